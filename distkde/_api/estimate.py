@@ -1,0 +1,151 @@
+"""estimate, append and read."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from distkde._api.orders import appending_order, fulfil, new_order
+from distkde._errors import InputError
+from distkde._pipeline.progress import default_progress
+from distkde._readers.files import is_paths
+from distkde._readers.inputs import open_inputs, warn_of_unknown_crs
+from distkde._readers.segments import as_dask_array
+from distkde._settings import ReadOptions, Settings
+from distkde._store.storage import open_storage
+
+if TYPE_CHECKING:
+    import dask.array
+
+Location = str | os.PathLike[str]
+Columns = str | Sequence[str | int] | None
+
+
+def estimate(
+    points: Any,
+    query: Any = None,
+    *,
+    bandwidth: float | Literal["auto", "scaling"] = "auto",
+    dim: int | Literal["auto"] = "auto",
+    weights: Any = None,
+    store: Location | None = None,
+    overwrite: bool = False,
+    method: Literal["auto", "exact", "fast"] = "auto",
+    strategy: Literal["auto", "broadcast", "blocked"] = "auto",
+    block_size: int | None = None,
+    ratio: float = 2.0,
+    tangent: bool = True,
+    tol: float = 1e-6,
+    leave_one_out: bool = False,
+    columns: Columns = None,
+    lonlat: bool = False,
+    classes: Sequence[int] | int | None = None,
+    drop_invalid: bool = False,
+    decimal: str | None = None,
+) -> xr.Dataset:
+    """Estimate the density of a point cloud, corrected at its boundary.
+
+    Runs on the current `distributed.Client` if there is one, and otherwise on threads.
+
+    Parameters
+    ----------
+    points
+        Shape (n, d) or (n,): a NumPy, Dask or Zarr array, a list or a DataFrame. Or paths, globs
+        and folders. Or a finished store, whose index is reused.
+    query
+        Where to evaluate, in any of those forms. By default, at the points.
+    bandwidth
+        The h of the kernel exp(-|x|²/h²), in the units of the points. "auto" aims at the least
+        error; "scaling" is where the dimension curve is flattest.
+    dim
+        The manifold's dimension: 1 for a curve, 2 for a surface.
+    weights
+        One number of 0 or more per point, or the name or position of a column.
+    store
+        A path or s3:// URL for the result. Calling again does only the work that is left.
+    overwrite
+        Replace a result that came from other settings or inputs.
+    method
+        "exact" sums pairs of points. "fast" sums cells, in linear time, to within 0.3% rms.
+    strategy
+        "broadcast" keeps all reference points in every worker. "blocked" streams them.
+    block_size
+        Points in a spatial block, roughly.
+    ratio
+        Of the second bandwidth to the first, for the extrapolation.
+    tangent
+        Project on the tangent space, so that curvature is not mistaken for a boundary.
+    tol
+        The share of the kernel's mass that is cut off. 0 keeps all.
+    leave_one_out
+        Leave each point out of its own estimate.
+    columns, lonlat, classes, drop_invalid, decimal
+        How to read files and tables; see `read`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `density`, `stderr`, `boundary_distance` and more, with rows in input order. Densities
+        integrate to 1; times the attribute `total_weight` they are points per unit area.
+
+    Raises
+    ------
+    InputError
+        A ValueError that names the cause and the remedy. An existing store is left as it was.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> result = distkde.estimate(distkde.datasets.disk(2000).points, bandwidth=0.25)
+    >>> result.density.shape, result.attrs["dim"]
+    ((2000,), 2)
+    """
+    settings = Settings(bandwidth, dim, method, strategy, block_size, ratio, tangent, tol, leave_one_out)
+    options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal)
+    output = None if store is None else open_storage(store)
+    order = new_order(points, query, weights, settings, options, output, overwrite)
+    return fulfil(order, output, default_progress())
+
+
+def append(store: Location, points: Any, *, weights: Any = None) -> xr.Dataset:
+    """Add points to a finished store, recomputing only the blocks within their reach.
+
+    The new rows follow the old. All settings stay as stored, automatic ones included. Content that
+    the store already holds is not added again, so repeating a call is safe.
+    """
+    storage = open_storage(store)
+    return fulfil(appending_order(storage, points, weights), storage, default_progress())
+
+
+def read(
+    path: Location | Sequence[Location],
+    columns: Columns = None,
+    lonlat: bool = False,
+    *,
+    classes: Sequence[int] | int | None = None,
+    drop_invalid: bool = False,
+    decimal: str | None = None,
+) -> "dask.array.Array":
+    """Open point files as one Dask array of shape (n, d).
+
+    Parameters
+    ----------
+    path
+        Files, globs or folders: LAS, LAZ, PLY, delimited text, Parquet, .npy, Zarr or .mat.
+    columns
+        Names, or positions from 0. By default x, y and z, or all columns of a plain table.
+    lonlat
+        Read longitude and latitude, and place them on the globe: three coordinates, in km.
+    classes
+        The LAS classes to keep, such as 2 for the ground.
+    drop_invalid
+        Turn rows with a missing or non-finite value into NaN, rather than refusing them.
+    decimal
+        "." or ",", for text in which that cannot be told from the numbers.
+    """
+    if not is_paths(path):
+        raise InputError(f"read takes paths, not {type(path).__name__}")
+    inputs = open_inputs(path, ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal))
+    warn_of_unknown_crs(inputs)
+    return as_dask_array([segment for each in inputs for segment in each.segments], inputs[0].ambient_dim)

@@ -1,0 +1,139 @@
+"""From the user's arguments to a checked order, and from an order to its result."""
+
+import shutil
+import tempfile
+import time
+import uuid
+import weakref
+from dataclasses import replace
+from typing import Any
+
+import dask
+import xarray as xr
+
+from distkde._errors import InputError
+from distkde._pipeline.executor import ClusterExecutor, one_blas_thread, open_executor
+from distkde._pipeline.in_memory import run_in_memory
+from distkde._pipeline.job import Order, run_job
+from distkde._pipeline.progress import Progress
+from distkde._pipeline.stored_inputs import stored_inputs
+from distkde._readers.files import is_paths
+from distkde._readers.inputs import Input, check_alike, open_inputs, warn_of_unknown_crs
+from distkde._settings import AUTO, ReadOptions, Settings
+from distkde._store.dataset import open_dataset
+from distkde._store.lifecycle import require_ours_or_empty
+from distkde._store.manifest import Revision, is_store, load_result, sources_of
+from distkde._store.storage import LocalStorage, Storage, open_storage
+
+# A result without a store of its own is loaded if it is smaller than this.
+_LOADED_BYTES = 2**28
+
+
+def split_weights(weights: Any, options: ReadOptions) -> tuple[Any, ReadOptions]:
+    """An array of weights, or options that name their column."""
+    if isinstance(weights, str | int):
+        return None, replace(options, weights=weights)
+    return weights, options
+
+
+def _as_store(points: Any) -> tuple[Storage, Revision] | None:
+    if isinstance(points, list | tuple) and len(points) == 1:
+        (points,) = points
+    if isinstance(points, xr.Dataset):
+        if "source" not in points.encoding:
+            raise InputError("a Dataset is not a cloud; pass its 'points' variable, or a store's path")
+        points = points.encoding["source"]
+    if isinstance(points, list | tuple) or not is_paths(points):
+        return None
+    storage = open_storage(points)
+    return (storage, load_result(storage)) if is_store(storage) else None
+
+
+def new_order(
+    points: Any,
+    query: Any,
+    weights: Any,
+    settings: Settings,
+    options: ReadOptions,
+    output: Storage | None = None,
+    overwrite: bool = False,
+) -> Order:
+    """Reads only headers, so that most bad input is refused before a cluster is used."""
+    if output:
+        require_ours_or_empty(output)
+    weights, options = split_weights(weights, options)
+    root = output.root if output else None
+    if donor := _as_store(points):
+        storage, stored = donor
+        if weights is not None or any(value not in (None, False, getattr(stored.options, name)) for name, value in vars(options).items()):
+            raise InputError(f"the points in {storage.root} keep their weights and reading options; give none")
+        inputs, options = stored_inputs(storage, stored, stored.layers), stored.options
+    else:
+        inputs = open_inputs(points, options, weights, output=root)
+        warn_of_unknown_crs(inputs)
+    queries = []
+    if query is not None:
+        if settings.leave_one_out:
+            raise InputError("leave_one_out applies at the points themselves, so it takes no query")
+        for_queries = replace(options, weights=None, classes=None)
+        queries = open_inputs(query, for_queries, name="the query", output=root, inherited=True)
+        check_alike([inputs[0], *queries])
+    for group in (inputs, queries):
+        _require_points(group)
+    if options.lonlat and settings.dim == AUTO:
+        settings = replace(settings, dim=2)
+    settings.check_against(inputs[0].ambient_dim)
+    return Order(settings, options, inputs, queries, overwrite, donor=donor)
+
+
+def appending_order(storage: Storage, points: Any, weights: Any) -> Order:
+    stored = load_result(storage)
+    weights, options = split_weights(weights, stored.options)
+    inputs = open_inputs(points, options, weights, output=storage.root, inherited=True)
+    _require_points(inputs)
+    together = [*sources_of(stored.layers), *inputs]
+    check_alike(together)
+    warn_of_unknown_crs(together)
+    return Order(stored.settings, stored.options, inputs, is_append=True)
+
+
+def _require_points(inputs: list[Input]) -> None:
+    if inputs and all(each.expected_rows == 0 for each in inputs):
+        raise InputError(f"{inputs[0].name} is empty: it has no points")
+
+
+def is_in_memory(order: Order) -> bool:
+    return all(segment.on_client for each in order.inputs + order.queries for segment in each.segments)
+
+
+def scratch_storage() -> Storage:
+    """A folder that is removed once nothing in this process refers to it."""
+    folder = tempfile.mkdtemp(prefix="distkde-", dir=dask.config.get("temporary-directory", None))
+    storage = LocalStorage(folder)
+    weakref.finalize(storage, shutil.rmtree, folder, ignore_errors=True)
+    return storage
+
+
+def skip_fingerprints(order: Order) -> None:
+    """Nothing is ever resumed from a scratch store."""
+    for each in order.inputs + order.queries:
+        each.fingerprint = each.fingerprint or uuid.uuid4().hex
+
+
+def fulfil(order: Order, output: Storage | None, progress: Progress) -> xr.Dataset:
+    started = time.perf_counter()
+    with open_executor(progress) as executor, one_blas_thread(order.inputs[0].ambient_dim):
+        if not output and is_in_memory(order) and not isinstance(executor, ClusterExecutor):
+            dataset = run_in_memory(order.inputs, order.queries, order.settings, order.options, executor)
+        else:
+            if not output:
+                skip_fingerprints(order)
+            storage = output or scratch_storage()
+            result, computed = run_job(storage, order, executor)
+            dataset = open_dataset(storage, result)
+            total = sum(layer.blocks for layer in result.evaluated)
+            dataset.encoding.update(blocks_total=total, blocks_computed=computed)
+    if not output and dataset.nbytes < _LOADED_BYTES:
+        dataset.load(scheduler="threads").encoding.pop("source", None)
+    dataset.encoding["seconds"] = time.perf_counter() - started
+    return dataset

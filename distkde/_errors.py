@@ -1,0 +1,13 @@
+"""What distkde raises and warns."""
+
+
+class InputError(ValueError):
+    """The points, the settings or the store cannot be used. The message says what to change."""
+
+
+class DamagedStoreError(InputError):
+    """Something in a store is missing or fails its checksum."""
+
+
+class DistKDEWarning(UserWarning):
+    """A result was computed, but there is a reason to doubt it."""

@@ -1,0 +1,1 @@
+"""The estimator on arrays in memory. Nothing here knows of Dask, Zarr or files."""

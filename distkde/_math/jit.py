@@ -1,0 +1,41 @@
+"""How loops are compiled: without the GIL, on first use, and cached on disk."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Axes = tuple[int, ...] | Ints
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+UNROLLED_AXES = 3
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def jit(function: _Function) -> _Function:
+    """Compile a function that Python calls."""
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # nowhere to write a cache
+        return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: _Function) -> _Function:
+    """Compile a function that only compiled code calls. It is cached with its callers."""
+    compiler = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return cast(_Function, compiler(function))
+
+
+def axes_of(ambient_dim: int) -> Axes:
+    """An argument whose length is the dimension.
+
+    A tuple's length is part of its type, so numba unrolls the loops over few axes. All larger
+    dimensions share one compiled version.
+    """
+    return (0,) * ambient_dim if ambient_dim <= UNROLLED_AXES else np.zeros(ambient_dim, np.int64)

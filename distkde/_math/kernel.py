@@ -1,0 +1,65 @@
+"""The settings that define an estimate, and the constants that follow from them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from scipy.special import gammainccinv
+
+
+
+# exp(-u²) leaves the range of float64 just past this.
+_LARGEST_SQUARED_RADIUS = 700.0
+
+
+class Scales(NamedTuple):
+    """What compiled loops need of a kernel. Lengths are in the units of the points."""
+
+    bandwidth: float
+    decay: float  # the kernel is 2 ** (decay * squared distance)
+    wide_decay: float
+    reach2: float
+    wide_reach2: float
+    ratio: float
+
+
+@dataclass(frozen=True)
+class Kernel:
+    bandwidth: float
+    dim: int
+    ratio: float = 2.0
+    tangent: bool = True
+    tol: float = 1e-6
+    leave_one_out: bool = False
+
+    @cached_property
+    def radius(self) -> float:
+        """Where the kernel is truncated, in bandwidths."""
+        return math.sqrt(gammainccinv(self.dim / 2, self.tol))
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which a point has no effect on a query."""
+        return math.sqrt(self.scales.wide_reach2)
+
+    @property
+    def volume(self) -> float:
+        """The kernel's integral over the manifold."""
+        return (math.sqrt(math.pi) * self.bandwidth) ** self.dim
+
+    @cached_property
+    def scales(self) -> Scales:
+        decay = -math.log2(math.e) / self.bandwidth**2
+        reach2 = min(self.radius**2, _LARGEST_SQUARED_RADIUS) * self.bandwidth**2
+        widening = self.ratio**2
+        return Scales(
+            self.bandwidth, decay, decay / widening, reach2, reach2 * widening, self.ratio
+        )
+
+    def projects(self, ambient_dim: int) -> bool:
+        return self.tangent and self.dim < ambient_dim
+
+    def moment_count(self, ambient_dim: int) -> int:
+        """Columns of the first pass: S0, S1 and, for the tangent projection, S2."""
+        return 1 + ambient_dim + (ambient_dim**2 if self.projects(ambient_dim) else 0)

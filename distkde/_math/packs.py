@@ -1,0 +1,191 @@
+"""Packs: short vectors of floats, as values in compiled code.
+
+A pack spans several registers, so its operations interleave and hide each other's latency. The
+compiler's own vectoriser does not do that for loops as long as ours, and cannot vectorise `exp`.
+Packs support + - * / with each other and with numbers, and the functions below.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Pack = Any
+DOUBLES, SINGLES = 16, 32  # in one pack
+_FLAGS = ("contract", "nsz")
+
+
+class _PackType(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        self.is_double = dtype.bitwidth == 64
+        self.count = DOUBLES if self.is_double else SINGLES
+        super().__init__(f"Pack({dtype})")
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(ir.DoubleType() if self.is_double else ir.FloatType(), self.count)
+
+    def constant(self, value: float) -> ir.Constant:
+        return ir.Constant(self.vector, [value] * self.count)
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: _PackType) -> None:
+        super().__init__(manager, pack, pack.vector)
+
+
+def _pack_among(*kinds: types.Type) -> _PackType | None:
+    return next((kind for kind in kinds if isinstance(kind, _PackType)), None)
+
+
+def _indices(values: Any) -> ir.Constant:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), list(values))
+
+
+def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Code generation for emit(builder, pack, *vectors), with numbers spread over a pack."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pack, vectors = signature.return_type, []
+        for kind, value in zip(signature.args, values, strict=True):
+            if kind != pack:
+                number = context.cast(builder, value, kind, pack.dtype)
+                first = builder.insert_element(pack.constant(0), number, ir.IntType(32)(0))
+                value = builder.shuffle_vector(first, first, _indices([0] * pack.count))
+            vectors.append(value)
+        return emit(builder, pack, *vectors)
+
+    return generate
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    generate = _elementwise(lambda builder, _, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
+    for each in operators:
+        type_callable(each)(lambda _: lambda a, b: _pack_among(a, b))
+        for kinds in ((_PackType, _PackType), (_PackType, types.Number), (types.Number, _PackType)):
+            lower_builtin(each, *kinds)(generate)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    vector = _PackType(signature.args[0].dtype).vector
+    return builder.bitcast(builder.gep(array.data, [values[1]]), vector.as_pointer())
+
+
+@intrinsic
+def load(_typing: Any, array: Any, start: Any) -> Any:
+    """The pack at array[start:]. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return _PackType(array.dtype)(array, types.int64), generate
+
+
+@intrinsic
+def store(_typing: Any, array: Any, start: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+
+    return types.void(array, types.int64, _PackType(array.dtype)), generate
+
+
+@intrinsic
+def zeros(_typing: Any, array: Any) -> Any:
+    """A pack of zeros, of the precision of `array`."""
+    pack = _PackType(array.dtype)
+    return pack(array), lambda *_: pack.constant(0)
+
+
+@intrinsic
+def total(_typing: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        vector, count = values[0], pack.count
+        while count := count // 2:
+            low = builder.shuffle_vector(vector, vector, _indices(range(count)))
+            high = builder.shuffle_vector(vector, vector, _indices(range(count, 2 * count)))
+            vector = builder.fadd(low, high)
+        first = builder.extract_element(vector, ir.IntType(32)(0))
+        return context.cast(builder, first, pack.dtype, types.float64)
+
+    return types.float64(pack), generate
+
+
+def _select_at_most(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<=", a, b), then, otherwise)
+
+
+@intrinsic
+def if_at_most(_typing: Any, a: Any, b: Any, value: Any) -> Any:
+    """`value` where a <= b, and 0 elsewhere, even where `value` is NaN."""
+    generate = _elementwise(
+        lambda builder, pack, a, b, value: _select_at_most(builder, a, b, value, pack.constant(0))
+    )
+    return _pack_among(a, b, value)(a, b, value), generate  # type: ignore[misc]
+
+
+@intrinsic
+def clip(_typing: Any, pack: Any, low: Any, high: Any) -> Any:
+    def emit(builder: Any, _: Any, value: Any, low: Any, high: Any) -> Any:
+        value = builder.select(builder.fcmp_ordered(">", value, low), value, low)
+        return builder.select(builder.fcmp_ordered("<", value, high), value, high)
+
+    return pack(pack, low, high), _elementwise(emit)
+
+
+@intrinsic
+def sqrt(_typing: Any, pack: Any) -> Any:
+    def emit(builder: Any, pack: _PackType, value: Any) -> Any:
+        name = f"llvm.sqrt.v{pack.count}f{pack.dtype.bitwidth}"
+        kind = ir.FunctionType(pack.vector, [pack.vector])
+        return builder.call(get_or_insert_function(builder.module, kind, name), [value])
+
+    return pack(pack), _elementwise(emit)
+
+
+def _define_exp2(degree: int) -> Any:
+    # Fitting (2**f - 1) / f keeps the value at 0 exactly 1.
+    fit = np.polynomial.Chebyshev.interpolate(
+        lambda f: np.expm1(f * math.log(2)) / f, degree - 1, domain=[-0.5, 0.5]
+    )
+    coefficients = [*map(float, fit.convert(kind=np.polynomial.Polynomial).coef[::-1]), 1.0]
+
+    def emit(builder: Any, pack: _PackType, power: Any) -> Any:
+        mantissa, bias = (52, 1023) if pack.is_double else (23, 127)
+        # Adding this rounds to a whole number, and leaves the biased exponent in the lowest bits.
+        rounder = pack.constant(2.0**mantissa + bias)
+        rounded = builder.fadd(power, rounder)
+        fraction = builder.fsub(power, builder.fsub(rounded, rounder))
+        value = pack.constant(coefficients[0])
+        for coefficient in coefficients[1:]:
+            value = builder.fmul(value, fraction, flags=_FLAGS)
+            value = builder.fadd(value, pack.constant(coefficient), flags=_FLAGS)
+        integers = ir.VectorType(ir.IntType(pack.dtype.bitwidth), pack.count)
+        shift = ir.Constant(integers, [mantissa] * pack.count)
+        exponent = builder.shl(builder.bitcast(rounded, integers), shift)
+        return builder.fmul(value, builder.bitcast(exponent, pack.vector))
+
+    def exp2(_typing: Any, power: Any) -> Any:
+        return power(power), _elementwise(emit)
+
+    return intrinsic(exp2)
+
+
+# 2**power, named by relative error. Rubbish where the true value would underflow.
+exp2_to_1e15 = _define_exp2(10)
+exp2_to_1e12 = _define_exp2(8)
+exp2_to_1e5 = _define_exp2(4)

@@ -1,0 +1,153 @@
+"""A k-d tree in flat arrays, which can be stored as it is.
+
+A *record* is one row of floats: a point's coordinates, its weight, and its row number.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit
+
+WEIGHT, ROW = -2, -1
+START, STOP, NEXT = 0, 1, 2
+LEAF_SIZE = 16
+
+
+class Tree(NamedTuple):
+    """Nodes are in depth-first order, so a node's first child follows it."""
+
+    records: Floats
+    boxes: Floats  # per node: the lower corner, then the upper
+    links: Ints  # per node: its records' START and STOP, and the NEXT node outside its subtree
+    moments: Floats  # per node, or empty: weight, centroid, lower triangle of the covariance
+
+    @property
+    def ambient_dim(self) -> int:
+        return self.boxes.shape[1] // 2
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self)
+
+
+def as_records(points: Floats, weights: Floats | None = None, first_row: int = 0) -> Floats:
+    records = np.empty((len(points), points.shape[1] + 2))
+    records[:, :WEIGHT] = points
+    records[:, WEIGHT] = 1.0 if weights is None else weights
+    records[:, ROW] = np.arange(first_row, first_row + len(points))
+    return records
+
+
+def build_tree(records: Floats, leaf_size: int = LEAF_SIZE) -> Tree:
+    """Index at least one record, reordering `records` in place."""
+    ambient_dim = records.shape[1] - 2
+    most_nodes = 2 * len(records)
+    boxes = np.empty((most_nodes, 2 * ambient_dim))
+    links = np.empty((most_nodes, 3), np.int64)
+    stack = np.empty((len(records) + 1, 2), np.int64)
+    count = _grow(axes_of(ambient_dim), records, leaf_size, boxes, links, stack)
+    return Tree(records, boxes[:count].copy(), links[:count].copy(), np.empty((0, 0)))
+
+
+@inline
+def enclose(axes: Axes, records: Floats, start: int, stop: int, boxes: Floats, node: int) -> None:
+    d = len(axes)
+    for axis in range(d):
+        low = high = records[start, axis]
+        for index in range(np.uint64(start), np.uint64(stop)):
+            value = records[index, axis]
+            low = value if value < low else low
+            high = value if value > high else high
+        boxes[node, axis] = low
+        boxes[node, d + axis] = high
+
+
+@inline
+def gap2(axes: Axes, boxes: Floats, node: int, others: Floats, other: int) -> float:
+    """The squared distance between two boxes."""
+    d = len(axes)
+    total = 0.0
+    for axis in range(d):
+        below = boxes[node, axis] - others[other, d + axis]
+        above = others[other, axis] - boxes[node, d + axis]
+        total += max(below, above, 0.0) ** 2
+    return total
+
+
+@inline
+def diameter2(axes: Axes, boxes: Floats, node: int) -> float:
+    d = len(axes)
+    total = 0.0
+    for axis in range(d):
+        total += (boxes[node, d + axis] - boxes[node, axis]) ** 2
+    return total
+
+
+@inline
+def _partition(axes: Axes, records: Floats, start: int, stop: int, axis: int, at: float) -> int:
+    # Swapping every record costs less than the mispredicted branch that would avoid it.
+    middle = np.uint64(start)
+    for index in range(np.uint64(start), np.uint64(stop)):
+        is_below = records[index, axis] < at
+        for column in range(len(axes) + 2):
+            moved = records[index, column]
+            records[index, column] = records[middle, column]
+            records[middle, column] = moved
+        middle += np.uint64(is_below)
+    return np.int64(middle)  # type: ignore[return-value]
+
+
+@jit
+def _grow(
+    axes: Axes, records: Floats, leaf_size: int, boxes: Floats, links: Ints, stack: Ints
+) -> int:
+    d = len(axes)
+    stack[0, START], stack[0, STOP] = 0, len(records)
+    depth, count = 1, 0
+    while depth:
+        depth -= 1
+        start, stop = stack[depth, START], stack[depth, STOP]
+        node = count
+        count += 1
+        links[node, START], links[node, STOP] = start, stop
+        enclose(axes, records, start, stop, boxes, node)
+        if stop - start <= leaf_size:
+            continue
+        widest = 0
+        for axis in range(1, d):
+            if boxes[node, d + axis] - boxes[node, axis] > (
+                boxes[node, d + widest] - boxes[node, widest]
+            ):
+                widest = axis
+        centre = (boxes[node, widest] + boxes[node, d + widest]) / 2
+        middle = _partition(axes, records, start, stop, widest, centre)
+        if middle in (start, stop):  # identical points
+            middle = (start + stop) // 2
+        stack[depth, START], stack[depth, STOP] = middle, stop
+        stack[depth + 1, START], stack[depth + 1, STOP] = start, middle
+        depth += 2
+    for node in range(count - 1, -1, -1):
+        is_leaf = links[node, STOP] - links[node, START] <= leaf_size
+        links[node, NEXT] = node + 1 if is_leaf else links[links[node + 1, NEXT], NEXT]
+    return count
+
+
+def tile_labels(tree: Tree, size: int = 32, diameter: float = np.inf) -> Ints:
+    """Label the records so that each run of equal labels is a few points close together."""
+    labels = np.empty(len(tree.records), np.int64)
+    _label(axes_of(tree.ambient_dim), tree.boxes, tree.links, size, diameter**2, labels)
+    return labels
+
+
+@jit
+def _label(axes: Axes, boxes: Floats, links: Ints, size: int, limit2: float, labels: Ints) -> None:
+    node = 0
+    while node < len(links):
+        is_large = links[node, STOP] - links[node, START] > size or diameter2(axes, boxes, node) > limit2
+        if is_large and links[node, NEXT] > node + 1:
+            node += 1
+            continue
+        for index in range(links[node, START], links[node, STOP]):
+            labels[index] = node
+        node = links[node, NEXT]

@@ -1,0 +1,253 @@
+"""Running steps on Dask's threads, or on the current cluster."""
+
+import itertools
+import os
+import pkgutil
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.threaded
+import psutil
+from dask.optimization import cull
+from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
+
+from distkde._errors import InputError
+from distkde._locations import filesystem
+from distkde._log import log
+from distkde._pipeline import guard
+from distkde._pipeline.progress import Advance, Progress
+from distkde._plan.costs import Resources
+from distkde._store.lock import Lock
+from distkde._version import __version__
+
+# Steps are built and submitted this many at a time, so that no graph grows with the cloud.
+_WINDOW = 128
+_SECONDS_TO_STOP = 30
+
+
+@dataclass(eq=False)
+class Step:
+    """A task. Its name is what the dashboard shows."""
+
+    name: str
+    call: Callable[..., Any]
+    needs: Sequence[Any] = ()  # steps or Dask collections, whose results are the arguments
+    on_client: bool = False
+
+
+class Executor:
+    """Runs on threads of this process."""
+
+    def __init__(self, progress: Progress) -> None:
+        self.progress = progress
+        self.lock: Lock | None = None
+        self.job = uuid.uuid4().hex
+        self._keys = itertools.count()
+        self._threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
+        self._pool = ThreadPoolExecutor(self._threads, "distkde")
+
+    @property
+    def resources(self) -> Resources:
+        return Resources(self._threads, self._threads, psutil.virtual_memory().total)
+
+    def map(self, name: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
+        return self.run(name, (Step(name, call) for call in calls), len(calls))
+
+    def run(self, stage: str, steps: Iterable[Step], count: int) -> list[Any]:
+        """The results of the steps, in their order."""
+        if not count:
+            return []
+        results: dict[int, Any] = {}
+        numbered = enumerate(steps)
+        with self.progress.stage(stage, count) as advance:
+            self._run(iter(lambda: dict(itertools.islice(numbered, _WINDOW)), {}), results, advance)
+        return [results[index] for index in range(count)]
+
+    def check_access(self, paths: Sequence[str]) -> None:
+        """Raise unless every worker sees the lock and these paths."""
+
+    def settle(self) -> None:
+        """Stop this job's running tasks and wait for them. Later steps form a new job."""
+        deadline = time.monotonic() + _SECONDS_TO_STOP
+        while self._stop() and time.monotonic() < deadline:
+            time.sleep(0.02)
+        self.job = uuid.uuid4().hex
+
+    def close(self) -> None:
+        self.settle()
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _stop(self) -> int:
+        return guard.stop(self.job)
+
+    def _run(self, windows: Iterator[dict[int, Step]], results: dict[int, Any], advance: Advance) -> None:
+        for window in windows:
+            results.update(self._run_here(window, advance))
+
+    def _run_here(self, steps: dict[int, Step], advance: Advance) -> dict[int, Any]:
+        graph, keys = self._graph(steps.values())
+        finals = set(keys)
+
+        def count(key: Any, *_: Any) -> None:
+            if key in finals:
+                advance(1)
+
+        values = dask.threaded.get(graph, keys, pool=self._pool, callbacks=[(None, None, None, count, None)])
+        return dict(zip(steps, values, strict=True))
+
+    def _graph(self, steps: Iterable[Step]) -> tuple[dict[Any, Any], list[str]]:
+        graph: dict[Any, Any] = {}
+        keys: dict[Step, str] = {}
+        foreign: dict[int, tuple[Any, set[Any]]] = {}
+
+        def add(step: Any) -> Any:
+            if not isinstance(step, Step):
+                foreign.setdefault(id(step.dask), (step.dask, set()))[1].add(step.key)
+                return step.key
+            if step not in keys:
+                needs = [add(each) for each in step.needs]
+                keys[step] = f"{step.name}-{next(self._keys)}-{self.job[:12]}"
+                call = guard.Guarded(step.call, self.job, self.lock)
+                graph[keys[step]] = Task(keys[step], call, *map(TaskRef, needs))
+            return keys[step]
+
+        finals = [add(step) for step in steps]
+        for collection_graph, wanted in foreign.values():
+            graph.update(cull(collection_graph, list(wanted))[0])
+        return graph, finals
+
+
+class ClusterExecutor(Executor):
+    def __init__(self, progress: Progress, client: Any) -> None:
+        super().__init__(progress)
+        self.client = client
+        self._check_versions()
+
+    @property
+    def resources(self) -> Resources:
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        if not workers:
+            return super().resources
+        return Resources(
+            sum(worker["nthreads"] for worker in workers),
+            max(worker["nthreads"] for worker in workers),
+            min(worker["memory_limit"] or psutil.virtual_memory().total for worker in workers),
+        )
+
+    def _on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        return self.client.run(function, *arguments, on_error="return")
+
+    def _check_versions(self) -> None:
+        # A function of the standard library, which a process without distkde can still load.
+        question = (pkgutil.resolve_name, "distkde:__version__")
+        try:
+            answers = {"the scheduler": self.client.run_on_scheduler(*question)}
+        except (ImportError, AttributeError) as error:
+            answers = {"the scheduler": error}
+        if not self.client.nthreads():
+            log.info("Waiting for a worker to join %s", self.client.scheduler.address)
+            self._wait_for_worker()
+        answers |= {f"worker {name}": answer for name, answer in self._on_workers(*question).items()}
+        for name, answer in answers.items():
+            if isinstance(answer, ImportError | AttributeError):
+                raise InputError(f"{name} cannot import distkde ({answer}); install distkde {__version__} there")
+            if isinstance(answer, str) and answer != __version__:
+                raise InputError(guard.other_version(name, answer, __version__))
+
+    def _wait_for_worker(self) -> None:
+        # An adaptive cluster starts a worker only once there is a task.
+        self.client.submit(os.getpid, key=f"wait-for-worker-0-{self.job}").result()
+
+    def check_access(self, paths: Sequence[str]) -> None:
+        for worker, answer in self._on_workers(_first_unseen, self.lock, paths).items():
+            if isinstance(answer, str):
+                raise InputError(
+                    f"worker {worker} cannot see {answer}. Inputs and the store (-o, store=) must be on "
+                    "storage that the client and all workers share, under the same path, or on s3://."
+                )
+
+    def _stop(self) -> int:
+        running = super()._stop()
+        with suppress(Exception):  # a cluster that is gone runs nothing
+            answers = self._on_workers(guard.stop, self.job).values()
+            running += sum(answer for answer in answers if isinstance(answer, int))
+        return running
+
+    def _run(self, windows: Iterator[dict[int, Step]], results: dict[int, Any], advance: Advance) -> None:
+        from distributed import as_completed
+
+        in_flight: dict[Any, int] = {}
+        finished = as_completed(loop=self.client.loop)
+        most = max(_WINDOW, 4 * self.resources.threads)
+
+        def collect(down_to: int) -> None:
+            while len(in_flight) > down_to:
+                futures = finished.next_batch()
+                for future, value in zip(futures, self.client.gather(futures), strict=True):
+                    results[in_flight.pop(future)] = value
+                advance(len(futures))
+
+        try:
+            for window in windows:
+                if remote := {index: step for index, step in window.items() if not step.on_client}:
+                    futures = self.client.get(*self._graph(remote.values()), sync=False)
+                    in_flight.update(zip(futures, remote, strict=True))
+                    finished.update(futures)
+                    del futures
+                if local := {index: step for index, step in window.items() if step.on_client}:
+                    results.update(self._run_here(local, advance))
+                collect(most)
+            collect(0)
+        finally:
+            if in_flight:
+                with suppress(Exception):
+                    self.client.cancel(list(in_flight))
+
+
+def _first_unseen(lock: Lock | None, paths: Sequence[str]) -> str | None:
+    path = lock.storage.root if lock else ""
+    try:
+        if lock and not lock.is_visible():
+            return path
+        for path in paths:
+            if not filesystem(path).exists(path):
+                return path
+    except Exception as error:
+        return f"{path} ({error})"
+    return None
+
+
+def current_client() -> Any:
+    # Without the import there can be no client, and importing takes a while.
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return sys.modules["distributed"].Client.current()
+    return None
+
+
+@contextmanager
+def open_executor(progress: Progress) -> Iterator[Executor]:
+    client = current_client()
+    with closing(ClusterExecutor(progress, client) if client else Executor(progress)) as executor:
+        yield executor
+
+
+@contextmanager
+def one_blas_thread(ambient_dim: int) -> Iterator[None]:
+    """Tasks already fill the cores. Only many axes reach BLAS, and finding it takes a while."""
+    if ambient_dim <= 3:
+        yield
+        return
+    import scipy.linalg  # noqa: F401 (loads the BLAS that numba calls)
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield

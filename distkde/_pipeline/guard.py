@@ -1,0 +1,61 @@
+"""What every task checks before it works, and how a job's running tasks are stopped."""
+
+import socket
+import threading
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from distkde._errors import InputError
+from distkde._store.index import forget_trees
+from distkde._store.lock import Lock
+from distkde._version import __version__
+
+_running: Counter[str] = Counter()
+_stopped: set[str] = set()
+_registry = threading.Lock()
+_this_thread = threading.local()
+
+
+class StoppedError(RuntimeError):
+    pass
+
+
+class Guarded:
+    """A task's function. Dask cannot cancel a task that has started, so tasks stop themselves."""
+
+    def __init__(self, call: Callable[..., Any], job: str, lock: Lock | None) -> None:
+        self.call, self.job, self.lock, self.version = call, job, lock, __version__
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.version != __version__:  # a worker that joined after the checks at the start
+            raise InputError(other_version(socket.gethostname(), __version__, self.version))
+        with _registry:
+            _running[self.job] += 1
+        try:
+            _this_thread.job = self.job
+            stop_if_asked()
+            if self.lock:
+                self.lock.check()
+            return self.call(*arguments)
+        finally:
+            _this_thread.job = None
+            with _registry:
+                _running[self.job] -= 1
+
+
+def other_version(worker: str, found: str, wanted: str) -> str:
+    return f"{worker} has distkde {found}, but this client has {wanted}; install the same version everywhere"
+
+
+def stop_if_asked() -> None:
+    if getattr(_this_thread, "job", None) in _stopped:
+        raise StoppedError("the job was stopped")
+
+
+def stop(job: str) -> int:
+    """Ask a job's tasks in this process to stop. Returns how many are still running."""
+    _stopped.add(job)
+    forget_trees(job)
+    with _registry:
+        return _running[job] or _running.pop(job, 0)

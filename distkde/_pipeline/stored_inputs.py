@@ -1,0 +1,56 @@
+"""The points of a finished store, as inputs of another job."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._math.jit import Floats
+from distkde._readers.inputs import Input
+from distkde._readers.segments import Segment
+from distkde._store.manifest import Layer, Revision, sources_of
+from distkde._store.results import Results, chunk_checksums
+from distkde._store.storage import Storage
+
+
+def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> list[Input]:
+    """They carry their fingerprints, so they are read only if their index cannot be reused."""
+    results, inputs, start = Results.of(storage, revision), [], 0
+    for source in sources_of(layers):
+        stop = start + source.rows
+        if layers is revision.evaluated:
+            chunks = range(start // results.chunk_rows, -(-stop // results.chunk_rows))
+            readers = [partial(_read, results, chunk, chunk_checksums(revision, chunk), start, stop) for chunk in chunks]
+        else:
+            readers = [partial(_refuse, storage.root, source.name)]
+        inputs.append(
+            Input(
+                source.name,
+                source.ambient_dim,
+                [Segment(reader) for reader in readers],
+                source.rows,
+                fingerprint=source.fingerprint,
+                is_weighted=source.is_weighted,
+                columns=source.columns,
+                crs=source.crs,
+                unit=source.unit,
+            )
+        )
+        start = stop
+    return inputs
+
+
+def _read(results: Results, chunk: int, checksums: dict[str, int], start: int, stop: int) -> Iterator[Floats]:
+    points = results.read("points", chunk, checksums["points"])
+    has_weights = "weight" in checksums
+    weights = results.read("weight", chunk, checksums["weight"]) if has_weights else np.ones(len(points))
+    first, _ = results.span(chunk)
+    yield np.column_stack([points, weights])[max(start - first, 0) : stop - first]
+
+
+def _refuse(location: str, name: str) -> Iterator[Floats]:
+    raise InputError(
+        f"the index of {location} is damaged or unsuitable, and is its only copy of {name}. Run "
+        "again from the original inputs."
+    )

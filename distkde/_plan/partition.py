@@ -1,0 +1,110 @@
+"""Cutting a cloud into spatial blocks of about equal counts, from a sample of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distkde._math.jit import Floats, Ints, jit
+from distkde._math.tree import ROW
+
+ANCHORS = 2048
+_SAMPLE_PER_BLOCK = 256
+_MOST_SAMPLED_VALUES = 2**24
+
+
+def default_block_size(count: int, ambient_dim: int) -> int:
+    """Enough blocks to keep threads busy and updates local, each small beside a worker's memory."""
+    most = min(2**17, 2**20 // (ambient_dim + 2))
+    return min(max(-(-count // 256), min(-(-count // 16), 2**15), 1024), most)
+
+
+def sample_ranks(count: int, blocks: int, ambient_dim: int) -> tuple[Ints, Ints]:
+    """Which points to tune on, and which to find the splits from. The first depend on `count` alone."""
+    rng = np.random.default_rng(0)
+    anchors = rng.choice(count, min(count, ANCHORS), replace=False)
+    per_block = max(min(_SAMPLE_PER_BLOCK, _MOST_SAMPLED_VALUES // (ambient_dim + 2) // blocks), 16)
+    return anchors, rng.choice(count, min(count, per_block * blocks), replace=False)
+
+
+class Splits(NamedTuple):
+    """A binary tree of cuts. A child below zero is the block of that number's complement."""
+
+    places: Floats  # per cut: the coordinate, and the row number that divides points right on it
+    links: Ints  # per cut: the axis, the lower child, the upper child
+
+    def __call__(self, records: Floats) -> Ints:
+        blocks = np.zeros(len(records), np.int64)
+        if len(self.links):
+            _descend(records, self.places, self.links, blocks)
+        return blocks
+
+
+def find_splits(sample: Floats, blocks: int) -> Splits:
+    """Every block gets at least one sampled point, so none is empty."""
+    splits = Splits(np.empty((blocks - 1, 2)), np.empty((blocks - 1, 3), np.int64))
+
+    def divide(records: Floats, first: int, count: int, cut: int) -> int:
+        if count == 1:
+            return ~first
+        axis = int(np.argmax(records[:, :-2].std(axis=0)))
+        records = records[np.lexsort((records[:, ROW], records[:, axis]))]
+        lower = count // 2
+        middle = len(records) * lower // count
+        splits.places[cut] = records[middle, axis], records[middle, ROW]
+        splits.links[cut] = (
+            axis,
+            divide(records[:middle], first, lower, cut + 1),
+            divide(records[middle:], first + lower, count - lower, cut + lower),
+        )
+        return cut
+
+    divide(sample, 0, blocks, 0)
+    return splits
+
+
+@jit
+def _descend(records: Floats, places: Floats, links: Ints, blocks: Ints) -> None:
+    # A level at a time over a short run, so that the steps of different points overlap.
+    row = records.shape[1] - 1
+    for first in range(0, len(records), 256):
+        is_moving = True
+        while is_moving:
+            is_moving = False
+            for index in range(np.uint64(first), np.uint64(min(first + 256, len(records)))):
+                if blocks[index] >= 0:
+                    cut = np.uint64(blocks[index])
+                    value, at = records[index, np.uint64(links[cut, 0])], places[cut, 0]
+                    is_upper = (value > at) | ((value == at) & (records[index, row] >= places[cut, 1]))
+                    blocks[index] = links[cut, np.uint64(1 + is_upper)]
+                    is_moving = True
+    for index in range(len(blocks)):
+        blocks[index] = ~blocks[index]
+
+
+def group_by(records: Floats, groups: Ints, count: int) -> list[Floats]:
+    """The records of each group from 0 to count - 1, in their order."""
+    sizes = np.bincount(groups, minlength=count)
+    stops = np.cumsum(sizes)
+    ordered = np.empty_like(records)
+    _place(records, groups, stops - sizes, ordered)
+    return [ordered[stop - size : stop] for size, stop in zip(sizes.tolist(), stops.tolist(), strict=True)]
+
+
+@jit
+def _place(records: Floats, groups: Ints, cursors: Ints, ordered: Floats) -> None:
+    for index in range(len(records)):
+        target = np.uint64(cursors[groups[index]])
+        cursors[groups[index]] += 1
+        for column in range(records.shape[1]):
+            ordered[target, column] = records[index, column]
+
+
+def pack(sizes: Ints, budget: float) -> list[range]:
+    """Runs of consecutive items, each within the budget unless it is a single item."""
+    runs, start, held = [], 0, 0
+    for index, size in enumerate(sizes.tolist()):
+        if held + size > budget and index > start:
+            runs.append(range(start, index))
+            start, held = index, 0
+        held += size
+    return [*runs, range(start, len(sizes))] if len(sizes) else []

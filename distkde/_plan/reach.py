@@ -1,0 +1,63 @@
+"""Which blocks are within reach of each other, without comparing all pairs."""
+
+import numpy as np
+
+from distkde._math.jit import Floats, Ints, jit
+from distkde._math.tree import NEXT, ROW, START, as_records, build_tree
+
+# Rounding must never drop a block that a pair-by-pair test would reach.
+_MARGIN = 1 + 1e-9
+
+
+class BoxTree:
+    def __init__(self, boxes: Floats) -> None:
+        d = boxes.shape[1] // 2
+        if not len(boxes):  # one box that nothing reaches
+            boxes = np.repeat([[1e150, -1e150]], d, axis=1)
+        tree = build_tree(as_records((boxes[:, :d] + boxes[:, d:]) / 2), leaf_size=1)
+        self._links = tree.links
+        self._numbers = tree.records[tree.links[:, START], ROW].astype(np.int64)
+        self._boxes = boxes[self._numbers]
+        _enclose_children(self._boxes, self._links)
+
+    def within(self, box: Floats, reach: float) -> Ints:
+        """The boxes at most `reach` from `box`, in ascending order."""
+        found = np.empty(len(self._links), np.int64)
+        return np.sort(self._numbers[found[: self._search(box, reach, found)]])
+
+    def any_within(self, box: Floats, reach: float) -> bool:
+        return self._search(box, reach, np.empty(1, np.int64)) > 0
+
+    def _search(self, box: Floats, reach: float, found: Ints) -> int:
+        return _search(self._boxes, self._links, box, (reach * _MARGIN) ** 2, found)
+
+
+def enclosing(boxes: Floats) -> Floats:
+    d = boxes.shape[1] // 2
+    return np.concatenate([boxes[:, :d].min(axis=0), boxes[:, d:].max(axis=0)])
+
+
+@jit
+def _enclose_children(boxes: Floats, links: Ints) -> None:
+    d = boxes.shape[1] // 2
+    for node in range(len(links) - 1, -1, -1):
+        if links[node, NEXT] > node + 1:
+            left, right = node + 1, links[node + 1, NEXT]
+            for axis in range(d):
+                boxes[node, axis] = min(boxes[left, axis], boxes[right, axis])
+                boxes[node, d + axis] = max(boxes[left, d + axis], boxes[right, d + axis])
+
+
+@jit
+def _search(boxes: Floats, links: Ints, box: Floats, reach2: float, found: Ints) -> int:
+    d = len(box) // 2
+    node = count = 0
+    while node < len(links) and count < len(found):
+        gap2 = 0.0
+        for axis in range(d):
+            gap2 += max(boxes[node, axis] - box[d + axis], box[axis] - boxes[node, d + axis], 0.0) ** 2
+        if gap2 <= reach2 and links[node, NEXT] == node + 1:
+            found[count] = node
+            count += 1
+        node = node + 1 if gap2 <= reach2 else links[node, NEXT]
+    return count

@@ -1,0 +1,1 @@
+"""Files and arrays as streams of checked points."""

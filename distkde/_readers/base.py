@@ -1,0 +1,103 @@
+"""What every format provides: a table of numbers that can be read in parts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._locations import filesystem
+from distkde._math.jit import Floats
+
+Part = tuple[int, int]
+
+
+class Rows(NamedTuple):
+    values: Floats  # the columns that were asked for
+    place: Callable[[int], str]  # where a row is, for messages
+
+
+@dataclass
+class Schema:
+    width: int
+    names: list[str] | None = None
+    rows: int | None = None  # if known without reading
+    # "array": all columns are coordinates. "xyz": the first three are. "table": it depends.
+    convention: str = "table"
+    is_numeric: list[bool] | None = None
+    single_precision: Sequence[int] = ()
+    head: Floats = field(default_factory=lambda: np.empty((0, 0)))  # some rows, NaN for text
+    crs: str | None = None
+    unit: str | None = None
+    is_geographic: bool = False
+
+
+@dataclass
+class Reader(ABC):
+    """Readers are pickled to workers, so they hold no open file."""
+
+    name: str
+
+    @abstractmethod
+    def schema(self) -> Schema:
+        """Check the header, and remember what reading needs. Called once, on the client."""
+
+    def settle(self, columns: list[int]) -> None:  # noqa: B027
+        """Finish what depends on which columns are used. Called once, on the client."""
+
+    def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
+        """Pieces that can be read independently. By default, ranges of rows."""
+        assert schema.rows is not None
+        return row_ranges(schema.rows, batch_rows)
+
+    def rows_in(self, part: Part) -> int | None:
+        """None if only reading can tell."""
+        return part[1] - part[0]
+
+    @abstractmethod
+    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]: ...
+
+    def numbered(self, values: Floats, first_row: int) -> Rows:
+        return Rows(values, lambda index: f"row {first_row + index}")
+
+    def open(self) -> IO[bytes]:
+        return filesystem(self.name).open(self.name, "rb")
+
+    def size(self) -> int:
+        return int(filesystem(self.name).size(self.name))
+
+    def require_bytes(self, needed: int, rows: int) -> None:
+        if (size := self.size()) < needed:
+            raise InputError(
+                f"{self.name} is cut off (truncated): its header promises {rows:,} points in "
+                f"{needed:,} bytes, but it has {size:,}. Copy or export it again."
+            )
+
+
+def row_ranges(rows: int, step: int) -> list[Part]:
+    return [(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
+def as_columns(columns: Sequence[Any]) -> Floats:
+    values = np.empty((len(columns[0]), len(columns)))
+    for index, column in enumerate(columns):
+        values[:, index] = column
+    return values
+
+
+@contextmanager
+def decoding(name: str, kind: str) -> Iterator[None]:
+    """Report a library's failure to decode a file as bad input. Failing storage stays an OSError."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # Rust panics are not Exceptions
+        if isinstance(error, OSError) and error.errno and not isinstance(error, PermissionError):
+            raise
+        raise InputError(
+            f"{name} cannot be read as {kind}; it may be cut off (truncated) or damaged: {error}"
+        ) from None

@@ -1,0 +1,223 @@
+"""Whatever the user passes as points, as inputs that a pipeline can read in segments."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._log import log, warn
+from distkde._math.jit import Floats
+from distkde._readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
+from distkde._readers.base import Part, Reader, Rows, Schema, row_ranges
+from distkde._readers.cleaning import Cleaner
+from distkde._readers.columns import select
+from distkde._readers.files import expand, is_paths, reader_for
+from distkde._readers.fingerprints import file_hashers
+from distkde._readers.segments import Segment, as_dask_array
+from distkde._settings import ReadOptions
+
+
+@dataclass
+class Input:
+    name: str
+    ambient_dim: int
+    segments: list[Segment]
+    expected_rows: int | None = None
+    file_hashers: list[Callable[[], int]] | None = None
+    fingerprint: str | None = None
+    is_weighted: bool = False
+    is_single_precision: bool = False
+    columns: list[str] = field(default_factory=list)
+    crs: str | None = None
+    unit: str | None = None
+    taken: str = ""
+    path: str | None = None  # if workers read it
+
+
+def batch_rows(width: int) -> int:
+    return max(min(2**19, 2**21 // (width + 2)), 1)
+
+
+def open_inputs(
+    points: Any, options: ReadOptions, weights: Any = None, name: str = "points", output: str | None = None, inherited: bool = False
+) -> list[Input]:
+    """Headers are checked here. `weights` is an array; a column is named in `options`.
+
+    Options that are `inherited`, from the points or from a store, apply only where they can.
+    """
+    if not is_paths(points):
+        return [_open(_array_reader(points, name), options, weights, inherited)]
+    by_column = options if weights is None else replace(options, weights=None)
+    inputs = [_open(reader_for(path, options), by_column, None, inherited) for path in expand(points, output)]
+    check_alike(inputs)
+    more = f" and {len(inputs) - 1} more" if len(inputs) > 1 else ""
+    log.info("Input: %s%s, taking %s", inputs[0].name, more, inputs[0].taken)
+    if weights is None:
+        return inputs
+    segments = [segment for each in inputs for segment in each.segments]
+    joined = _open(ArrayReader(inputs[0].name, as_dask_array(segments, inputs[0].ambient_dim)), ReadOptions(drop_invalid=options.drop_invalid), weights, False)
+    return [replace(joined, columns=inputs[0].columns, crs=inputs[0].crs, unit=inputs[0].unit)]
+
+
+def _array_reader(points: Any, name: str) -> Reader:
+    if hasattr(points, "to_dask_array") and hasattr(points, "columns"):
+        return ArrayReader(name, as_array(points.reset_index(drop=True).to_records(index=False), name))
+    if hasattr(points, "iloc") and hasattr(points, "columns"):
+        return FrameReader(name, points)
+    array = as_array(points, name)
+    return (ZarrReader if hasattr(array, "nchunks_initialized") else ArrayReader)(name, array)
+
+
+def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -> Input:
+    if options.classes and not inherited and not hasattr(reader, "classes"):
+        raise InputError(f"--classes applies to LAS and LAZ files, and {reader.name} is not one")
+    schema = reader.schema()
+    if inherited and not schema.names and options.columns and schema.width == len(options.columns):
+        if any(isinstance(each, str) and not each.isdecimal() or int(each) >= schema.width for each in options.columns):
+            options = replace(options, columns=None)
+    if weights is not None:
+        options = replace(options, weights=None)
+    if schema.rows == 0 and schema.convention == "array":
+        schema.width = max(schema.width, 1)
+    selection = select(schema, options, reader.name)
+    columns = selection.coordinates + ([] if selection.weight is None else [selection.weight])
+    reader.settle(columns)
+    is_weighted = weights is not None or selection.weight is not None
+    cleaner = Cleaner(reader.name, is_weighted, options.lonlat, options.drop_invalid)
+    is_file = not isinstance(reader, ArrayReader | FrameReader)
+    if weights is not None:
+        weights = _checked_weights(weights, schema)
+    return Input(
+        reader.name,
+        3 if options.lonlat else len(selection.coordinates),
+        _segments(reader, schema, columns, cleaner, weights, is_file),
+        schema.rows,
+        file_hashers(reader.name) if is_file else None,
+        is_weighted=is_weighted,
+        is_single_precision=not options.lonlat and any(i in schema.single_precision for i in selection.coordinates),
+        columns=selection.labels,
+        taken=selection.describe(),
+        path=reader.name if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here) else None,
+        crs=schema.crs,
+        unit="km" if options.lonlat else schema.unit,
+    )
+
+
+def _checked_weights(weights: Any, schema: Schema) -> Any:
+    weights = as_array(weights, "weights")
+    if weights.shape != (schema.rows,) or weights.dtype.kind not in "fiu":
+        raise InputError(
+            f"weights must be one number per point, shape ({schema.rows},), not {weights.dtype} of "
+            f"shape {weights.shape}"
+        )
+    return weights
+
+
+def _is_dask(array: Any) -> bool:
+    return hasattr(array, "to_delayed")
+
+
+def _is_shared(array: Any) -> bool:
+    """Whether a worker can read it without the client."""
+    if hasattr(array, "nchunks_initialized"):
+        return type(array.store).__name__ in ("LocalStore", "FsspecStore", "ObjectStore")
+    return _is_dask(array)
+
+
+def _segments(
+    reader: Reader,
+    schema: Schema,
+    columns: list[int],
+    cleaner: Cleaner,
+    weights: Any,
+    is_file: bool,
+) -> list[Segment]:
+    step = batch_rows(schema.width if schema.convention == "array" else len(columns))
+    array = getattr(reader, "array", None)
+    is_shared = is_file or (_is_shared(array) and (weights is None or _is_shared(weights)))
+    if is_shared and not is_file and (_is_dask(array) or _is_dask(weights)):
+        return _dask_segments(array, weights, columns, cleaner, step)
+    if schema.rows is not None and not is_shared:
+        step = min(step, max(-(-schema.rows // 8), 2**15))
+    parts = reader.parts(schema, step)
+    return [
+        Segment(
+            partial(_read_part, reader, part, columns, step, cleaner, weights),
+            on_client=not is_shared,
+            first_row=part[0],
+            rows=reader.rows_in(part),
+        )
+        for part in parts
+    ]
+
+
+def _read_part(
+    reader: Reader, part: Part, columns: list[int], step: int, cleaner: Cleaner, weights: Any
+) -> Iterator[Floats]:
+    for rows in reader.read(part, columns, step):
+        yield cleaner(_with_weights(rows, None if weights is None else weights[part[0] : part[1]]))
+
+
+def _with_weights(rows: Rows, weights: Any) -> Rows:
+    if weights is None:
+        return rows
+    return Rows(np.hstack([rows.values, pick_columns(np.asanyarray(weights), [0])]), rows.place)
+
+
+def _dask_segments(array: Any, weights: Any, columns: list[int], cleaner: Cleaner, step: int) -> list[Segment]:
+    import dask.array as da
+
+    array = da.asarray(array)
+    # Only ever split or join neighbours, so that rechunking needs no shuffle.
+    lengths = [stop - start for length in array.chunks[0] for start, stop in row_ranges(length, step)]
+    if not lengths:
+        return []
+    arrays = [array] if weights is None else [array, da.asarray(weights)]
+    blocks = [each.rechunk((tuple(lengths), -1)[: each.ndim], method="tasks").to_delayed().ravel() for each in arrays]
+    starts = np.cumsum([0, *lengths]).tolist()
+    return [
+        Segment(partial(_clean_block, columns, cleaner, start), needs, first_row=start, rows=length)
+        for start, length, needs in zip(starts, lengths, zip(*blocks, strict=True), strict=False)
+    ]
+
+
+def _clean_block(columns: list[int], cleaner: Cleaner, first_row: int, block: Any, weights: Any = None) -> list[Floats]:
+    rows = Rows(pick_columns(block, columns), lambda index: f"row {first_row + index}")
+    return [cleaner(_with_weights(rows, weights))]
+
+
+def check_alike(inputs: Sequence[Any]) -> None:
+    """Refuse to merge inputs, or stored sources, whose coordinates mean different things."""
+    first = inputs[0]
+    for other in inputs[1:]:
+        if other.ambient_dim != first.ambient_dim:
+            raise InputError(
+                f"{other.name} has dimension {other.ambient_dim} but {first.name} has dimension "
+                f"{first.ambient_dim}; both need the same number of coordinates"
+            )
+        ours, theirs = ([name.casefold() for name in each.columns] for each in (first, other))
+        if ours != theirs and sorted(ours) == sorted(theirs):
+            raise InputError(
+                f"{first.name} and {other.name} have their columns in different orders; choose one "
+                "with --columns"
+            )
+    located = {each.crs: each for each in inputs if each.crs}
+    if len(located) > 1:
+        from pyproj import CRS
+
+        (crs, one), *others = ((CRS(text), each) for text, each in located.items())
+        for other_crs, other in others:
+            if not crs.equals(other_crs, ignore_axis_order=True):
+                raise InputError(
+                    f"{one.name} and {other.name} have different CRS ({crs.name}; {other_crs.name}). "
+                    "Reproject them to one, or join the arrays from distkde.read yourself."
+                )
+
+
+def warn_of_unknown_crs(inputs: Sequence[Any]) -> None:
+    unknown = [each.name for each in inputs if not each.crs]
+    if 0 < len(unknown) < len(inputs):
+        warn(f"{unknown[0]} has no CRS, and is taken to share that of the other inputs")

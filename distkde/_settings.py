@@ -1,0 +1,114 @@
+"""What the user asks for, checked before any work starts."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from distkde._errors import InputError
+
+AUTO = "auto"
+
+
+def _require(is_valid: bool, name: str, value: Any, expected: str) -> None:
+    if not is_valid:
+        raise InputError(f"{name} must be {expected}, not {value!r:.80}")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_count(value: Any) -> bool:
+    return _is_number(value) and value >= 1 and value == int(value)
+
+
+def _is_one_of(value: Any, *words: str) -> bool:
+    return isinstance(value, str) and value in words
+
+
+def _as_flags(options: Any, *names: str) -> None:
+    for name in names:
+        value = getattr(options, name)
+        _require(isinstance(value, bool | np.bool_), name, value, "True or False")
+        setattr(options, name, bool(value))
+
+
+@dataclass
+class Settings:
+    bandwidth: Any = AUTO
+    dim: Any = AUTO
+    method: str = AUTO
+    strategy: str = AUTO
+    block_size: int | None = None
+    ratio: float = 2.0
+    tangent: bool = True
+    tol: float = 1e-6
+    leave_one_out: bool = False
+
+    def __post_init__(self) -> None:
+        if not _is_one_of(self.bandwidth, AUTO, "scaling"):
+            is_positive = _is_number(self.bandwidth) and self.bandwidth > 0
+            _require(is_positive, "bandwidth", self.bandwidth, "a positive number, 'auto' or 'scaling'")
+            _require(1e-100 < self.bandwidth < 1e100, "bandwidth", self.bandwidth, "from 1e-100 to 1e100")
+            self.bandwidth = float(self.bandwidth)
+        if not _is_one_of(self.dim, AUTO):
+            _require(_is_count(self.dim), "dim", self.dim, "a positive whole number or 'auto'")
+            self.dim = int(self.dim)
+        if self.block_size is not None:
+            size = self.block_size
+            _require(_is_count(size), "block_size", size, "a positive whole number of points")
+            self.block_size = int(size)
+        for name, words in (("method", ("exact", "fast")), ("strategy", ("broadcast", "blocked"))):
+            value = getattr(self, name)
+            _require(_is_one_of(value, AUTO, *words), name, value, f"{', '.join(words)} or auto")
+        _require(_is_number(self.ratio) and self.ratio > 1, "ratio", self.ratio, "a number above 1")
+        _require(_is_number(self.tol) and 0 <= self.tol < 1, "tol", self.tol, "at least 0 and below 1")
+        self.ratio, self.tol = float(self.ratio), float(self.tol)
+        _as_flags(self, "tangent", "leave_one_out")
+
+    def check_against(self, ambient_dim: int) -> None:
+        if self.dim != AUTO and self.dim > ambient_dim:
+            raise InputError(
+                f"dim is {self.dim}, but the points have only {ambient_dim} coordinates; dim is "
+                "that of the manifold (1 for a curve, 2 for a surface) and cannot be more"
+            )
+
+
+@dataclass
+class ReadOptions:
+    """How rows of a file or table become points."""
+
+    columns: Any = None
+    weights: str | int | None = None
+    lonlat: bool = False
+    classes: Any = None
+    drop_invalid: bool = False
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.columns is not None:
+            self.columns = [_as_column(each, "columns") for each in _as_list(self.columns)]
+            _require(bool(self.columns), "columns", self.columns, "names or positions")
+        if self.weights is not None:
+            self.weights = _as_column(self.weights, "weights")
+        if self.classes is not None:
+            codes = [str(each).strip() for each in _as_list(self.classes)]
+            is_valid = bool(codes) and all(code.isdecimal() and int(code) < 256 for code in codes)
+            _require(is_valid, "classes", self.classes, "LAS class numbers from 0 to 255")
+            self.classes = sorted({int(code) for code in codes})
+        _require(self.decimal in (None, ".", ","), "decimal", self.decimal, "'.' or ','")
+        _as_flags(self, "lonlat", "drop_invalid")
+
+
+def _as_list(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return value.split(",")
+    return list(value) if np.iterable(value) else [value]
+
+
+def _as_column(value: Any, name: str) -> str | int:
+    _require(isinstance(value, str | Integral), name, value, "given by name or position")
+    return value.strip() if isinstance(value, str) else int(value)

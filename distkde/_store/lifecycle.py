@@ -1,0 +1,89 @@
+"""The moves of a store between its states. A kill between any two lines leaves it resumable."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from distkde._errors import InputError
+from distkde._store.manifest import (
+    INDEX,
+    MANIFEST,
+    PRIVATE,
+    WORK,
+    Manifest,
+    check_version,
+    is_store,
+)
+from distkde._store.results import delete_other_chunks, mark_incomplete, publish
+from distkde._store.storage import PARTIAL, Storage
+
+
+def require_ours_or_empty(storage: Storage) -> None:
+    if is_store(storage):
+        check_version(storage)
+    elif storage.exists("") or storage.names("") not in ([], [PRIVATE]):
+        raise InputError(
+            f"{storage.root} exists and is not a distkde store, so it is never replaced, even with "
+            "--overwrite. Choose another output."
+        )
+
+
+def remove_if_empty(storage: Storage) -> None:
+    for folder in (INDEX, WORK, PRIVATE, ""):
+        storage.tidy(folder)
+
+
+def begin(storage: Storage, manifest: Manifest) -> None:
+    """Record the job under way. An earlier result stays as it is."""
+    if not manifest.result:
+        mark_incomplete(storage)
+    manifest.save(storage)
+
+
+def drop_other_work(storage: Storage, scope: str) -> None:
+    for name in storage.names(WORK):
+        if name != scope and "." not in name:
+            storage.delete_folder(f"{WORK}/{name}")
+
+
+def commit(storage: Storage, manifest: Manifest) -> None:
+    """Saving the manifest is the moment at which the new result takes over."""
+    manifest.save(storage)
+    finish_commit(storage, manifest)
+
+
+def finish_commit(storage: Storage, manifest: Manifest) -> None:
+    result = manifest.result
+    assert result
+    publish(storage, result)
+    delete_other_chunks(storage, result)
+    if not manifest.pending:
+        _keep_only(storage, INDEX, {layer.id for layer in result.layers + result.query_layers})
+        storage.delete_folder(WORK)
+        for folder in ("", f"{PRIVATE}/", *(f"{INDEX}/{name}/" for name in storage.names(INDEX))):
+            storage.delete([folder + name for name in storage.names(folder) if name.endswith(PARTIAL)])
+
+
+def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
+    for name in set(storage.names(folder)) - names:
+        # The marker first, so that half a layer is never taken for a whole one.
+        storage.delete([f"{folder}/{name}/layer.json"])
+        storage.delete_folder(f"{folder}/{name}")
+
+
+@contextmanager
+def undone_on_bad_input(storage: Storage, before: Manifest, stop_tasks: Callable[[], None]) -> Iterator[None]:
+    """A refused job leaves the store as it found it. Any other failure leaves work to resume."""
+    layers, scopes = set(storage.names(INDEX)), set(storage.names(WORK))
+    try:
+        yield
+    except InputError:
+        stop_tasks()
+        _keep_only(storage, INDEX, layers)
+        for name in set(storage.names(WORK)) - scopes:
+            storage.delete_folder(f"{WORK}/{name}")
+        if before.result or before.pending:
+            before.save(storage)
+        elif not layers:
+            storage.delete([MANIFEST, "zarr.json", f"{PRIVATE}/zarr.json"])
+        delete_other_chunks(storage, before.result)
+        raise

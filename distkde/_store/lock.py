@@ -1,0 +1,163 @@
+"""One writer at a time, with no more from the storage than that listings are current.
+
+A writer leaves a file of its own and then looks for others. A rival on this machine is judged by
+its process. One elsewhere is alive if it rewrites its file within the lease.
+"""
+
+import json
+import os
+import random
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from distkde._errors import InputError
+from distkde._log import log
+from distkde._store.manifest import LOCKS
+from distkde._store.storage import PARTIAL, Storage
+
+HEARTBEAT_SECONDS = 2.0
+LEASE_SECONDS = 20.0
+_held_here: set[str] = set()
+
+
+class LockLostError(RuntimeError):
+    pass
+
+
+@dataclass(frozen=True)
+class Lock:
+    storage: Storage
+    key: str
+
+    def is_visible(self) -> bool:
+        return self.storage.exists(self.key)
+
+    def check(self) -> None:
+        if not self.is_visible():
+            raise LockLostError(
+                f"{socket.gethostname()} cannot see this job's lock in {self.storage.root}: either "
+                "that path is not shared with it, or another writer has taken over the store"
+            )
+
+
+@contextmanager
+def hold_lock(storage: Storage) -> Iterator[Lock]:
+    lock, stopped = Lock(storage, f"{LOCKS}/{uuid.uuid4().hex}"), threading.Event()
+    heart = threading.Thread(target=_keep_beating, args=(lock, stopped), daemon=True)
+    _held_here.add(lock.key)
+    try:
+        _acquire(lock)
+        heart.start()
+        yield lock
+    finally:
+        stopped.set()
+        if heart.is_alive():
+            heart.join()
+        _held_here.discard(lock.key)
+        with suppress(OSError):
+            storage.delete([lock.key])
+            storage.tidy(LOCKS)
+
+
+def active_writer(storage: Storage) -> str | None:
+    """Who seems to be writing, judged without waiting."""
+    for key, holder in _holders(storage).items():
+        is_running = _is_running(key, holder)
+        if is_running or (is_running is None and time.time() - holder["time"] < LEASE_SECONDS):
+            return _describe(holder)
+    return None
+
+
+def _describe(holder: dict[str, Any]) -> str:
+    return f"process {holder['pid']} on {holder['host']}"
+
+
+def _machine() -> str:
+    """Tells apart hosts and containers that share a name, since their process ids differ."""
+    with suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
+    return socket.gethostname()
+
+
+def _beat(lock: Lock) -> None:
+    holder = {
+        "host": socket.gethostname(),
+        "machine": _machine(),
+        "pid": os.getpid(),
+        "started": psutil.Process().create_time(),
+        "time": time.time(),
+    }
+    lock.storage.write(lock.key, [json.dumps(holder).encode()])
+
+
+def _keep_beating(lock: Lock, stopped: threading.Event) -> None:
+    while not stopped.wait(HEARTBEAT_SECONDS):
+        with suppress(Exception):  # the job itself reports storage that fails
+            if lock.is_visible():
+                _beat(lock)
+
+
+def _holders(storage: Storage) -> dict[str, dict[str, Any]]:
+    holders = {}
+    for name in storage.names(LOCKS):
+        if not name.endswith(PARTIAL):
+            with suppress(FileNotFoundError, ValueError):
+                holders[f"{LOCKS}/{name}"] = json.loads(storage.read(f"{LOCKS}/{name}").tobytes())
+    return holders
+
+
+def _is_running(key: str, holder: dict[str, Any]) -> bool | None:
+    """None for a process on another machine."""
+    if holder["machine"] != _machine():
+        return None
+    if holder["pid"] == os.getpid():
+        return key in _held_here
+    try:
+        process = psutil.Process(holder["pid"])
+        is_same = abs(process.create_time() - holder["started"]) < 2
+        return is_same and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+    except psutil.AccessDenied:
+        return None
+
+
+def _is_beating(storage: Storage, key: str, holder: dict[str, Any]) -> bool:
+    log.info("The store is locked by %s; waiting up to %d s to see if that is alive", _describe(holder), LEASE_SECONDS)
+    deadline = time.monotonic() + LEASE_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(HEARTBEAT_SECONDS / 4)
+        if (now := _holders(storage).get(key)) != holder:
+            return now is not None
+    return False
+
+
+def _acquire(lock: Lock) -> None:
+    storage = lock.storage
+    for _ in range(10):
+        for key, holder in _holders(storage).items():
+            is_running = _is_running(key, holder)
+            if is_running or (is_running is None and _is_beating(storage, key, holder)):
+                raise InputError(
+                    f"{storage.root} is locked: another writer, {_describe(holder)}, is running. "
+                    "Wait for it or stop it, then run again."
+                )
+            storage.delete([key])
+        with suppress(FileNotFoundError):  # a writer that is leaving removed the folder
+            _beat(lock)
+        if list(_holders(storage)) == [lock.key]:
+            return
+        # Two writers arrived together. Both step back, and one returns first.
+        storage.delete([lock.key])
+        time.sleep(random.uniform(0.05, 0.5))
+    raise InputError(f"{storage.root} is locked: other writers keep starting on it")

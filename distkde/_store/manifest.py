@@ -1,0 +1,214 @@
+"""The record of what a store holds and what is under way. Its fields are the stored format."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from distkde._errors import InputError
+from distkde._math.kernel import Kernel
+from distkde._math.totals import Totals
+from distkde._settings import ReadOptions, Settings
+from distkde._store.frames import read_document, write_document
+from distkde._store.storage import Storage
+
+FORMAT_VERSION = 1
+PRIVATE = "_distkde"
+INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
+MANIFEST = f"{PRIVATE}/manifest.json"
+
+
+@dataclass
+class Source:
+    """One input. It is known by its fingerprint; the name is only where it was last seen."""
+
+    name: str
+    fingerprint: str
+    ambient_dim: int
+    is_weighted: bool = False
+    columns: list[str] = field(default_factory=list)
+    crs: str | None = None
+    unit: str | None = None
+    rows: int = 0
+    box: list[float] | None = None
+
+
+@dataclass
+class Layer:
+    """The spatial blocks of inputs that were read together."""
+
+    id: str
+    first_row: int
+    sources: list[Source]
+    block_size: int
+    blocks: int
+    totals: Totals
+
+    @property
+    def rows(self) -> int:
+        return sum(source.rows for source in self.sources)
+
+    @classmethod
+    def parse(cls, stored: dict[str, Any]) -> "Layer":
+        sources = [Source(**source) for source in stored["sources"]]
+        return cls(**stored | {"sources": sources, "totals": Totals(**stored["totals"])})
+
+
+@dataclass
+class Choice:
+    """The settings with nothing left automatic."""
+
+    kernel: Kernel
+    method: str
+    strategy: str
+    made_for: list[str]  # the layers that the automatic settings were chosen on
+
+    @classmethod
+    def parse(cls, stored: dict[str, Any]) -> "Choice":
+        return cls(**stored | {"kernel": Kernel(**stored["kernel"])})
+
+
+@dataclass
+class Request:
+    settings: Settings
+    options: ReadOptions
+    points: list[Source]
+    queries: list[Source]
+    choice: Choice | None = None
+
+    @classmethod
+    def parse(cls, stored: dict[str, Any]) -> "Request":
+        return cls(
+            Settings(**stored["settings"]),
+            ReadOptions(**stored["options"]),
+            [Source(**source) for source in stored["points"]],
+            [Source(**source) for source in stored["queries"]],
+            Choice.parse(stored["choice"]) if stored["choice"] else None,
+        )
+
+
+@dataclass
+class Revision:
+    """A whole result."""
+
+    id: str
+    settings: Settings
+    options: ReadOptions
+    choice: Choice
+    layers: list[Layer]
+    query_layers: list[Layer]  # none if the estimate is at the points
+    slot: int
+    chunk_rows: int
+    checksums: dict[str, list[int]] = field(default_factory=dict)
+
+    @property
+    def evaluated(self) -> list[Layer]:
+        """The layers that the result's rows come from."""
+        return self.query_layers or self.layers
+
+    @property
+    def rows(self) -> int:
+        return sum(layer.rows for layer in self.evaluated)
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.rows // self.chunk_rows)
+
+    @property
+    def totals(self) -> Totals:
+        return sum((layer.totals for layer in self.layers), Totals())
+
+    @property
+    def ambient_dim(self) -> int:
+        return self.layers[0].sources[0].ambient_dim
+
+    @property
+    def request(self) -> Request:
+        points, queries = sources_of(self.layers), sources_of(self.query_layers)
+        return Request(self.settings, self.options, points, queries, self.choice)
+
+    @classmethod
+    def parse(cls, stored: dict[str, Any]) -> "Revision":
+        parsed = {
+            "settings": Settings(**stored["settings"]),
+            "options": ReadOptions(**stored["options"]),
+            "choice": Choice.parse(stored["choice"]),
+            "layers": [Layer.parse(layer) for layer in stored["layers"]],
+            "query_layers": [Layer.parse(layer) for layer in stored["query_layers"]],
+        }
+        return cls(**stored | parsed)
+
+
+def sources_of(layers: list[Layer]) -> list[Source]:
+    return [source for layer in layers for source in layer.sources]
+
+
+@dataclass
+class Manifest:
+    result: Revision | None = None
+    pending: Request | None = None
+
+    def save(self, storage: Storage) -> None:
+        write_document(storage, MANIFEST, {"format_version": FORMAT_VERSION, **asdict(self)}, True)
+
+    @classmethod
+    def load(cls, storage: Storage) -> "Manifest":
+        check_version(storage)
+        if not storage.exists(MANIFEST) and root_attributes(storage).get("state") != "complete":
+            return cls()
+        try:
+            stored = read_document(storage, MANIFEST)
+        except InputError:
+            raise DamagedManifestError(
+                f"{storage.root}/{MANIFEST} is missing or damaged, so the store cannot be checked "
+                "or extended. Rebuild it from its inputs with --overwrite (overwrite=True)."
+            ) from None
+        _refuse_newer(storage, stored["format_version"])
+        return cls(
+            Revision.parse(stored["result"]) if stored["result"] else None,
+            Request.parse(stored["pending"]) if stored["pending"] else None,
+        )
+
+
+class DamagedManifestError(InputError):
+    pass
+
+
+def is_store(storage: Storage) -> bool:
+    return bool(storage.names(PRIVATE))
+
+
+def root_attributes(storage: Storage) -> dict[str, Any]:
+    try:
+        return dict(json.loads(storage.read("zarr.json").tobytes())["attributes"])
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def check_version(storage: Storage) -> None:
+    _refuse_newer(storage, root_attributes(storage).get("format_version", FORMAT_VERSION))
+
+
+def _refuse_newer(storage: Storage, version: Any) -> None:
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{storage.root} has store format {version}, which is newer than this distkde reads "
+            f"(format {FORMAT_VERSION}). Upgrade distkde."
+        )
+
+
+def load_result(storage: Storage) -> Revision:
+    """The finished result in a store, or an error that says why there is none."""
+    require_store(storage)
+    result = Manifest.load(storage).result
+    if result is None:
+        raise InputError(
+            f"{storage.root} is unfinished and holds no result yet. Run the command that started "
+            "it again to resume."
+        )
+    return result
+
+
+def require_store(storage: Storage) -> None:
+    if not is_store(storage):
+        problem = "is not a distkde store" if storage.names("") or storage.exists("") else "does not exist"
+        raise InputError(f"{storage.root} {problem}")
