@@ -16,7 +16,9 @@ def is_url(location: str) -> bool:
 def locate(location: Any) -> str:
     """An absolute path, or a URL that is safe to store and to print."""
     if not isinstance(location, str | os.PathLike) or not os.fspath(location):
-        raise InputError(f"expected a path or a URL, not {type(location).__name__} {location!r:.60}")
+        raise InputError(
+            f"expected a path or a URL, not {type(location).__name__} {location!r:.60}"
+        )
     text = str(os.fspath(location)).removeprefix("file://")
     if not is_url(text):
         return os.path.abspath(Path(text).expanduser())  # noqa: PTH100 (keeps symbolic links)

@@ -12,7 +12,9 @@ log = logging.getLogger("distkde")
 def warn(message: str) -> None:
     """Warn at the line of the caller's code that entered distkde."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("distkde.", "contextlib")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("distkde.", "contextlib")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DistKDEWarning, stacklevel=level)
 

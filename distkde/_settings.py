@@ -51,8 +51,12 @@ class Settings:
     def __post_init__(self) -> None:
         if not _is_one_of(self.bandwidth, AUTO, "scaling"):
             is_positive = _is_number(self.bandwidth) and self.bandwidth > 0
-            _require(is_positive, "bandwidth", self.bandwidth, "a positive number, 'auto' or 'scaling'")
-            _require(1e-100 < self.bandwidth < 1e100, "bandwidth", self.bandwidth, "from 1e-100 to 1e100")
+            _require(
+                is_positive, "bandwidth", self.bandwidth, "a positive number, 'auto' or 'scaling'"
+            )
+            _require(
+                1e-100 < self.bandwidth < 1e100, "bandwidth", self.bandwidth, "from 1e-100 to 1e100"
+            )
             self.bandwidth = float(self.bandwidth)
         if not _is_one_of(self.dim, AUTO):
             _require(_is_count(self.dim), "dim", self.dim, "a positive whole number or 'auto'")
@@ -65,7 +69,9 @@ class Settings:
             value = getattr(self, name)
             _require(_is_one_of(value, AUTO, *words), name, value, f"{', '.join(words)} or auto")
         _require(_is_number(self.ratio) and self.ratio > 1, "ratio", self.ratio, "a number above 1")
-        _require(_is_number(self.tol) and 0 <= self.tol < 1, "tol", self.tol, "at least 0 and below 1")
+        _require(
+            _is_number(self.tol) and 0 <= self.tol < 1, "tol", self.tol, "at least 0 and below 1"
+        )
         self.ratio, self.tol = float(self.ratio), float(self.tol)
         _as_flags(self, "tangent", "leave_one_out")
 

@@ -101,7 +101,9 @@ def estimate(
     >>> result.density.shape, result.attrs["dim"]
     ((2000,), 2)
     """
-    settings = Settings(bandwidth, dim, method, strategy, block_size, ratio, tangent, tol, leave_one_out)
+    settings = Settings(
+        bandwidth, dim, method, strategy, block_size, ratio, tangent, tol, leave_one_out
+    )
     options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal)
     output = None if store is None else open_storage(store)
     order = new_order(points, query, weights, settings, options, output, overwrite)
@@ -148,4 +150,6 @@ def read(
         raise InputError(f"read takes paths, not {type(path).__name__}")
     inputs = open_inputs(path, ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal))
     warn_of_unknown_crs(inputs)
-    return as_dask_array([segment for each in inputs for segment in each.segments], inputs[0].ambient_dim)
+    return as_dask_array(
+        [segment for each in inputs for segment in each.segments], inputs[0].ambient_dim
+    )

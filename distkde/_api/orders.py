@@ -12,7 +12,7 @@ import dask
 import xarray as xr
 
 from distkde._errors import InputError
-from distkde._pipeline.executor import ClusterExecutor, one_blas_thread, open_executor
+from distkde._pipeline.executor import ClusterExecutor, Executor, one_blas_thread, open_executor
 from distkde._pipeline.in_memory import run_in_memory
 from distkde._pipeline.job import Order, run_job
 from distkde._pipeline.progress import Progress
@@ -41,7 +41,9 @@ def _as_store(points: Any) -> tuple[Storage, Revision] | None:
         (points,) = points
     if isinstance(points, xr.Dataset):
         if "source" not in points.encoding:
-            raise InputError("a Dataset is not a cloud; pass its 'points' variable, or a store's path")
+            raise InputError(
+                "a Dataset is not a cloud; pass its 'points' variable, or a store's path"
+            )
         points = points.encoding["source"]
     if isinstance(points, list | tuple) or not is_paths(points):
         return None
@@ -65,8 +67,13 @@ def new_order(
     root = output.root if output else None
     if donor := _as_store(points):
         storage, stored = donor
-        if weights is not None or any(value not in (None, False, getattr(stored.options, name)) for name, value in vars(options).items()):
-            raise InputError(f"the points in {storage.root} keep their weights and reading options; give none")
+        if weights is not None or any(
+            value not in (None, False, getattr(stored.options, name))
+            for name, value in vars(options).items()
+        ):
+            raise InputError(
+                f"the points in {storage.root} keep their weights and reading options; give none"
+            )
         inputs, options = stored_inputs(storage, stored, stored.layers), stored.options
     else:
         inputs = open_inputs(points, options, weights, output=root)
@@ -102,8 +109,9 @@ def _require_points(inputs: list[Input]) -> None:
         raise InputError(f"{inputs[0].name} is empty: it has no points")
 
 
-def is_in_memory(order: Order) -> bool:
-    return all(segment.on_client for each in order.inputs + order.queries for segment in each.segments)
+def runs_in_memory(order: Order, executor: Executor) -> bool:
+    segments = (segment for each in order.inputs + order.queries for segment in each.segments)
+    return not isinstance(executor, ClusterExecutor) and all(each.on_client for each in segments)
 
 
 def scratch_storage() -> Storage:
@@ -123,8 +131,10 @@ def skip_fingerprints(order: Order) -> None:
 def fulfil(order: Order, output: Storage | None, progress: Progress) -> xr.Dataset:
     started = time.perf_counter()
     with open_executor(progress) as executor, one_blas_thread(order.inputs[0].ambient_dim):
-        if not output and is_in_memory(order) and not isinstance(executor, ClusterExecutor):
-            dataset = run_in_memory(order.inputs, order.queries, order.settings, order.options, executor)
+        if not output and runs_in_memory(order, executor):
+            dataset = run_in_memory(
+                order.inputs, order.queries, order.settings, order.options, executor
+            )
         else:
             if not output:
                 skip_fingerprints(order)

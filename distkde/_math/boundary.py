@@ -19,9 +19,7 @@ _ROOT_PI = math.sqrt(math.pi)
 _GUESS_STEP = 1 / 256
 _roots = np.linspace(0, 9, 20001)
 # The distance t at equal steps of √(log c).
-_GUESSES = np.interp(
-    np.arange(0, 8, _GUESS_STEP) ** 2, np.log1p(erf(_roots)) + _roots**2, _roots
-)
+_GUESSES = np.interp(np.arange(0, 8, _GUESS_STEP) ** 2, np.log1p(erf(_roots)) + _roots**2, _roots)
 
 
 class Boundary(NamedTuple):

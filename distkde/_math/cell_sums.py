@@ -104,7 +104,10 @@ def add_cell_moments(
         for other in range(axis + 1):
             accumulated = zeros(bench)
             for slot in range(0, count, SINGLES):
-                first, second = _offset(bench, slot, query, axis), _offset(bench, slot, query, other)
+                first, second = (
+                    _offset(bench, slot, query, axis),
+                    _offset(bench, slot, query, other),
+                )
                 pull = first * _stretch(d, bench, slot, other)
                 pull += second * _stretch(d, bench, slot, axis)
                 spread = _covariance(d, bench, slot, axis, other) - 2.0 * pull
@@ -138,7 +141,9 @@ def cell_cut_sums(
         for axis in range(d):
             along += _offset(bench, slot, query, axis) * direction[axis]
             mixed += _stretch(d, bench, slot, axis) * direction[axis]
-            variance += _covariance(d, bench, slot, axis, axis) * (direction[axis] * direction[axis])
+            variance += _covariance(d, bench, slot, axis, axis) * (
+                direction[axis] * direction[axis]
+            )
             for other in range(axis):
                 both = direction[axis] * direction[other]
                 variance += _covariance(d, bench, slot, axis, other) * (both + both)
@@ -193,7 +198,10 @@ def list_outward(
     for slot in range(len(nodes)):
         node, distance2, furthest = nodes[slot], 0.0, 0.0
         for axis in range(d):
-            low, high = tree.boxes[node, axis] - query[axis], tree.boxes[node, d + axis] - query[axis]
+            low, high = (
+                tree.boxes[node, axis] - query[axis],
+                tree.boxes[node, d + axis] - query[axis],
+            )
             distance2 += max(low, -high, 0.0) ** 2
             furthest += max(low * direction[axis], high * direction[axis])
         if distance2 > bandwidth**2 or furthest < 0 or bench[slot] == 0:

@@ -60,7 +60,13 @@ def join(summaries: Sequence[Tree]) -> Tree:
     return Tree(
         np.vstack([left.records, right.records]),
         np.vstack([box, left.boxes, right.boxes]),
-        np.vstack([root, left.links + np.array([0, 0, 1]), right.links + np.array([records, records, nodes])]),
+        np.vstack(
+            [
+                root,
+                left.links + np.array([0, 0, 1]),
+                right.links + np.array([records, records, nodes]),
+            ]
+        ),
         moments,
     )
 

@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 from scipy.special import gammainccinv
 
-
-
 # exp(-u²) leaves the range of float64 just past this.
 _LARGEST_SQUARED_RADIUS = 700.0
 

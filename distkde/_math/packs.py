@@ -67,7 +67,9 @@ def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _define_operator(instruction: str, *operators: Any) -> None:
-    generate = _elementwise(lambda builder, _, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
+    generate = _elementwise(
+        lambda builder, _, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS)
+    )
     for each in operators:
         type_callable(each)(lambda _: lambda a, b: _pack_among(a, b))
         for kinds in ((_PackType, _PackType), (_PackType, types.Number), (types.Number, _PackType)):

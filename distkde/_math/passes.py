@@ -103,7 +103,9 @@ def _first_pass(
         stop = next_tile(axes, queries, labels, start, h, box)
         span_count, cell_count = find_nodes(axes, tree, box, reach2, scales, found)
         while done < span_count:
-            done, count = gather_points(axes, tree, found[0, :span_count], done, box, reach2, points)
+            done, count = gather_points(
+                axes, tree, found[0, :span_count], done, box, reach2, points
+            )
             for index in range(start, stop):
                 query, out = queries[index], sums[index]
                 own = swap_weight(d, points, count, query[d + 1], 0.0) if skip_own else 0.0
@@ -157,7 +159,9 @@ def _second_pass(
         stop = next_tile(axes, queries, labels, start, h, box)
         span_count, cell_count = find_nodes(axes, tree, box, reach2, scales, found)
         while done < span_count:
-            done, count = gather_points(axes, tree, found[0, :span_count], done, box, reach2, points)
+            done, count = gather_points(
+                axes, tree, found[0, :span_count], done, box, reach2, points
+            )
             for index in range(start, stop):
                 query, outward, out = queries[index], cuts.direction[index], sums[index]
                 limit = (cuts.distance[index] + _CUT_SLACK) * h
@@ -185,7 +189,9 @@ def _second_pass(
                 opened = list_opened(axes, cells, nodes, found[2]) if has_opened else 0
                 done = np.int64(0)
                 while done < opened:
-                    done, near = gather_points(axes, tree, found[2, :opened], done, box, np.inf, points)
+                    done, near = gather_points(
+                        axes, tree, found[2, :opened], done, box, np.inf, points
+                    )
                     _add_point_cuts(axes, points, near, query, outward, limit, scales, out)
                 if not out[SUPPORTED]:
                     out[SUPPORTED] = _any_cell_outward(axes, tree, nodes, space, query, outward, h)
@@ -205,7 +211,9 @@ def _any_cell_outward(
     count = list_outward(axes, tree, nodes, space.cells, query, direction, bandwidth, opened)
     done = np.int64(0)
     while done < count:
-        done, near = gather_points(axes, tree, opened[:count], done, space.box, np.inf, space.points)
+        done, near = gather_points(
+            axes, tree, opened[:count], done, space.box, np.inf, space.points
+        )
         if any_point_outward(axes, space.points, near, query, direction, bandwidth):
             return True
     return count < 0

@@ -102,11 +102,17 @@ def _interpolate_patches(
     labels = np.repeat(_group_patches(low[:, 0], kernel.bandwidth), len(stencil))
     values, boundary = estimator.evaluate(Queries(as_records(probes), labels), trees)
     is_smooth = (
-        (boundary.cuts.distance >= this.least_distance)
-        & (boundary.cuts.weight >= this.least_neighbours * typical_weight)
-        & (values[:, INSIDE] > 0)
-    ).reshape(len(nodes), -1).all(axis=1)
-    fields = np.hstack([values[:, _INTERPOLATED], boundary.offset]).reshape(len(nodes), len(stencil), -1)
+        (
+            (boundary.cuts.distance >= this.least_distance)
+            & (boundary.cuts.weight >= this.least_neighbours * typical_weight)
+            & (values[:, INSIDE] > 0)
+        )
+        .reshape(len(nodes), -1)
+        .all(axis=1)
+    )
+    fields = np.hstack([values[:, _INTERPOLATED], boundary.offset]).reshape(
+        len(nodes), len(stencil), -1
+    )
     is_smooth &= np.ptp(fields[:, :, 2], axis=1) < 0.25 * fields[:, :, 2].min(axis=1)
     coefficients = to_coefficients @ fields[is_smooth]
     _fill(

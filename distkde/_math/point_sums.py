@@ -38,7 +38,9 @@ def _offset(bench: Floats, slot: int, query: Floats, axis: int) -> Pack:
 
 
 @inline
-def _locate(d: int, bench: Floats, slot: int, query: Floats, direction: Floats) -> tuple[Pack, Pack]:
+def _locate(
+    d: int, bench: Floats, slot: int, query: Floats, direction: Floats
+) -> tuple[Pack, Pack]:
     """Squared distances from the query, and offsets along `direction`."""
     distance2 = along = zeros(bench)
     for axis in range(d):

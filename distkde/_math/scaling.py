@@ -1,75 +1,25 @@
 """How the kernel sum grows with the bandwidth, and the dimension that this shows."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, axes_of, inline, jit
-from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, gap2
+from distkde._math.distances import (
+    BINS,
+    BINS_PER_OCTAVE,
+    NEAREST,
+    TIED_ROWS,
+    TIED_WEIGHT,
+    bin_radii,
+)
+from distkde._math.jit import Bools, Floats
 
-BINS_PER_OCTAVE = 8
-_SMALLEST_OCTAVE, _OCTAVES = -32, 48  # of distance, relative to the cloud's own scale
-_BINS = BINS_PER_OCTAVE * _OCTAVES
-TIED_WEIGHT, TIED_ROWS, NEAREST = _BINS, _BINS + 1, _BINS + 2
+_OCTAVES_PER_STEP = 2 / BINS_PER_OCTAVE
 # The curve is on a plateau while it stays this close to a whole number.
-_FLATNESS = 0.25
+_TOLERANCE = 0.3
 _FEWEST_PAIRS = 100
-
-
-def measure_distances(anchors: Floats, tree: Tree, unit: float) -> Floats:
-    """Per anchor: weight by bin of distance, then TIED_WEIGHT, TIED_ROWS and NEAREST."""
-    found = np.zeros((len(anchors), NEAREST + 1))
-    found[:, NEAREST] = np.inf
-    weight_before = np.concatenate([[0], np.cumsum(tree.records[:, WEIGHT])])
-    corners = np.hstack([anchors[:, :WEIGHT]] * 2)
-    _measure(axes_of(tree.ambient_dim), corners, tree, weight_before, unit, found)
-    return found
-
-
-def merge_distances(*parts: Floats) -> Floats:
-    merged = np.sum(parts, axis=0)
-    merged[:, NEAREST] = np.min([part[:, NEAREST] for part in parts], axis=0)
-    return merged
-
-
-@inline
-def _count(axes: Axes, point: Floats, anchor: Floats, weight: float, rows: int, unit: float, out: Floats) -> None:
-    distance2 = 0.0
-    for axis in range(len(axes)):
-        distance2 += (point[axis] - anchor[axis]) ** 2
-    if distance2 == 0:
-        out[TIED_WEIGHT] += weight
-        out[TIED_ROWS] += rows
-    elif weight > 0:
-        position = (math.log2(distance2 / unit**2) / 2 - _SMALLEST_OCTAVE) * BINS_PER_OCTAVE
-        # Off the bins' edges, where the distances on a lattice would fall.
-        out[int(min(max(position + 0.3, 0), _BINS - 1))] += weight
-        out[NEAREST] = min(out[NEAREST], math.sqrt(distance2))
-
-
-@jit
-def _measure(axes: Axes, corners: Floats, tree: Tree, weight_before: Floats, unit: float, found: Floats) -> None:
-    records, boxes, links = tree.records, tree.boxes, tree.links
-    for anchor in range(len(corners)):
-        node, out = np.int64(0), found[anchor]
-        while node < len(links):
-            start, stop = links[node, START], links[node, STOP]
-            if diameter2(axes, boxes, node) <= 0.5 * gap2(axes, boxes, node, corners, anchor):
-                # Far away, one member stands for all. It varies with the anchor, so errors cancel.
-                member = start + (anchor * 7919 + node * 104729) % (stop - start)
-                weight = weight_before[stop] - weight_before[start]
-                _count(axes, records[member], corners[anchor], weight, stop - start, unit, out)
-            elif links[node, NEXT] == node + 1:
-                for member in range(start, stop):
-                    weight = records[member, len(axes)]
-                    _count(axes, records[member], corners[anchor], weight, np.int64(1), unit, out)
-            else:
-                node += 1
-                continue
-            node = links[node, NEXT]
 
 
 class Plateau(NamedTuple):
@@ -77,11 +27,8 @@ class Plateau(NamedTuple):
     low: float
     high: float
     bandwidth: float  # where the curve is flattest
-    score: float
-
-    @property
-    def is_clear(self) -> bool:
-        return self.high >= 2.5 * self.low and self.score >= 0.75
+    octaves: float  # that are flat, and at scales where an estimate could be made
+    is_clear: bool
 
 
 @dataclass(frozen=True)
@@ -91,59 +38,126 @@ class Scaling:
     distances: Floats  # from `measure_distances`
     shares: Floats  # of the anchors in a mean
     unit: float
-    typical_weight: float
+    point_weight: float  # typical of one row
+
+    def median(self, values: Floats) -> Floats:
+        """Over the anchors."""
+        return np.quantile(values, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
 
     @cached_property
-    def _radii(self) -> Floats:
-        return self.unit * 2.0 ** ((np.arange(_BINS) + 0.2) / BINS_PER_OCTAVE + _SMALLEST_OCTAVE)
+    def is_ordinary(self) -> Bools:
+        """False for anchors in a pile of identical points, such as a scanner's null returns."""
+        rows = self.distances[:, TIED_ROWS]
+        return rows <= 20 * max(float(self.median(rows)), 1)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical distance to the nearest point that is not identical."""
+        nearest = self.distances[:, NEAREST]
+        return float(self.median(np.where(np.isfinite(nearest), nearest, nearest.min())))
+
+    @cached_property
+    def draw_weight(self) -> float:
+        """The weight of one independent draw. Copies of a row are one draw; rounded values are not."""
+        tied = self.is_ordinary & (self.distances[:, TIED_ROWS] > 1)
+        if not tied.any():
+            return self.point_weight
+        nearest = self.distances[tied, NEAREST]
+        if np.mean(nearest < 1.1 * np.quantile(nearest, 0.05)) > 0.5:  # a lattice
+            return self.point_weight
+        rows = self.distances[self.is_ordinary, TIED_ROWS]
+        return self.point_weight * float(np.average(rows, weights=self.shares[self.is_ordinary]))
+
+    def _sums(self, weights: Floats, bandwidths: Floats) -> tuple[Floats, Floats]:
+        """The kernel sums S, and d log S / d log h, which is twice the mean of |u|²."""
+        squares = np.square(bin_radii(self.unit)[:, None] / bandwidths)
+        kernels = np.exp(-squares)
+        sums = weights @ kernels
+        return sums / self.draw_weight, 2 * (weights @ (kernels * squares)) / np.maximum(
+            sums, 1e-300
+        )
+
+    @cached_property
+    def _mean_weights(self) -> Floats:
+        return self.shares @ self.distances[:, :BINS]
 
     @cached_property
     def bandwidths(self) -> Floats:
         """From where there are enough pairs to where the kernel covers most of the cloud."""
-        grid = self._radii[::2]
-        sums = self._kernels(grid).T @ (self.shares @ self.distances[:, :_BINS])
-        pairs = sums / self.typical_weight * len(self.shares)
-        last = np.searchsorted(sums, 0.6 * sums[-1])
-        first = min(np.searchsorted(pairs, _FEWEST_PAIRS), max(last - 6, 0))
+        grid = bin_radii(self.unit)[::2]
+        sums = self._sums(self._mean_weights, grid)[0]
+        last = int(np.searchsorted(sums, 0.6 * sums[-1]))
+        first = min(int(np.searchsorted(sums * len(self.shares), _FEWEST_PAIRS)), max(last - 6, 0))
         return grid[first : last + 1]
 
-    def _kernels(self, bandwidths: Floats) -> Floats:
-        return np.exp(-np.square(self._radii[:, None] / bandwidths))
+    @cached_property
+    def _curve(self) -> tuple[Floats, Floats]:
+        return self._sums(self._mean_weights, self.bandwidths)
 
-    def neighbours(self, bandwidths: Floats) -> Floats:
-        """The effective number of points in each anchor's kernel, at each bandwidth."""
-        return self.distances[:, :_BINS] @ self._kernels(bandwidths) / self.typical_weight
+    @property
+    def dims(self) -> Floats:
+        return self._curve[1]
+
+    def typical_neighbours(self, bandwidths: Floats) -> Floats:
+        """The effective number of draws in most anchors' kernels, besides the anchor itself."""
+        others = np.maximum(self.distances[:, [TIED_WEIGHT]] / self.draw_weight - 1, 0)
+        return self.median(self._sums(self.distances[:, :BINS], bandwidths)[0] + others)
 
     def bandwidth_for(self, neighbours: float) -> float:
         """The least that gives most anchors so many neighbours, or the largest that makes sense."""
-        grid = self._radii[::2][self._radii[::2] <= self.bandwidths[-1]]
-        enough = np.searchsorted(self.median(self.neighbours(grid)), neighbours)
-        return float(grid[min(enough, len(grid) - 1)])
-
-    def median(self, values: Floats) -> Floats:
-        return np.quantile(values, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
-
-    @cached_property
-    def dims(self) -> Floats:
-        """d log S / d log h, which for this kernel is twice the mean of |u|²."""
-        kernels, weights = self._kernels(self.bandwidths), self.shares @ self.distances[:, :_BINS]
-        squares = np.square(self._radii[:, None] / self.bandwidths)
-        return 2 * (weights @ (kernels * squares)) / np.maximum(weights @ kernels, 1e-300)
+        grid = bin_radii(self.unit)[::2]
+        grid = grid[grid <= self.bandwidths[-1]]
+        enough = int(np.searchsorted(self.typical_neighbours(grid), neighbours))
+        return max(float(grid[min(enough, len(grid) - 1)]), self.spacing)
 
     def plateau(self, dim: int) -> Plateau:
-        """The best stretch near `dim`. Scales at which an estimate could be made count most."""
-        grid, off = self.bandwidths, np.abs(self.dims - dim)
-        neighbours = np.maximum(self.shares @ self.neighbours(grid), 1e-9)
+        grid, (neighbours, dims) = self.bandwidths, self._curve
+        neighbours = np.maximum(neighbours, 1e-9)
+        # Evenly spaced points read too high unless the anchor counts too, so either reading may fit.
+        with_anchor = np.where(neighbours > 4, dims * neighbours / (neighbours + 1), dims)
+        off = np.maximum(np.maximum(with_anchor - dim, dim - dims), 0)
+        slope = np.abs(np.gradient(dims)) / _OCTAVES_PER_STEP
         usable = np.minimum(neighbours / 8, 1) * np.minimum(3000 / neighbours, 1) ** 0.5
-        octaves = usable * 2 / BINS_PER_OCTAVE
-        closeness = np.exp(-np.square(off / (2 * _FLATNESS)))
-        is_on = off <= max(_FLATNESS, off.min())
+        worth = _OCTAVES_PER_STEP * usable * np.exp(-np.square(slope / 0.5)) * (off < 0.5)
+        is_on = off <= max(_TOLERANCE, off.min())
         runs = np.split(np.arange(len(grid)), np.flatnonzero(np.diff(is_on)) + 1)
-        best = max((run for run in runs if is_on[run[0]]), key=lambda run: octaves[run].sum())
-        slope = np.abs(np.gradient(self.dims)) if len(grid) > 1 else np.zeros(1)
-        flattest = best[np.argmin((off + 4 * slope + 0.3 * (1 - usable))[best])]
-        return Plateau(dim, grid[best[0]], grid[best[-1]], float(grid[flattest]), octaves @ closeness)
+        run = max((run for run in runs if is_on[run[0]]), key=lambda run: worth[run].sum())
+        flattest = run[np.argmin((np.abs(dims - dim) + slope + 0.3 * (1 - usable))[run])]
+        # A long stretch has no excuse to stay off the whole number: that is a fractal.
+        is_whole = np.median(off[run]) < (0.22 if len(run) < 12 else 0.18)
+        is_clear = worth[run].sum() > 0.4 and len(run) >= 4 and is_whole
+        return Plateau(
+            dim, grid[run[0]], grid[run[-1]], float(grid[flattest]), worth.sum(), bool(is_clear)
+        )
 
-    def best_plateau(self, ambient_dim: int) -> Plateau:
+    def dimension(self, ambient_dim: int) -> tuple[Plateau, str | None]:
+        """The best plateau, and the reason to doubt it if there is one."""
         most = int(min(max(np.round(self.dims.max()), 1), ambient_dim))
-        return max(map(self.plateau, range(1, most + 1)), key=lambda each: each.score)
+        best, *others = sorted(
+            map(self.plateau, range(1, most + 1)), key=lambda each: -each.octaves
+        )
+        if best.octaves < 0.5:
+            # Without any flat stretch, the finest scale with some neighbours is the least biased.
+            finest = min(int(np.searchsorted(self._curve[0], 1)), len(self.dims) - 1)
+            best = self.plateau(int(np.clip(np.round(self.dims[finest]), 1, ambient_dim)))
+        if not best.is_clear:
+            return best, "the scaling curve has no clear plateau"
+        if rival := next((each for each in others if each.is_clear and each.octaves > 1.5), None):
+            return (
+                best,
+                f"the scaling curve has a second plateau, at {rival.dim} near bandwidth "
+                f"{rival.bandwidth:.2g}",
+            )
+        if best.dim <= 3 and self._dissent(best.dim) > 0.3:
+            return (
+                best,
+                "parts of the cloud differ in dimension, so there is no clear plateau for all",
+            )
+        return best, None
+
+    def _dissent(self, dim: int) -> float:
+        """The share of anchors whose own 30 or so neighbours show quite another dimension."""
+        sums, dims = self._sums(self.distances[:, :BINS], self.bandwidths)
+        is_too_fine = (sums < 30) | (self.bandwidths < 2 * self.spacing)
+        at = np.minimum(is_too_fine.sum(axis=1), sums.shape[1] - 1)
+        return float(self.shares @ (np.abs(dims[np.arange(len(at)), at] - dim) > 1.2))

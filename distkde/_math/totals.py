@@ -37,18 +37,24 @@ class Totals:
         weight = np.asarray(self.weight - own_weights if kernel.leave_one_out else self.weight)
         # With nothing else in the cloud the sums are 0, and any finite factor serves.
         density = 1 / (np.where(weight > 0, weight, 1.0) * kernel.volume)
-        return density, np.sqrt(density) * np.sqrt(self.typical_weight / self.weight / kernel.volume)
+        return density, np.sqrt(density) * np.sqrt(
+            self.typical_weight / self.weight / kernel.volume
+        )
 
     def tabulate(self, results: Floats, records: Floats, kernel: Kernel) -> Floats:
         """Rows of normalised results, each followed by its record."""
-        factors = (np.broadcast_to(each, len(records)) for each in self.factors(kernel, records[:, WEIGHT]))
+        factors = (
+            np.broadcast_to(each, len(records)) for each in self.factors(kernel, records[:, WEIGHT])
+        )
         table = np.empty((len(records), results.shape[1] + records.shape[1]))
         _tabulate(results, records, *factors, table)
         return table
 
 
 @jit
-def _tabulate(results: Floats, records: Floats, density: Floats, stderr: Floats, table: Floats) -> None:
+def _tabulate(
+    results: Floats, records: Floats, density: Floats, stderr: Floats, table: Floats
+) -> None:
     width = results.shape[1]
     for row in range(len(table)):
         for column in range(width):

@@ -144,7 +144,9 @@ def tile_labels(tree: Tree, size: int = 32, diameter: float = np.inf) -> Ints:
 def _label(axes: Axes, boxes: Floats, links: Ints, size: int, limit2: float, labels: Ints) -> None:
     node = 0
     while node < len(links):
-        is_large = links[node, STOP] - links[node, START] > size or diameter2(axes, boxes, node) > limit2
+        is_large = (
+            links[node, STOP] - links[node, START] > size or diameter2(axes, boxes, node) > limit2
+        )
         if is_large and links[node, NEXT] > node + 1:
             node += 1
             continue

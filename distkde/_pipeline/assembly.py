@@ -94,12 +94,16 @@ class Assembler:
                 values *= factors[name]
                 checksums[name] = self.results.write(name, chunk, values)
             else:
-                old.storage.copy_from(old.storage, old.key(name, chunk), self.results.key(name, chunk))
+                old.storage.copy_from(
+                    old.storage, old.key(name, chunk), self.results.key(name, chunk)
+                )
         return checksums
 
     def _carry_over(self, values: dict[str, np.ndarray], first_row: int, earlier: Earlier) -> None:
         old = earlier.results
-        for old_chunk, group in groupby(earlier.carried, lambda each: each.old_start // old.chunk_rows):
+        for old_chunk, group in groupby(
+            earlier.carried, lambda each: each.old_start // old.chunk_rows
+        ):
             factors, carried = self._factors(earlier, old_chunk), list(group)
             for name, array in values.items():
                 if name in old.names:

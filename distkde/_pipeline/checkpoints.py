@@ -27,7 +27,9 @@ class Checkpoints:
     def key(self, name: str) -> str:
         return f"{WORK}/{self.scope}/{name}"
 
-    def run(self, stage: str, count: int, step: Callable[[int], Step], resume: bool = True) -> list[Any]:
+    def run(
+        self, stage: str, count: int, step: Callable[[int], Step], resume: bool = True
+    ) -> list[Any]:
         """The receipts of step(0) to step(count - 1). Only those without one are run."""
         folder = self.key(f"receipts/{stage}")
         if not resume:
@@ -37,17 +39,25 @@ class Checkpoints:
         left = [index for index in range(count) if index not in receipts]
         self.steps_run = len(left)
         if left:
-            write_document(self.storage, _CURRENT_STAGE, {"stage": stage, "folder": folder, "tasks": count})
+            write_document(
+                self.storage, _CURRENT_STAGE, {"stage": stage, "folder": folder, "tasks": count}
+            )
 
         def recorded(index: int) -> Step:
             plain = step(index)
-            return replace(plain, call=partial(_record, self.storage, f"{folder}/{index}", plain.call))
+            return replace(
+                plain, call=partial(_record, self.storage, f"{folder}/{index}", plain.call)
+            )
 
-        receipts.update(zip(left, self.executor.run(stage, map(recorded, left), len(left)), strict=True))
+        receipts.update(
+            zip(left, self.executor.run(stage, map(recorded, left), len(left)), strict=True)
+        )
         return [receipts[index] for index in range(count)]
 
     def left(self, stage: str, count: int) -> list[int]:
-        return sorted(set(range(count)) - set(_finished(self.storage, self.key(f"receipts/{stage}"))))
+        return sorted(
+            set(range(count)) - set(_finished(self.storage, self.key(f"receipts/{stage}")))
+        )
 
     def _read(self, keys: Sequence[str]) -> list[Any]:
         with ThreadPoolExecutor(8) as pool:
@@ -72,4 +82,8 @@ def current_stage(storage: Storage) -> dict[str, Any] | None:
         stage = read_document(storage, _CURRENT_STAGE)
     except DamagedStoreError:
         return None
-    return {"stage": stage["stage"], "done": len(_finished(storage, stage["folder"])), "tasks": stage["tasks"]}
+    return {
+        "stage": stage["stage"],
+        "done": len(_finished(storage, stage["folder"])),
+        "tasks": stage["tasks"],
+    }

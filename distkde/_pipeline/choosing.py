@@ -20,12 +20,17 @@ _COARSEST_STEP = 0.005
 
 
 def kernel_for(settings: Settings, bandwidth: float, dim: int) -> Kernel:
-    return Kernel(bandwidth, dim, settings.ratio, settings.tangent, settings.tol, settings.leave_one_out)
+    return Kernel(
+        bandwidth, dim, settings.ratio, settings.tangent, settings.tol, settings.leave_one_out
+    )
+
+
+def choose_dimension(settings: Settings, tuner: Tuner) -> int:
+    return tuner.dimension() if settings.dim == AUTO else settings.dim
 
 
 def choose_kernel(settings: Settings, tuner: Tuner) -> Kernel:
-    dim = tuner.dimension() if settings.dim == AUTO else settings.dim
-    bandwidth = settings.bandwidth
+    dim, bandwidth = choose_dimension(settings, tuner), settings.bandwidth
     if bandwidth == "scaling":
         bandwidth = tuner.plateau(dim).bandwidth
     elif bandwidth == AUTO:
@@ -35,20 +40,30 @@ def choose_kernel(settings: Settings, tuner: Tuner) -> Kernel:
     return kernel
 
 
-def workload(points: Blocks, queries: Blocks, layer: Layer, kernel: Kernel) -> costs.Workload:
+def workload(points: Blocks, queries: Blocks, kernel: Kernel) -> costs.Workload:
     count = points.totals.count
     neighbours = costs.mean_neighbours(points.sample, count, kernel.reach)
-    return costs.Workload(points.ambient_dim, count, queries.totals.count, layer.block_size, neighbours)
+    return costs.Workload(
+        points.ambient_dim, count, queries.totals.count, int(queries.counts.max()), neighbours
+    )
 
 
 def choose(
-    settings: Settings, tuner: Tuner, queries: Blocks, layers: Sequence[Layer], earlier: Choice | None
+    settings: Settings,
+    tuner: Tuner,
+    queries: Blocks,
+    layers: Sequence[Layer],
+    earlier: Choice | None,
 ) -> tuple[Choice, costs.Workload]:
     """What was chosen earlier stays, except the strategy, which suits the workers at hand."""
     kernel = earlier.kernel if earlier else choose_kernel(settings, tuner)
-    work = workload(tuner.blocks, queries, layers[0], kernel)
-    choice = earlier or Choice(kernel, costs.choose_method(settings.method, work), "", [each.id for each in layers])
-    return replace(choice, strategy=costs.choose_strategy(settings.strategy, work, tuner.executor.resources)), work
+    work = workload(tuner.blocks, queries, kernel)
+    choice = earlier or Choice(
+        kernel, costs.choose_method(settings.method, work), "", [each.id for each in layers]
+    )
+    return replace(
+        choice, strategy=costs.choose_strategy(settings.strategy, work, tuner.executor.resources)
+    ), work
 
 
 def estimator_for(choice: Choice, ambient_dim: int, at_points: bool) -> Estimator:
@@ -62,9 +77,10 @@ def warn_of_precision(inputs: Sequence[Input], blocks: Blocks, bandwidth: float)
     magnitude = np.quantile(np.abs(blocks.sample[:, :-2]).max(axis=1), 0.9)
     if (step := magnitude * np.finfo(kind).eps) > _COARSEST_STEP * bandwidth:
         warn(
-            f"{(single or [inputs[0].name])[0]} has lost precision: {kind.__name__} coordinates near "
-            f"{magnitude:.3g} come in steps of about {step:.2g}, and the bandwidth is {bandwidth:.3g}. "
-            "Use float64 from the source on, or subtract an offset before rounding."
+            f"{(single or [inputs[0].name])[0]} has lost precision: {kind.__name__} coordinates "
+            f"near {magnitude:.3g} come in steps of about {step:.2g}, and the bandwidth is "
+            f"{bandwidth:.3g}. Use float64 from the source on, or subtract an offset before "
+            "rounding."
         )
 
 
@@ -72,5 +88,12 @@ def warn_of_lonely(lonely: int, evaluated: int, tuner: Tuner, bandwidth: float) 
     """Queries may rightly lie far from the points, so the points' own neighbourhoods decide."""
     if 2 * lonely > evaluated and tuner.are_lonely(bandwidth):
         better = tuner.roomy_bandwidth()
-        remedy = f"try bandwidth {better:.2g}, or 'auto'" if better > bandwidth else "there are too few points"
-        warn(f"most neighbourhoods hold almost no points at bandwidth {bandwidth:.3g}, so the result is noise; {remedy}")
+        remedy = (
+            f"try bandwidth {better:.2g}, or 'auto'"
+            if better > bandwidth
+            else "there are too few points"
+        )
+        warn(
+            f"most neighbourhoods hold almost no points at bandwidth {bandwidth:.3g}, so the "
+            f"result is noise; {remedy}"
+        )

@@ -45,11 +45,23 @@ def describe_batch(batch: Floats) -> dict[str, Any]:
     valid = valid_rows(batch)
     totals, axes = Totals.of(valid[:, -1]), valid.T[:-1]
     box = [float(end(axis)) for end in (np.min, np.max) for axis in axes] if len(valid) else None
-    return {"rows": len(batch), "totals": [totals.count, totals.weight, totals.squared_weight], "box": box}
+    return {
+        "rows": len(batch),
+        "totals": [totals.count, totals.weight, totals.squared_weight],
+        "box": box,
+    }
 
 
 def as_source(each: Input) -> Source:
-    return Source(each.name, each.fingerprint or "", each.ambient_dim, each.is_weighted, each.columns, each.crs, each.unit)
+    return Source(
+        each.name,
+        each.fingerprint or "",
+        each.ambient_dim,
+        each.is_weighted,
+        each.columns,
+        each.crs,
+        each.unit,
+    )
 
 
 def take_stock(
@@ -68,14 +80,22 @@ def take_stock(
                 if description["box"]:
                     boxes.append(description["box"])
                     totals += Totals(*description["totals"])
-                    batches.append(Batch(loader(segment, index), first_row + source.rows, description["totals"][0]))
+                    batches.append(
+                        Batch(
+                            loader(segment, index),
+                            first_row + source.rows,
+                            description["totals"][0],
+                        )
+                    )
                 source.rows += description["rows"]
         source.box = enclosing(np.array(boxes)).tolist() if boxes else None
         sources.append(source)
         first_row += source.rows
     if not totals.count:
         rows = sum(source.rows for source in sources)
-        raise InputError(f"{inputs[0].name} is empty: it has no points" + (" that are valid" if rows else ""))
+        raise InputError(
+            f"{inputs[0].name} is empty: it has no points" + (" that are valid" if rows else "")
+        )
     return sources, batches, totals
 
 
@@ -86,15 +106,23 @@ def check_weights(totals: Totals) -> None:
         raise InputError("the weights are too small to square in float64; rescale them")
 
 
-def survey(batches: Sequence[Batch], blocks: int, ambient_dim: int, executor: Executor) -> tuple[Floats, Splits]:
+def survey(
+    batches: Sequence[Batch], blocks: int, ambient_dim: int, executor: Executor
+) -> tuple[Floats, Splits]:
     """Records to tune on, and the cuts into blocks."""
     starts = np.cumsum([0, *(batch.valid for batch in batches)])
     anchors, sampled = sample_ranks(int(starts[-1]), blocks, ambient_dim)
     ranks = np.union1d(anchors, sampled)
     shares = np.split(ranks, np.searchsorted(ranks, starts[1:-1]))
-    calls = [partial(batch.pick, share - start) for batch, share, start in zip(batches, shares, starts, strict=False) if len(share)]
+    calls = [
+        partial(batch.pick, share - start)
+        for batch, share, start in zip(batches, shares, starts, strict=False)
+        if len(share)
+    ]
     records = np.vstack(executor.map("sample", calls))
-    return records[np.searchsorted(ranks, anchors)], find_splits(records[np.searchsorted(ranks, sampled)], blocks)
+    return records[np.searchsorted(ranks, anchors)], find_splits(
+        records[np.searchsorted(ranks, sampled)], blocks
+    )
 
 
 def describe_block(tree: Tree) -> dict[str, Any]:
@@ -103,7 +131,11 @@ def describe_block(tree: Tree) -> dict[str, Any]:
 
 
 def as_table(blocks: Sequence[dict[str, Any]], anchors: Floats) -> Table:
-    return Table(np.array([each["box"] for each in blocks]), np.array([each["extent"] for each in blocks]), anchors)
+    return Table(
+        np.array([each["box"] for each in blocks]),
+        np.array([each["extent"] for each in blocks]),
+        anchors,
+    )
 
 
 @dataclass(frozen=True)

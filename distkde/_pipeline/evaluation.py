@@ -44,20 +44,36 @@ def as_points(blocks: Blocks) -> References:
 
 
 def as_cells(
-    blocks: Blocks, wanted: Floats, estimator: Estimator, shelf: Shelf | MemoryShelf, folder: str, executor: Executor
+    blocks: Blocks,
+    wanted: Floats,
+    estimator: Estimator,
+    shelf: Shelf | MemoryShelf,
+    folder: str,
+    executor: Executor,
 ) -> References:
     """Summaries of the blocks within reach of the boxes `wanted`, with small ones joined."""
     queries, kernel = BoxTree(wanted), estimator.kernel
-    needed = [index for index, box in enumerate(blocks.boxes) if queries.any_within(box, kernel.reach)]
+    needed = [
+        index for index, box in enumerate(blocks.boxes) if queries.any_within(box, kernel.reach)
+    ]
     keys = [f"{folder}/{index}" for index in needed]
-    calls = [partial(_summarise, shelf, blocks.keys[index], key, kernel.bandwidth) for index, key in zip(needed, keys, strict=True)]
+    calls = [
+        partial(_summarise, shelf, blocks.keys[index], key, kernel.bandwidth)
+        for index, key in zip(needed, keys, strict=True)
+    ]
     sizes = np.array(executor.map("cells", calls), np.int64)
     packs = pack(sizes, _PACKED_BYTES)
     joined = [keys[run[0]] + (f"-{len(run)}" if len(run) > 1 else "") for run in packs]
-    calls = [partial(_join, shelf, keys[run.start : run.stop], key) for run, key in zip(packs, joined, strict=True) if len(run) > 1]
+    calls = [
+        partial(_join, shelf, keys[run.start : run.stop], key)
+        for run, key in zip(packs, joined, strict=True)
+        if len(run) > 1
+    ]
     executor.map("join-cells", calls)
     boxes = [enclosing(blocks.boxes[needed[run.start : run.stop]]) for run in packs]
-    return References(joined, BoxTree(np.array(boxes).reshape(-1, wanted.shape[1])), int(sizes.sum()))
+    return References(
+        joined, BoxTree(np.array(boxes).reshape(-1, wanted.shape[1])), int(sizes.sum())
+    )
 
 
 def _summarise(shelf: Shelf | MemoryShelf, block: str, key: str, bandwidth: float) -> int:
@@ -85,12 +101,20 @@ class QueryBlock:
         if strategy == "broadcast" or self.estimator.is_fast:
             return Step("estimate", partial(self._estimate, Trees(self.shelf, references)))
         size = max(_FEWEST_BLOCKS_PER_TASK, math.ceil(len(references) / _MOST_PARTIAL_SUMS))
-        groups = [Trees(self.shelf, references[at : at + size]) for at in range(0, len(references) or 1, size)]
+        groups = [
+            Trees(self.shelf, references[at : at + size])
+            for at in range(0, len(references) or 1, size)
+        ]
         parts = []
         for batch in self.estimator.batches(count):
-            moments = [Step("kernel-sums", partial(self._moments, batch, trees)) for trees in groups]
+            moments = [
+                Step("kernel-sums", partial(self._moments, batch, trees)) for trees in groups
+            ]
             boundary = Step("boundary", partial(self._boundary, batch), moments)
-            cuts = [Step("cut-sums", partial(self._cut_sums, batch, trees), [boundary]) for trees in groups]
+            cuts = [
+                Step("cut-sums", partial(self._cut_sums, batch, trees), [boundary])
+                for trees in groups
+            ]
             parts.append(Step("extrapolate", partial(self._results, batch), [boundary, *cuts]))
         return Step("send-results", self._finish, parts)
 
@@ -113,7 +137,9 @@ class QueryBlock:
         return self.estimator.cut_sums(self._queries(batch), boundary.cuts, trees)
 
     def _results(self, batch: slice, boundary: Boundary, *cut_sums: Floats) -> Floats:
-        return self.estimator.results(self._queries(batch), boundary, sum(cut_sums[1:], cut_sums[0]))
+        return self.estimator.results(
+            self._queries(batch), boundary, sum(cut_sums[1:], cut_sums[0])
+        )
 
     def _finish(self, *parts: Floats) -> dict[str, Any]:
         return self._send(self.shelf.get(self.key).records, np.vstack(parts))

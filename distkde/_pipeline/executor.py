@@ -88,7 +88,9 @@ class Executor:
     def _stop(self) -> int:
         return guard.stop(self.job)
 
-    def _run(self, windows: Iterator[dict[int, Step]], results: dict[int, Any], advance: Advance) -> None:
+    def _run(
+        self, windows: Iterator[dict[int, Step]], results: dict[int, Any], advance: Advance
+    ) -> None:
         for window in windows:
             results.update(self._run_here(window, advance))
 
@@ -100,7 +102,9 @@ class Executor:
             if key in finals:
                 advance(1)
 
-        values = dask.threaded.get(graph, keys, pool=self._pool, callbacks=[(None, None, None, count, None)])
+        values = dask.threaded.get(
+            graph, keys, pool=self._pool, callbacks=[(None, None, None, count, None)]
+        )
         return dict(zip(steps, values, strict=True))
 
     def _graph(self, steps: Iterable[Step]) -> tuple[dict[Any, Any], list[str]]:
@@ -155,10 +159,14 @@ class ClusterExecutor(Executor):
         if not self.client.nthreads():
             log.info("Waiting for a worker to join %s", self.client.scheduler.address)
             self._wait_for_worker()
-        answers |= {f"worker {name}": answer for name, answer in self._on_workers(*question).items()}
+        answers |= {
+            f"worker {name}": answer for name, answer in self._on_workers(*question).items()
+        }
         for name, answer in answers.items():
             if isinstance(answer, ImportError | AttributeError):
-                raise InputError(f"{name} cannot import distkde ({answer}); install distkde {__version__} there")
+                raise InputError(
+                    f"{name} cannot import distkde ({answer}); install distkde {__version__} there"
+                )
             if isinstance(answer, str) and answer != __version__:
                 raise InputError(guard.other_version(name, answer, __version__))
 
@@ -170,8 +178,9 @@ class ClusterExecutor(Executor):
         for worker, answer in self._on_workers(_first_unseen, self.lock, paths).items():
             if isinstance(answer, str):
                 raise InputError(
-                    f"worker {worker} cannot see {answer}. Inputs and the store (-o, store=) must be on "
-                    "storage that the client and all workers share, under the same path, or on s3://."
+                    f"worker {worker} cannot see {answer}. Inputs and the store (-o, store=) must "
+                    "be on storage that the client and all workers share, under the same path, "
+                    "or on s3://."
                 )
 
     def _stop(self) -> int:
@@ -181,7 +190,9 @@ class ClusterExecutor(Executor):
             running += sum(answer for answer in answers if isinstance(answer, int))
         return running
 
-    def _run(self, windows: Iterator[dict[int, Step]], results: dict[int, Any], advance: Advance) -> None:
+    def _run(
+        self, windows: Iterator[dict[int, Step]], results: dict[int, Any], advance: Advance
+    ) -> None:
         from distributed import as_completed
 
         in_flight: dict[Any, int] = {}

@@ -45,20 +45,33 @@ class IndexedCloud:
 
 
 def index_in_memory(
-    inputs: Sequence[Input], name: str, block_size: int | None, shelf: MemoryShelf, executor: Executor
+    inputs: Sequence[Input],
+    name: str,
+    block_size: int | None,
+    shelf: MemoryShelf,
+    executor: Executor,
 ) -> IndexedCloud:
     d = inputs[0].ambient_dim
-    read = executor.map("read", [partial(_read, segment) for each in inputs for segment in each.segments])
+    read = executor.map(
+        "read", [partial(_read, segment) for each in inputs for segment in each.segments]
+    )
     described = [[description for _, description in segment] for segment in read]
     sources, batches, totals = take_stock(inputs, described, lambda s, b: lambda: read[s][b][0], 0)
     block_size = block_size or default_block_size(totals.count, d)
     count = -(-totals.count // block_size)
     anchors, splits = survey(batches, count, d, executor)
-    runs = executor.map("partition", [partial(_partition, batch, splits, count) for batch in batches])
+    runs = executor.map(
+        "partition", [partial(_partition, batch, splits, count) for batch in batches]
+    )
     read.clear()
-    calls = [partial(_index, shelf, block_key(name, b), parts) for b, parts in enumerate(zip(*runs, strict=True))]
+    calls = [
+        partial(_index, shelf, block_key(name, b), parts)
+        for b, parts in enumerate(zip(*runs, strict=True))
+    ]
     layer = Layer(name, 0, sources, block_size, count, totals)
-    return IndexedCloud(layer, Blocks.of([layer], {name: as_table(executor.map("index", calls), anchors)}))
+    return IndexedCloud(
+        layer, Blocks.of([layer], {name: as_table(executor.map("index", calls), anchors)})
+    )
 
 
 def _read(segment: Segment) -> list[tuple[Floats, dict[str, Any]]]:
@@ -76,17 +89,25 @@ def _index(shelf: MemoryShelf, key: str, parts: Sequence[Floats]) -> dict[str, A
 
 
 def _check_fits(inputs: Sequence[Input], evaluated: Sequence[Input]) -> None:
-    d, points, queries = inputs[0].ambient_dim, inputs[0].expected_rows or 0, evaluated[0].expected_rows or 0
+    d, points, queries = (
+        inputs[0].ambient_dim,
+        inputs[0].expected_rows or 0,
+        evaluated[0].expected_rows or 0,
+    )
     needed = 3 * costs.index_bytes(points, d) + 8 * table_width(d) * queries
     if needed > (available := psutil.virtual_memory().available):
         raise InputError(
-            f"this job needs about {size(needed)} of memory, and {size(available)} is available. Pass "
-            "store= to run it out of core."
+            f"this job needs about {size(needed)} of memory, and {size(available)} is available. "
+            "Pass store= to run it out of core."
         )
 
 
 def run_in_memory(
-    inputs: Sequence[Input], query_inputs: Sequence[Input], settings: Settings, options: ReadOptions, executor: Executor
+    inputs: Sequence[Input],
+    query_inputs: Sequence[Input],
+    settings: Settings,
+    options: ReadOptions,
+    executor: Executor,
 ) -> xr.Dataset:
     _check_fits(inputs, query_inputs or inputs)
     shelf, d = MemoryShelf(), inputs[0].ambient_dim
@@ -103,7 +124,9 @@ def run_in_memory(
     estimator = choosing.estimator_for(choice, d, not query_inputs)
     references = as_points(points.blocks)
     if estimator.is_fast:
-        references = as_cells(points.blocks, queries.blocks.boxes, estimator, shelf, "cells", executor)
+        references = as_cells(
+            points.blocks, queries.blocks.boxes, estimator, shelf, "cells", executor
+        )
 
     table = np.empty((queries.layer.rows, table_width(d)))
     if queries.layer.totals.count < len(table):
@@ -113,7 +136,9 @@ def run_in_memory(
         QueryBlock(shelf, key, estimator, points.blocks.totals, deliver).step(
             count, references.near(box, choice.kernel.reach), choice.strategy
         )
-        for key, box, count in zip(queries.blocks.keys, queries.blocks.boxes, queries.blocks.counts, strict=True)
+        for key, box, count in zip(
+            queries.blocks.keys, queries.blocks.boxes, queries.blocks.counts, strict=True
+        )
     )
     receipts = executor.run("estimate", steps, queries.layer.blocks)
     lonely = sum(receipt["lonely"] for receipt in receipts)
@@ -121,7 +146,9 @@ def run_in_memory(
 
     query_layers = [queries.layer] if query_inputs else []
     revision = Revision("", settings, options, choice, [points.layer], query_layers, 0, len(table))
-    dataset = as_dataset(revision, {name: table_column(table, name, d) for name in variable_names(revision)})
+    dataset = as_dataset(
+        revision, {name: table_column(table, name, d) for name in variable_names(revision)}
+    )
     dataset.encoding.update(blocks_total=len(receipts), blocks_computed=len(receipts))
     return dataset
 

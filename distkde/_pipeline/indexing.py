@@ -10,7 +10,14 @@ import numpy as np
 from distkde._math.jit import Floats, Ints
 from distkde._math.tree import build_tree
 from distkde._pipeline.checkpoints import Checkpoints
-from distkde._pipeline.cloud import Batch, as_table, describe_batch, describe_block, survey, take_stock
+from distkde._pipeline.cloud import (
+    Batch,
+    as_table,
+    describe_batch,
+    describe_block,
+    survey,
+    take_stock,
+)
 from distkde._pipeline.executor import Executor, Step
 from distkde._pipeline.guard import stop_if_asked
 from distkde._pipeline.shuffle import Shuffle
@@ -29,7 +36,10 @@ def fingerprint(inputs: Sequence[Input], executor: Executor) -> None:
     steps = {
         position: [Step("fingerprint", hasher) for hasher in each.file_hashers]
         if each.file_hashers
-        else [Step("fingerprint", partial(_hash, s.batches, s.first_row), s.needs, s.on_client) for s in each.segments]
+        else [
+            Step("fingerprint", partial(_hash, s.batches, s.first_row), s.needs, s.on_client)
+            for s in each.segments
+        ]
         for position, each in enumerate(inputs)
         if each.fingerprint is None
     }
@@ -55,9 +65,14 @@ def build_layer(
     storage, layer_id, d = checkpoints.storage, checkpoints.scope, inputs[0].ambient_dim
     segments = [segment for each in inputs for segment in each.segments]
     folder = checkpoints.key("batches")
-    described = checkpoints.run("read", len(segments), partial(_reading_step, storage, folder, segments))
+    described = checkpoints.run(
+        "read", len(segments), partial(_reading_step, storage, folder, segments)
+    )
     sources, batches, totals = take_stock(
-        inputs, described, lambda *at: partial(_load_batch, storage, _batch_key(folder, *at)), first_row
+        inputs,
+        described,
+        lambda *at: partial(_load_batch, storage, _batch_key(folder, *at)),
+        first_row,
     )
 
     block_size = block_size or default_block_size(first_row + totals.count, d)
@@ -67,14 +82,23 @@ def build_layer(
     write_matrices(storage, checkpoints.key("splits"), splits)
 
     route = _StoredSplits(storage, checkpoints.key("splits"))
-    shuffle = Shuffle(storage, checkpoints.key("runs"), d + 2, blocks, route, Shuffle.levels_for(blocks))
-    groups = [batches[run.start : run.stop] for run in pack(np.array([b.valid for b in batches]), batch_rows(d))]
+    shuffle = Shuffle(
+        storage, checkpoints.key("runs"), d + 2, blocks, route, Shuffle.levels_for(blocks)
+    )
+    groups = [
+        batches[run.start : run.stop]
+        for run in pack(np.array([b.valid for b in batches]), batch_rows(d))
+    ]
     counts = checkpoints.run(
-        "partition", len(groups), lambda run: Step("partition", partial(_send, shuffle, run, groups[run]))
+        "partition",
+        len(groups),
+        lambda run: Step("partition", partial(_send, shuffle, run, groups[run])),
     )
     slices = shuffle.deliver(counts, checkpoints, batch_rows(d))
     indexed = checkpoints.run(
-        "index", blocks, lambda b: Step("index", partial(_index, shuffle, slices[b], block_key(layer_id, b)))
+        "index",
+        blocks,
+        lambda b: Step("index", partial(_index, shuffle, slices[b], block_key(layer_id, b))),
     )
 
     layer = Layer(layer_id, first_row, sources, block_size, blocks, totals)
@@ -90,10 +114,17 @@ def _batch_key(folder: str, segment: int, index: int) -> str:
 
 def _reading_step(storage: Storage, folder: str, segments: Sequence[Segment], index: int) -> Step:
     segment = segments[index]
-    return Step("read", partial(_stage, storage, folder, index, segment.batches), segment.needs, segment.on_client)
+    return Step(
+        "read",
+        partial(_stage, storage, folder, index, segment.batches),
+        segment.needs,
+        segment.on_client,
+    )
 
 
-def _stage(storage: Storage, folder: str, segment: int, batches: Callable[..., Any], *needs: Any) -> list[Any]:
+def _stage(
+    storage: Storage, folder: str, segment: int, batches: Callable[..., Any], *needs: Any
+) -> list[Any]:
     """Decode once. Later stages read the copy, which is fast and cannot change under them."""
     descriptions = []
     for index, batch in enumerate(batches(*needs)):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from distkde._errors import DamagedStoreError, InputError
+from distkde._errors import DamagedStoreError
 from distkde._log import log, warn
 from distkde._math.jit import Floats
 from distkde._pipeline import choosing
@@ -49,7 +49,9 @@ class Order:
 
     @property
     def request(self) -> Request:
-        points, queries = ([as_source(each) for each in group] for group in (self.inputs, self.queries))
+        points, queries = (
+            [as_source(each) for each in group] for group in (self.inputs, self.queries)
+        )
         return Request(self.settings, self.options, points, queries)
 
 
@@ -85,7 +87,9 @@ def run_job(storage: Storage, order: Order, executor: Executor) -> tuple[Revisio
 
 
 class _Job:
-    def __init__(self, storage: Storage, executor: Executor, manifest: Manifest, order: Order) -> None:
+    def __init__(
+        self, storage: Storage, executor: Executor, manifest: Manifest, order: Order
+    ) -> None:
         self.storage, self.executor = storage, executor
         self.old, self.pending = manifest.result, manifest.pending
         self.order = self._reconcile(order)
@@ -111,10 +115,18 @@ class _Job:
         if not stored or order.overwrite:
             return order
         changes.refuse_changes(stored, order.request, self.storage.root)
-        points = [order.inputs[at] for at in changes.stored_order(stored.points, order.request.points)]
-        queries = [order.queries[at] for at in changes.stored_order(stored.queries, order.request.queries)]
-        if any(a is not b for a, b in zip(points + queries, order.inputs + order.queries, strict=True)):
-            log.info("Rows keep the store's order of inputs, with new inputs last; see its 'sources'")
+        points = [
+            order.inputs[at] for at in changes.stored_order(stored.points, order.request.points)
+        ]
+        queries = [
+            order.queries[at] for at in changes.stored_order(stored.queries, order.request.queries)
+        ]
+        if any(
+            a is not b for a, b in zip(points + queries, order.inputs + order.queries, strict=True)
+        ):
+            log.info(
+                "Rows keep the store's order of inputs, with new inputs last; see its 'sources'"
+            )
         settings = replace(stored.settings, strategy=order.settings.strategy)
         return replace(order, settings=settings, inputs=points, queries=queries)
 
@@ -146,12 +158,19 @@ class _Job:
         )
 
     def _verify(self) -> None:
-        layers = [*(self.old.layers + self.old.query_layers if self.old else ()), *self.layering.used]
+        layers = [
+            *(self.old.layers + self.old.query_layers if self.old else ()),
+            *self.layering.used,
+        ]
         self.damage = find_damage(self.storage, self.old, layers, self.executor)
         self.storage.delete([layer_key(layer_id) for layer_id in self.damage.layers])
         self.layering.donor = None
         if self.damage.keys:
-            log.info("%d objects are missing or damaged, such as %s", len(self.damage.keys), self.damage.keys[0])
+            log.info(
+                "%d objects are missing or damaged, such as %s",
+                len(self.damage.keys),
+                self.damage.keys[0],
+            )
 
     def _keep(self, old: Revision) -> Revision:
         """Nothing to compute. Inputs that have moved get their new names."""
@@ -165,10 +184,16 @@ class _Job:
 
     def _layers(self) -> tuple[list[Layer], list[Layer]]:
         order, size = self.order, self.order.settings.block_size
-        held = [each for each in (self.old, order.donor and order.donor[1]) if each and each.options == order.options]
+        held = [
+            each
+            for each in (self.old, order.donor and order.donor[1])
+            if each and each.options == order.options
+        ]
 
         def suitable(layers: list[Layer]) -> list[Layer]:
-            return [each for each in layers if not order.overwrite or size in (None, each.block_size)]
+            return [
+                each for each in layers if not order.overwrite or size in (None, each.block_size)
+            ]
 
         points = suitable([layer for each in held for layer in each.layers])
         queries = suitable([layer for each in held for layer in each.query_layers])
@@ -179,8 +204,14 @@ class _Job:
         settings, d = self.order.settings, sample.shape[1] - 2
         work = costs.Workload(d, count, count, block_size)
         costs.check_memory(work, self.executor.resources)
-        if settings.method == "exact" and isinstance(settings.bandwidth, float) and not self.order.queries:
-            kernel = choosing.kernel_for(settings, settings.bandwidth, 1 if settings.dim == AUTO else settings.dim)
+        if (
+            settings.method == "exact"
+            and isinstance(settings.bandwidth, float)
+            and not self.order.queries
+        ):
+            kernel = choosing.kernel_for(
+                settings, settings.bandwidth, 1 if settings.dim == AUTO else settings.dim
+            )
             work = replace(work, neighbours=costs.mean_neighbours(sample, count, kernel.reach))
             costs.check_time(work, "exact", self.executor.resources)
 
@@ -191,8 +222,15 @@ class _Job:
             if not stored or not stored.choice or changes.setting_differences(stored, asked):
                 continue
             is_fresh = stored.choice.made_for == [layer.id for layer in layers]
-            is_fixed = stored.choice.kernel.bandwidth == asked.settings.bandwidth and AUTO not in (asked.settings.dim, asked.settings.method)
-            if not self.order.overwrite or is_fixed or (is_fresh and stored.settings.method == asked.settings.method):
+            is_fixed = stored.choice.kernel.bandwidth == asked.settings.bandwidth and AUTO not in (
+                asked.settings.dim,
+                asked.settings.method,
+            )
+            if (
+                not self.order.overwrite
+                or is_fixed
+                or (is_fresh and stored.settings.method == asked.settings.method)
+            ):
                 return stored.choice
         return None
 
@@ -200,7 +238,9 @@ class _Job:
         storage, executor, order = self.storage, self.executor, self.order
         if not self.pending:
             self._check_disk_for_new_inputs()
-        self._begin(self.pending.choice if self.pending and self._is_resuming(self.pending) else None)
+        self._begin(
+            self.pending.choice if self.pending and self._is_resuming(self.pending) else None
+        )
         layers, query_layers = self._layers()
         tables = {layer.id: load_table(storage, layer.id) for layer in layers + query_layers}
         points = Blocks.of(layers, tables)
@@ -208,7 +248,9 @@ class _Job:
 
         tuner = Tuner(points, Shelf(storage, executor.job, 0), executor)
         queries = Blocks.of(query_layers or layers, tables)
-        choice, work = choosing.choose(order.settings, tuner, queries, layers, self._earlier_choice(layers))
+        choice, work = choosing.choose(
+            order.settings, tuner, queries, layers, self._earlier_choice(layers)
+        )
         choosing.warn_of_precision(order.inputs, points, choice.kernel.bandwidth)
         slot = 1 - self.old.slot if self.old else 0
         new = Revision("", order.settings, order.options, choice, layers, query_layers, slot, 0)
@@ -228,15 +270,22 @@ class _Job:
         executor.settle()
         lifecycle.commit(storage, Manifest(update.new))
         if self.pending and self.old and changes.lost_inputs(self.pending, order.request):
-            warn("an unfinished earlier update with other inputs was dropped; run it again to add them")
+            warn(
+                "an unfinished earlier update with other inputs was dropped; run it again to add "
+                "them"
+            )
         return update.new
 
     def _is_resuming(self, pending: Request) -> bool:
         asked = self.order.request
-        return changes.has_same_inputs(pending, asked) and not changes.setting_differences(pending, asked)
+        return changes.has_same_inputs(pending, asked) and not changes.setting_differences(
+            pending, asked
+        )
 
     def _begin(self, choice: Choice | None) -> None:
-        lifecycle.begin(self.storage, Manifest(self.old, replace(self.order.request, choice=choice)))
+        lifecycle.begin(
+            self.storage, Manifest(self.old, replace(self.order.request, choice=choice))
+        )
 
     def _check_disk_for_new_inputs(self) -> None:
         held = {source.fingerprint for source in self.old.request.points} if self.old else set()

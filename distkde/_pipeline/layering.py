@@ -36,10 +36,19 @@ class Layering:
         candidates: Sequence[Layer],
         before_shuffle: Callable[[Floats, int, int], None] = lambda *_: None,
     ) -> list[Layer]:
-        groups = [(layer.id, len(layer.sources), layer) for layer in reusable_layers(candidates, [as_source(each) for each in inputs])]
+        groups = [
+            (layer.id, len(layer.sources), layer)
+            for layer in reusable_layers(candidates, [as_source(each) for each in inputs])
+        ]
         if rest := inputs[sum(count for _, count, _ in groups) :]:
             earlier = [each.fingerprint for each in inputs[: len(inputs) - len(rest)]]
-            identity = [role, earlier, [each.fingerprint for each in rest], asdict(self.options), self.block_size]
+            identity = [
+                role,
+                earlier,
+                [each.fingerprint for each in rest],
+                asdict(self.options),
+                self.block_size,
+            ]
             groups.append((digest(identity), len(rest), None))
         layers: list[Layer] = []
         for layer_id, count, known in groups:
@@ -48,8 +57,13 @@ class Layering:
             if not layer:
                 checkpoints = Checkpoints(self.storage, self.executor, layer_id)
                 block_size = known.block_size if known else self.block_size
-                layer = build_layer(checkpoints, own, sum(each.rows for each in layers), block_size, before_shuffle)
-            renamed = [replace(source, name=each.name) for source, each in zip(layer.sources, own, strict=True)]
+                layer = build_layer(
+                    checkpoints, own, sum(each.rows for each in layers), block_size, before_shuffle
+                )
+            renamed = [
+                replace(source, name=each.name)
+                for source, each in zip(layer.sources, own, strict=True)
+            ]
             layers.append(replace(layer, sources=renamed))
             self.used.append(layer)
         return layers
@@ -59,8 +73,12 @@ class Layering:
         if not self.donor or not load_layer(self.donor, layer.id):
             return None
         keys = data_keys(layer)
-        groups = [keys[first : first + _KEYS_PER_TASK] for first in range(0, len(keys), _KEYS_PER_TASK)]
-        self.executor.map("copy-index", [partial(_copy_keys, self.donor, self.storage, each) for each in groups])
+        groups = [
+            keys[first : first + _KEYS_PER_TASK] for first in range(0, len(keys), _KEYS_PER_TASK)
+        ]
+        self.executor.map(
+            "copy-index", [partial(_copy_keys, self.donor, self.storage, each) for each in groups]
+        )
         save_layer(self.storage, layer)
         return layer
 

@@ -32,7 +32,9 @@ class LogProgress(Progress):
             nonlocal done, reported
             done, now = done + count, time.monotonic()
             if done == total or now - reported > self._SECONDS_BETWEEN_LINES:
-                print(f"{name}: {done}/{total} in {now - started:.1f} s", file=sys.stderr, flush=True)
+                print(
+                    f"{name}: {done}/{total} in {now - started:.1f} s", file=sys.stderr, flush=True
+                )
                 reported = now
 
         yield advance
@@ -84,7 +86,12 @@ class NotebookProgress(Progress):
         self._stages.append((name, 0, total, 0.0))
 
         def advance(count: int) -> None:
-            self._stages[-1] = (name, self._stages[-1][1] + count, total, time.monotonic() - started)
+            self._stages[-1] = (
+                name,
+                self._stages[-1][1] + count,
+                total,
+                time.monotonic() - started,
+            )
             if time.monotonic() >= self._next_update:
                 self._show()
 

@@ -33,7 +33,13 @@ class Update:
     carried: list[changes.Carry]
 
     @classmethod
-    def plan(cls, old: Revision | None, new: Revision, tables: dict[str, Table], damaged_chunks: list[int]) -> "Update":
+    def plan(
+        cls,
+        old: Revision | None,
+        new: Revision,
+        tables: dict[str, Table],
+        damaged_chunks: list[int],
+    ) -> "Update":
         points, queries = Blocks.of(new.layers, tables), Blocks.of(new.evaluated, tables)
         stale, carried = np.arange(len(queries.keys)), []
         if old and changes.is_comparable(old, new):
@@ -41,8 +47,17 @@ class Update:
             stale = np.flatnonzero(changes.stale_blocks(old, new, tables, carried))
         if len(stale) == len(queries.keys):
             carried = []
-        layers = [[layer.id, layer.block_size] for layer in new.layers], [layer.id for layer in new.query_layers]
-        identity = [asdict(new.choice.kernel), new.choice.method, layers, stale.tolist(), new.chunk_rows]
+        layers = (
+            [[layer.id, layer.block_size] for layer in new.layers],
+            [layer.id for layer in new.query_layers],
+        )
+        identity = [
+            asdict(new.choice.kernel),
+            new.choice.method,
+            layers,
+            stale.tolist(),
+            new.chunk_rows,
+        ]
         return cls(old, replace(new, id=digest(identity)), points, queries, stale, carried)
 
     @property
@@ -64,7 +79,9 @@ class Update:
         computed = checkpoints.steps_run
         if sum(sum(receipt["sent"]) for receipt in receipts) != self.stale_rows:
             raise RuntimeError("rows were lost between the index and the results")
-        slices = shuffle.deliver([receipt["sent"] for receipt in receipts], checkpoints, new.chunk_rows // 2 + 1)
+        slices = shuffle.deliver(
+            [receipt["sent"] for receipt in receipts], checkpoints, new.chunk_rows // 2 + 1
+        )
         self._assemble(checkpoints, shuffle, slices)
         return computed, sum(receipt["lonely"] for receipt in receipts)
 
@@ -72,7 +89,9 @@ class Update:
         choice, executor, queries = self.new.choice, checkpoints.executor, self.queries
         estimator = choosing.estimator_for(choice, self.new.ambient_dim, not self.new.query_layers)
         is_broadcast = choice.strategy == "broadcast"
-        shelf = Shelf(checkpoints.storage, executor.job, np.inf if is_broadcast else costs.CACHE_BYTES)
+        shelf = Shelf(
+            checkpoints.storage, executor.job, np.inf if is_broadcast else costs.CACHE_BYTES
+        )
         references = as_points(self.points)
         if estimator.is_fast and (left := checkpoints.left("estimate", len(self.stale))):
             wanted, folder = queries.boxes[self.stale[left]], checkpoints.key("cells")
@@ -82,7 +101,13 @@ class Update:
 
         def step(run: int) -> Step:
             block = self.stale[run]
-            task = QueryBlock(shelf, queries.keys[block], estimator, self.points.totals, partial(shuffle.send, run))
+            task = QueryBlock(
+                shelf,
+                queries.keys[block],
+                estimator,
+                self.points.totals,
+                partial(shuffle.send, run),
+            )
             near = references.near(queries.boxes[block], choice.kernel.reach)
             return task.step(queries.counts[block], near, choice.strategy)
 
@@ -91,7 +116,9 @@ class Update:
     def _assemble(self, checkpoints: Checkpoints, shuffle: Shuffle, slices: list[Ints]) -> None:
         old, new, storage, lock = self.old, self.new, checkpoints.storage, checkpoints.executor.lock
         assert lock
-        assembler = Assembler(Results.of(storage, new), shuffle, new.choice.kernel, new.totals, lock)
+        assembler = Assembler(
+            Results.of(storage, new), shuffle, new.choice.kernel, new.totals, lock
+        )
         carried = carried_by_chunk(self.carried, new.chunk_rows, new.chunks)
         previous = (Results.of(storage, old), old.totals) if old else None
 
@@ -99,9 +126,15 @@ class Update:
             earlier = None
             if old and previous and carried[chunk]:
                 sources = {carry.old_start // old.chunk_rows for carry in carried[chunk]}
-                earlier = Earlier(*previous, carried[chunk], {each: chunk_checksums(old, each) for each in sources})
+                earlier = Earlier(
+                    *previous,
+                    carried[chunk],
+                    {each: chunk_checksums(old, each) for each in sources},
+                )
             return Step("write-results", partial(assembler, chunk, slices[chunk], earlier))
 
         # Never resumed: another job may have used the spare slot since.
         checksums = checkpoints.run("write-results", new.chunks, step, resume=False)
-        new.checksums = {name: [each[name] for each in checksums] for name in assembler.results.names}
+        new.checksums = {
+            name: [each[name] for each in checksums] for name in assembler.results.names
+        }

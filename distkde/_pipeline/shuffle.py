@@ -54,7 +54,8 @@ class Shuffle:
     def receive(self, slices: Ints, level: int | None = None) -> Iterator[Floats]:
         level = self.levels - 1 if level is None else level
         ranges = [
-            (f"{self.folder}/{level}-{run}", offset, self._bytes(rows)) for run, offset, rows in slices.tolist()
+            (f"{self.folder}/{level}-{run}", offset, self._bytes(rows))
+            for run, offset, rows in slices.tolist()
         ]
         try:
             for (key, _, _), data in zip(ranges, self.storage.read_ranges(ranges), strict=True):
@@ -69,7 +70,9 @@ class Shuffle:
             filled += len(part)
         return rows
 
-    def deliver(self, counts: Sequence[list[int]], checkpoints: Checkpoints, task_rows: int) -> list[Ints]:
+    def deliver(
+        self, counts: Sequence[list[int]], checkpoints: Checkpoints, task_rows: int
+    ) -> list[Ints]:
         """Given what `send` returned for runs 0, 1, ..., the slices of each destination."""
         buckets = self._slices(counts, 0)
         for level in range(1, self.levels):

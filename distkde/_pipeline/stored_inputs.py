@@ -21,7 +21,10 @@ def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> 
         stop = start + source.rows
         if layers is revision.evaluated:
             chunks = range(start // results.chunk_rows, -(-stop // results.chunk_rows))
-            readers = [partial(_read, results, chunk, chunk_checksums(revision, chunk), start, stop) for chunk in chunks]
+            readers = [
+                partial(_read, results, chunk, chunk_checksums(revision, chunk), start, stop)
+                for chunk in chunks
+            ]
         else:
             readers = [partial(_refuse, storage.root, source.name)]
         inputs.append(
@@ -41,10 +44,14 @@ def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> 
     return inputs
 
 
-def _read(results: Results, chunk: int, checksums: dict[str, int], start: int, stop: int) -> Iterator[Floats]:
+def _read(
+    results: Results, chunk: int, checksums: dict[str, int], start: int, stop: int
+) -> Iterator[Floats]:
     points = results.read("points", chunk, checksums["points"])
     has_weights = "weight" in checksums
-    weights = results.read("weight", chunk, checksums["weight"]) if has_weights else np.ones(len(points))
+    weights = (
+        results.read("weight", chunk, checksums["weight"]) if has_weights else np.ones(len(points))
+    )
     first, _ = results.span(chunk)
     yield np.column_stack([points, weights])[max(start - first, 0) : stop - first]
 

@@ -23,19 +23,31 @@ class Damage:
     keys: list[str] = field(default_factory=list)
 
 
-def find_damage(storage: Storage, result: Revision | None, layers: Sequence[Layer], executor: Executor) -> Damage:
+def find_damage(
+    storage: Storage, result: Revision | None, layers: Sequence[Layer], executor: Executor
+) -> Damage:
     """Reads every chunk of the result and every block of the layers."""
     damage = Damage()
     checks: list[tuple[list[Any], Any, Callable[[], list[str]]]] = []
     for chunk in range(result.chunks) if result else ():
         assert result
-        check = partial(_bad_chunks, Results.of(storage, result), chunk, chunk_checksums(result, chunk))
+        check = partial(
+            _bad_chunks, Results.of(storage, result), chunk, chunk_checksums(result, chunk)
+        )
         checks.append((damage.chunks, chunk, check))
     for layer in layers:
         keys = [layer_key(layer.id), *data_keys(layer)]
         for first in range(0, len(keys), _KEYS_PER_TASK):
-            checks.append((damage.layers, layer.id, partial(_bad_keys, storage, keys[first : first + _KEYS_PER_TASK])))
-    for (found, owner, _), keys in zip(checks, executor.map("verify", [each[2] for each in checks]), strict=True):
+            checks.append(
+                (
+                    damage.layers,
+                    layer.id,
+                    partial(_bad_keys, storage, keys[first : first + _KEYS_PER_TASK]),
+                )
+            )
+    for (found, owner, _), keys in zip(
+        checks, executor.map("verify", [each[2] for each in checks]), strict=True
+    ):
         damage.keys += keys
         if keys and owner not in found:
             found.append(owner)
@@ -51,8 +63,16 @@ def _fails(read: Callable[..., Any], *arguments: Any) -> bool:
 
 
 def _bad_chunks(results: Results, chunk: int, checksums: dict[str, int]) -> list[str]:
-    return [results.key(name, chunk) for name in results.names if _fails(results.read, name, chunk, checksums[name])]
+    return [
+        results.key(name, chunk)
+        for name in results.names
+        if _fails(results.read, name, chunk, checksums[name])
+    ]
 
 
 def _bad_keys(storage: Storage, keys: Sequence[str]) -> list[str]:
-    return [key for key in keys if _fails(read_document if key.endswith(".json") else read_matrices, storage, key)]
+    return [
+        key
+        for key in keys
+        if _fails(read_document if key.endswith(".json") else read_matrices, storage, key)
+    ]

@@ -28,7 +28,9 @@ def match(old: Sequence[Source], new: Sequence[Source]) -> list[int | None]:
     waiting = defaultdict(deque)  # type: ignore[var-annotated]
     for position, source in enumerate(new):
         waiting[source.fingerprint].append(position)
-    return [waiting[each.fingerprint].popleft() if waiting[each.fingerprint] else None for each in old]
+    return [
+        waiting[each.fingerprint].popleft() if waiting[each.fingerprint] else None for each in old
+    ]
 
 
 def stored_order(old: Sequence[Source], new: Sequence[Source]) -> list[int]:
@@ -41,7 +43,9 @@ def setting_differences(stored: Request, asked: Request) -> list[str]:
     """Strategy and block size do not change a result, so they are not compared."""
     was = asdict(stored.settings) | asdict(stored.options)
     now = asdict(asked.settings) | asdict(asked.options)
-    chosen = asdict(stored.choice.kernel) | {"method": stored.choice.method} if stored.choice else {}
+    chosen = (
+        asdict(stored.choice.kernel) | {"method": stored.choice.method} if stored.choice else {}
+    )
     return [
         f"{name} is {chosen.get(name, was[name])!r} in the store and {value!r} now"
         for name, value in now.items()
@@ -55,7 +59,8 @@ def setting_differences(stored: Request, asked: Request) -> list[str]:
 def _input_differences(old: list[Source], new: list[Source], role: str) -> list[str]:
     names = {source.name for source in new}
     return [
-        f"the {role} {source.name} {'has changed' if source.name in names else 'is no longer given'}"
+        f"the {role} {source.name} "
+        f"{'has changed' if source.name in names else 'is no longer given'}"
         for source, position in zip(old, match(old, new), strict=True)
         if position is None
     ]
@@ -78,7 +83,9 @@ def refuse_changes(stored: Request, asked: Request, location: str) -> None:
 
 def has_same_inputs(stored: Request, asked: Request) -> bool:
     def fingerprints(request: Request) -> list[list[str]]:
-        return [[source.fingerprint for source in group] for group in (request.points, request.queries)]
+        return [
+            [source.fingerprint for source in group] for group in (request.points, request.queries)
+        ]
 
     return fingerprints(stored) == fingerprints(asked)
 
@@ -133,13 +140,17 @@ def carried_rows(old: Revision, new: Revision, damaged_chunks: Sequence[int]) ->
 def _changed_boxes(old: Revision, new: Revision, tables: dict[str, Table]) -> list[list[float]]:
     before, after = sources_of(old.layers), sources_of(new.layers)
     positions = match(before, after)
-    changed = [source.box for source, position in zip(before, positions, strict=True) if position is None]
+    changed = [
+        source.box for source, position in zip(before, positions, strict=True) if position is None
+    ]
     kept, position = set(positions), 0
     for layer in new.layers:
         added = [source for at, source in enumerate(layer.sources, position) if at not in kept]
         position += len(layer.sources)
         is_all_new = len(added) == len(layer.sources)
-        changed += tables[layer.id].boxes.tolist() if is_all_new else [source.box for source in added]
+        changed += (
+            tables[layer.id].boxes.tolist() if is_all_new else [source.box for source in added]
+        )
     return [box for box in changed if box]
 
 

@@ -41,7 +41,11 @@ class Workload:
     neighbours: float = 0.0  # within reach of a query, on average
 
     def pairs(self, method: str) -> float:
-        bound = _PAIRS_PER_FAST_QUERY * 2 ** max(self.ambient_dim - 2, 0) if method == "fast" else math.inf
+        bound = (
+            _PAIRS_PER_FAST_QUERY * 2 ** max(self.ambient_dim - 2, 0)
+            if method == "fast"
+            else math.inf
+        )
         return self.queries * min(self.neighbours, bound)
 
     def seconds(self, method: str, resources: Resources) -> float:
@@ -53,7 +57,10 @@ class Workload:
         return index_bytes(self.points, self.ambient_dim)
 
     def worker_bytes(self, resources: Resources, held: float = CACHE_BYTES) -> float:
-        rows = max(min(self.block_size, self.queries) * 5, min(chunk_rows(self.ambient_dim), self.queries) * 2)
+        rows = max(
+            min(self.block_size, self.queries) * 5,
+            min(chunk_rows(self.ambient_dim), self.queries) * 2,
+        )
         task = 8 * table_width(self.ambient_dim) * rows
         return _IDLE_WORKER_BYTES + held + resources.threads_per_worker * task
 
@@ -83,7 +90,10 @@ def mean_neighbours(sample: Floats, count: int, reach: float) -> float:
 def choose_method(asked: str, work: Workload) -> str:
     if work.ambient_dim > MOST_CELL_AXES:
         if asked == "fast":
-            warn(f"the fast method takes at most {MOST_CELL_AXES} coordinates, so the exact one is used")
+            warn(
+                f"the fast method takes at most {MOST_CELL_AXES} coordinates, so the exact one is "
+                "used"
+            )
         return "exact"
     if asked != AUTO:
         return asked
@@ -124,9 +134,9 @@ def check_time(work: Workload, method: str, resources: Resources) -> None:
 def check_memory(work: Workload, resources: Resources) -> None:
     if (needed := work.worker_bytes(resources)) > resources.worker_memory:
         raise InputError(
-            f"a worker of {resources.threads_per_worker} threads needs about {size(needed)} of memory "
-            f"but has {size(resources.worker_memory)}. Raise --memory-limit, or lower --block-size "
-            "or the threads per worker."
+            f"a worker of {resources.threads_per_worker} threads needs about {size(needed)} of "
+            f"memory but has {size(resources.worker_memory)}. Raise --memory-limit, or lower "
+            "--block-size or the threads per worker."
         )
 
 
@@ -142,8 +152,8 @@ def check_broadcast(broadcast_bytes: float, resources: Resources) -> None:
 def check_disk(needed: float, free: float, location: str) -> None:
     if needed > free:
         raise InputError(
-            f"the job needs about {size(needed)} of disk space at {location}, where {size(free)} is "
-            "free. Make room, or put the store (-o, store=) on a larger disk or on s3://."
+            f"the job needs about {size(needed)} of disk space at {location}, where {size(free)} "
+            "is free. Make room, or put the store (-o, store=) on a larger disk or on s3://."
         )
 
 
@@ -158,10 +168,20 @@ def check_volume(kernel: Kernel) -> None:
 def announce(work: Workload, method: str, resources: Resources, held: float, disk: float) -> None:
     if (seconds := work.seconds(method, resources)) > _LONG_SECONDS:
         log.info(
-            "Expected: %.1e kernel terms, about %s on %d threads; %s of memory a worker; %s of disk",
+            "Expected: %.1e kernel terms, about %s on %d threads; %s of memory a worker; %s of "
+            "disk",
             work.pairs(method),
             duration(seconds),
             resources.threads,
             size(work.worker_bytes(resources, held)),
             size(disk),
+        )
+
+
+def check_memory_limit(limit: float) -> None:
+    if limit < 1.3 * _IDLE_WORKER_BYTES:
+        raise InputError(
+            f"a worker cannot run in {size(limit)} of memory: it needs about "
+            f"{size(_IDLE_WORKER_BYTES)} before any work. Raise --memory-limit; 1GB is enough for "
+            "any number of points."
         )

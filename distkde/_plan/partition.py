@@ -74,7 +74,9 @@ def _descend(records: Floats, places: Floats, links: Ints, blocks: Ints) -> None
                 if blocks[index] >= 0:
                     cut = np.uint64(blocks[index])
                     value, at = records[index, np.uint64(links[cut, 0])], places[cut, 0]
-                    is_upper = (value > at) | ((value == at) & (records[index, row] >= places[cut, 1]))
+                    is_upper = (value > at) | (
+                        (value == at) & (records[index, row] >= places[cut, 1])
+                    )
                     blocks[index] = links[cut, np.uint64(1 + is_upper)]
                     is_moving = True
     for index in range(len(blocks)):
@@ -87,7 +89,10 @@ def group_by(records: Floats, groups: Ints, count: int) -> list[Floats]:
     stops = np.cumsum(sizes)
     ordered = np.empty_like(records)
     _place(records, groups, stops - sizes, ordered)
-    return [ordered[stop - size : stop] for size, stop in zip(sizes.tolist(), stops.tolist(), strict=True)]
+    return [
+        ordered[stop - size : stop]
+        for size, stop in zip(sizes.tolist(), stops.tolist(), strict=True)
+    ]
 
 
 @jit

@@ -55,7 +55,9 @@ def _search(boxes: Floats, links: Ints, box: Floats, reach2: float, found: Ints)
     while node < len(links) and count < len(found):
         gap2 = 0.0
         for axis in range(d):
-            gap2 += max(boxes[node, axis] - box[d + axis], box[axis] - boxes[node, d + axis], 0.0) ** 2
+            gap2 += (
+                max(boxes[node, axis] - box[d + axis], box[axis] - boxes[node, d + axis], 0.0) ** 2
+            )
         if gap2 <= reach2 and links[node, NEXT] == node + 1:
             found[count] = node
             count += 1

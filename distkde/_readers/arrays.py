@@ -63,7 +63,9 @@ def as_array(values: Any, name: str) -> Any:
         try:
             values = np.asarray(values, float)
         except (TypeError, ValueError, OverflowError) as error:
-            raise InputError(f"{name} must be a rectangular array of numbers, or a path: {error}") from None
+            raise InputError(
+                f"{name} must be a rectangular array of numbers, or a path: {error}"
+            ) from None
     if hasattr(values, "compute_chunk_sizes") and np.isnan(values.shape).any():
         values = values.copy().compute_chunk_sizes()
     return values
@@ -90,7 +92,10 @@ class ZarrReader(ArrayReader):
         if self.array is None:
             self.array, self.is_opened_here = self._open(), True
         if self.array.size and (absent := self.array.nchunks - self.array.nchunks_initialized) > 0:
-            warn(f"{self.name} lacks {absent} of its chunks, whose values read as {self.array.fill_value}")
+            warn(
+                f"{self.name} lacks {absent} of its chunks, whose values read as "
+                f"{self.array.fill_value}"
+            )
         return super().schema()
 
     def _open(self) -> Any:
@@ -105,7 +110,8 @@ class ZarrReader(ArrayReader):
         if "points" in arrays or len(arrays) == 1:
             return arrays.get("points", next(iter(arrays.values())))
         raise InputError(
-            f"{self.name} is a Zarr group with the arrays {sorted(arrays)}; add one's name to the path"
+            f"{self.name} is a Zarr group with the arrays {sorted(arrays)}; add one's name to the "
+            "path"
         )
 
     def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
@@ -120,11 +126,15 @@ class MatlabReader(ArrayReader):
 
         with self.open() as file, decoding(self.name, "a MATLAB file before version 7.3"):
             content = loadmat(file)
-        matrices = {key: each for key, each in content.items() if isinstance(each, np.ndarray) and each.size > 1}
+        matrices = {
+            key: each
+            for key, each in content.items()
+            if isinstance(each, np.ndarray) and each.size > 1
+        }
         if len(matrices) != 1:
             raise InputError(
-                f"{self.name} holds the matrices {sorted(matrices)}; save the points alone, or pass "
-                "them as an array"
+                f"{self.name} holds the matrices {sorted(matrices)}; save the points alone, or "
+                "pass them as an array"
             )
         (self.array,) = matrices.values()
         return super().schema()
@@ -142,13 +152,19 @@ class NpyReader(Reader):
     def schema(self) -> Schema:
         with self.open() as file, decoding(self.name, "a NumPy array"):
             is_first_version = np.lib.format.read_magic(file) == (1, 0)
-            read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+            read_header = (
+                np.lib.format.read_array_header_1_0
+                if is_first_version
+                else np.lib.format.read_array_header_2_0
+            )
             self.shape, self.is_fortran, self.dtype = read_header(file)
             self.offset = file.tell()
         schema = array_schema(self.shape, self.dtype, self.name)
         if self.dtype.hasobject:
             raise InputError(f"{self.name} holds Python objects; save an array of numbers")
-        self.require_bytes(self.offset + self.shape[0] * self._row_values * self.dtype.itemsize, self.shape[0])
+        self.require_bytes(
+            self.offset + self.shape[0] * self._row_values * self.dtype.itemsize, self.shape[0]
+        )
         return schema
 
     @property
@@ -164,7 +180,9 @@ class NpyReader(Reader):
                 return np.frombuffer(file.read(count * self.dtype.itemsize), self.dtype, count)
 
             if self.is_fortran and width > 1:
-                block = as_columns([values(each * self.shape[0] + start, stop - start) for each in columns])
+                block = as_columns(
+                    [values(each * self.shape[0] + start, stop - start) for each in columns]
+                )
             else:
                 rows = values(start * width, (stop - start) * width).reshape(-1, *self.shape[1:])
                 block = pick_columns(rows, columns)

@@ -53,7 +53,9 @@ class Cleaner:
                 f"has a {kind} that is missing or not finite (NaN or infinite). {DROP_HINT}",
             )
         if (is_huge := (np.abs(rows.values) > _LARGEST).any(axis=1) & ~is_invalid).any():
-            raise self._error(rows, is_huge, f"has a value beyond {_LARGEST:g}; rescale or remove it")
+            raise self._error(
+                rows, is_huge, f"has a value beyond {_LARGEST:g}; rescale or remove it"
+            )
         return np.flatnonzero(is_invalid)
 
     def _on_globe(self, rows: Rows, degrees: Floats) -> Floats:
@@ -61,7 +63,9 @@ class Cleaner:
         for axis, name, limit in ((1, "latitude", 90), (0, "longitude", 360)):
             if (is_past := np.abs(degrees[:, axis]) > limit).any():
                 raise self._error(
-                    rows, is_past, f"has a {name} past {limit}°. The order is longitude, then latitude."
+                    rows,
+                    is_past,
+                    f"has a {name} past {limit}°. The order is longitude, then latitude.",
                 )
         lon, lat = np.radians(degrees.T)
         unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]

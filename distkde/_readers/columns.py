@@ -64,7 +64,9 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
     for index in [*chosen, *([] if weight is None else [weight])]:
         if schema.is_numeric and not schema.is_numeric[index] and not schema.head.size:
             raise InputError(f"{name}: column {table.label(index)} does not hold numbers")
-    return Selection(chosen, weight, [table.label(index) for index in chosen] if schema.names else [])
+    return Selection(
+        chosen, weight, [table.label(index) for index in chosen] if schema.names else []
+    )
 
 
 def _check_shape(schema: Schema, axes: int, name: str) -> None:
@@ -92,8 +94,9 @@ class _Table:
         width = self.schema.width
         listed = ", ".join(repr(name) for name in self.names[:20]) + (", ..." if width > 20 else "")
         return InputError(
-            f"{self.name}: {reason}. Choose the coordinates with --columns (columns=), by name or by "
-            f"position from 0. It has {width} {f'columns: {listed}' if self.names else 'unnamed columns'}."
+            f"{self.name}: {reason}. Choose the coordinates with --columns (columns=), by name or "
+            f"by position from 0. It has {width} "
+            f"{f'columns: {listed}' if self.names else 'unnamed columns'}."
         )
 
     def position(self, column: str | int) -> int:
@@ -104,7 +107,11 @@ class _Table:
                     raise self.ask(f"several columns are named {column!r}")
                 if found:
                     return found[0]
-            if self.schema.convention == "xyz" and not self.names and column.lower() in ("x", "y", "z"):
+            if (
+                self.schema.convention == "xyz"
+                and not self.names
+                and column.lower() in ("x", "y", "z")
+            ):
                 column = "xyz".index(column.lower())
         if str(column).isdecimal() and int(column) < self.schema.width:
             return int(column)
@@ -125,7 +132,10 @@ class _Table:
         if lonlat and len(chosen) != 2:
             raise InputError("with --lonlat, --columns takes two columns: longitude, then latitude")
         if not lonlat and (named or self.schema.is_geographic):
-            warn(f"{self.name}: degrees are being used as plain lengths; --lonlat puts them on the globe")
+            warn(
+                f"{self.name}: degrees are being used as plain lengths; --lonlat puts them on the "
+                "globe"
+            )
         return named if lonlat and named else chosen
 
     def on_globe(self, among: list[int]) -> list[int]:
@@ -142,12 +152,16 @@ class _Table:
         has_degrees = {"lon", "lat"} <= {role(name) for name in self.names}
         if self.schema.is_geographic or (has_degrees and not planar):
             raise InputError(
-                f"{self.name} holds longitude and latitude in degrees, between which plain distances "
-                "mean nothing. Use --lonlat (lonlat=True) to place the points on the globe."
+                f"{self.name} holds longitude and latitude in degrees, between which plain "
+                "distances mean nothing. Use --lonlat (lonlat=True) to place the points on the "
+                "globe."
             )
         if planar:
             if has_degrees:
-                warn(f"{self.name}: using x and y, not its longitude and latitude; --lonlat uses those")
+                warn(
+                    f"{self.name}: using x and y, not its longitude and latitude; --lonlat uses "
+                    "those"
+                )
             return planar
         if self.schema.convention == "array":
             return among
@@ -161,7 +175,9 @@ class _Table:
         has_colour = {"r", "g", "b"} <= set(lowered)
         for index in among:
             if self.schema.is_numeric and not self.schema.is_numeric[index]:
-                raise self.ask(f"there is no x and y, and column {self.label(index)!r} is not numeric")
+                raise self.ask(
+                    f"there is no x and y, and column {self.label(index)!r} is not numeric"
+                )
             if lowered and len(among) > 1 and (has_colour or _NO_COORDINATE.search(lowered[index])):
                 raise self.ask("there is no x and y, and not every column looks like a coordinate")
         if len(self.schema.head) < 3 or len(among) == 1:
@@ -169,12 +185,19 @@ class _Table:
         head = self.schema.head[:, among]
         is_whole = (head == np.round(head)).all(axis=0)
         if (is_count := (np.diff(head, axis=0) == 1).all(axis=0) & is_whole).any():
-            raise self.ask(f"column {self.label(among[is_count.argmax()])!r} counts rows, like an id")
+            raise self.ask(
+                f"column {self.label(among[is_count.argmax()])!r} counts rows, like an id"
+            )
         return self._doubt_unnamed(among, bool(is_whole.any()))
 
     def _doubt_unnamed(self, among: list[int], has_integers: bool) -> None:
         if self.names or not 3 < len(among) <= MOST_AXES:
             return
         if has_integers or len(among) in (6, 7):
-            raise self.ask("some columns may be intensity, colour or normals (0,1,2 takes the first three)")
-        warn(f"{self.name}: all {len(among)} unnamed columns are taken as coordinates; --columns chooses")
+            raise self.ask(
+                "some columns may be intensity, colour or normals (0,1,2 takes the first three)"
+            )
+        warn(
+            f"{self.name}: all {len(among)} unnamed columns are taken as coordinates; --columns "
+            "chooses"
+        )

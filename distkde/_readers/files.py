@@ -12,7 +12,9 @@ from distkde._readers.arrays import MatlabReader, NpyReader, ZarrReader
 from distkde._readers.base import Reader
 from distkde._settings import ReadOptions
 
-_TEXT = dict.fromkeys(("csv", "tsv", "txt", "tab", "dat"), "table") | dict.fromkeys(("xyz", "pts", "asc", "xyzrgb", "xyzn"), "xyz")
+_TEXT = dict.fromkeys(("csv", "tsv", "txt", "tab", "dat"), "table") | dict.fromkeys(
+    ("xyz", "pts", "asc", "xyzrgb", "xyzn"), "xyz"
+)
 _BINARY = ("las", "laz", "ply", "parquet", "pq", "npy", "mat")
 # In a folder of point files, these are more often notes than points.
 _ONLY_WHEN_ALONE = ("txt", "dat", "mat")
@@ -67,7 +69,9 @@ def _point_files(folder: str, output: str | None) -> list[str]:
 
 
 def is_zarr(path: str) -> bool:
-    return any(filesystem(path).exists(f"{path}/{key}") for key in ("zarr.json", ".zarray", ".zgroup"))
+    return any(
+        filesystem(path).exists(f"{path}/{key}") for key in ("zarr.json", ".zarray", ".zgroup")
+    )
 
 
 def reader_for(path: str, options: ReadOptions) -> Reader:
@@ -94,4 +98,6 @@ def reader_for(path: str, options: ReadOptions) -> Reader:
     if kind in ("npy", "mat"):
         return NpyReader(path) if kind == "npy" else MatlabReader(path)
     known = ", ".join(f".{each}" for each in (*_BINARY, "zarr", *_TEXT))
-    raise InputError(f"{path} has an unsupported format. Known extensions: {known}, and text as .gz")
+    raise InputError(
+        f"{path} has an unsupported format. Known extensions: {known}, and text as .gz"
+    )

@@ -1,6 +1,6 @@
 """Whatever the user passes as points, as inputs that a pipeline can read in segments."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -42,7 +42,12 @@ def batch_rows(width: int) -> int:
 
 
 def open_inputs(
-    points: Any, options: ReadOptions, weights: Any = None, name: str = "points", output: str | None = None, inherited: bool = False
+    points: Any,
+    options: ReadOptions,
+    weights: Any = None,
+    name: str = "points",
+    output: str | None = None,
+    inherited: bool = False,
 ) -> list[Input]:
     """Headers are checked here. `weights` is an array; a column is named in `options`.
 
@@ -51,20 +56,30 @@ def open_inputs(
     if not is_paths(points):
         return [_open(_array_reader(points, name), options, weights, inherited)]
     by_column = options if weights is None else replace(options, weights=None)
-    inputs = [_open(reader_for(path, options), by_column, None, inherited) for path in expand(points, output)]
+    inputs = [
+        _open(reader_for(path, options), by_column, None, inherited)
+        for path in expand(points, output)
+    ]
     check_alike(inputs)
     more = f" and {len(inputs) - 1} more" if len(inputs) > 1 else ""
     log.info("Input: %s%s, taking %s", inputs[0].name, more, inputs[0].taken)
     if weights is None:
         return inputs
     segments = [segment for each in inputs for segment in each.segments]
-    joined = _open(ArrayReader(inputs[0].name, as_dask_array(segments, inputs[0].ambient_dim)), ReadOptions(drop_invalid=options.drop_invalid), weights, False)
+    joined = _open(
+        ArrayReader(f"{inputs[0].name} (weighted)", as_dask_array(segments, inputs[0].ambient_dim)),
+        ReadOptions(drop_invalid=options.drop_invalid),
+        weights,
+        False,
+    )
     return [replace(joined, columns=inputs[0].columns, crs=inputs[0].crs, unit=inputs[0].unit)]
 
 
 def _array_reader(points: Any, name: str) -> Reader:
     if hasattr(points, "to_dask_array") and hasattr(points, "columns"):
-        return ArrayReader(name, as_array(points.reset_index(drop=True).to_records(index=False), name))
+        return ArrayReader(
+            name, as_array(points.reset_index(drop=True).to_records(index=False), name)
+        )
     if hasattr(points, "iloc") and hasattr(points, "columns"):
         return FrameReader(name, points)
     array = as_array(points, name)
@@ -76,7 +91,10 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         raise InputError(f"--classes applies to LAS and LAZ files, and {reader.name} is not one")
     schema = reader.schema()
     if inherited and not schema.names and options.columns and schema.width == len(options.columns):
-        if any(isinstance(each, str) and not each.isdecimal() or int(each) >= schema.width for each in options.columns):
+        if any(
+            (isinstance(each, str) and not each.isdecimal()) or int(each) >= schema.width
+            for each in options.columns
+        ):
             options = replace(options, columns=None)
     if weights is not None:
         options = replace(options, weights=None)
@@ -97,10 +115,13 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         schema.rows,
         file_hashers(reader.name) if is_file else None,
         is_weighted=is_weighted,
-        is_single_precision=not options.lonlat and any(i in schema.single_precision for i in selection.coordinates),
+        is_single_precision=not options.lonlat
+        and any(i in schema.single_precision for i in selection.coordinates),
         columns=selection.labels,
         taken=selection.describe(),
-        path=reader.name if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here) else None,
+        path=reader.name
+        if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here)
+        else None,
         crs=schema.crs,
         unit="km" if options.lonlat else schema.unit,
     )
@@ -167,16 +188,23 @@ def _with_weights(rows: Rows, weights: Any) -> Rows:
     return Rows(np.hstack([rows.values, pick_columns(np.asanyarray(weights), [0])]), rows.place)
 
 
-def _dask_segments(array: Any, weights: Any, columns: list[int], cleaner: Cleaner, step: int) -> list[Segment]:
+def _dask_segments(
+    array: Any, weights: Any, columns: list[int], cleaner: Cleaner, step: int
+) -> list[Segment]:
     import dask.array as da
 
     array = da.asarray(array)
     # Only ever split or join neighbours, so that rechunking needs no shuffle.
-    lengths = [stop - start for length in array.chunks[0] for start, stop in row_ranges(length, step)]
+    lengths = [
+        stop - start for length in array.chunks[0] for start, stop in row_ranges(length, step)
+    ]
     if not lengths:
         return []
     arrays = [array] if weights is None else [array, da.asarray(weights)]
-    blocks = [each.rechunk((tuple(lengths), -1)[: each.ndim], method="tasks").to_delayed().ravel() for each in arrays]
+    blocks = [
+        each.rechunk((tuple(lengths), -1)[: each.ndim], method="tasks").to_delayed().ravel()
+        for each in arrays
+    ]
     starts = np.cumsum([0, *lengths]).tolist()
     return [
         Segment(partial(_clean_block, columns, cleaner, start), needs, first_row=start, rows=length)
@@ -184,7 +212,9 @@ def _dask_segments(array: Any, weights: Any, columns: list[int], cleaner: Cleane
     ]
 
 
-def _clean_block(columns: list[int], cleaner: Cleaner, first_row: int, block: Any, weights: Any = None) -> list[Floats]:
+def _clean_block(
+    columns: list[int], cleaner: Cleaner, first_row: int, block: Any, weights: Any = None
+) -> list[Floats]:
     rows = Rows(pick_columns(block, columns), lambda index: f"row {first_row + index}")
     return [cleaner(_with_weights(rows, weights))]
 
@@ -212,8 +242,9 @@ def check_alike(inputs: Sequence[Any]) -> None:
         for other_crs, other in others:
             if not crs.equals(other_crs, ignore_axis_order=True):
                 raise InputError(
-                    f"{one.name} and {other.name} have different CRS ({crs.name}; {other_crs.name}). "
-                    "Reproject them to one, or join the arrays from distkde.read yourself."
+                    f"{one.name} and {other.name} have different CRS ({crs.name}; "
+                    f"{other_crs.name}). Reproject them to one, or join the arrays from "
+                    "distkde.read yourself."
                 )
 
 

@@ -41,7 +41,9 @@ class LasReader(Reader):
         with self.opened() as las:
             header, count = las.header, las.header.point_count
             if not header.are_points_compressed:
-                self.require_bytes(header.offset_to_point_data + count * header.point_format.size, count)
+                self.require_bytes(
+                    header.offset_to_point_data + count * header.point_format.size, count
+                )
             elif count:
                 self._require_last_point(las)
         dimensions = header.point_format.dimensions
@@ -79,7 +81,9 @@ class LasReader(Reader):
         units = [axis.unit_name for axis in crs.axis_info]
         schema.unit = _UNITS.get(units[0].lower()) if units else None
         if schema.unit and len({_UNITS.get(unit.lower()) for unit in units}) > 1:
-            warn(f"{self.name} has x and y in {units[0]} but z in {units[-1]}; distances mix the two")
+            warn(
+                f"{self.name} has x and y in {units[0]} but z in {units[-1]}; distances mix the two"
+            )
 
     def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
         assert schema.rows is not None
@@ -103,4 +107,6 @@ class LasReader(Reader):
                 raise EOFError(f"it ends at point {start + len(points):,}")
         kept = self.kept(points)
         values = as_columns([np.asarray(points[self.fields[index]]) for index in columns])
-        yield Rows(values if self.classes is None else values[kept], lambda at: f"row {start + kept[at]}")
+        yield Rows(
+            values if self.classes is None else values[kept], lambda at: f"row {start + kept[at]}"
+        )

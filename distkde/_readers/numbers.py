@@ -25,7 +25,9 @@ def parse_number(cell: str, decimal: str, is_stated: bool = False) -> float | No
     text = cell.strip().replace("\u2212", "-")
     other = "," if decimal == "." else "."
     if other in text or not _PLAIN.fullmatch(text.replace(decimal, ".")):
-        if not (_GROUPED[decimal].fullmatch(text) or (is_stated and _THOUSANDS[decimal].fullmatch(text))):
+        if not (
+            _GROUPED[decimal].fullmatch(text) or (is_stated and _THOUSANDS[decimal].fullmatch(text))
+        ):
             return math.nan if is_missing(text) else None
         text = re.sub(rf"[{other}]|{_SPACING}", "", text)
     return float(text.replace(decimal, "."))

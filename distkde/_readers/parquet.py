@@ -17,7 +17,9 @@ class ParquetReader(Reader):
     def schema(self) -> Schema:
         with self.open() as file, decoding(self.name, "Parquet"):
             parquet = pq.ParquetFile(file)
-            fields = [each for each in parquet.schema_arrow if not each.name.startswith("__index_level")]
+            fields = [
+                each for each in parquet.schema_arrow if not each.name.startswith("__index_level")
+            ]
             self.fields = [each.name for each in fields]
             kinds = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal)
             return Schema(

@@ -34,7 +34,9 @@ class _Element:
 
     def dtype(self, byte_order: str) -> np.dtype:
         if any(words[0] == "list" for words in self.properties):
-            raise ValueError(f"the list properties of {self.name!r} are not supported before or in the vertices")
+            raise ValueError(
+                f"the list properties of {self.name!r} are not supported before or in the vertices"
+            )
         fields = [(name, _CLASSIC_TYPES.get(kind, kind)) for kind, name in self.properties]
         return np.dtype(fields).newbyteorder(byte_order)  # type: ignore[arg-type]
 
@@ -102,5 +104,7 @@ class PlyReader(Reader):
         start, stop = part
         with self.open() as file, decoding(self.name, "PLY"):
             file.seek(self.offset + start * self.dtype.itemsize)
-            block = np.frombuffer(file.read((stop - start) * self.dtype.itemsize), self.dtype, stop - start)
+            block = np.frombuffer(
+                file.read((stop - start) * self.dtype.itemsize), self.dtype, stop - start
+            )
         yield self.numbered(pick_columns(block, columns), start)

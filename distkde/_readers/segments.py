@@ -33,7 +33,8 @@ def as_dask_array(segments: Sequence[Segment], ambient_dim: int) -> Any:
     import dask.array as da
 
     counting = [
-        [each.rows] if each.rows is not None else _later("count-rows", _count, each) for each in segments
+        [each.rows] if each.rows is not None else _later("count-rows", _count, each)
+        for each in segments
     ]
     chunks = []
     for segment, lengths in zip(segments, dask.compute(*counting), strict=True):

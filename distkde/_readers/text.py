@@ -94,7 +94,9 @@ class TextReader(Reader):
                 file.seek(start - 1)
                 file.readline()
             block = b"\n"
-            while file.tell() < stop and (block := file.read(min(_BLOCK_BYTES, stop - file.tell()))):
+            while file.tell() < stop and (
+                block := file.read(min(_BLOCK_BYTES, stop - file.tell()))
+            ):
                 yield block
             if not block.endswith(b"\n"):
                 yield file.readline()
@@ -103,7 +105,9 @@ class TextReader(Reader):
         """Whole lines that end in a line feed, in an encoding that contains ASCII."""
         raw: Iterator[bytes] = self._raw_blocks(part)
         if self.layout.encoding != self._block_encoding:
-            raw = (text.encode() for text in codecs.iterdecode(raw, self.layout.encoding, "replace"))
+            raw = (
+                text.encode() for text in codecs.iterdecode(raw, self.layout.encoding, "replace")
+            )
         rest = b""
         for block in raw:
             block = rest + block
@@ -112,7 +116,9 @@ class TextReader(Reader):
                 end = block.rfind(b"\n", 0, block.rfind(b'"', 0, end)) + 1 or end
                 end = end if len(block) - end <= LONGEST_LINE else block.rfind(b"\n") + 1
             if len(rest := block[end:]) > LONGEST_LINE:
-                raise InputError(f"{self.name} has a line longer than the limit of {LONGEST_LINE:,} bytes")
+                raise InputError(
+                    f"{self.name} has a line longer than the limit of {LONGEST_LINE:,} bytes"
+                )
             if len(block) < _BLOCK_BYTES // 8:
                 rest = block  # small, so probably all there is
             elif end:
@@ -146,7 +152,8 @@ class TextReader(Reader):
         promised = layout.most_rows or (layout.promised_rows or 0) + sum(counts)
         if rows < promised:
             raise InputError(
-                f"{self.name} is cut off (truncated): it promises {promised:,} points and has {rows:,}"
+                f"{self.name} is cut off (truncated): it promises {promised:,} points and has "
+                f"{rows:,}"
             )
 
     def _place(self, part: Part, lines: int, rows: int, line: int, row: int) -> str:
@@ -169,7 +176,9 @@ class TextReader(Reader):
         try:
             table = pa.csv.read_csv(
                 pa.BufferReader(block),
-                pa.csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
+                pa.csv.ReadOptions(
+                    use_threads=False, block_size=len(block) + 1, column_names=names
+                ),
                 pa.csv.ParseOptions(delimiter=layout.delimiter or " "),
                 pa.csv.ConvertOptions(
                     include_columns=wanted,
@@ -190,7 +199,9 @@ class TextReader(Reader):
         """The rows, and the line of each. Count lines between scans are added to `counts`."""
         layout, rows, offsets = self.layout, [], []  # type: ignore[var-annotated]
         lines = io.StringIO(block.decode(self._block_encoding, "replace"))
-        reader = split(("\n" if self._is_comment(line) else line for line in lines), layout.delimiter, True)
+        reader = split(
+            ("\n" if self._is_comment(line) else line for line in lines), layout.delimiter, True
+        )
         line = 0
         try:
             for cells in reader:
@@ -201,7 +212,10 @@ class TextReader(Reader):
                     offsets.append(line)
                 line = reader.line_num  # type: ignore[attr-defined]
         except csv.Error as error:
-            raise InputError(f"{self.name}, {place(line, len(rows))} has a quote that is not closed, or too long a field: {error}") from None
+            raise InputError(
+                f"{self.name}, {place(line, len(rows))} has a quote that is not closed, or too "
+                f"long a field: {error}"
+            ) from None
         except ValueError as error:
             raise InputError(f"{self.name}, {place(line, len(rows))} {error}") from None
         return np.array(rows, float).reshape(-1, len(columns)), offsets
@@ -218,13 +232,18 @@ class TextReader(Reader):
         if len(cells) < layout.width or any(cell.strip() for cell in cells[layout.width :]):
             if self.drop_invalid:
                 return [np.nan] * len(columns)
-            raise ValueError(f"has {len(cells)} fields where the other rows have {layout.width}. {DROP_HINT}")
-        values = [parse_number(cells[index], layout.decimal, layout.is_decimal_stated) for index in columns]
+            raise ValueError(
+                f"has {len(cells)} fields where the other rows have {layout.width}. {DROP_HINT}"
+            )
+        values = [
+            parse_number(cells[index], layout.decimal, layout.is_decimal_stated)
+            for index in columns
+        ]
         for index, value in zip(columns, values, strict=True):
             if value is None and is_number(cells[index]):
                 raise ValueError(
-                    f"has {cells[index]!r}, but the decimal mark was taken to be {layout.decimal!r}; "
-                    "--decimal (decimal=) states it"
+                    f"has {cells[index]!r}, but the decimal mark was taken to be "
+                    f"{layout.decimal!r}; --decimal (decimal=) states it"
                 )
             if value is None and not self.drop_invalid:
                 raise ValueError(f"has {cells[index]!r:.40}, which is not a number. {DROP_HINT}")

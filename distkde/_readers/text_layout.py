@@ -44,7 +44,11 @@ def detect_encoding(head: bytes) -> str:
         if head.startswith(mark):
             return encoding
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[start:400:2].count(0) > 0.6 * len(head[start:400:2]) > head[1 - start : 400 : 2].count(0):
+        if (
+            head[start:400:2].count(0)
+            > 0.6 * len(head[start:400:2])
+            > head[1 - start : 400 : 2].count(0)
+        ):
             return encoding
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
@@ -87,7 +91,7 @@ def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
     lines = LINE_END.split(text.removeprefix("\ufeff"))
     if "\0" in text:
         raise InputError(f"{name} is not text; check that its extension names its format")
-    content = [number for number, line in enumerate(lines) if line.strip(" \t,;|\"\x1a")]
+    content = [number for number, line in enumerate(lines) if line.strip(' \t,;|"\x1a')]
     body = [number for number in content if not COMMENT.match(lines[number])][:_SAMPLED_LINES]
     sampled = [lines[number] for number in body]
     is_quoted = any('"' in line for line in sampled)
@@ -98,7 +102,9 @@ def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
 
     rows = {number: _cells(lines[number], delimiter) for number in body}
     uncommented = {
-        number: _cells(COMMENT.sub("", lines[number], 1) if number not in rows else lines[number], delimiter)
+        number: _cells(
+            COMMENT.sub("", lines[number], 1) if number not in rows else lines[number], delimiter
+        )
         for number in content
         if number <= body[-1]
     }
@@ -113,7 +119,9 @@ def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
         layout.promised_rows = int(before[-1][0])
     elif before and header is None and delimiter == "," and width == 2 and decimal is None:
         if all(cell.lstrip("+-").isdecimal() for cells in sample for cell in cells):
-            raise _ask_decimal(name, ",".join(sample[0]), "two columns, or one with a decimal comma")
+            raise _ask_decimal(
+                name, ",".join(sample[0]), "two columns, or one with a decimal comma"
+            )
     layout.starts_with_text = not any(is_number(cells[0]) for cells in sample)
     layout.is_decimal_stated = decimal is not None
     return layout
@@ -142,7 +150,9 @@ def _find_header(
 ) -> int | None:
     full = [number for number, cells in rows.items() if len(cells) == width]
     numeric = [
-        column for column in range(width) if 2 * sum(is_number(rows[n][column]) for n in full[-20:]) >= len(full[-20:])
+        column
+        for column in range(width)
+        if 2 * sum(is_number(rows[n][column]) for n in full[-20:]) >= len(full[-20:])
     ]
     # Cells in the numeric columns tell data from a header: any number makes it data.
     first_data = next((n for n in full if any(is_number(rows[n][c]) for c in numeric)), full[-1])
@@ -156,10 +166,13 @@ def _find_header(
         if number < solid and names_coordinates(cells):
             if fits(cells):
                 return number
-            if number in rows and (len(cells) < 2 * width and number == max(n for n in rows if n < solid)):
+            if number in rows and (
+                len(cells) < 2 * width and number == max(n for n in rows if n < solid)
+            ):
                 raise InputError(
-                    f"{name}, line {number + 1}: the header has {len(cells)} names, but the rows have "
-                    f"{width} fields. Name every column, or use another delimiter than the decimal mark."
+                    f"{name}, line {number + 1}: the header has {len(cells)} names, but the rows "
+                    f"have {width} fields. Name every column, or use another delimiter than the "
+                    "decimal mark."
                 )
     for number in reversed([number for number in rows if number < first_data]):
         if fits(rows[number]) and not all(is_missing(cell) for cell in rows[number]):
@@ -182,6 +195,8 @@ def _skipped_lines(rows: dict[int, list[str]], header: int | None, width: int, n
         filled = [cell for cell in cells if cell]
         is_count = width > 1 and len(cells) == 1 and cells[0].isdecimal()
         is_full = len(cells) == width and any(map(is_number, filled))
-        if not is_count and (is_full or all(is_number(cell) or is_missing(cell) for cell in filled)):
+        if not is_count and (
+            is_full or all(is_number(cell) or is_missing(cell) for cell in filled)
+        ):
             return number
     raise InputError(f"{name} has no points: no rows of numbers were found at its start")

@@ -57,6 +57,8 @@ def stream_rows(
     """Some variables, in order, at most `rows` at a time."""
     results = Results.of(storage, revision)
     for chunk in range(revision.chunks):
-        values = {name: results.read(name, chunk, revision.checksums[name][chunk]) for name in names}
+        values = {
+            name: results.read(name, chunk, revision.checksums[name][chunk]) for name in names
+        }
         for start in range(0, len(values[names[0]]), rows):
             yield {name: column[start : start + rows] for name, column in values.items()}

@@ -55,7 +55,9 @@ def read_matrices(storage: Storage, key: str) -> list[np.ndarray]:
     words = checked(storage, key, read_object(storage, key)).view("<i8")
     start, matrices = 1 + 3 * words[0], []
     for kind, rows, columns in words[1:start].reshape(-1, 3):
-        matrices.append(words[start : start + rows * columns].view(_DTYPES[kind]).reshape(rows, columns))
+        matrices.append(
+            words[start : start + rows * columns].view(_DTYPES[kind]).reshape(rows, columns)
+        )
         start += rows * columns
     return matrices
 

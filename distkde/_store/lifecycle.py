@@ -60,7 +60,9 @@ def finish_commit(storage: Storage, manifest: Manifest) -> None:
         _keep_only(storage, INDEX, {layer.id for layer in result.layers + result.query_layers})
         storage.delete_folder(WORK)
         for folder in ("", f"{PRIVATE}/", *(f"{INDEX}/{name}/" for name in storage.names(INDEX))):
-            storage.delete([folder + name for name in storage.names(folder) if name.endswith(PARTIAL)])
+            storage.delete(
+                [folder + name for name in storage.names(folder) if name.endswith(PARTIAL)]
+            )
 
 
 def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
@@ -71,7 +73,9 @@ def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
 
 
 @contextmanager
-def undone_on_bad_input(storage: Storage, before: Manifest, stop_tasks: Callable[[], None]) -> Iterator[None]:
+def undone_on_bad_input(
+    storage: Storage, before: Manifest, stop_tasks: Callable[[], None]
+) -> Iterator[None]:
     """A refused job leaves the store as it found it. Any other failure leaves work to resume."""
     layers, scopes = set(storage.names(INDEX)), set(storage.names(WORK))
     try:

@@ -133,7 +133,11 @@ def _is_running(key: str, holder: dict[str, Any]) -> bool | None:
 
 
 def _is_beating(storage: Storage, key: str, holder: dict[str, Any]) -> bool:
-    log.info("The store is locked by %s; waiting up to %d s to see if that is alive", _describe(holder), LEASE_SECONDS)
+    log.info(
+        "The store is locked by %s; waiting up to %d s to see if that is alive",
+        _describe(holder),
+        LEASE_SECONDS,
+    )
     deadline = time.monotonic() + LEASE_SECONDS
     while time.monotonic() < deadline:
         time.sleep(HEARTBEAT_SECONDS / 4)

@@ -210,5 +210,9 @@ def load_result(storage: Storage) -> Revision:
 
 def require_store(storage: Storage) -> None:
     if not is_store(storage):
-        problem = "is not a distkde store" if storage.names("") or storage.exists("") else "does not exist"
+        problem = (
+            "is not a distkde store"
+            if storage.names("") or storage.exists("")
+            else "does not exist"
+        )
         raise InputError(f"{storage.root} {problem}")

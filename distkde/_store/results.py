@@ -44,7 +44,9 @@ class Results:
     @classmethod
     def of(cls, storage: Storage, revision: Revision) -> "Results":
         names = tuple(variable_names(revision))
-        return cls(storage, names, revision.rows, revision.chunk_rows, revision.ambient_dim, revision.slot)
+        return cls(
+            storage, names, revision.rows, revision.chunk_rows, revision.ambient_dim, revision.slot
+        )
 
     def key(self, name: str, chunk: int) -> str:
         position = ["c", str(chunk), "0"] if name in VECTORS else ["c", str(chunk)]
@@ -78,7 +80,9 @@ class Results:
                 "this result was opened, open it again; otherwise rerun its command to repair it."
             )
         start, stop = self.span(chunk)
-        return data[:-4].view(dtype(name)).reshape(self.shape(name, self.chunk_rows))[: stop - start]
+        return (
+            data[:-4].view(dtype(name)).reshape(self.shape(name, self.chunk_rows))[: stop - start]
+        )
 
 
 def dtype(name: str) -> np.dtype:
@@ -120,7 +124,10 @@ def _metadata(storage: Storage, revision: Revision) -> dict[str, bytes]:
                 "configuration": {"separator": _SEPARATORS[revision.slot]},
             },
             "fill_value": False if name == "inside" else "NaN",
-            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+            "codecs": [
+                {"name": "bytes", "configuration": {"endian": "little"}},
+                {"name": "crc32c"},
+            ],
             "dimension_names": dimensions(name),
             "attributes": variable_attributes(revision, name),
         }
@@ -166,7 +173,9 @@ def delete_other_chunks(storage: Storage, revision: Revision | None) -> None:
     kept: set[str] = set()
     if revision:
         results = Results.of(storage, revision)
-        kept = {results.key(name, chunk) for name in results.names for chunk in range(revision.chunks)}
+        kept = {
+            results.key(name, chunk) for name in results.names for chunk in range(revision.chunks)
+        }
         kept |= {f"{name}/zarr.json" for name in results.names}
     for name in MEANINGS:
         if not revision or name not in revision.checksums:

@@ -1,0 +1,131 @@
+"""From a file to a store on two workers of 1 GB each: time, peak memory, and correctness.
+
+    python benchmarks/scale.py [--points 100000000] [--folder DIR] [CASE ...]
+
+The largest case needs 300 bytes of disk a point. Everything is removed afterwards.
+"""
+
+import argparse
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import zarr
+from common import PART, disk_part, print_machine, print_table, write_cloud
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from reference import dense_estimate
+
+CHECKED_ROWS = 8
+
+
+def clustered(count: int, seed: int) -> np.ndarray:
+    """90% of the points in 0.1% of the area."""
+    points = disk_part(count, seed)
+    points[np.arange(count) % 10 > 0] *= np.sqrt(0.001)
+    return points
+
+
+class Case(NamedTuple):
+    share: float  # of --points
+    flags: str
+    make: Callable[[int, int], np.ndarray] = disk_part
+    workers: int = 2
+
+
+CASES = {
+    "tenth": Case(0.1, "--bandwidth 0.02 --dim 2"),
+    "full": Case(1, "--bandwidth 0.02 --dim 2"),
+    "automatic": Case(1, ""),
+    "clustered": Case(0.3, "--bandwidth 0.002 --dim 2", clustered),
+    "wide": Case(0.3, "--bandwidth 0.3 --dim 2"),
+    "exact": Case(0.1, "--bandwidth 0.002 --dim 2 --method exact"),
+    "two-workers": Case(0.3, "--bandwidth 0.02 --dim 2"),
+    "one-worker": Case(0.3, "--bandwidth 0.02 --dim 2", workers=1),
+}
+
+
+def watch(command: list[str], log: Path) -> tuple[dict, float, dict[int, int], int]:
+    """The command's report and time, its children's peak memory, and its own."""
+    started, peaks = time.perf_counter(), {}
+    with log.open("w") as errors:
+        process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=errors)
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                for each in (process, *process.children()):
+                    peaks[each.pid] = max(peaks.get(each.pid, 0), each.memory_info().rss)
+            time.sleep(0.1)
+    if process.returncode:
+        sys.exit(log.read_text())
+    return json.load(process.stdout), time.perf_counter() - started, peaks, peaks.pop(process.pid)
+
+
+def largest_difference(cloud: Path, store: Path, bandwidth: float) -> float:
+    """Of `density` from the dense reference, at random rows and at the outermost of many."""
+    points = np.load(cloud, mmap_mode="r")
+    rows = np.random.default_rng(0).choice(len(points), 2000, replace=False)
+    rows = rows[np.argsort(np.linalg.norm(points[rows], axis=1))]
+    rows = [*rows[:: 2 * len(rows) // CHECKED_ROWS], *rows[-CHECKED_ROWS // 2 :]]
+    density, differences = zarr.open_group(store, mode="r")["density"], []
+    for row in rows:
+        parts = (points[start : start + PART] for start in range(0, len(points), PART))
+        near = np.vstack([part[np.abs(part - points[row]).max(axis=1) < 7.5 * bandwidth] for part in parts])
+        expected = dense_estimate(near, points[[row]], bandwidth=bandwidth, dim=2)["density"][0]
+        differences.append(abs(density[row] / (expected * len(near) / len(points)) - 1))
+    return max(differences)
+
+
+def measure(name: str, points: int, folder: Path, stages: list[str]) -> tuple[str, ...]:
+    case = CASES[name]
+    count = round(case.share * points)
+    if shutil.disk_usage(folder).free < 300 * count:
+        sys.exit(f"{name} needs {300 * count / 1e9:.0f} GB free in {folder}")
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        cloud, store, log = (Path(scratch, each) for each in ("cloud.npy", "out.zarr", "log"))
+        write_cloud(cloud, count, case.make)
+        flags = f"{case.flags} --workers {case.workers} --memory-limit 1GB --json".split()
+        command = [sys.executable, "-m", "distkde", "run", str(cloud), "-o", str(store), *flags]
+        report, seconds, workers, client = watch(command, log)
+        times = re.findall(r"^([\w-]+): (\d+)/\2 in ([\d.]+) s", log.read_text(), re.MULTILINE)
+        stages.append(f"{name}: " + ", ".join(f"{stage} {took}" for stage, _, took in times))
+        stages += [line for line in log.read_text().splitlines() if "warning" in line.lower()]
+        return (
+            name,
+            f"{count / 1e6:g}M",
+            f"{report['bandwidth']:.3g}, {report['method']}",
+            f"{report['seconds']:.0f} s ({seconds:.0f} s)",
+            f"{max(workers.values()) / 1e6:.0f} MB",
+            f"{client / 1e6:.0f} MB",
+            str(sum(peak > 1e8 for peak in workers.values()) - case.workers),
+            f"{largest_difference(cloud, store, report['bandwidth']):.1e}",
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE")
+    parser.add_argument("--points", type=int, default=100_000_000)
+    parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()))
+    flags, stages = parser.parse_args(), []
+
+    def rows() -> Iterator[tuple[str, ...]]:
+        return (measure(name, flags.points, flags.folder, stages) for name in flags.cases)
+
+    print_machine()
+    header = "Case|Points|h, method|Job (process)|Worker peak|Client peak|Restarts|From reference"
+    print_table(header.split("|"), rows())
+    print("Seconds by stage", *stages, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

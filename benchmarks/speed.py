@@ -1,0 +1,89 @@
+"""Our whole corrected estimate against peers' uncorrected ones, in memory and warm.
+
+    python benchmarks/speed.py [CLOUD.laz]
+
+With a file, also times whole processes: start-up, and that file into a store.
+"""
+
+import math
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import best_time, print_machine, print_table
+from KDEpy import FFTKDE
+from scipy.interpolate import RegularGridInterpolator
+from sklearn.neighbors import KernelDensity
+
+import distkde
+
+PEER_QUERIES = 1000
+GRID = 384
+
+
+def scikit_learn(points: np.ndarray, bandwidth: float, rtol: float) -> float:
+    """The fit, plus the time of 1,000 queries extrapolated to all the points."""
+    model = KernelDensity(bandwidth=bandwidth / math.sqrt(2), rtol=rtol)
+    fit = best_time(lambda: model.fit(points), 1)
+    return fit + best_time(lambda: model.score_samples(points[:PEER_QUERIES]), 1) * len(points) / PEER_QUERIES
+
+
+def kdepy(points: np.ndarray, bandwidth: float) -> None:
+    grid, values = FFTKDE(bw=bandwidth / math.sqrt(2)).fit(points).evaluate(GRID)
+    RegularGridInterpolator((grid[::GRID, 0], grid[:GRID, 1]), values.reshape(GRID, GRID))(points)
+
+
+def curved_surface(count: int, axes: int) -> np.ndarray:
+    """The disk, bent through random waves so that it spans all the axes, at about its own scale."""
+    rng = np.random.default_rng(0)
+    phases = distkde.datasets.disk(count).points @ rng.normal(scale=3, size=(2, axes // 2))
+    return np.hstack([np.cos(phases), np.sin(phases)]) / (3 * math.sqrt(axes // 2))
+
+
+def against_peers() -> Iterator[tuple[str, ...]]:
+    small, large = (distkde.datasets.disk(count).points for count in (100_000, 1_000_000))
+    for name, points, bandwidth, method, rtol, target in (
+        ("100k disk", small, 0.05, "exact", 1e-6, 20),
+        ("1M disk", large, 0.005, "exact", 1e-6, 40),
+        ("50k surface in R^100", curved_surface(50_000, 100), 0.05, "exact", 1e-6, 5),
+        ("1M disk", large, 0.05, "fast", 1e-3, 2000),
+    ):
+        run = partial(distkde.estimate, bandwidth=bandwidth, dim=2, method=method)
+        run(points, points[:100])
+        ours = best_time(partial(run, points), 1 if points.shape[1] > 3 else 4)
+        peer = scikit_learn(points, bandwidth, rtol)
+        work = f"{name}, h = {bandwidth}, {method}"
+        yield work, f"{ours:.2f} s", f"scikit-learn, rtol {rtol:g}: {peer:,.0f} s", f"{peer / ours:,.0f}× faster", f"{target:,}×"
+    peer = best_time(partial(kdepy, large, 0.05), 4)
+    yield work, f"{ours:.2f} s", f"KDEpy FFTKDE: {peer:.2f} s", f"{ours / peer:.1f}× its time", "at most 4×"
+
+
+def whole_processes(cloud: str) -> Iterator[tuple[str, str]]:
+    def command(*words: str) -> None:
+        subprocess.run([sys.executable, "-m", "distkde", *words], check=True, capture_output=True)
+
+    def run(*flags: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            command("run", cloud, "-o", f"{folder}/out.zarr", *flags)
+
+    def compiled() -> dict[Path, int]:
+        return {path: path.stat().st_mtime_ns for path in Path(distkde.__file__).parent.rglob("*.nb?")}
+
+    yield "`distkde --help`", f"{best_time(partial(command, '--help')):.2f} s"
+    run()
+    cached = compiled()
+    given = ("--bandwidth", "2", "--dim", "2")
+    for flags in ((), given, (*given, "--workers", "2")):
+        yield f"`distkde run {' '.join([Path(cloud).name, *flags])}`", f"{best_time(partial(run, *flags), 2):.1f} s"
+    yield "Kernels compiled again after the first run", str(len(compiled().items() - cached.items()))
+
+
+if __name__ == "__main__":
+    print_machine()
+    print_table(("Work", "distkde", "Peer", "Ratio", "Target"), against_peers())
+    if sys.argv[1:]:
+        print_table(("Process", "Time"), whole_processes(sys.argv[1]))

@@ -1,0 +1,112 @@
+"""The scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from distkde._api.orders import fulfil, new_order
+from distkde._api.tune import tuner_for
+from distkde._math.jit import Floats
+from distkde._pipeline.choosing import choose_kernel, workload
+from distkde._pipeline.progress import Progress
+from distkde._plan.costs import choose_method
+from distkde._settings import ReadOptions, Settings
+
+try:
+    from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "BoundaryKDE needs scikit-learn 1.6 or later: install distkde[sklearn]"
+    ) from error
+
+
+class BoundaryKDE(DensityMixin, BaseEstimator):
+    """Kernel density estimation that finds the boundary of the data and corrects for it.
+
+    The parameters are those of `distkde.estimate`. The kernel is exp(-|x|²/h²), so `bandwidth=h`
+    matches scikit-learn's `KernelDensity(bandwidth=h / √2)`.
+
+    Attributes
+    ----------
+    bandwidth_, dim_, method_
+        The settings in use, with automatic ones chosen.
+
+    Examples
+    --------
+    >>> points = np.random.default_rng(0).random((5000, 2))
+    >>> model = BoundaryKDE(bandwidth=0.1).fit(points)
+    >>> np.exp(model.score_samples([[0.01, 0.5], [2, 2]])).round()
+    array([1., 0.])
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidth: float | str = "auto",
+        dim: int | str = "auto",
+        method: str = "auto",
+        ratio: float = 2.0,
+        tangent: bool = True,
+        tol: float = 1e-6,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.dim = dim
+        self.method = method
+        self.ratio = ratio
+        self.tangent = tangent
+        self.tol = tol
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Keep a copy of the points, and choose the automatic settings."""
+        settings = Settings(**self.get_params())
+        fewest = 2 if isinstance(settings.bandwidth, str) else 1
+        points = validate_data(self, X, dtype=np.float64, copy=True, ensure_min_samples=fewest)
+        if sample_weight is not None:
+            sample_weight = check_array(
+                sample_weight,
+                dtype=np.float64,
+                ensure_2d=False,
+                copy=True,
+                input_name="sample_weight",
+            )
+        order = new_order(points, None, sample_weight, settings, ReadOptions())
+        with tuner_for(order, Progress()) as (tuner, _):
+            kernel = choose_kernel(settings, tuner)
+            method = choose_method(settings.method, workload(tuner.blocks, tuner.blocks, kernel))
+        self.bandwidth_, self.dim_, self.method_ = kernel.bandwidth, kernel.dim, method
+        self._points, self._weights = points, sample_weight
+        return self
+
+    def score_samples(self, X: Any) -> Floats:
+        """The log of the density. It is -inf off the support."""
+        with np.errstate(divide="ignore"):
+            return np.log(self._estimate(X).density.to_numpy())
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The total log-likelihood.
+
+        A few held-out points always fall just off the support. They count with their uncorrected
+        density, so that the total stays finite and cross-validation can compare settings.
+        """
+        result = self._estimate(X)
+        density = np.where(result.density > 0, result.density, result.density_standard)
+        return float(np.log(np.maximum(density, np.finfo(float).tiny)).sum())
+
+    def boundary_distance(self, X: Any) -> Floats:
+        """The distance to the boundary; reliable up to about one bandwidth."""
+        return self._estimate(X).boundary_distance.to_numpy()
+
+    def boundary_direction(self, X: Any) -> Floats:
+        """Outward unit vectors; zero where no boundary is in reach."""
+        return self._estimate(X).boundary_direction.to_numpy()
+
+    def _estimate(self, X: Any) -> xr.Dataset:
+        check_is_fitted(self)
+        query = validate_data(self, X, dtype=np.float64, reset=False)
+        chosen = {"bandwidth": self.bandwidth_, "dim": self.dim_, "method": self.method_}
+        settings = Settings(**self.get_params() | chosen)
+        return fulfil(
+            new_order(self._points, query, self._weights, settings, ReadOptions()), None, Progress()
+        )

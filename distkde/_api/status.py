@@ -1,0 +1,38 @@
+"""What state a store is in."""
+
+from typing import Any
+
+from distkde._pipeline.checkpoints import current_stage
+from distkde._pipeline.executor import open_executor
+from distkde._pipeline.progress import Progress
+from distkde._pipeline.verification import find_damage
+from distkde._store.lock import active_writer
+from distkde._store.manifest import FORMAT_VERSION, Manifest, require_store
+from distkde._store.results import unpublished
+from distkde._store.storage import Storage
+from distkde._store.variables import result_attributes
+
+
+def store_status(storage: Storage, verify: bool, progress: Progress) -> dict[str, Any]:
+    require_store(storage)
+    manifest = Manifest.load(storage)
+    status: dict[str, Any] = {"store": storage.root, "format_version": FORMAT_VERSION}
+    state, damaged = "incomplete", []
+    if result := manifest.result:
+        blocks = sum(layer.blocks for layer in result.evaluated)
+        status |= {**result_attributes(result), "rows": result.rows, "blocks_total": blocks}
+        hidden = unpublished(storage, result)
+        state = "updating" if manifest.pending else "unpublished" if hidden else "complete"
+        if verify:
+            with open_executor(progress) as executor:
+                damaged = find_damage(
+                    storage, result, result.layers + result.query_layers, executor
+                ).keys
+            damaged += hidden
+    return status | {
+        "state": "damaged" if damaged else state,
+        "progress": current_stage(storage) if manifest.pending else None,
+        "writer": active_writer(storage),
+        "verified": verify and bool(result),
+        "damaged": damaged,
+    }

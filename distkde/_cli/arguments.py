@@ -1,0 +1,227 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+import argparse
+from typing import Any
+
+from distkde._version import __version__
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return int(text) if text.lstrip("-").isdecimal() else float(text)
+    except ValueError:
+        return text
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
+    return int(text)
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="point files, globs, folders, or a finished store",
+    )
+
+
+def _add_weights(group: Any) -> None:
+    group.add_argument(
+        "--weights", metavar="COLUMN", help="the column of weights, or a .npy file of them"
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument(
+        "--columns",
+        metavar="A,B,C",
+        help="coordinates, by name or position from 0 (default: x, y, z)",
+    )
+    group.add_argument(
+        "--lonlat", action="store_true", help="place longitude and latitude on the globe, in km"
+    )
+    _add_weights(group)
+    group.add_argument("--classes", metavar="2,6", help="keep only these LAS classes")
+    group.add_argument(
+        "--drop-invalid",
+        action="store_true",
+        help="give NaN for rows with missing values, rather than stopping",
+    )
+    group.add_argument("--decimal", metavar="MARK", help=". or , where text is ambiguous")
+
+
+def _add_dim(group: Any) -> None:
+    group.add_argument(
+        "--dim",
+        type=_number_or_word,
+        default="auto",
+        metavar="M",
+        help="the manifold's dimension (default: auto)",
+    )
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("estimator")
+    group.add_argument(
+        "--bandwidth",
+        type=_number_or_word,
+        default="auto",
+        metavar="H",
+        help="a length, auto or scaling (default: auto)",
+    )
+    _add_dim(group)
+    group.add_argument(
+        "--method",
+        choices=("auto", "exact", "fast"),
+        default="auto",
+        help="sum points, or cells in linear time",
+    )
+    group.add_argument(
+        "--strategy",
+        choices=("auto", "broadcast", "blocked"),
+        default="auto",
+        help="keep all points in each worker, or stream them",
+    )
+    group.add_argument(
+        "--block-size", type=_positive, metavar="N", help="points in a spatial block"
+    )
+    group.add_argument(
+        "--ratio",
+        type=float,
+        default=2.0,
+        help="of the two bandwidths that are extrapolated (default: 2)",
+    )
+    group.add_argument(
+        "--tangent",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="tell curvature from boundary (default: on)",
+    )
+    group.add_argument(
+        "--tol", type=float, default=1e-6, help="the kernel's mass that is cut off (default: 1e-6)"
+    )
+    group.add_argument(
+        "--leave-one-out", action="store_true", help="leave each point out of its own estimate"
+    )
+
+
+def _add_cluster(parser: argparse.ArgumentParser, default: str = "threads of this process") -> None:
+    group = parser.add_argument_group(f"cluster (default: {default})")
+    where = group.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers",
+        type=_positive,
+        metavar="N",
+        help="start N local worker processes, with a dashboard",
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
+    where.add_argument(
+        "--scheduler-file", metavar="FILE", help="use the scheduler that wrote this file"
+    )
+    group.add_argument("--memory-limit", metavar="SIZE", help="for each local worker, such as 2GB")
+    group.add_argument(
+        "--dashboard-port",
+        type=int,
+        default=0,
+        metavar="PORT",
+        help="on loopback (default: any free port)",
+    )
+    group.add_argument(
+        "--tls-ca-file", metavar="FILE", help="the authority that signed the cluster's certificates"
+    )
+    group.add_argument("--tls-cert", metavar="FILE", help="this client's certificate")
+    group.add_argument("--tls-key", metavar="FILE", help="its private key")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="distkde",
+        description="Density of point clouds on unknown manifolds, corrected at their unknown boundaries.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"distkde {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, json: bool = True) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
+        )
+        if json:
+            added.add_argument(
+                "--json", action="store_true", help="print one JSON object, not a summary"
+            )
+        return added
+
+    run = command("run", "estimate the density into a store; run it again to resume or update")
+    _add_inputs(run)
+    run.add_argument(
+        "-o", "--output", required=True, metavar="OUT.zarr", help="a path or s3:// URL"
+    )
+    run.add_argument("--query", metavar="INPUT", help="evaluate at these points instead")
+    run.add_argument(
+        "--overwrite", action="store_true", help="replace a result from other settings or inputs"
+    )
+    for add in (_add_settings, _add_reading, _add_cluster):
+        add(run)
+
+    append = command("append", "add points to a store, recomputing only what they reach")
+    append.add_argument("store", metavar="STORE")
+    _add_inputs(append)
+    _add_weights(append)
+    _add_cluster(append)
+
+    tune = command("tune", "show the automatic dimension and bandwidth, and why")
+    _add_inputs(tune)
+    _add_dim(tune)
+    tune.add_argument("--plot", metavar="OUT.png", help="draw the curves")
+    tune.add_argument("--local", metavar="OUT.npy", help="save a dimension for each point")
+    for add in (_add_reading, _add_cluster):
+        add(tune)
+
+    info = command("info", "describe a store, and how far along it is")
+    info.add_argument("store", metavar="STORE")
+    info.add_argument(
+        "--verify", action="store_true", help="check every chunk; exit with 1 if one is damaged"
+    )
+    _add_cluster(info)
+
+    export = command("export", "write a store as CSV, Parquet, PLY, LAS or LAZ", json=False)
+    export.add_argument("store", metavar="STORE")
+    export.add_argument("output", metavar="OUT", help="its extension gives the format")
+    export.add_argument(
+        "--overwrite", action="store_true", help="replace an existing file, but never an input"
+    )
+    export.add_argument(
+        "--source", nargs="+", default=[], metavar="INPUT", help="where LAS inputs have moved to"
+    )
+
+    plot = command("plot", "draw a store", json=False)
+    plot.add_argument("store", metavar="STORE")
+    plot.add_argument("-o", "--output", required=True, metavar="OUT.png", help="also .pdf or .svg")
+    plot.add_argument(
+        "--kind",
+        choices=("map", "3d", "compare", "boundary", "curve"),
+        default="map",
+        help="(default: map, or curve for 1-D data)",
+    )
+    plot.add_argument(
+        "--variable", default="density", help="for map and 3d: one of the four densities, or stderr"
+    )
+
+    demo = command(
+        "demo", "run the paper's hemisphere, and compare with its true density", json=False
+    )
+    demo.add_argument("-o", "--output", metavar="OUT.zarr", help="keep the store here")
+    demo.add_argument(
+        "--points",
+        type=_positive,
+        default=10422,
+        metavar="N",
+        help="(default: 10422, as in the paper)",
+    )
+    _add_cluster(demo, "two local workers")
+    return parser

@@ -1,0 +1,149 @@
+"""One function per command."""
+
+import json
+import math
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distkde import datasets
+from distkde._api.orders import appending_order, fulfil, new_order, scratch_storage
+from distkde._api.status import store_status
+from distkde._api.tune import tune_order
+from distkde._cli import reports
+from distkde._cli.cluster import connected
+from distkde._errors import InputError
+from distkde._pipeline.job import Order
+from distkde._settings import ReadOptions, Settings
+from distkde._store.storage import Storage, open_storage
+
+
+def _from_flags(kind: type, flags: Namespace, *without: str) -> Any:
+    names = {field.name for field in fields(kind)} - set(without)
+    return kind(**{name: value for name, value in vars(flags).items() if name in names})
+
+
+def _weights(flags: Namespace) -> Any:
+    if not (flags.weights or "").endswith(".npy"):
+        return flags.weights
+    try:
+        return np.load(flags.weights, mmap_mode="r")
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"the weights in {flags.weights} cannot be read: {error}") from None
+
+
+def _order(flags: Namespace, output: Storage | None = None) -> Order:
+    settings, options = _from_flags(Settings, flags), _from_flags(ReadOptions, flags, "weights")
+    query, overwrite = getattr(flags, "query", None), getattr(flags, "overwrite", False)
+    return new_order(flags.inputs, query, _weights(flags), settings, options, output, overwrite)
+
+
+def _execute(order: Order, storage: Storage, flags: Namespace) -> None:
+    with connected(flags) as progress:
+        result = fulfil(order, storage, progress)
+    counts = {
+        name: result.encoding[name] for name in ("blocks_total", "blocks_computed", "seconds")
+    }
+    report = {"store": storage.root, **result.attrs, "rows": result.sizes["point"], **counts}
+    print(json.dumps(report) if flags.json else reports.describe_run(report))
+
+
+def run(flags: Namespace) -> None:
+    storage = open_storage(flags.output)
+    _execute(_order(flags, storage), storage, flags)
+
+
+def append(flags: Namespace) -> None:
+    storage = open_storage(flags.store)
+    _execute(appending_order(storage, flags.inputs, _weights(flags)), storage, flags)
+
+
+def tune(flags: Namespace) -> None:
+    order = _order(flags)
+    if flags.plot:
+        _check_picture(flags.plot)
+    if flags.local and (Path(flags.local).exists() or not Path(flags.local).parent.is_dir()):
+        raise InputError(
+            f"--local needs a new file in an existing folder, and {flags.local} is not"
+        )
+    with connected(flags) as progress:
+        tuning = tune_order(order, bool(flags.local), progress)
+    if flags.plot:
+        _save(tuning.plot(), flags.plot)
+    if tuning.local_dim is not None:
+        with Path(flags.local).open("xb") as file:
+            np.save(file, tuning.local_dim)
+    values = {
+        field.name: getattr(tuning, field.name)
+        for field in fields(tuning)
+        if field.name != "local_dim"
+    }
+    print(
+        json.dumps(values, default=np.ndarray.tolist)
+        if flags.json
+        else reports.describe_tuning(tuning)
+    )
+
+
+def info(flags: Namespace) -> int:
+    with connected(flags) as progress:
+        status = store_status(open_storage(flags.store), flags.verify, progress)
+    print(json.dumps(status) if flags.json else reports.describe_store(status))
+    return int(status["state"] == "damaged")
+
+
+def export(flags: Namespace) -> None:
+    from distkde._export.export import export as write
+
+    rows = write(flags.store, flags.output, flags.overwrite, flags.source)
+    print(f"Exported {rows:,} rows to {flags.output}")
+
+
+def plot(flags: Namespace) -> None:
+    _check_picture(flags.output)
+    from distkde import plot as pictures
+
+    if flags.kind in ("map", "3d"):
+        figure = pictures.density(flags.store, variable=flags.variable, view=flags.kind)
+    else:
+        figure = getattr(pictures, flags.kind)(flags.store)
+    _save(figure, flags.output)
+    print(f"Drew {flags.output}")
+
+
+def _check_picture(path: str) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise InputError(f"{path}: the extension must be .png, .pdf, .svg or .jpg")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"the folder {Path(path).parent} does not exist")
+
+
+def _save(figure: Any, path: str) -> None:
+    from matplotlib import pyplot
+
+    figure.savefig(path, dpi=130)
+    pyplot.close(figure)
+
+
+def demo(flags: Namespace) -> None:
+    sample = datasets.hemisphere(flags.points)
+    # The best bandwidth on a surface shrinks as the sixth root of the number of points.
+    settings = Settings(math.sqrt(0.02) * (10422 / flags.points) ** (1 / 6), sample.dim)
+    storage = open_storage(flags.output) if flags.output else scratch_storage()
+    order = new_order(sample.points, None, None, settings, ReadOptions(), storage)
+    if not (flags.scheduler or flags.scheduler_file):
+        flags.workers = flags.workers or 2
+    with connected(flags) as progress:
+        result = fulfil(order, storage, progress)
+    print(reports.describe_demo(sample, result.compute()))
+    print(
+        f"\nThe result is in {storage.root}"
+        if flags.output
+        else "\nTo keep the result, add -o demo.zarr"
+    )

@@ -1,0 +1,81 @@
+"""The entry point: messages on stderr, and the exit status."""
+
+import errno
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from distkde._cli.arguments import build_parser
+from distkde._errors import DistKDEWarning, InputError
+from distkde._log import log
+
+DONE, FAILED, BAD_INPUT = 0, 1, 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    resumes = arguments.command in ("run", "append")
+    advice = " Finished work is kept: run the same command again to resume." if resumes else ""
+    try:
+        with _messages_on_stderr(), _termination_as_interrupt():
+            from distkde._cli import commands
+
+            return getattr(commands, arguments.command)(arguments) or DONE
+    except InputError as error:
+        return _fail(f"error: {error}", BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail(f"interrupted.{advice}", FAILED)
+    except Exception as error:
+        if os.environ.get("DISTKDE_TRACEBACK"):
+            raise
+        return _fail(f"failed: {_explain(error)}{advice}", FAILED)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"distkde: {message}", file=sys.stderr)
+    return status
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"the disk is full, or a quota or size limit is reached ({error.strerror}). Make space."
+        )
+    if type(error).__name__ == "KilledWorker":
+        return "workers kept dying on one task, most likely out of memory. Raise --memory-limit."
+    if isinstance(error, OSError):
+        return f"{error}."
+    return f"{type(error).__name__}: {error} (DISTKDE_TRACEBACK=1 shows where)."
+
+
+@contextmanager
+def _messages_on_stderr() -> Iterator[None]:
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(f"warning: {message}", file=sys.stderr)
+
+    handler, level = logging.StreamHandler(sys.stderr), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", DistKDEWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """Batch systems send SIGTERM before they kill."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,100 @@
+"""Summaries for people to read."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distkde._api.tune import Tuning
+from distkde._log import duration
+from distkde._store.variables import DENSITIES
+from distkde.datasets import Sample
+
+_MOST_LISTED = 5
+_BAR = 30
+
+
+def _table(rows: dict[str, str]) -> str:
+    width = max(map(len, rows)) + 2
+    return "\n".join(
+        f"{name:<{width}}{text}".replace("\n", "\n" + " " * width) for name, text in rows.items()
+    )
+
+
+def _listed(lines: list[str]) -> str:
+    more = [f"and {len(lines) - _MOST_LISTED} more"] if len(lines) > _MOST_LISTED else []
+    return "\n".join(lines[:_MOST_LISTED] + more)
+
+
+def _result_rows(report: dict[str, Any]) -> dict[str, str]:
+    rows = {"points": f"{report['n_points']:,}"}
+    if report["rows"] != report["n_points"]:
+        rows["rows"] = f"{report['rows']:,}"
+    if report["total_weight"] != report["n_points"]:
+        rows["total weight"] = f"{report['total_weight']:.6g}"
+    return rows | {
+        "dimension": f"{report['dim']}",
+        "bandwidth": f"{report['bandwidth']:.4g} {report.get('length_unit', '')}".strip(),
+        "method": f"{report['method']}, {report['strategy']}",
+    }
+
+
+def describe_run(report: dict[str, Any]) -> str:
+    work = f"{report['blocks_computed']} of {report['blocks_total']} blocks in {duration(report['seconds'])}"
+    return _table({"store": report["store"], **_result_rows(report), "computed": work})
+
+
+def describe_store(status: dict[str, Any]) -> str:
+    rows = {
+        "store": f"{status['store']} (format {status['format_version']})",
+        "state": status["state"],
+    }
+    if "n_points" in status:
+        rows |= _result_rows(status)
+        rows["sources"] = _listed(
+            [f"{each['name']} ({each['rows']:,} rows)" for each in status["sources"]]
+        )
+    if stage := status["progress"]:
+        rows["progress"] = f"stage {stage['stage']}, {stage['done']} of {stage['tasks']} tasks done"
+    if status["writer"]:
+        rows["writer"] = f"{status['writer']} is running"
+    elif status["state"] != "complete":
+        rows["next"] = "run the last command on this store again; it does only what is left"
+    if status["state"] == "updating":
+        rows["state"] += " (the earlier result, shown here, stays readable)"
+    if status["damaged"]:
+        rows["missing or damaged"] = _listed(status["damaged"])
+    elif status["verified"]:
+        rows["verified"] = "every chunk and index block is intact"
+    return _table(rows)
+
+
+def describe_tuning(tuning: Tuning) -> str:
+    lines = [f"{'bandwidth':>10}  {'dimension':>9}  {'':<{_BAR}}  estimated error"]
+    errors = np.hypot(tuning.noise, tuning.bias)
+    for scale, dim in zip(tuning.scales[::2], tuning.dims[::2], strict=True):
+        error = np.interp(scale, tuning.candidates, errors, left=np.nan, right=np.nan)
+        bar = "#" * min(round(_BAR * dim / (tuning.dim + 1)), _BAR)
+        lines.append(
+            f"{scale:>10.3g}  {dim:>9.2f}  {bar:<{_BAR}}  {f'{error:6.1%}' if error < 10 else ''}".rstrip()
+        )
+    return "\n".join([*lines, "", _table(tuning._summary())])
+
+
+def describe_demo(sample: Sample, result: xr.Dataset) -> str:
+    bandwidth = result.attrs["bandwidth"]
+    regions = (sample.boundary_distance < bandwidth / 2, sample.boundary_distance > 2 * bandwidth)
+    lines = [
+        f"{len(sample.points):,} points on a hemisphere with a wavy edge, bandwidth h = "
+        f"{bandwidth:.3f}.",
+        "Mean error against the true density, within h/2 of the edge and beyond 2h:",
+        "",
+        f"{'estimator':<20}{'at the edge':>12}{'inside':>10}",
+    ]
+    for name in reversed(DENSITIES):
+        error = result[name].to_numpy() / sample.density - 1
+        edge, inside = (
+            f"{error[region].mean():+.1%}" if region.any() else "-" for region in regions
+        )
+        lines.append(f"{name:<20}{edge:>12}{inside:>10}")
+    return "\n".join(lines)

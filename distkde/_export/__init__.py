@@ -1,0 +1,1 @@
+"""Streaming a store into files for other programs."""

@@ -1,0 +1,168 @@
+"""LAS and LAZ: the original points if they came from such files, with results as extra dimensions."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import laspy
+import numpy as np
+import pyproj
+
+from distkde._errors import InputError
+from distkde._export.columns import Batch, Exported
+from distkde._locations import filesystem
+from distkde._log import warn
+from distkde._plan.reach import enclosing
+from distkde._readers.cleaning import to_degrees
+from distkde._readers.files import extension
+from distkde._readers.fingerprints import file_fingerprint
+from distkde._readers.las import LasReader
+from distkde._store.manifest import Source
+
+_READ_POINTS = 200_000
+
+
+def write_las(exported: Exported, path: Path, compress: bool, moved: Sequence[str]) -> None:
+    first = next(exported.batches())
+    if all(extension(source.name) in ("las", "laz") for source in exported.sources):
+        classes = None if exported.revision.query_layers else exported.revision.options.classes
+        readers = [LasReader(name, classes) for name in _locate(exported.sources, moved)]
+        header = _with_results(_common_header(readers), first)
+        records = _original_points(exported, readers, header)
+    else:
+        header = _with_results(_new_header(exported), first)
+        records = _new_points(exported, header)
+    with laspy.open(path, mode="w", header=header, do_compress=compress) as writer:
+        for record in records:
+            writer.write_points(record)
+        if header.evlrs:
+            writer.write_evlrs(header.evlrs)
+
+
+def _locate(sources: Sequence[Source], moved: Sequence[str]) -> list[str]:
+    found = {file_fingerprint(path): path for path in moved}
+    for source in sources:
+        if source.fingerprint not in found:
+            exists = filesystem(source.name).exists(source.name)
+            if not exists or file_fingerprint(source.name) != source.fingerprint:
+                raise InputError(
+                    f"the original fields are in {source.name}, which has "
+                    f"{'changed' if exists else 'gone'} since the run. Give its new place with "
+                    "--source, or export to another format."
+                )
+    return [found.get(source.fingerprint, source.name) for source in sources]
+
+
+def _common_header(readers: Sequence[LasReader]) -> Any:
+    headers = []
+    for reader in readers:
+        with reader.opened() as las:
+            headers.append(las.header)
+    first = headers[0]
+    for reader, other in zip(readers, headers, strict=True):
+        if (
+            other.point_format.dtype() != first.point_format.dtype()
+            or other.point_format != first.point_format
+        ):
+            raise InputError(
+                f"{readers[0].name} and {reader.name} have different point formats, so one LAS "
+                "file cannot keep the fields of both; export to Parquet, CSV or PLY"
+            )
+    # COPC records describe the source's own layout, which the export does not have.
+    for records in (first.vlrs, first.evlrs or []):
+        records[:] = [record for record in records if record.user_id != "copc"]
+    header = copy.deepcopy(first)
+    header.scales = np.min([each.scales for each in headers], axis=0)
+    steps = (
+        np.array([[each.scales, each.offsets - header.offsets] for each in headers]) / header.scales
+    )
+    if np.abs(steps - steps.round()).max() > 1e-3:
+        warn("the sources' scales or offsets differ, so coordinates move by up to half a step")
+    return header
+
+
+def _new_header(exported: Exported) -> Any:
+    header = laspy.LasHeader(point_format=6, version="1.4")
+    if exported.revision.options.lonlat:
+        header.scales, header.offsets = np.array([1e-7, 1e-7, 1e-3]), np.zeros(3)
+        header.add_crs(pyproj.CRS.from_epsg(4326))
+        return header
+    box = enclosing(np.array([source.box for source in exported.sources if source.box]))
+    low, high = (np.pad(corner, (0, 3 - len(corner))) for corner in np.split(box, 2))
+    scale = 10.0 ** math.ceil(math.log10(((high - low).max() or 1) / 2e9))
+    header.scales, header.offsets = np.full(3, scale), np.round((low + high) / 2 / scale) * scale
+    if crs := next((source.crs for source in exported.sources if source.crs), None):
+        header.add_crs(pyproj.CRS(crs))
+    return header
+
+
+def _with_results(header: Any, batch: Batch) -> Any:
+    # A source that is itself an export has its earlier results replaced; its weights are its own.
+    held = set(header.point_format.extra_dimension_names)
+    if replaced := sorted(held & set(batch.results) - {"weight"}):
+        warn(f"the source's dimensions {', '.join(replaced)} are replaced by the new results")
+        header.remove_extra_dims(replaced)
+    added = [name for name in batch.results if name not in held or name in replaced]
+    header.add_extra_dims(
+        [laspy.ExtraBytesParams(name, "u1" if name == "inside" else "f8") for name in added]
+    )
+    return header
+
+
+def _blank(batch: Batch, header: Any) -> Any:
+    record = laspy.ScaleAwarePointRecord.zeros(len(batch.points), header=header)
+    for name, values in batch.results.items():
+        record.array[name] = (
+            np.nan_to_num(values) if record.array[name].dtype.kind != "f" else values
+        )
+    return record
+
+
+def _new_points(exported: Exported, header: Any) -> Iterator[Any]:
+    for batch in map(Batch.valid, exported.batches()):
+        record, xyz = _blank(batch, header), exported.xyz(batch)
+        if exported.revision.options.lonlat:
+            xyz = np.pad(to_degrees(xyz), ((0, 0), (0, 1)))
+        record.x, record.y, record.z = xyz.T
+        record.return_number[:] = record.number_of_returns[:] = 1
+        yield record
+
+
+def _original_points(
+    exported: Exported, readers: Sequence[LasReader], header: Any
+) -> Iterator[Any]:
+    batches = exported.batches()
+    batch = next(batches)
+    for points in _kept_points(readers):
+        while len(points):
+            if not len(batch.points):
+                batch = next(batches)
+            count = min(len(points), len(batch.points))
+            yield _merged(points[:count], batch.take(slice(count)), header)
+            points, batch = points[count:], batch.take(slice(count, None))
+
+
+def _kept_points(readers: Sequence[LasReader]) -> Iterator[Any]:
+    for reader in readers:
+        with reader.opened() as las:
+            for points in las.chunk_iterator(_READ_POINTS):
+                yield points if reader.classes is None else points[reader.kept(points)]
+
+
+def _merged(points: Any, batch: Batch, header: Any) -> Any:
+    record = _blank(batch, header)
+    for name in points.array.dtype.names:
+        if name not in batch.results or name == "weight":
+            record.array[name] = points.array[name]
+    if (points.scales != header.scales).any() or (points.offsets != header.offsets).any():
+        try:
+            record.x, record.y, record.z = (
+                np.asarray(axis) for axis in (points.x, points.y, points.z)
+            )
+        except OverflowError:
+            raise InputError(
+                "the sources are too far apart for one LAS scale and offset; export to Parquet"
+            ) from None
+    return record

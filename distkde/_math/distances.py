@@ -1,0 +1,74 @@
+"""Histograms of the distances from a few anchors to a whole cloud."""
+
+import math
+
+import numpy as np
+
+from distkde._math.jit import Axes, Floats, axes_of, inline, jit
+from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, gap2
+
+BINS_PER_OCTAVE = 8
+_SMALLEST_OCTAVE, _OCTAVES = -32, 48  # of distance, relative to the cloud's own scale
+BINS = BINS_PER_OCTAVE * _OCTAVES
+TIED_WEIGHT, TIED_ROWS, NEAREST = BINS, BINS + 1, BINS + 2
+
+
+def bin_radii(unit: float) -> Floats:
+    return unit * 2.0 ** ((np.arange(BINS) + 0.2) / BINS_PER_OCTAVE + _SMALLEST_OCTAVE)
+
+
+def measure_distances(anchors: Floats, tree: Tree, unit: float) -> Floats:
+    """Per anchor: weight by bin of distance, then TIED_WEIGHT, TIED_ROWS and NEAREST."""
+    found = np.zeros((len(anchors), NEAREST + 1))
+    found[:, NEAREST] = np.inf
+    weight_before = np.concatenate([[0], np.cumsum(tree.records[:, WEIGHT])])
+    corners = np.hstack([anchors[:, :WEIGHT]] * 2)
+    _measure(axes_of(tree.ambient_dim), corners, tree, weight_before, unit, found)
+    return found
+
+
+def merge_distances(*parts: Floats) -> Floats:
+    merged = np.sum(parts, axis=0)
+    merged[:, NEAREST] = np.min([part[:, NEAREST] for part in parts], axis=0)
+    return merged
+
+
+@inline
+def _count(
+    axes: Axes, point: Floats, anchor: Floats, weight: float, rows: int, unit: float, out: Floats
+) -> None:
+    distance2 = 0.0
+    for axis in range(len(axes)):
+        distance2 += (point[axis] - anchor[axis]) ** 2
+    if distance2 == 0:
+        out[TIED_WEIGHT] += weight
+        out[TIED_ROWS] += rows
+    elif weight > 0:
+        position = (math.log2(distance2 / unit**2) / 2 - _SMALLEST_OCTAVE) * BINS_PER_OCTAVE
+        # Off the bins' edges, where the distances on a lattice would fall.
+        out[int(min(max(position + 0.3, 0), BINS - 1))] += weight
+        out[NEAREST] = min(out[NEAREST], math.sqrt(distance2))
+
+
+@jit
+def _measure(
+    axes: Axes, corners: Floats, tree: Tree, weight_before: Floats, unit: float, found: Floats
+) -> None:
+    records, boxes, links = tree.records, tree.boxes, tree.links
+    for anchor in range(len(corners)):
+        node, out = np.int64(0), found[anchor]
+        while node < len(links):
+            start, stop = links[node, START], links[node, STOP]
+            if diameter2(axes, boxes, node) <= 0.5 * gap2(axes, boxes, node, corners, anchor):
+                # Far away, one member stands for all. It varies with the anchor, so errors cancel.
+                member = start + (anchor * 7919 + node * 104729) % (stop - start)
+                weight = weight_before[stop] - weight_before[start]
+                _count(axes, records[member], corners[anchor], weight, stop - start, unit, out)
+            elif links[node, NEXT] == node + 1:
+                for member in range(start, stop):
+                    weight = records[member, len(axes)]
+                    _count(axes, records[member], corners[anchor], weight, np.int64(1), unit, out)
+            else:
+                node += 1
+                continue
+            node = links[node, NEXT]

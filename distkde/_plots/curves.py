@@ -1,0 +1,81 @@
+"""Line plots: the density of 1-D data, and the tuning curves."""
+
+import base64
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.figure import Figure
+
+from distkde._errors import InputError
+from distkde._plots.maps import describe
+from distkde._plots.view import View
+
+_TUNING_FIGURE: dict[str, Any] = {"figsize": (10, 3.8), "layout": "constrained"}
+
+
+def density_curve(result: Any) -> Figure:
+    view = View(result, ["density", "density_standard", "stderr"])
+    if view.ambient_dim != 1:
+        raise InputError(
+            f"a curve needs points of one coordinate, and these have {view.ambient_dim}"
+        )
+    order = np.argsort(view.sample["points"][:, 0])
+    scale, label = view.density_scale
+    x = view.sample["points"][order, 0]
+    density, standard, stderr = (
+        scale * view.sample[name][order] for name in ("density", "density_standard", "stderr")
+    )
+    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    ax.plot(x, density, label="boundary-corrected")
+    ax.fill_between(
+        x,
+        np.maximum(density - 2 * stderr, 0),
+        density + 2 * stderr,
+        alpha=0.25,
+        label="± 2 standard errors",
+    )
+    ax.plot(x, standard, "--", label="standard KDE")
+    ax.set(xlabel=view.axes(1)[1][0], ylabel=label, title=describe(view), ylim=(0, None))
+    ax.legend()
+    return figure
+
+
+def tuning(found: Any) -> Figure:
+    return _draw_tuning(found, plt.figure(**_TUNING_FIGURE))
+
+
+def tuning_as_image(found: Any) -> str:
+    """HTML. It bypasses pyplot, which would make a notebook show the figure a second time."""
+    png = io.BytesIO()
+    _draw_tuning(found, Figure(**_TUNING_FIGURE)).savefig(png, format="png", dpi=80)
+    return f'<img alt="Tuning curves" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def _draw_tuning(found: Any, figure: Figure) -> Figure:
+    left, right = figure.subplots(1, 2)
+    xlabel = f"bandwidth ({found.length_unit})" if found.length_unit else "bandwidth"
+    left.semilogx(found.scales, found.dims, label="scaling curve")
+    left.axvspan(*found.plateau, alpha=0.15, label="plateau")
+    left.axhline(found.dim, color="grey", linewidth=0.8)
+    left.axvline(found.scaling_bandwidth, color="black", linestyle=":", label="'scaling' bandwidth")
+    left.set(
+        xlabel=xlabel, ylabel="d log S / d log h", title=f"Dimension {found.dim}", ylim=(0, None)
+    )
+
+    right.loglog(
+        found.candidates, 100 * np.hypot(found.noise, found.bias), linewidth=2.5, label="total"
+    )
+    right.loglog(found.candidates, 100 * found.noise, "--", label="noise")
+    right.loglog(
+        found.candidates, np.where(found.bias > 0, 100 * found.bias, np.nan), "--", label="bias"
+    )
+    right.axvline(found.bandwidth, color="black", linestyle=":", label="'auto' bandwidth")
+    right.set(
+        xlabel=xlabel, ylabel="estimated rms error (%)", title=f"Bandwidth {found.bandwidth:.3g}"
+    )
+    right.set_ylim(bottom=20 * found.error)
+    for ax in (left, right):
+        ax.legend()
+    return figure
