@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from distkde import datasets
 from distkde._api.orders import appending_order, fulfil, new_order, scratch_storage
 from distkde._api.status import store_status
 from distkde._api.tune import tune_order
@@ -132,6 +131,8 @@ def _save(figure: Any, path: str) -> None:
 
 
 def demo(flags: Namespace) -> None:
+    from distkde import datasets
+
     sample = datasets.hemisphere(flags.points)
     # The best bandwidth on a surface shrinks as the sixth root of the number of points.
     settings = Settings(math.sqrt(0.02) * (10422 / flags.points) ** (1 / 6), sample.dim)

@@ -1,6 +1,8 @@
 """The entry point: messages on stderr, and the exit status."""
 
+import atexit
 import errno
+import gc
 import logging
 import os
 import signal
@@ -19,6 +21,8 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    # Collecting the libraries' objects at exit takes a second, and frees nothing that matters.
+    atexit.register(gc.freeze)
     resumes = arguments.command in ("run", "append")
     advice = " Finished work is kept: run the same command again to resume." if resumes else ""
     try:

@@ -1,6 +1,6 @@
 """Summaries for people to read."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -8,7 +8,9 @@ import xarray as xr
 from distkde._api.tune import Tuning
 from distkde._log import duration
 from distkde._store.variables import DENSITIES
-from distkde.datasets import Sample
+
+if TYPE_CHECKING:
+    from distkde.datasets import Sample
 
 _MOST_LISTED = 5
 _BAR = 30
@@ -81,7 +83,7 @@ def describe_tuning(tuning: Tuning) -> str:
     return "\n".join([*lines, "", _table(tuning._summary())])
 
 
-def describe_demo(sample: Sample, result: xr.Dataset) -> str:
+def describe_demo(sample: "Sample", result: xr.Dataset) -> str:
     bandwidth = result.attrs["bandwidth"]
     regions = (sample.boundary_distance < bandwidth / 2, sample.boundary_distance > 2 * bandwidth)
     lines = [

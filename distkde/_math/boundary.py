@@ -32,11 +32,8 @@ def solve_boundary(moments: Floats, kernel: Kernel, ambient_dim: int) -> Boundar
     divisor = np.where(weight > 0, weight, 1.0)[:, None]
     offset = moments[:, 1 : 1 + ambient_dim] / divisor / kernel.bandwidth
     if kernel.projects(ambient_dim):
-        second = moments[:, 1 + ambient_dim :] / divisor
-        second /= kernel.bandwidth**2
-        lower = second.reshape(-1, ambient_dim, ambient_dim)
-        covariances = lower + np.tril(lower, -1).mT
-        covariances -= offset[:, :, None] * offset[:, None, :]
+        covariances = np.empty((len(offset), ambient_dim, ambient_dim))
+        _covariances(moments, offset, kernel.bandwidth, covariances)
         offset = project(offset, covariances, kernel.dim)
     cuts = Cuts(np.empty_like(offset), np.empty_like(weight), weight)
     _locate(offset, kernel.radius, cuts)
@@ -57,6 +54,18 @@ def finish(boundary: Boundary, cut_sums: Floats, kernel: Kernel) -> Floats:
         results,
     )
     return results
+
+
+@jit
+def _covariances(moments: Floats, offsets: Floats, bandwidth: float, covariances: Floats) -> None:
+    d = offsets.shape[1]
+    for index in range(len(moments)):
+        offset, out = offsets[index], covariances[index]
+        weight, lower = moments[index, 0], moments[index, 1 + d :]
+        for axis in range(d):
+            for other in range(axis + 1):
+                mean = lower[axis * d + other] / weight / bandwidth**2 if weight > 0 else 0.0
+                out[axis, other] = out[other, axis] = mean - offset[axis] * offset[other]
 
 
 @inline

@@ -16,6 +16,8 @@ LANE = 800
 CELL_DIAMETER = 0.55
 
 _SPAN = 64
+# With many axes, fewer points are gathered, so that they stay in the second-level cache.
+_CACHED_VALUES = 2**14
 # A cell of fewer points costs more than they do.
 _FEWEST_IN_CELL = 2
 # In bandwidths. Keeps offsets from a tile's corner accurate in single precision.
@@ -95,10 +97,10 @@ def gather_points(
     """Fill one lane per record column from nodes[done:]. Returns the new `done` and the count."""
     d = len(axes)
     records, links = tree.records, tree.links
-    count = np.uint64(0)
+    count, capacity = np.uint64(0), min(LANE, max(_CACHED_VALUES // d, 4 * _SPAN))
     while done < len(nodes):
         start, stop = links[nodes[done], START], links[nodes[done], STOP]
-        if np.int64(count) + stop - start > LANE:
+        if np.int64(count) + stop - start > capacity:
             break
         for index in range(np.uint64(start), np.uint64(stop)):
             distance2 = 0.0

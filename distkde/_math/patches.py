@@ -34,7 +34,7 @@ from distkde._math.jit import (
     jit,
 )
 from distkde._math.passes import Queries
-from distkde._math.tree import NEXT, START, STOP, Tree, as_records, diameter2, tile_labels
+from distkde._math.tree import NEXT, START, STOP, Tree, as_records, diameter2
 
 
 class _Round(NamedTuple):
@@ -49,23 +49,14 @@ _PROBE_OFFSET = 0.85  # of a patch's half-width; inside the box, the worst error
 _INTERPOLATED = (STANDARD, CUT, DENSITY, STDERR)
 
 
-def evaluate_block(
-    block: Tree, trees: Iterable[Tree], estimator: Estimator, typical_weight: float
-) -> Floats:
-    """The results for the records of `block`, in their order."""
-    results = np.empty((len(block.records), DIRECTION + block.ambient_dim))
-    is_left = np.ones(len(results), bool)
-    if estimator.is_fast and not estimator.kernel.leave_one_out:
-        distinct = distinct_counts(block)
-        for this in _ROUNDS:
-            _interpolate_patches(
-                block, distinct, trees, estimator, this, typical_weight, is_left, results
-            )
-    queries = Queries(block.records, tile_labels(block))
-    left = np.flatnonzero(is_left)
-    for batch in estimator.batches(len(left)):
-        results[left[batch]] = estimator.evaluate(queries.take(left[batch]), trees)[0]
-    return results
+def interpolate(
+    block: Tree, trees: Iterable[Tree], estimator: Estimator, typical_weight: float, results: Floats
+) -> Bools:
+    """Fill in the results of the patches that allow it. Returns which records are left."""
+    is_left, distinct = np.ones(len(results), bool), distinct_counts(block)
+    for this in _ROUNDS:
+        _interpolate_patches(block, distinct, trees, estimator, this, typical_weight, is_left, results)
+    return is_left
 
 
 @cache

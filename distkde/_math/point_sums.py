@@ -6,8 +6,9 @@ Sums are in the units of the points; coordinates are subtracted before anything 
 
 import numpy as np
 
+from distkde._math.blas import add_gram
 from distkde._math.gather import LANE
-from distkde._math.jit import Axes, Floats, inline, jit
+from distkde._math.jit import Axes, Floats, inline
 from distkde._math.kernel import Scales
 from distkde._math.packs import (
     DOUBLES,
@@ -83,7 +84,7 @@ def add_second_moments(axes: Axes, bench: Floats, count: int, query: Floats, sum
             sums[1 + d + axis * d + other] += total(accumulated)
 
 
-@jit
+@inline
 def add_second_moments_by_product(
     d: int, bench: Floats, count: int, query: Floats, sums: Floats
 ) -> None:
@@ -97,14 +98,10 @@ def add_second_moments_by_product(
         return
     scaled = np.empty((d, kept))
     for axis in range(d):
-        lane = bench[axis * LANE :]
+        lane, origin, row = bench[axis * LANE :], query[axis], scaled[axis]
         for index in range(kept):
-            scaled[axis, index] = (lane[near[index]] - query[axis]) * roots[index]
-    product = np.dot(scaled, scaled.T)
-    for axis in range(d):
-        target = sums[1 + d + axis * d :]
-        for other in range(axis + 1):
-            target[other] += product[axis, other]
+            row[index] = (lane[near[index]] - origin) * roots[index]
+    add_gram(scaled, kept, sums[1 + d :])
 
 
 @inline

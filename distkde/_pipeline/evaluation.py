@@ -13,7 +13,7 @@ from distkde._math.cells import join, summarise
 from distkde._math.estimator import Estimator
 from distkde._math.jit import Floats, Ints
 from distkde._math.passes import Queries
-from distkde._math.patches import evaluate_block
+from distkde._math.block import evaluate_block
 from distkde._math.totals import Totals
 from distkde._math.tree import WEIGHT, tile_labels
 from distkde._pipeline.cloud import Blocks, Trees

@@ -257,7 +257,6 @@ def one_blas_thread(ambient_dim: int) -> Iterator[None]:
     if ambient_dim <= 3:
         yield
         return
-    import scipy.linalg  # noqa: F401 (loads the BLAS that numba calls)
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1, "blas"):

@@ -21,7 +21,8 @@ _BROADCAST_SHARE = 0.2
 # Rough costs on one core, for choosing and for forecasts.
 _SECONDS_PER_PAIR = 2e-9
 _SECONDS_PER_POINT = 1.5e-6
-_PAIRS_PER_FAST_QUERY = 3000
+_CELLS_IN_REACH = 3000
+_CROWDED = 20_000
 _LONG_SECONDS = 5
 
 
@@ -41,12 +42,12 @@ class Workload:
     neighbours: float = 0.0  # within reach of a query, on average
 
     def pairs(self, method: str) -> float:
-        bound = (
-            _PAIRS_PER_FAST_QUERY * 2 ** max(self.ambient_dim - 2, 0)
-            if method == "fast"
-            else math.inf
-        )
-        return self.queries * min(self.neighbours, bound)
+        if method == "exact":
+            return self.queries * self.neighbours
+        # Where points are crowded, most queries are interpolated and sum nothing.
+        summing = min(max(_CROWDED / max(self.neighbours, 1), 0.1), 1)
+        cells = _CELLS_IN_REACH * 2 ** max(self.ambient_dim - 2, 0)
+        return self.queries * summing * min(self.neighbours, cells)
 
     def seconds(self, method: str, resources: Resources) -> float:
         kernel = self.pairs(method) * _SECONDS_PER_PAIR * (1 + self.ambient_dim / 8)
