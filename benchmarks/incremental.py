@@ -1,6 +1,6 @@
 """Adding a 1% tile beside 10 million points, against a fresh run on all of them.
 
-    python benchmarks/incremental.py
+python benchmarks/incremental.py
 """
 
 import shutil

@@ -26,7 +26,7 @@ from common import PART, disk_part, print_machine, print_table, write_cloud
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from reference import dense_estimate
 
-CHECKED_ROWS = 8
+CHECKED_ROWS = 6
 
 
 def clustered(count: int, seed: int) -> np.ndarray:
@@ -78,8 +78,10 @@ def largest_difference(cloud: Path, store: Path, bandwidth: float) -> float:
     rows = [*rows[:: 2 * len(rows) // CHECKED_ROWS], *rows[-CHECKED_ROWS // 2 :]]
     density, differences = zarr.open_group(store, mode="r")["density"], []
     for row in rows:
+        (x, y), reach = points[row], 7.5 * bandwidth
         parts = (points[start : start + PART] for start in range(0, len(points), PART))
-        near = np.vstack([part[np.abs(part - points[row]).max(axis=1) < 7.5 * bandwidth] for part in parts])
+        strips = (part[np.abs(part[:, 0] - x) < reach] for part in parts)
+        near = np.vstack([strip[np.abs(strip[:, 1] - y) < reach] for strip in strips])
         expected = dense_estimate(near, points[[row]], bandwidth=bandwidth, dim=2)["density"][0]
         differences.append(abs(density[row] / (expected * len(near) / len(points)) - 1))
     return max(differences)

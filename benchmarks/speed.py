@@ -29,7 +29,12 @@ def scikit_learn(points: np.ndarray, bandwidth: float, rtol: float) -> float:
     """The fit, plus the time of 1,000 queries extrapolated to all the points."""
     model = KernelDensity(bandwidth=bandwidth / math.sqrt(2), rtol=rtol)
     fit = best_time(lambda: model.fit(points), 1)
-    return fit + best_time(lambda: model.score_samples(points[:PEER_QUERIES]), 1) * len(points) / PEER_QUERIES
+    return (
+        fit
+        + best_time(lambda: model.score_samples(points[:PEER_QUERIES]), 1)
+        * len(points)
+        / PEER_QUERIES
+    )
 
 
 def kdepy(points: np.ndarray, bandwidth: float) -> None:
@@ -57,9 +62,21 @@ def against_peers() -> Iterator[tuple[str, ...]]:
         ours = best_time(partial(run, points), 1 if points.shape[1] > 3 else 4)
         peer = scikit_learn(points, bandwidth, rtol)
         work = f"{name}, h = {bandwidth}, {method}"
-        yield work, f"{ours:.2f} s", f"scikit-learn, rtol {rtol:g}: {peer:,.0f} s", f"{peer / ours:,.0f}× faster", f"{target:,}×"
+        yield (
+            work,
+            f"{ours:.2f} s",
+            f"scikit-learn, rtol {rtol:g}: {peer:,.0f} s",
+            f"{peer / ours:,.0f}× faster",
+            f"{target:,}×",
+        )
     peer = best_time(partial(kdepy, large, 0.05), 4)
-    yield work, f"{ours:.2f} s", f"KDEpy FFTKDE: {peer:.2f} s", f"{ours / peer:.1f}× its time", "at most 4×"
+    yield (
+        work,
+        f"{ours:.2f} s",
+        f"KDEpy FFTKDE: {peer:.2f} s",
+        f"{ours / peer:.1f}× its time",
+        "at most 4×",
+    )
 
 
 def whole_processes(cloud: str) -> Iterator[tuple[str, str]]:
@@ -71,15 +88,23 @@ def whole_processes(cloud: str) -> Iterator[tuple[str, str]]:
             command("run", cloud, "-o", f"{folder}/out.zarr", *flags)
 
     def compiled() -> dict[Path, int]:
-        return {path: path.stat().st_mtime_ns for path in Path(distkde.__file__).parent.rglob("*.nb?")}
+        return {
+            path: path.stat().st_mtime_ns for path in Path(distkde.__file__).parent.rglob("*.nb?")
+        }
 
     yield "`distkde --help`", f"{best_time(partial(command, '--help')):.2f} s"
     run()
     cached = compiled()
     given = ("--bandwidth", "2", "--dim", "2")
     for flags in ((), given, (*given, "--workers", "2")):
-        yield f"`distkde run {' '.join([Path(cloud).name, *flags])}`", f"{best_time(partial(run, *flags), 2):.1f} s"
-    yield "Kernels compiled again after the first run", str(len(compiled().items() - cached.items()))
+        yield (
+            f"`distkde run {' '.join([Path(cloud).name, *flags])}`",
+            f"{best_time(partial(run, *flags), 2):.1f} s",
+        )
+    yield (
+        "Kernels compiled again after the first run",
+        str(len(compiled().items() - cached.items())),
+    )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,9 @@ from numba.extending import get_cython_function_address
 from distkde._math.jit import Floats, inline
 
 # Called by name, not by address, so that its callers can be cached.
-binding.add_symbol("distkde_dsyrk", get_cython_function_address("scipy.linalg.cython_blas", "dsyrk"))
+binding.add_symbol(
+    "distkde_dsyrk", get_cython_function_address("scipy.linalg.cython_blas", "dsyrk")
+)
 _dsyrk = types.ExternalFunction("distkde_dsyrk", types.void(*[types.uintp] * 10))
 _UPPER, _TRANSPOSED = ord("U"), ord("T")
 

@@ -15,10 +15,14 @@ from distkde._math.subspace import OutsideSubspaceError, Subspace, TreesIn
 from distkde._math.tree import Tree, tile_labels
 
 
-def evaluate_block(block: Tree, trees: Iterable[Tree], estimator: Estimator, typical_weight: float) -> Floats:
+def evaluate_block(
+    block: Tree, trees: Iterable[Tree], estimator: Estimator, typical_weight: float
+) -> Floats:
     """The results for the records of `block`, in their order."""
     kernel, queries = estimator.kernel, Queries(block.records, tile_labels(block))
-    if not estimator.is_fast and (subspace := Subspace.spanned_by(block, kernel.bandwidth, kernel.dim)):
+    if not estimator.is_fast and (
+        subspace := Subspace.spanned_by(block, kernel.bandwidth, kernel.dim)
+    ):
         with suppress(OutsideSubspaceError):
             return _evaluate_in(subspace, queries, trees, estimator)
     results = np.empty((len(block.records), DIRECTION + block.ambient_dim))
@@ -30,9 +34,14 @@ def evaluate_block(block: Tree, trees: Iterable[Tree], estimator: Estimator, typ
     return results
 
 
-def _evaluate_in(subspace: Subspace, queries: Queries, trees: Iterable[Tree], estimator: Estimator) -> Floats:
+def _evaluate_in(
+    subspace: Subspace, queries: Queries, trees: Iterable[Tree], estimator: Estimator
+) -> Floats:
     estimator = replace(estimator, ambient_dim=len(subspace.basis))
-    queries, trees = Queries(subspace.records(queries.records), queries.labels), TreesIn(subspace, trees)
+    queries, trees = (
+        Queries(subspace.records(queries.records), queries.labels),
+        TreesIn(subspace, trees),
+    )
     batches = estimator.batches(len(queries.records))
     results = np.vstack([estimator.evaluate(queries.take(batch), trees)[0] for batch in batches])
     return np.hstack([results[:, :DIRECTION], results[:, DIRECTION:] @ subspace.basis])

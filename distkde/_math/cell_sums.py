@@ -117,6 +117,34 @@ def add_cell_moments(
 
 
 @inline
+def _cut(
+    d: int, bench: Singles, slot: int, query: Singles, direction: Singles, limit: float
+) -> tuple[Pack, Pack, Pack]:
+    """Where the cut crosses each cell (-1 to 1), the share it keeps, and that share's tilt.
+
+    The part that is kept lies off the centroid, where the kernel differs: the tilt corrects for it.
+    """
+    along = mixed = straight = quartic = skew = zeros(bench)
+    for axis in range(d):
+        along += _offset(bench, slot, query, axis) * direction[axis]
+        mixed += _stretch(d, bench, slot, axis) * direction[axis]
+        part = _covariance(d, bench, slot, axis, axis) * (direction[axis] * direction[axis])
+        straight, quartic = straight + part, quartic + part * part
+        for other in range(axis):
+            both = direction[axis] * direction[other]
+            skew += _covariance(d, bench, slot, axis, other) * (both + both)
+    per_half_width = 1.0 / sqrt(clip(5.0 * (straight + skew), 1e-9, 1e9))
+    position = (limit - along) * per_half_width
+    # Seen along one of its sides a box is flat; seen from a corner it is nearly a parabola.
+    flatness = clip(2.5 * quartic / (straight * straight + 1e-30) - 1.5, 0.0, 1.0)
+    z, flat_z = clip(position, -1.0, 1.0), clip(position * math.sqrt(5 / 3), -1.0, 1.0)
+    share, tilt = z * (0.75 - 0.25 * z * z), (15 / 8) * (1.0 - z * z) * (1.0 - z * z)
+    share += flatness * (0.5 * flat_z - share)
+    tilt += flatness * (math.sqrt(15) / 2 * (1.0 - flat_z * flat_z) - tilt)
+    return position, 0.5 + share, tilt * mixed * per_half_width
+
+
+@inline
 def cell_cut_sums(
     axes: Axes,
     bench: Singles,
@@ -137,23 +165,7 @@ def cell_cut_sums(
     narrow_sum = wide_sum = opened_sum = zeros(bench)
     for slot in range(0, count, SINGLES):
         distance2, trace, radial = _shape(d, bench, slot, query)
-        along = variance = mixed = zeros(bench)
-        for axis in range(d):
-            along += _offset(bench, slot, query, axis) * direction[axis]
-            mixed += _stretch(d, bench, slot, axis) * direction[axis]
-            variance += _covariance(d, bench, slot, axis, axis) * (
-                direction[axis] * direction[axis]
-            )
-            for other in range(axis):
-                both = direction[axis] * direction[other]
-                variance += _covariance(d, bench, slot, axis, other) * (both + both)
-        # Along the direction, a cell's weight is taken as a parabola of the same variance.
-        per_half_width = 1.0 / sqrt(clip(5.0 * variance, 1e-9, 1e9))
-        position = (limit - along) * per_half_width
-        z = clip(position, -1.0, 1.0)
-        share = 0.5 + z * (0.75 - 0.25 * z * z)
-        # The part that is kept lies off the centroid, where the kernel differs.
-        tilt = (15 / 8) * mixed * per_half_width * (1.0 - z * z) * (1.0 - z * z)
+        position, share, tilt = _cut(d, bench, slot, query, direction, limit)
         narrow = if_at_most(distance2, radius2, exp2_to_1e5(distance2 * _DECAY))
         wide = if_at_most(distance2, radius2 / blunt, exp2_to_1e5(distance2 * (_DECAY * blunt)))
         weight, points = load(bench, slot), _lane(bench, kept, slot)

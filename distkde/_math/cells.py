@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distkde._math.gather import CELL_DIAMETER
+from distkde._math.gather import CELL_DIAMETER, CROWDED_SHRINKAGE
 from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit
 from distkde._math.tree import NEXT, ROW, START, STOP, Tree, as_records, build_tree, diameter2
 
@@ -147,15 +147,21 @@ def _prune(
     axes: Axes, tree: Tree, distinct: Ints, limit2: float, out: Tree, renumbered: Ints
 ) -> tuple[int, int]:
     links = tree.links
-    node = count = kept = np.int64(0)
+    node = count = kept = crowded_until = np.int64(0)
     while node < len(links):
         renumbered[node] = count
         for column in range(2 * len(axes)):
             out.boxes[count, column] = tree.boxes[node, column]
         out.links[count, START], out.links[count, NEXT] = kept, links[node, NEXT]
-        if links[node, NEXT] == node + 1 or diameter2(axes, tree.boxes, node) <= limit2:
+        size2 = diameter2(axes, tree.boxes, node)
+        if size2 <= limit2 and distinct[node] > _MOST_KEPT:
+            crowded_until = max(crowded_until, links[node, NEXT])
+        is_crowded = node < crowded_until
+        if links[node, NEXT] == node + 1 or size2 <= limit2 * (
+            CROWDED_SHRINKAGE**2 if is_crowded else 1
+        ):
             _measure(axes, tree.records[links[node, START] : links[node, STOP]], out.moments[count])
-            if distinct[node] <= _MOST_KEPT:
+            if not is_crowded:
                 kept = _keep_distinct(axes, tree, distinct, node, out.records, kept)
             node = links[node, NEXT]
         else:

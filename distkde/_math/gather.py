@@ -14,6 +14,8 @@ from distkde._math.tree import NEXT, START, STOP, Tree, diameter2, gap2
 LANE = 800
 # The diameter of a cell, in bandwidths.
 CELL_DIAMETER = 0.55
+# Cells too crowded to keep their points have smaller cells inside, for queries close by.
+CROWDED_SHRINKAGE = 0.5
 
 _SPAN = 64
 # With many axes, fewer points are gathered, so that they stay in the second-level cache.
@@ -53,6 +55,7 @@ def find_nodes(
     fine2 = (CELL_DIAMETER * scales.bandwidth) ** 2
     # Where only the wide kernel reaches, cells may be larger.
     coarse2 = fine2 * min(scales.ratio, 2.0) ** 2
+    closest2 = (0.75 * scales.bandwidth) ** 2
     node = np.uint64(0)
     spans = cells = np.uint64(0)
     one = np.uint64(1)
@@ -63,6 +66,8 @@ def find_nodes(
         if distance2 <= reach2:
             size, is_leaf = links[node, STOP] - links[node, START], after == node + one
             limit2 = fine2 if distance2 <= scales.reach2 else coarse2
+            if not is_leaf and distance2 <= closest2:
+                limit2 = fine2 * CROWDED_SHRINKAGE**2
             if (
                 has_cells
                 and diameter2(axes, boxes, node) <= limit2

@@ -43,7 +43,13 @@ class _Round(NamedTuple):
     least_neighbours: float  # in the kernel at every probe; with fewer, the cut makes steps
 
 
-_ROUNDS = (_Round(0.9, 1.4, 300), _Round(0.5, 1.0, 1200), _Round(0.2, 0.0, 3000))
+# Where the distance is 0 the estimate has a kink, which only the smallest patches may cross.
+_ROUNDS = (
+    _Round(0.9, 1.4, 300),
+    _Round(0.5, 1.0, 1200),
+    _Round(0.2, 0.03, 3000),
+    _Round(0.02, 0.0, 3000),
+)
 _QUERIES_PER_PROBE = 2
 _PROBE_OFFSET = 0.85  # of a patch's half-width; inside the box, the worst error is smaller
 _INTERPOLATED = (STANDARD, CUT, DENSITY, STDERR)
@@ -55,7 +61,9 @@ def interpolate(
     """Fill in the results of the patches that allow it. Returns which records are left."""
     is_left, distinct = np.ones(len(results), bool), distinct_counts(block)
     for this in _ROUNDS:
-        _interpolate_patches(block, distinct, trees, estimator, this, typical_weight, is_left, results)
+        _interpolate_patches(
+            block, distinct, trees, estimator, this, typical_weight, is_left, results
+        )
     return is_left
 
 

@@ -142,7 +142,7 @@ class Scaling:
             best = self.plateau(int(np.clip(np.round(self.dims[finest]), 1, ambient_dim)))
         if not best.is_clear:
             return best, "the scaling curve has no clear plateau"
-        if rival := next((each for each in others if each.is_clear and each.octaves > 1.5), None):
+        if rival := next((each for each in others if each.is_clear and each.octaves > 2), None):
             return (
                 best,
                 f"the scaling curve has a second plateau, at {rival.dim} near bandwidth "

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from distkde._math.block import evaluate_block
 from distkde._math.boundary import STANDARD, Boundary
 from distkde._math.cells import join, summarise
 from distkde._math.estimator import Estimator
 from distkde._math.jit import Floats, Ints
 from distkde._math.passes import Queries
-from distkde._math.block import evaluate_block
 from distkde._math.totals import Totals
 from distkde._math.tree import WEIGHT, tile_labels
 from distkde._pipeline.cloud import Blocks, Trees

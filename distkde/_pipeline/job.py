@@ -80,10 +80,23 @@ def run_job(storage: Storage, order: Order, executor: Executor) -> tuple[Revisio
             if not order.overwrite:
                 raise
             manifest = Manifest()
+        if manifest == Manifest():
+            _check_disk(storage, order)
         fingerprint(order.inputs + order.queries, executor)
         job = _Job(storage, executor, manifest, order)
         with lifecycle.undone_on_bad_input(storage, manifest, executor.settle):
             return job.run(), job.blocks_computed
+
+
+def _check_disk(storage: Storage, order: Order) -> None:
+    """From the headers alone, before any point is read."""
+    points, queries = (
+        sum(each.expected_rows or 0 for each in group) for group in (order.inputs, order.queries)
+    )
+    if not order.options.classes:  # else most rows may be left out
+        rows = queries if order.queries else points
+        needed = costs.disk_bytes(points + queries, rows, rows, order.inputs[0].ambient_dim)
+        costs.check_disk(needed, storage.free_bytes(), storage.root)
 
 
 class _Job:
@@ -236,8 +249,6 @@ class _Job:
 
     def _update(self) -> Revision:
         storage, executor, order = self.storage, self.executor, self.order
-        if not self.pending:
-            self._check_disk_for_new_inputs()
         self._begin(
             self.pending.choice if self.pending and self._is_resuming(self.pending) else None
         )
@@ -286,15 +297,6 @@ class _Job:
         lifecycle.begin(
             self.storage, Manifest(self.old, replace(self.order.request, choice=choice))
         )
-
-    def _check_disk_for_new_inputs(self) -> None:
-        held = {source.fingerprint for source in self.old.request.points} if self.old else set()
-        order = self.order
-        rows = sum(each.expected_rows or 0 for each in order.inputs if each.fingerprint not in held)
-        computed = sum(each.expected_rows or 0 for each in order.queries) if order.queries else rows
-        if not order.options.classes:  # else most rows may be left out
-            needed = costs.disk_bytes(rows, computed, computed, order.inputs[0].ambient_dim)
-            costs.check_disk(needed, self.storage.free_bytes(), self.storage.root)
 
     def _approve(self, update: Update, work: costs.Workload) -> None:
         choice, resources = update.new.choice, self.executor.resources

@@ -92,7 +92,9 @@ def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
     if "\0" in text:
         raise InputError(f"{name} is not text; check that its extension names its format")
     content = [number for number, line in enumerate(lines) if line.strip(' \t,;|"\x1a')]
-    body = [number for number in content if not COMMENT.match(lines[number])][:_SAMPLED_LINES]
+    body = [number for number in content if not COMMENT.match(lines[number])]
+    # If nothing else holds numbers, the # belongs to the data, as in an id.
+    body = (body if len(body) > 1 or len(content) < 10 else content)[:_SAMPLED_LINES]
     sampled = [lines[number] for number in body]
     is_quoted = any('"' in line for line in sampled)
     candidates = [each for each in _DELIMITERS if each != decimal or is_quoted or each is None]
@@ -114,6 +116,9 @@ def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
     layout = Layout(encoding, delimiter, decimal or ".", width, skipped, sample=sample)
     if header is not None:
         layout.names = (uncommented[header] + [""] * width)[:width]
+    following = rows.get(skipped, [])
+    if header is not None and width > 1 and len(following) == 1 and following[0].isdecimal():
+        skipped = layout.skipped_lines = skipped + 1
     before = [cells for number, cells in rows.items() if number < skipped and number != header]
     if before and len(before[-1]) == 1 and before[-1][0].isdecimal():
         layout.promised_rows = int(before[-1][0])

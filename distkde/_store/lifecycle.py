@@ -25,6 +25,11 @@ def require_ours_or_empty(storage: Storage) -> None:
             f"{storage.root} exists and is not a distkde store, so it is never replaced, even with "
             "--overwrite. Choose another output."
         )
+    elif not storage.can_be_created():
+        raise InputError(
+            f"{storage.root} cannot be created: its bucket does not exist, or its folder is not "
+            "writable"
+        )
 
 
 def remove_if_empty(storage: Storage) -> None:

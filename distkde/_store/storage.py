@@ -93,6 +93,9 @@ class Storage(ABC):
     @abstractmethod
     def delete_folder(self, folder: str) -> None: ...
 
+    @abstractmethod
+    def can_be_created(self) -> bool: ...
+
     def tidy(self, folder: str) -> None:  # noqa: B027
         """Remove a folder if it is empty."""
 
@@ -165,9 +168,14 @@ class LocalStorage(Storage):
         with suppress(OSError):
             Path(self.root, folder).rmdir()
 
+    def _nearest_existing(self) -> Path:
+        return next(path for path in (Path(self.root), *Path(self.root).parents) if path.exists())
+
+    def can_be_created(self) -> bool:
+        return self._nearest_existing().is_dir() and os.access(self._nearest_existing(), os.W_OK)
+
     def free_bytes(self) -> float:
-        path = Path(self.root)
-        return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+        return shutil.disk_usage(self._nearest_existing()).free
 
     def copy_from(self, other: Storage, source: str, key: str) -> None:
         # Objects are replaced, never edited, so two stores can share a file.
@@ -238,6 +246,9 @@ class ObjectStorage(Storage):
 
     def delete_folder(self, folder: str) -> None:
         self.delete(self.keys(folder))
+
+    def can_be_created(self) -> bool:
+        return bool(filesystem(self.root).exists(self._path("").partition("/")[0]))
 
 
 def open_storage(location: Any) -> Storage:

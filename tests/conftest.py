@@ -1,0 +1,68 @@
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import distkde
+
+matplotlib.use("agg")
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_once():
+    """Fill the cache before worker processes start, each of which would compile again."""
+    distkde.estimate(distkde.datasets.disk(3000).points, bandwidth=0.5, dim=2, method="fast")
+
+
+@pytest.fixture
+def shared():
+    """Real clouds and expected values, if they lie beside the checkout."""
+
+    def locate(name):
+        if not (SHARED / name).exists():
+            pytest.skip(f"{name} is not available")
+        return SHARED / name
+
+    return locate
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "out.zarr"
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as started:
+        yield started
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        yield connected
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, and returns its exit status, stdout and stderr."""
+    from distkde._cli.main import main
+
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

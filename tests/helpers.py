@@ -1,0 +1,66 @@
+import json
+import sys
+from pathlib import Path
+
+import laspy
+import numpy as np
+import pyproj
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import DENSITIES
+
+COMMAND = [sys.executable, "-m", "distkde"]
+
+
+def assert_same(result, expected, rtol=1e-9, rows=slice(None), bandwidth=None):
+    """Every output of `result`, at some rows, against a Dataset or the dense reference."""
+    got = {name: np.asarray(values)[rows] for name, values in result.items()}
+    for name in (*DENSITIES, "stderr"):
+        assert_allclose(got[name], expected[name], rtol=rtol, err_msg=name)
+    length = bandwidth or result.attrs["bandwidth"]
+    assert_allclose(got["boundary_distance"], expected["boundary_distance"], rtol, rtol * length)
+    # Far inside, the direction is that of a vector near zero, which magnifies rounding.
+    assert_allclose(got["boundary_direction"], expected["boundary_direction"], atol=100 * rtol)
+    assert_array_equal(got["inside"], expected["inside"])
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(np.asarray(values))))
+
+
+def open_plain(store, **options):
+    return xr.open_zarr(store, consolidated=False, **options).load()
+
+
+def contents(folder):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def report(outcome):
+    status, out, err = outcome
+    assert status == 0, err
+    return json.loads(out)
+
+
+def tile(index, count=600):
+    """Unit squares in a row."""
+    return np.random.default_rng(index).random((count, 2)) + np.array([index, 0])
+
+
+def write_las(path, points, *, epsg=None, scale=0.001, offsets=None, point_format=6, **fields):
+    header = laspy.LasHeader(
+        point_format=point_format, version="1.4" if point_format > 5 else "1.2"
+    )
+    header.scales = np.broadcast_to(scale, 3).astype(float)
+    header.offsets = np.floor(points.min(axis=0)) if offsets is None else np.array(offsets, float)
+    if epsg:
+        header.add_crs(pyproj.CRS.from_epsg(epsg))
+    for name in fields.keys() - set(header.point_format.dimension_names):
+        header.add_extra_dim(laspy.ExtraBytesParams(name, fields[name].dtype))
+    las = laspy.LasData(header)
+    las.x, las.y, las.z = points.T
+    for name, values in fields.items():
+        las[name] = values
+    las.write(path)
+    return np.column_stack([las.x, las.y, las.z])

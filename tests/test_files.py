@@ -1,0 +1,174 @@
+"""Binary formats, several files, and the globe."""
+
+import struct
+
+import numpy as np
+import pandas as pd
+import plyfile
+import pytest
+from helpers import assert_same, open_plain, report, write_las
+from numpy.testing import assert_allclose, assert_array_equal
+
+from distkde import DistKDEWarning, InputError, append, datasets, estimate, read
+
+POINTS = datasets.hemisphere(500).points * 100
+SETTINGS = {"bandwidth": 20, "dim": 2}
+
+
+def write_ply(path, **style):
+    vertices = np.zeros(len(POINTS), [("red", "u1"), ("z", "f8"), ("y", "f8"), ("x", "f8")])
+    vertices["x"], vertices["y"], vertices["z"] = POINTS.T
+    faces = np.array([([0, 1, 2],)] * 3, [("vertex_indices", "i4", (3,))])
+    named = {"camera": np.zeros(2, [("focus", "f4")]), "vertex": vertices, "face": faces}
+    plyfile.PlyData(
+        [plyfile.PlyElement.describe(data, name) for name, data in named.items()], **style
+    ).write(path)
+
+
+def write_any(path):
+    if path.suffix in (".las", ".laz"):
+        return write_las(path, POINTS)
+    if path.suffix == ".ply":
+        write_ply(path, text=path.stem == "text", byte_order=">" if path.stem == "big" else "<")
+    elif path.suffix == ".parquet":
+        pd.DataFrame(POINTS, columns=["X", "Y", "Z"]).assign(note="a").to_parquet(
+            path, row_group_size=70
+        )
+    else:
+        np.save(path, POINTS)
+    return POINTS
+
+
+@pytest.mark.parametrize(
+    "name", ["a.las", "a.laz", "text.ply", "big.ply", "little.ply", "a.parquet", "a.npy"]
+)
+def test_whole_and_cut_off(name, tmp_path):
+    path = tmp_path / name
+    expected = write_any(path)
+    assert_array_equal(read(path), expected)
+    assert_array_equal(estimate(path, **SETTINGS).points, expected)
+    data = path.read_bytes()
+    for size in (len(data) * 2 // 3, 60, 0):
+        path.write_bytes(data[:size])
+        with pytest.raises(InputError, match=name):
+            read(path).compute()
+
+
+@pytest.mark.parametrize("name", ["a.las", "a.laz"])
+@pytest.mark.parametrize("claimed", [600, 4 * 10**12])
+def test_a_header_that_claims_too_many_points(name, claimed, tmp_path):
+    write_las(path := tmp_path / name, POINTS)
+    data = bytearray(path.read_bytes())
+    struct.pack_into("<Q", data, 247, claimed)
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=f"promises {claimed:,} points"):
+        read(path)
+
+
+def test_classes_and_a_column_of_weights(tmp_path, rng):
+    classes, intensity = (
+        rng.choice([1, 2, 6], 500).astype("u1"),
+        rng.integers(1, 99, 500).astype("u2"),
+    )
+    points = write_las(tmp_path / "a.laz", POINTS, classification=classes, intensity=intensity)
+    result = estimate(tmp_path / "a.laz", classes=[2, 6], weights="Intensity", **SETTINGS)
+    assert_same(result, estimate(points[classes > 1], weights=intensity[classes > 1], **SETTINGS))
+    assert_array_equal(
+        read(tmp_path / "a.laz", columns="z,0", classes=2), points[classes == 2][:, [2, 0]]
+    )
+    with pytest.raises(InputError, match="no points"):
+        estimate(tmp_path / "a.laz", classes=9, **SETTINGS)
+
+
+def test_a_file_with_an_array_of_weights(tmp_path, rng):
+    np.save(tmp_path / "a.npy", POINTS)
+    weights = rng.random(500)
+    assert_same(
+        estimate(tmp_path / "a.npy", weights=weights, **SETTINGS),
+        estimate(POINTS, weights=weights, **SETTINGS),
+    )
+
+
+def test_folders_and_globs_are_one_cloud(tmp_path):
+    np.save(tmp_path / "a.npy", POINTS[:200])
+    pd.DataFrame(POINTS[200:], columns=list("xyz")).to_csv(tmp_path / "b.csv", index=False)
+    for given in (
+        tmp_path,
+        tmp_path / "*",
+        [tmp_path / "a.npy", tmp_path / "*.csv", tmp_path / "a*"],
+    ):
+        result = estimate(given, store=tmp_path / "out.zarr", **SETTINGS)
+        assert_array_equal(result.points, POINTS)
+        assert [(each["first_row"], each["rows"]) for each in result.sources] == [
+            (0, 200),
+            (200, 300),
+        ]
+
+
+def test_different_crs_are_not_merged(tmp_path, store):
+    for index, epsg in enumerate((32632, 32633, None)):
+        write_las(tmp_path / f"{index}.las", POINTS + index, epsg=epsg)
+    with pytest.raises(InputError, match="different CRS"):
+        read(tmp_path)
+    assert estimate(tmp_path / "0.las", store=store, **SETTINGS).length_unit == "m"
+    with pytest.raises(InputError, match="different CRS"):
+        append(store, tmp_path / "1.las")
+    with pytest.warns(DistKDEWarning, match="has no CRS"):
+        append(store, tmp_path / "2.las")
+
+
+def test_the_globe_has_no_seam(cli, tmp_path, store):
+    lon, lat = datasets.disk(2000).points.T * 5
+    for name, centre in (("seam", 180), ("greenwich", 0)):
+        pd.DataFrame({"Latitude": lat, "Longitude": (lon + centre + 180) % 360 - 180}).to_csv(
+            tmp_path / f"{name}.csv"
+        )
+    summary = report(
+        cli("run", tmp_path / "seam.csv", "-o", store, "--lonlat", "--bandwidth", 100, "--json")
+    )
+    assert (summary["dim"], summary["length_unit"]) == (2, "km")
+    seam = open_plain(store)
+    assert_allclose(
+        seam.density,
+        estimate(tmp_path / "greenwich.csv", lonlat=True, bandwidth=100).density,
+        rtol=1e-9,
+    )
+    assert np.mean(1 / seam.density) == pytest.approx(np.pi * (5 * 111.2) ** 2, rel=0.08)
+    assert_allclose(append(store, [[0, 90]]).points[-1], [0, 0, 6371.0088], atol=1e-9)
+
+
+def test_degrees_are_never_lengths_in_silence(tmp_path):
+    write_las(tmp_path / "a.las", POINTS / 10, epsg=4326, point_format=3)
+    with pytest.raises(InputError, match="--lonlat"):
+        read(tmp_path / "a.las")
+    with pytest.warns(DistKDEWarning, match="degrees"):
+        read(tmp_path / "a.las", columns="x,y")
+    assert_allclose(np.linalg.norm(read(tmp_path / "a.las", lonlat=True), axis=1), 6371.0088)
+    with pytest.raises(InputError, match=r"row 1.*latitude past 90"):
+        estimate([[10, 20], [20, 91]], lonlat=True, bandwidth=100)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "is_lonlat"),
+    [
+        ("autzen_trim.laz", 110_000, False),
+        ("plane.laz", 28_185, False),
+        ("simple1_3.las", 999, False),
+        ("lidar_sweep_binary.ply", 69_792, False),
+        ("leica_test.pts", 19, False),
+        ("sbet_trajectory.txt", 14_600, False),
+        ("pointsCycloOctane.mat", 6040, False),
+        ("epsg_4326.las", 5380, True),
+        ("earthquakes-23k.csv", 23_412, True),
+        ("airports.csv", 3376, True),
+        pytest.param("als_14_pf8_large.laz", 697_721, False, marks=pytest.mark.slow),
+    ],
+)
+def test_real_files_with_no_settings(name, count, is_lonlat, shared, cli, store):
+    words = ["run", shared(f"data/{name}"), "-o", store, "--json"]
+    if is_lonlat:
+        status, _, err = cli(*words)
+        assert status == 2 and "--lonlat" in err
+        words.append("--lonlat")
+    assert report(cli(*words))["n_points"] == count
+    assert (open_plain(store).density > 0).all()

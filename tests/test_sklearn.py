@@ -1,0 +1,46 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KernelDensity
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from distkde import BoundaryKDE, datasets, estimate
+
+POINTS = datasets.disk(1500).points
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_conventions():
+    assert all(check["status"] in ("passed", "skipped") for check in check_estimator(BoundaryKDE()))
+
+
+def test_it_matches_estimate_after_cloning_and_pickling(rng):
+    weights, query = rng.random(len(POINTS)), POINTS[:50] * 0.99
+    model = pickle.loads(pickle.dumps(clone(BoundaryKDE()).fit(POINTS, sample_weight=weights)))
+    expected = estimate(POINTS, query, weights=weights)
+    assert (model.bandwidth_, model.dim_) == (expected.bandwidth, 2)
+    assert_allclose(np.exp(model.score_samples(query)), expected.density)
+    assert_allclose(model.boundary_distance(query), expected.boundary_distance)
+    assert_allclose(model.boundary_direction(query), expected.boundary_direction)
+    assert model.score(query) == pytest.approx(np.log(expected.density).sum())
+
+
+def test_the_bandwidth_is_root_two_times_that_of_scikit_learn():
+    theirs = KernelDensity(bandwidth=0.2 / np.sqrt(2)).fit(POINTS).score_samples(POINTS)
+    assert_allclose(estimate(POINTS, bandwidth=0.2, dim=2, tol=0).density_standard, np.exp(theirs))
+
+
+def test_cross_validation_in_a_pipeline():
+    grid = {"boundarykde__bandwidth": [0.1, 0.5, 5]}
+    search = GridSearchCV(make_pipeline(StandardScaler(), BoundaryKDE(dim=2)), grid, cv=3).fit(
+        POINTS
+    )
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+    assert search.best_params_ == {"boundarykde__bandwidth": 0.5}
+    assert search.score_samples([[9, 9]]) == -np.inf
