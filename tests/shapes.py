@@ -83,6 +83,40 @@ def ripples(n=20000, seed=0):
     return points[kept], density[kept], 2
 
 
+def triangle(n=6000, seed=0):
+    """Density rising toward one side."""
+    rng = np.random.default_rng(seed)
+    x = rng.random(n) ** (1 / 3)
+    return np.column_stack([x, x * rng.random(n)]), 3 * x, 2
+
+
+def ell(n=9000, seed=0):
+    rng = np.random.default_rng(seed)
+    corners = np.array([[0, 0], [1, 0], [0, 1]])
+    return rng.random((n, 2)) + corners[rng.integers(3, size=n)], np.full(n, 1 / 3), 2
+
+
+def cylinder(n=12000, seed=0):
+    rng = np.random.default_rng(seed)
+    angle, height = rng.vonmises(0, 1, n), rng.uniform(0, 2, n)
+    density = np.exp(np.cos(angle)) / (4 * np.pi * np.i0(1))
+    return np.column_stack([np.cos(angle), np.sin(angle), height]), density, 2
+
+
+def torus(n=15000, seed=0):
+    around, through = np.random.default_rng(seed).uniform(0, 2 * np.pi, (2, n))
+    radius = 2 + 0.8 * np.cos(through)
+    points = np.column_stack(
+        [radius * np.cos(around), radius * np.sin(around), 0.8 * np.sin(through)]
+    )
+    return points, 1 / (4 * np.pi**2 * 0.8 * radius), 2
+
+
+def beta(n=3000, seed=0):
+    values = np.random.default_rng(seed).beta(2, 5, n)
+    return values[:, None], 30 * values * (1 - values) ** 4, 1
+
+
 def rotation(d, seed=0):
     return np.linalg.qr(np.random.default_rng(seed).normal(size=(d, d))).Q
 

@@ -20,7 +20,10 @@ def cloud(tmp_path):
 
 def test_every_setting_reaches_the_estimator(cli, cloud, store, tmp_path, rng):
     np.save(tmp_path / "weights.npy", weights := rng.random(1000))
-    flags = "--bandwidth 0.2 --dim 2 --ratio 1.5 --no-tangent --tol 1e-4 --leave-one-out --method exact --strategy blocked --block-size 300 --json"
+    flags = (
+        "--bandwidth 0.2 --dim 2 --ratio 1.5 --no-tangent --tol 1e-4 --leave-one-out "
+        "--method exact --strategy blocked --block-size 300 --json"
+    )
     summary = report(
         cli("run", cloud, "-o", store, "--weights", tmp_path / "weights.npy", *flags.split())
     )

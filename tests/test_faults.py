@@ -34,8 +34,8 @@ MOMENTS = [
     "_distkde/work/*/receipts/estimate/0",
     "_distkde/work/*/receipts/estimate/9",
     "density/c{}0*",
+    "inside/c{}0*",
     "points/c{}0*",
-    "_distkde/work/*/receipts/write-results/0",
 ]
 
 
@@ -56,15 +56,19 @@ def start(*words):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # A shell makes its background jobs ignore Ctrl-C, and children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
-def wait_for(store, pattern, is_running):
+def wait_for(store, moment, is_running, is_append=False):
+    """Until that moment or a later one: some are over within milliseconds."""
+    patterns = [each.format("." if is_append else "/") for each in MOMENTS[moment:]]
     deadline = time.monotonic() + 300
     while is_running():
         assert time.monotonic() < deadline
         with suppress(OSError):
-            if any(store.glob(pattern)):
+            if any(any(store.glob(pattern)) for pattern in patterns):
                 return
         time.sleep(0.001)
 
@@ -87,9 +91,7 @@ def test_sigkill_of_the_whole_job(is_append, moment, survey, store, cli):
     if is_append:
         shutil.copytree(first, store)
     with start(*words, "--workers", 2) as job:
-        wait_for(
-            store, MOMENTS[moment].format("." if is_append else "/"), lambda: job.poll() is None
-        )
+        wait_for(store, moment, lambda: job.poll() is None, is_append)
         time.sleep(np.random.default_rng([is_append, moment]).uniform(0, 0.01))
         os.killpg(job.pid, signal.SIGKILL)
     assert job.returncode == -signal.SIGKILL
@@ -110,7 +112,7 @@ def test_ctrl_c_and_a_second_writer(cluster_flags, survey, store, cli):
     paths, _, clean = survey
     words = ("run", *paths, "-o", store, *FLAGS)
     with start(*words, *cluster_flags) as job:
-        wait_for(store, MOMENTS[6], lambda: job.poll() is None)
+        wait_for(store, 6, lambda: job.poll() is None)
         os.killpg(job.pid, signal.SIGSTOP)
         refusal, info = cli(*words), cli("info", store)
         os.killpg(job.pid, signal.SIGINT)
@@ -149,7 +151,7 @@ def test_workers_that_die_join_and_leave(disturb, moment, survey, store):
     ):
 
         def interfere():
-            wait_for(store, MOMENTS[moment], lambda: not is_over.is_set())
+            wait_for(store, moment, lambda: not is_over.is_set())
             disturb(cluster, client)
             return not is_over.is_set()
 

@@ -1,4 +1,4 @@
-"""Any sequence of runs, appends and interruptions leaves a store that is right or plainly unfinished."""
+"""After any runs, appends and interruptions, a store is right or plainly unfinished."""
 
 import itertools
 import shutil

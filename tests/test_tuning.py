@@ -52,9 +52,7 @@ def test_local_dimension():
     assert np.round(np.median(local.reshape(3, -1), axis=1)).tolist() == [1, 2, 3]
 
 
-@pytest.mark.parametrize(
-    "name", ["disk", "half_plane", "hemisphere", "annulus", "exponential", "bumps"]
-)
+@pytest.mark.parametrize("name", ["disk", "half_plane", "hemisphere", "ell", "cylinder", "torus"])
 def test_automatic_bandwidth_is_near_the_best(name):
     points, density, dim = getattr(shapes, name)(seed=11)
     chosen = tune(points).bandwidth

@@ -140,7 +140,7 @@ def _add_cluster(parser: argparse.ArgumentParser, default: str = "threads of thi
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="distkde",
-        description="Density of point clouds on unknown manifolds, corrected at their unknown boundaries.",
+        description="Density of point clouds on manifolds, corrected at unknown boundaries.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"distkde {__version__}")

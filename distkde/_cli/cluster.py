@@ -97,8 +97,8 @@ def _join(flags: Namespace) -> Any:
             flags.scheduler, scheduler_file=flags.scheduler_file, security=security, timeout=seconds
         )
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        reason = error.__cause__ or error
-        if "ssl_context" in str(reason):
+        reason = str(error.__cause__ or error)
+        if "ssl_context" in reason:
             reason = "it uses TLS, so give --tls-ca-file, --tls-cert and --tls-key"
         raise InputError(
             f"cannot connect to the scheduler at {flags.scheduler or flags.scheduler_file}: "

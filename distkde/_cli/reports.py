@@ -42,7 +42,8 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
 
 
 def describe_run(report: dict[str, Any]) -> str:
-    work = f"{report['blocks_computed']} of {report['blocks_total']} blocks in {duration(report['seconds'])}"
+    blocks = f"{report['blocks_computed']} of {report['blocks_total']} blocks"
+    work = f"{blocks} in {duration(report['seconds'])}"
     return _table({"store": report["store"], **_result_rows(report), "computed": work})
 
 
@@ -76,10 +77,9 @@ def describe_tuning(tuning: Tuning) -> str:
     errors = np.hypot(tuning.noise, tuning.bias)
     for scale, dim in zip(tuning.scales[::2], tuning.dims[::2], strict=True):
         error = np.interp(scale, tuning.candidates, errors, left=np.nan, right=np.nan)
+        shown = f"{error:6.1%}" if error < 10 else ""
         bar = "#" * min(round(_BAR * dim / (tuning.dim + 1)), _BAR)
-        lines.append(
-            f"{scale:>10.3g}  {dim:>9.2f}  {bar:<{_BAR}}  {f'{error:6.1%}' if error < 10 else ''}".rstrip()
-        )
+        lines.append(f"{scale:>10.3g}  {dim:>9.2f}  {bar:<{_BAR}}  {shown}".rstrip())
     return "\n".join([*lines, "", _table(tuning._summary())])
 
 

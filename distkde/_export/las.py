@@ -1,4 +1,4 @@
-"""LAS and LAZ: the original points if they came from such files, with results as extra dimensions."""
+"""LAS and LAZ: the original points where there are any, with results as extra dimensions."""
 
 import copy
 import math

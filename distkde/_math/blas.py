@@ -1,5 +1,7 @@
 """BLAS's symmetric rank-k update, which does half the work of the product that numba offers."""
 
+from typing import Any
+
 import numpy as np
 from llvmlite import binding
 from numba import types
@@ -11,7 +13,7 @@ from distkde._math.jit import Floats, inline
 binding.add_symbol(
     "distkde_dsyrk", get_cython_function_address("scipy.linalg.cython_blas", "dsyrk")
 )
-_dsyrk = types.ExternalFunction("distkde_dsyrk", types.void(*[types.uintp] * 10))
+_dsyrk: Any = types.ExternalFunction("distkde_dsyrk", types.void(*[types.uintp] * 10))
 _UPPER, _TRANSPOSED = ord("U"), ord("T")
 
 

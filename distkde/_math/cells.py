@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distkde._math.gather import CELL_DIAMETER, CROWDED_SHRINKAGE
-from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit
+from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed
 from distkde._math.tree import NEXT, ROW, START, STOP, Tree, as_records, build_tree, diameter2
 
 # A cell's covariance grows with the square of the dimension.
@@ -27,7 +27,12 @@ def summarise(tree: Tree, bandwidth: float) -> Tree:
     renumbered = np.empty(nodes + 1, np.int64)
     limit2 = (CELL_DIAMETER * bandwidth) ** 2
     records, nodes = _prune(axes, tree, distinct_counts(tree), limit2, out, renumbered)
-    return Tree(out.records[:records].copy(), *(array[:nodes].copy() for array in out[1:]))
+    return Tree(
+        out.records[:records].copy(),
+        out.boxes[:nodes].copy(),
+        out.links[:nodes].copy(),
+        out.moments[:nodes].copy(),
+    )
 
 
 def distinct_counts(tree: Tree) -> Ints:
@@ -147,7 +152,7 @@ def _prune(
     axes: Axes, tree: Tree, distinct: Ints, limit2: float, out: Tree, renumbered: Ints
 ) -> tuple[int, int]:
     links = tree.links
-    node = count = kept = crowded_until = np.int64(0)
+    node = count = kept = crowded_until = signed(0)
     while node < len(links):
         renumbered[node] = count
         for column in range(2 * len(axes)):

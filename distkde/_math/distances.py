@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, axes_of, inline, jit
+from distkde._math.jit import Axes, Floats, axes_of, inline, jit, signed
 from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, gap2
 
 BINS_PER_OCTAVE = 8
@@ -56,7 +56,7 @@ def _measure(
 ) -> None:
     records, boxes, links = tree.records, tree.boxes, tree.links
     for anchor in range(len(corners)):
-        node, out = np.int64(0), found[anchor]
+        node, out = signed(0), found[anchor]
         while node < len(links):
             start, stop = links[node, START], links[node, STOP]
             if diameter2(axes, boxes, node) <= 0.5 * gap2(axes, boxes, node, corners, anchor):
@@ -67,7 +67,7 @@ def _measure(
             elif links[node, NEXT] == node + 1:
                 for member in range(start, stop):
                     weight = records[member, len(axes)]
-                    _count(axes, records[member], corners[anchor], weight, np.int64(1), unit, out)
+                    _count(axes, records[member], corners[anchor], weight, signed(1), unit, out)
             else:
                 node += 1
                 continue

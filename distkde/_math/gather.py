@@ -3,9 +3,7 @@
 A *bench* is a flat scratch array holding one lane of `LANE` floats per quantity.
 """
 
-import numpy as np
-
-from distkde._math.jit import Axes, Floats, Ints, Singles, inline
+from distkde._math.jit import Axes, Floats, Ints, Singles, inline, signed, unsigned
 from distkde._math.kernel import Scales
 from distkde._math.packs import DOUBLES, SINGLES
 from distkde._math.tree import NEXT, START, STOP, Tree, diameter2, gap2
@@ -56,13 +54,13 @@ def find_nodes(
     # Where only the wide kernel reaches, cells may be larger.
     coarse2 = fine2 * min(scales.ratio, 2.0) ** 2
     closest2 = (0.75 * scales.bandwidth) ** 2
-    node = np.uint64(0)
-    spans = cells = np.uint64(0)
-    one = np.uint64(1)
+    node = unsigned(0)
+    spans = cells = unsigned(0)
+    one = unsigned(1)
     if has_cells and tree.moments[0, 0] == 0:  # nothing but zero weights
         return 0, 0
-    while node < np.uint64(len(links)):
-        distance2, after = gap2(axes, boxes, node, box, np.int64(0)), np.uint64(links[node, NEXT])
+    while node < unsigned(len(links)):
+        distance2, after = gap2(axes, boxes, node, box, signed(0)), unsigned(links[node, NEXT])
         if distance2 <= reach2:
             size, is_leaf = links[node, STOP] - links[node, START], after == node + one
             limit2 = fine2 if distance2 <= scales.reach2 else coarse2
@@ -81,7 +79,7 @@ def find_nodes(
             else:
                 after = node + one
         node = after
-    return np.int64(spans), np.int64(cells)  # type: ignore[return-value]
+    return signed(spans), signed(cells)
 
 
 @inline
@@ -91,7 +89,7 @@ def _pad(bench: Floats | Singles, lanes: int, weight_lane: int, count: int, pack
     for lane in range(lanes):
         filler = 0.0 if lane == weight_lane else bench[lane * LANE]
         for slot in range(count, padded):
-            bench[np.uint64(lane * LANE + slot)] = filler
+            bench[unsigned(lane * LANE + slot)] = filler
     return padded
 
 
@@ -102,22 +100,22 @@ def gather_points(
     """Fill one lane per record column from nodes[done:]. Returns the new `done` and the count."""
     d = len(axes)
     records, links = tree.records, tree.links
-    count, capacity = np.uint64(0), min(LANE, max(_CACHED_VALUES // d, 4 * _SPAN))
+    count, capacity = unsigned(0), min(LANE, max(_CACHED_VALUES // d, 4 * _SPAN))
     while done < len(nodes):
         start, stop = links[nodes[done], START], links[nodes[done], STOP]
-        if np.int64(count) + stop - start > capacity:
+        if signed(count) + stop - start > capacity:
             break
-        for index in range(np.uint64(start), np.uint64(stop)):
+        for index in range(unsigned(start), unsigned(stop)):
             distance2 = 0.0
             for axis in range(d):
                 value = records[index, axis]
                 gap = value - min(max(value, box[0, axis]), box[0, d + axis])
                 distance2 += gap * gap
             for lane in range(d + 2):
-                bench[np.uint64(lane * LANE) + count] = records[index, lane]
-            count += np.uint64(distance2 <= reach2)
+                bench[unsigned(lane * LANE) + count] = records[index, lane]
+            count += unsigned(distance2 <= reach2)
         done += 1
-    return done, _pad(bench, d + 2, d, np.int64(count), np.int64(DOUBLES))  # type: ignore[arg-type]
+    return done, _pad(bench, d + 2, d, signed(count), signed(DOUBLES))
 
 
 @inline
@@ -138,7 +136,7 @@ def gather_cells(
     lanes, moments, links = moment_lanes(d), tree.moments, tree.links
     per_weight, per_length = 1 / moments[0, 0], 1 / bandwidth
     for slot in range(len(nodes)):
-        node = np.uint64(nodes[slot])
+        node = unsigned(nodes[slot])
         bench[slot] = moments[node, 0] * per_weight
         for axis in range(d):
             bench[(1 + axis) * LANE + slot] = (moments[node, 1 + axis] - box[0, axis]) * per_length
@@ -146,4 +144,4 @@ def gather_cells(
             bench[lane * LANE + slot] = moments[node, lane] * per_length * per_length
         is_leaf = links[node, NEXT] == nodes[slot] + 1
         bench[lanes * LANE + slot] = (links[node, STOP] - links[node, START]) * is_leaf
-    return _pad(bench, lanes + 1, np.int64(0), len(nodes), np.int64(SINGLES))  # type: ignore[arg-type]
+    return _pad(bench, lanes + 1, signed(0), len(nodes), signed(SINGLES))

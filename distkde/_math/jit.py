@@ -14,7 +14,12 @@ Bools = NDArray[np.bool_]
 Axes = tuple[int, ...] | Ints
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-UNROLLED_AXES = 3
+# Casts for compiled code. A literal argument would compile its callee once more, and an unsigned
+# index spares the test for a negative one.
+signed: Callable[[Any], int] = cast(Any, np.int64)
+unsigned: Callable[[Any], int] = cast(Any, np.uint64)
+
+_UNROLLED_AXES = 3
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -28,7 +33,7 @@ def jit(function: _Function) -> _Function:
 
 def inline(function: _Function) -> _Function:
     """Compile a function that only compiled code calls. It is cached with its callers."""
-    compiler = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    compiler = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True, "forceinline": True})
     return cast(_Function, compiler(function))
 
 
@@ -38,4 +43,4 @@ def axes_of(ambient_dim: int) -> Axes:
     A tuple's length is part of its type, so numba unrolls the loops over few axes. All larger
     dimensions share one compiled version.
     """
-    return (0,) * ambient_dim if ambient_dim <= UNROLLED_AXES else np.zeros(ambient_dim, np.int64)
+    return (0,) * ambient_dim if ambient_dim <= _UNROLLED_AXES else np.zeros(ambient_dim, np.int64)

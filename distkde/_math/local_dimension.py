@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, axes_of, jit
+from distkde._math.jit import Axes, Floats, axes_of, jit, signed
 from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree, gap2
 
 RADIUS = 3.5  # in bandwidths
@@ -22,7 +22,7 @@ def local_dimension(records: Floats, trees: Iterable[Tree], bandwidth: float) ->
 def _add_sums(axes: Axes, corners: Floats, tree: Tree, bandwidth: float, sums: Floats) -> None:
     d, records, links = len(axes), tree.records, tree.links
     for index in range(len(corners)):
-        node = np.int64(0)
+        node = signed(0)
         while node < len(links):
             if gap2(axes, tree.boxes, node, corners, index) > (RADIUS * bandwidth) ** 2:
                 node = links[node, NEXT]

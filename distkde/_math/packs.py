@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 Pack = Any
+# An intrinsic is called without its first parameter, which type checkers cannot know.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 DOUBLES, SINGLES = 16, 32  # in one pack
 _FLAGS = ("contract", "nsz")
 

@@ -1,12 +1,23 @@
 """The two passes of many queries over one tree. Sums from several trees add up."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from distkde._math.cell_sums import add_cell_moments, cell_cut_sums, list_opened, list_outward
 from distkde._math.gather import LANE, find_nodes, gather_cells, gather_points, next_tile
-from distkde._math.jit import Axes, Bools, Floats, Ints, Singles, axes_of, inline, jit
+from distkde._math.jit import (
+    Axes,
+    Bools,
+    Floats,
+    Ints,
+    Singles,
+    axes_of,
+    inline,
+    jit,
+    signed,
+)
 from distkde._math.kernel import Kernel, Scales
 from distkde._math.point_sums import (
     add_point_moments,
@@ -61,8 +72,17 @@ class _Workspace(NamedTuple):
 
 def _aligned(count: int, dtype: type) -> np.ndarray:
     """An empty array that starts on a cache line."""
-    spare = np.empty(count + 16, dtype)
+    spare: np.ndarray = np.empty(count + 16, dtype)
     return spare[-spare.ctypes.data % 64 // spare.itemsize :]
+
+
+def has_been_compiled() -> bool:
+    """Whether this installation has cached its kernels for any dimension."""
+    stats = _second_pass.stats  # type: ignore[attr-defined]
+    return bool(
+        stats.cache_misses
+        or (stats.cache_path and any(Path(stats.cache_path).glob("*_second_pass*")))
+    )
 
 
 def add_moments(queries: Queries, tree: Tree, kernel: Kernel, skip_own: bool, sums: Floats) -> None:
@@ -96,10 +116,10 @@ def _first_pass(
     skip_own: bool,
     sums: Floats,
 ) -> None:
-    d, h, reach2, stop = len(axes), scales.bandwidth, scales.reach2, np.int64(0)
+    d, h, reach2, stop = len(axes), scales.bandwidth, scales.reach2, signed(0)
     points, cells, box, found, local = space
     while stop < len(sums):
-        start, done = stop, np.int64(0)
+        start, done = stop, signed(0)
         stop = next_tile(axes, queries, labels, start, h, box)
         span_count, cell_count = find_nodes(axes, tree, box, reach2, scales, found)
         while done < span_count:
@@ -152,10 +172,10 @@ def _second_pass(
     skip_own: bool,
     sums: Floats,
 ) -> None:
-    d, h, reach2, stop = len(axes), scales.bandwidth, scales.wide_reach2, np.int64(0)
+    d, h, reach2, stop = len(axes), scales.bandwidth, scales.wide_reach2, signed(0)
     points, cells, box, found, local = space
     while stop < len(sums):
-        start, done = stop, np.int64(0)
+        start, done = stop, signed(0)
         stop = next_tile(axes, queries, labels, start, h, box)
         span_count, cell_count = find_nodes(axes, tree, box, reach2, scales, found)
         while done < span_count:
@@ -187,7 +207,7 @@ def _second_pass(
                 out[NARROW] += narrow * tree.moments[0, 0]
                 out[WIDE] += wide * tree.moments[0, 0]
                 opened = list_opened(axes, cells, nodes, found[2]) if has_opened else 0
-                done = np.int64(0)
+                done = signed(0)
                 while done < opened:
                     done, near = gather_points(
                         axes, tree, found[2, :opened], done, box, np.inf, points
@@ -209,7 +229,7 @@ def _any_cell_outward(
 ) -> bool:
     opened = space.found[2]
     count = list_outward(axes, tree, nodes, space.cells, query, direction, bandwidth, opened)
-    done = np.int64(0)
+    done = signed(0)
     while done < count:
         done, near = gather_points(
             axes, tree, opened[:count], done, space.box, np.inf, space.points

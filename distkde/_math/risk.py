@@ -45,7 +45,7 @@ def weigh(
         change = (density[high] - density[low]) ** 2 @ shares / square[low]
         return np.maximum(change - threshold * by_noise, 0) / (2.0**above - 2.0**-below) ** 2
 
-    # Near edges the bias grows more slowly than h², so differences understate it; hence the factors.
+    # Near edges the bias grows more slowly than h², so differences understate it: the factors.
     # The one-sided reading guards against a cliff just above, as where a kernel wraps a sphere.
     squared = np.minimum(3 * bias2(1, 1, threshold=3), 4 * bias2(1, 0, threshold=1))
     # Detail once smoothed away stays lost. Only the bias from a surface's thickness fades with h.

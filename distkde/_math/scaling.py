@@ -58,7 +58,7 @@ class Scaling:
 
     @cached_property
     def draw_weight(self) -> float:
-        """The weight of one independent draw. Copies of a row are one draw; rounded values are not."""
+        """The weight of an independent draw. Copied rows are one draw; rounded values are not."""
         tied = self.is_ordinary & (self.distances[:, TIED_ROWS] > 1)
         if not tied.any():
             return self.point_weight
@@ -113,7 +113,7 @@ class Scaling:
     def plateau(self, dim: int) -> Plateau:
         grid, (neighbours, dims) = self.bandwidths, self._curve
         neighbours = np.maximum(neighbours, 1e-9)
-        # Evenly spaced points read too high unless the anchor counts too, so either reading may fit.
+        # Evenly spaced points read too high unless the anchor counts, so either reading may fit.
         with_anchor = np.where(neighbours > 4, dims * neighbours / (neighbours + 1), dims)
         off = np.maximum(np.maximum(with_anchor - dim, dim - dims), 0)
         slope = np.abs(np.gradient(dims)) / _OCTAVES_PER_STEP

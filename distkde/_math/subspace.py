@@ -31,7 +31,7 @@ class Subspace:
             return None
         points = block.records[:: len(block.records) // _SAMPLE + 1, :WEIGHT]
         _, lengths, directions = np.linalg.svd(points - points[0], full_matrices=False)
-        rank = max(np.count_nonzero(lengths > _ROUNDING * bandwidth), dim)
+        rank = max(int(np.count_nonzero(lengths > _ROUNDING * bandwidth)), dim)
         if 2 * rank > len(directions):
             return None
         return cls(points[0], directions[:rank], _ROUNDING * bandwidth)

@@ -43,11 +43,11 @@ class Totals:
 
     def tabulate(self, results: Floats, records: Floats, kernel: Kernel) -> Floats:
         """Rows of normalised results, each followed by its record."""
-        factors = (
+        density, stderr = (
             np.broadcast_to(each, len(records)) for each in self.factors(kernel, records[:, WEIGHT])
         )
         table = np.empty((len(records), results.shape[1] + records.shape[1]))
-        _tabulate(results, records, *factors, table)
+        _tabulate(results, records, density, stderr, table)
         return table
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit
+from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed, unsigned
 
 WEIGHT, ROW = -2, -1
 START, STOP, NEXT = 0, 1, 2
@@ -55,7 +55,7 @@ def enclose(axes: Axes, records: Floats, start: int, stop: int, boxes: Floats, n
     d = len(axes)
     for axis in range(d):
         low = high = records[start, axis]
-        for index in range(np.uint64(start), np.uint64(stop)):
+        for index in range(unsigned(start), unsigned(stop)):
             value = records[index, axis]
             low = value if value < low else low
             high = value if value > high else high
@@ -87,15 +87,15 @@ def diameter2(axes: Axes, boxes: Floats, node: int) -> float:
 @inline
 def _partition(axes: Axes, records: Floats, start: int, stop: int, axis: int, at: float) -> int:
     # Swapping every record costs less than the mispredicted branch that would avoid it.
-    middle = np.uint64(start)
-    for index in range(np.uint64(start), np.uint64(stop)):
+    middle = unsigned(start)
+    for index in range(unsigned(start), unsigned(stop)):
         is_below = records[index, axis] < at
         for column in range(len(axes) + 2):
             moved = records[index, column]
             records[index, column] = records[middle, column]
             records[middle, column] = moved
-        middle += np.uint64(is_below)
-    return np.int64(middle)  # type: ignore[return-value]
+        middle += unsigned(is_below)
+    return signed(middle)
 
 
 @jit

@@ -64,12 +64,12 @@ def as_cells(
     sizes = np.array(executor.map("cells", calls), np.int64)
     packs = pack(sizes, _PACKED_BYTES)
     joined = [keys[run[0]] + (f"-{len(run)}" if len(run) > 1 else "") for run in packs]
-    calls = [
+    joins = [
         partial(_join, shelf, keys[run.start : run.stop], key)
         for run, key in zip(packs, joined, strict=True)
         if len(run) > 1
     ]
-    executor.map("join-cells", calls)
+    executor.map("join-cells", joins)
     boxes = [enclosing(blocks.boxes[needed[run.start : run.stop]]) for run in packs]
     return References(
         joined, BoxTree(np.array(boxes).reshape(-1, wanted.shape[1])), int(sizes.sum())

@@ -22,6 +22,7 @@ from dask.task_spec import Task, TaskRef
 from distkde._errors import InputError
 from distkde._locations import filesystem
 from distkde._log import log
+from distkde._math.passes import has_been_compiled
 from distkde._pipeline import guard
 from distkde._pipeline.progress import Advance, Progress
 from distkde._plan.costs import Resources
@@ -197,7 +198,6 @@ class ClusterExecutor(Executor):
 
         in_flight: dict[Any, int] = {}
         finished = as_completed(loop=self.client.loop)
-        most = max(_WINDOW, 4 * self.resources.threads)
 
         def collect(down_to: int) -> None:
             while len(in_flight) > down_to:
@@ -215,7 +215,7 @@ class ClusterExecutor(Executor):
                     del futures
                 if local := {index: step for index, step in window.items() if step.on_client}:
                     results.update(self._run_here(local, advance))
-                collect(most)
+                collect(max(_WINDOW, 4 * sum(self.client.nthreads().values())))
             collect(0)
         finally:
             if in_flight:
@@ -246,6 +246,10 @@ def current_client() -> Any:
 
 @contextmanager
 def open_executor(progress: Progress) -> Iterator[Executor]:
+    if not has_been_compiled():
+        log.info(
+            "The first run compiles the kernels, which takes up to a minute; they are then cached"
+        )
     client = current_client()
     with closing(ClusterExecutor(progress, client) if client else Executor(progress)) as executor:
         yield executor

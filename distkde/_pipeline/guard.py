@@ -45,7 +45,7 @@ class Guarded:
 
 
 def other_version(worker: str, found: str, wanted: str) -> str:
-    return f"{worker} has distkde {found}, but this client has {wanted}; install the same version everywhere"
+    return f"{worker} has distkde {found}, but the client has {wanted}; install one version on all"
 
 
 def stop_if_asked() -> None:

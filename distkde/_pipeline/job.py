@@ -1,10 +1,11 @@
-"""A job on a store, from taking the lock to publishing. Fresh runs, reruns and appends all pass here."""
+"""A job on a store, from the lock to publishing. Runs, reruns and appends all pass here."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from distkde._errors import DamagedStoreError
+from distkde._locations import filesystem
 from distkde._log import log, warn
 from distkde._math.jit import Floats
 from distkde._pipeline import choosing
@@ -59,6 +60,7 @@ class Order:
 def writing(storage: Storage, executor: Executor, inputs: Sequence[Input]) -> Iterator[None]:
     """Hold the lock on a store that every worker can see, until no task of ours is running."""
     lifecycle.require_ours_or_empty(storage)
+    is_new = not filesystem(storage.root).exists(storage.root)
     try:
         with hold_lock(storage) as executor.lock:
             try:
@@ -68,7 +70,7 @@ def writing(storage: Storage, executor: Executor, inputs: Sequence[Input]) -> It
                 executor.settle()
     finally:
         executor.lock = None
-        lifecycle.remove_if_empty(storage)
+        lifecycle.remove_empty_folders(storage, is_new)
 
 
 def run_job(storage: Storage, order: Order, executor: Executor) -> tuple[Revision, int]:
@@ -112,7 +114,7 @@ class _Job:
         self.layering = Layering(storage, executor, order.options, order.settings.block_size, donor)
 
     def _reconcile(self, order: Order) -> Order:
-        """Refuse what would change the stored result, and put known inputs in their stored order."""
+        """Refuse what would change the stored result, and keep known inputs in stored order."""
         old = self.old
         stored = old.request if old else self.pending
         if order.is_append and old:
@@ -229,7 +231,7 @@ class _Job:
             costs.check_time(work, "exact", self.executor.resources)
 
     def _earlier_choice(self, layers: list[Layer]) -> Choice | None:
-        """Automatic settings stay as stored. With overwrite, only if a fresh run would choose them."""
+        """Automatic settings stay as stored. With overwrite, only if a fresh run agrees."""
         asked = self.order.request
         for stored in (self.old and self.old.request, self.pending):
             if not stored or not stored.choice or changes.setting_differences(stored, asked):

@@ -36,7 +36,7 @@ class Layering:
         candidates: Sequence[Layer],
         before_shuffle: Callable[[Floats, int, int], None] = lambda *_: None,
     ) -> list[Layer]:
-        groups = [
+        groups: list[tuple[str, int, Layer | None]] = [
             (layer.id, len(layer.sources), layer)
             for layer in reusable_layers(candidates, [as_source(each) for each in inputs])
         ]

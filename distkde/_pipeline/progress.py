@@ -106,7 +106,8 @@ class NotebookProgress(Progress):
         from IPython.display import HTML, display
 
         rows = "".join(
-            f'<tr><td>{html.escape(name)}</td><td><progress value="{done}" max="{total}"></progress></td>'
+            f"<tr><td>{html.escape(name)}</td>"
+            f'<td><progress value="{done}" max="{total}"></progress></td>'
             f"<td>{done}/{total}</td><td>{seconds:.1f} s</td></tr>"
             for name, done, total, seconds in self._stages
         )

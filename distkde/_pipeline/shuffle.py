@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class Shuffle:
     def _forward(self, run: int, slices: Ints, level: int) -> list[int]:
         return self.send(run, self.receive_all(slices, level - 1), level)
 
-    def _bytes(self, rows: Ints) -> Ints:
+    def _bytes(self, rows: Any) -> Any:
         return rows * self.width * 8 + CHECKSUM_BYTES * (rows > 0)
 
     def _slices(self, counts: Sequence[list[int]], first_run: int) -> list[Ints]:

@@ -152,20 +152,12 @@ class Tuner:
         moments = self._over_blocks(
             "tune-kernel-sums", partial(_moments, estimators, queries), _add
         )
-        boundaries = [
-            each.boundary(q, sums)
-            for each, q, sums in zip(estimators, queries, moments, strict=True)
-        ]
+        boundaries = list(map(Estimator.boundary, estimators, queries, moments))
         cuts = [boundary.cuts for boundary in boundaries]
         sums = self._over_blocks(
             "tune-cut-sums", partial(_cut_sums, estimators, queries, cuts), _add
         )
-        results = np.array(
-            [
-                each.results(*parts)
-                for each, *parts in zip(estimators, queries, boundaries, sums, strict=True)
-            ]
-        )
+        results = np.array(list(map(Estimator.results, estimators, queries, boundaries, sums)))
         results = results[:, np.argsort(tree.records[:, -1])]
         volumes = (bandwidths / bandwidths[0])[:, None] ** kernel.dim
         return results[:, :, DENSITY] / volumes, np.square(results[:, :, STDERR] / volumes)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Floats, Ints, jit
+from distkde._math.jit import Floats, Ints, jit, unsigned
 from distkde._math.tree import ROW
 
 ANCHORS = 2048
@@ -19,7 +19,7 @@ def default_block_size(count: int, ambient_dim: int) -> int:
 
 
 def sample_ranks(count: int, blocks: int, ambient_dim: int) -> tuple[Ints, Ints]:
-    """Which points to tune on, and which to find the splits from. The first depend on `count` alone."""
+    """The points to tune on, which depend on `count` alone, and those to find the splits from."""
     rng = np.random.default_rng(0)
     anchors = rng.choice(count, min(count, ANCHORS), replace=False)
     per_block = max(min(_SAMPLE_PER_BLOCK, _MOST_SAMPLED_VALUES // (ambient_dim + 2) // blocks), 16)
@@ -70,14 +70,14 @@ def _descend(records: Floats, places: Floats, links: Ints, blocks: Ints) -> None
         is_moving = True
         while is_moving:
             is_moving = False
-            for index in range(np.uint64(first), np.uint64(min(first + 256, len(records)))):
+            for index in range(unsigned(first), unsigned(min(first + 256, len(records)))):
                 if blocks[index] >= 0:
-                    cut = np.uint64(blocks[index])
-                    value, at = records[index, np.uint64(links[cut, 0])], places[cut, 0]
+                    cut = unsigned(blocks[index])
+                    value, at = records[index, unsigned(links[cut, 0])], places[cut, 0]
                     is_upper = (value > at) | (
                         (value == at) & (records[index, row] >= places[cut, 1])
                     )
-                    blocks[index] = links[cut, np.uint64(1 + is_upper)]
+                    blocks[index] = links[cut, unsigned(1 + is_upper)]
                     is_moving = True
     for index in range(len(blocks)):
         blocks[index] = ~blocks[index]
@@ -98,7 +98,7 @@ def group_by(records: Floats, groups: Ints, count: int) -> list[Floats]:
 @jit
 def _place(records: Floats, groups: Ints, cursors: Ints, ordered: Floats) -> None:
     for index in range(len(records)):
-        target = np.uint64(cursors[groups[index]])
+        target = unsigned(cursors[groups[index]])
         cursors[groups[index]] += 1
         for column in range(records.shape[1]):
             ordered[target, column] = records[index, column]

@@ -50,7 +50,8 @@ def tuning_as_image(found: Any) -> str:
     """HTML. It bypasses pyplot, which would make a notebook show the figure a second time."""
     png = io.BytesIO()
     _draw_tuning(found, Figure(**_TUNING_FIGURE)).savefig(png, format="png", dpi=80)
-    return f'<img alt="Tuning curves" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="Tuning curves" src="data:image/png;base64,{encoded}">'
 
 
 def _draw_tuning(found: Any, figure: Figure) -> Figure:

@@ -67,7 +67,7 @@ def _panels(view: View, count: int) -> tuple[Figure, list[Axes]]:
 
 def _paint(view: View, axes: list[Axes], names: list[str], scale: float, **colours: Any) -> Any:
     if view.is_large:
-        extent = tuple(view.extent.T.ravel())
+        extent: Any = view.extent.T.ravel().tolist()
         images = view.images(names).values()
         return [
             ax.imshow(

@@ -44,7 +44,7 @@ def pick_columns(block: Any, columns: list[int]) -> Floats:
     if block.dtype.names:
         return as_columns([block[block.dtype.names[index]] for index in columns])
     if np.ma.isMaskedArray(block):
-        block = block.astype(float).filled(np.nan)
+        block = np.ma.filled(block.astype(float), np.nan)
     block = np.asarray(block)
     block = block[:, None] if block.ndim == 1 else block
     is_all = columns == list(range(block.shape[1]))

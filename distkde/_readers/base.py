@@ -90,7 +90,7 @@ def as_columns(columns: Sequence[Any]) -> Floats:
 
 @contextmanager
 def decoding(name: str, kind: str) -> Iterator[None]:
-    """Report a library's failure to decode a file as bad input. Failing storage stays an OSError."""
+    """A library's failure to decode a file is bad input. Failing storage stays an OSError."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):

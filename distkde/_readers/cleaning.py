@@ -1,6 +1,7 @@
-"""From raw rows to a *batch*: coordinates and a weight per row, all NaN in rows that are dropped."""
+"""From raw rows to a *batch*: coordinates and a weight per row, all NaN in dropped rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Cleaner:
         batch[dropped] = np.nan
         return batch
 
-    def _error(self, rows: Rows, is_bad: np.ndarray, problem: str) -> InputError:
+    def _error(self, rows: Rows, is_bad: Any, problem: str) -> InputError:
         index = int(is_bad.argmax())
         shown = ", ".join(f"{value:g}" for value in rows.values[index, :8])
         return InputError(f"{self.name}, {rows.place(index)} ({shown}) {problem}")

@@ -21,7 +21,8 @@ _ALIASES = {
 }
 _NO_COORDINATE = re.compile(
     r"^$|^unnamed|time|date|intensit|reflect|amplitude|colou?r|class|label|weight|return|normal|index"
-    r"|(^|[ _])(id|idx|[fop]id|(object|point|row)id|red|green|blue|rgba?|alpha|n[xyz]|row|count|year)($|[ _])"
+    r"|(^|[ _])(id|idx|[fop]id|(object|point|row)id|red|green|blue"
+    r"|rgba?|alpha|n[xyz]|row|count|year)($|[ _])"
 )
 
 
@@ -74,11 +75,10 @@ def _check_shape(schema: Schema, axes: int, name: str) -> None:
         raise InputError(f"{name} has no coordinate columns")
     rows = schema.rows
     if axes > MOST_AXES or (rows is not None and 0 < rows <= 3 and axes > 128):
+        count = "" if rows is None else f" and {rows:,} points"
         raise InputError(
-            f"{name} has {axes:,} coordinates per point"
-            + ("" if rows is None else f" and {rows:,} points")
-            + f". Rows must be points, so it may need to be transposed (.T); the limit is {MOST_AXES} "
-            "coordinates."
+            f"{name} has {axes:,} coordinates per point{count}. Rows must be points, so it may "
+            f"need to be transposed (.T); the limit is {MOST_AXES} coordinates."
         )
 
 

@@ -32,7 +32,7 @@ def extension(path: str) -> str:
 
 
 def expand(paths: Any, output: str | None = None) -> list[str]:
-    """Each file once, in the order given. Globs and folders are sorted, and never match `output`."""
+    """Each file once, in the order given. Globs and folders are sorted, without `output`."""
     found: list[str] = []
     for given in paths if isinstance(paths, list | tuple) else [paths]:
         path = locate(given)

@@ -36,7 +36,7 @@ def _hash_range(path: str, start: int) -> int:
 
 
 def hash_batch(batch: Floats, first_row: int) -> int:
-    """Each value is hashed with its position, so the sum does not depend on how rows are chunked."""
+    """Each value is hashed with its position, so the sum does not depend on chunking."""
     width = batch.shape[1]
     return int(_hash_words(batch.reshape(-1).view(np.uint64), first_row * width + (width << 48)))
 

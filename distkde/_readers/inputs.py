@@ -90,12 +90,8 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
     if options.classes and not inherited and not hasattr(reader, "classes"):
         raise InputError(f"--classes applies to LAS and LAZ files, and {reader.name} is not one")
     schema = reader.schema()
-    if inherited and not schema.names and options.columns and schema.width == len(options.columns):
-        if any(
-            (isinstance(each, str) and not each.isdecimal()) or int(each) >= schema.width
-            for each in options.columns
-        ):
-            options = replace(options, columns=None)
+    if inherited and _holds_only_coordinates(schema, options):
+        options = replace(options, columns=None)
     if weights is not None:
         options = replace(options, weights=None)
     if schema.rows == 0 and schema.convention == "array":
@@ -125,6 +121,13 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         crs=schema.crs,
         unit="km" if options.lonlat else schema.unit,
     )
+
+
+def _holds_only_coordinates(schema: Schema, options: ReadOptions) -> bool:
+    """Whether an unnamed table is just as wide as the columns chosen from another, wider one."""
+    columns = [str(each) for each in options.columns or ()]
+    can_apply = all(each.isdecimal() and int(each) < schema.width for each in columns)
+    return not schema.names and schema.width == len(columns) and not can_apply
 
 
 def _checked_weights(weights: Any, schema: Schema) -> Any:

@@ -32,7 +32,7 @@ class LasReader(Reader):
                 yield las
 
     def _check_record_count(self, header: bytes) -> None:
-        """laspy would try to read billions of variable-length records if the header claimed them."""
+        """laspy would try to read billions of variable-length records if told to."""
         points_start, records = (int.from_bytes(header[at : at + 4], "little") for at in (96, 100))
         if header[:4] == b"LASF" and (54 * records > points_start or points_start > self.size()):
             raise InputError(f"{self.name} is cut off (truncated), or its header is damaged")
@@ -74,9 +74,11 @@ class LasReader(Reader):
         if crs is None:
             return
         # A custom projection in GeoTIFF keys parses as the geographic CRS beneath it.
-        if crs.is_geographic and header.vlrs.get("GeoKeyDirectoryVlr") and not schema.is_geographic:
-            if not header.vlrs.get("WktCoordinateSystemVlr"):
-                return
+        has_keys, has_text = (
+            header.vlrs.get(kind) for kind in ("GeoKeyDirectoryVlr", "WktCoordinateSystemVlr")
+        )
+        if crs.is_geographic and has_keys and not has_text and not schema.is_geographic:
+            return
         schema.crs, schema.is_geographic = crs.srs, crs.is_geographic
         units = [axis.unit_name for axis in crs.axis_info]
         schema.unit = _UNITS.get(units[0].lower()) if units else None

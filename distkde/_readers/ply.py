@@ -92,7 +92,7 @@ class PlyReader(Reader):
         return schema
 
     def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
-        return (self.text or super()).parts(schema, batch_rows)
+        return (self.text.parts if self.text else super().parts)(schema, batch_rows)
 
     def rows_in(self, part: Part) -> int | None:
         return None if self.text else super().rows_in(part)

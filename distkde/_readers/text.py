@@ -5,7 +5,7 @@ import csv
 import gzip
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -83,7 +83,7 @@ class TextReader(Reader):
     def _block_encoding(self) -> str:
         return "cp1252" if self.layout.encoding == "cp1252" else "utf-8"
 
-    def _raw_blocks(self, part: Part) -> Iterator[bytes]:
+    def _raw_blocks(self, part: Part) -> Generator[bytes, None, None]:
         start, stop = part
         with self.open() as file, decoding(self.name, "gzip" if self._is_compressed else "text"):
             if part == _WHOLE:
@@ -101,7 +101,7 @@ class TextReader(Reader):
             if not block.endswith(b"\n"):
                 yield file.readline()
 
-    def _blocks(self, part: Part) -> Iterator[bytes]:
+    def _blocks(self, part: Part) -> Generator[bytes, None, None]:
         """Whole lines that end in a line feed, in an encoding that contains ASCII."""
         raw: Iterator[bytes] = self._raw_blocks(part)
         if self.layout.encoding != self._block_encoding:
@@ -158,7 +158,8 @@ class TextReader(Reader):
 
     def _place(self, part: Part, lines: int, rows: int, line: int, row: int) -> str:
         if part[0]:
-            return f"line {sum(b.count(10) for b in self._raw_blocks((0, part[0]))) + lines + line + 1}"
+            earlier = sum(block.count(b"\n") for block in self._raw_blocks((0, part[0])))
+            return f"line {earlier + lines + line + 1}"
         return f"line {lines + line + 1} (row {rows + row}, counting from 0)"
 
     def _parse_plain(self, block: bytes, columns: list[int]) -> Floats | None:

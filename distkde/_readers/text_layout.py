@@ -122,14 +122,17 @@ def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
     before = [cells for number, cells in rows.items() if number < skipped and number != header]
     if before and len(before[-1]) == 1 and before[-1][0].isdecimal():
         layout.promised_rows = int(before[-1][0])
-    elif before and header is None and delimiter == "," and width == 2 and decimal is None:
-        if all(cell.lstrip("+-").isdecimal() for cells in sample for cell in cells):
-            raise _ask_decimal(
-                name, ",".join(sample[0]), "two columns, or one with a decimal comma"
-            )
+    elif before and header is None and (delimiter, width, decimal) == (",", 2, None):
+        _refuse_split_decimals(sample, name)
     layout.starts_with_text = not any(is_number(cells[0]) for cells in sample)
     layout.is_decimal_stated = decimal is not None
     return layout
+
+
+def _refuse_split_decimals(sample: list[list[str]], name: str) -> None:
+    """Pairs of whole numbers under a single name may be one number each."""
+    if all(cell.lstrip("+-").isdecimal() for cells in sample for cell in cells):
+        raise _ask_decimal(name, ",".join(sample[0]), "two columns, or one with a decimal comma")
 
 
 def settle_decimal(layout: Layout, columns: Iterable[int], name: str) -> None:
@@ -186,10 +189,9 @@ def _find_header(
     # pandas names columns 0, 1, 2 by default.
     labels = [cell for cell in rows[first_data] if cell]
     later = [cell for number in full if number > first_data for cell in rows[number]]
-    if len(labels) > 1 and labels == [str(index) for index in range(len(labels))]:
-        if sum(not cell.lstrip("-").isdecimal() for cell in later) > len(later) / 2:
-            return first_data
-    return None
+    is_counting = len(labels) > 1 and labels == [str(index) for index in range(len(labels))]
+    has_fractions = sum(not cell.lstrip("-").isdecimal() for cell in later) > len(later) / 2
+    return first_data if is_counting and has_fractions else None
 
 
 def _skipped_lines(rows: dict[int, list[str]], header: int | None, width: int, name: str) -> int:

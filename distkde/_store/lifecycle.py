@@ -32,9 +32,11 @@ def require_ours_or_empty(storage: Storage) -> None:
         )
 
 
-def remove_if_empty(storage: Storage) -> None:
-    for folder in (INDEX, WORK, PRIVATE, ""):
+def remove_empty_folders(storage: Storage, root_too: bool) -> None:
+    for folder in (INDEX, WORK, PRIVATE):
         storage.tidy(folder)
+    if root_too:
+        storage.tidy("")
 
 
 def begin(storage: Storage, manifest: Manifest) -> None:
@@ -94,5 +96,4 @@ def undone_on_bad_input(
             before.save(storage)
         elif not layers:
             storage.delete([MANIFEST, "zarr.json", f"{PRIVATE}/zarr.json"])
-        delete_other_chunks(storage, before.result)
         raise

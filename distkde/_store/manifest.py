@@ -1,7 +1,7 @@
 """The record of what a store holds and what is under way. Its fields are the stored format."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from distkde._errors import InputError
@@ -50,7 +50,7 @@ class Layer:
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Layer":
         sources = [Source(**source) for source in stored["sources"]]
-        return cls(**stored | {"sources": sources, "totals": Totals(**stored["totals"])})
+        return replace(cls(**stored), sources=sources, totals=Totals(**stored["totals"]))
 
 
 @dataclass
@@ -64,7 +64,7 @@ class Choice:
 
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Choice":
-        return cls(**stored | {"kernel": Kernel(**stored["kernel"])})
+        return replace(cls(**stored), kernel=Kernel(**stored["kernel"]))
 
 
 @dataclass
@@ -128,7 +128,7 @@ class Revision:
 
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Revision":
-        parsed = {
+        parsed: dict[str, Any] = {
             "settings": Settings(**stored["settings"]),
             "options": ReadOptions(**stored["options"]),
             "choice": Choice.parse(stored["choice"]),

@@ -154,8 +154,8 @@ def unpublished(storage: Storage, revision: Revision) -> list[str]:
 def mark_incomplete(storage: Storage) -> None:
     """Hide every array from readers."""
     storage.delete(["density/zarr.json"])
+    storage.write(f"{PRIVATE}/zarr.json", [_group({})])  # first, since it marks the store as ours
     storage.write("zarr.json", [_group({"state": "incomplete", "format_version": FORMAT_VERSION})])
-    storage.write(f"{PRIVATE}/zarr.json", [_group({})])
     storage.delete([f"{name}/zarr.json" for name in MEANINGS])
 
 
@@ -169,16 +169,12 @@ def publish(storage: Storage, revision: Revision) -> None:
             storage.write(key, [text], durable=True)
 
 
-def delete_other_chunks(storage: Storage, revision: Revision | None) -> None:
-    kept: set[str] = set()
-    if revision:
-        results = Results.of(storage, revision)
-        kept = {
-            results.key(name, chunk) for name in results.names for chunk in range(revision.chunks)
-        }
-        kept |= {f"{name}/zarr.json" for name in results.names}
+def delete_other_chunks(storage: Storage, revision: Revision) -> None:
+    results = Results.of(storage, revision)
+    kept = {results.key(name, chunk) for name in results.names for chunk in range(revision.chunks)}
+    kept |= {f"{name}/zarr.json" for name in results.names}
     for name in MEANINGS:
-        if not revision or name not in revision.checksums:
+        if name not in revision.checksums:
             storage.delete_folder(name)
             continue
         if revision.slot == 1:

@@ -1,0 +1,71 @@
+"""Run a distkde command on SLURM workers that come and go with the work.
+
+python launch.py --interface ib0 --max-jobs 50 -- run tiles/ -o survey.zarr
+"""
+
+import argparse
+import runpy
+import sys
+from pathlib import Path
+
+from dask_jobqueue import SLURMCluster
+from distributed import Client
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "--interface", default="lo", help="the nodes' own network, such as ib0 (default: loopback)"
+    )
+    parser.add_argument("--partition")
+    parser.add_argument("--account")
+    parser.add_argument("--max-jobs", type=int, default=10)
+    parser.add_argument("--cores", type=int, default=4, help="per job; each runs one worker")
+    parser.add_argument("--memory", default="8GB", help="per job")
+    parser.add_argument("--minutes", type=int, default=60, help="each job's time limit")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("distkde-jobs"), help="shared, for logs and keys"
+    )
+    parser.add_argument("command", nargs="+", help="after --, the arguments of distkde")
+    return parser.parse_args()
+
+
+def make_cluster(flags: argparse.Namespace) -> SLURMCluster:
+    flags.folder.mkdir(mode=0o700, exist_ok=True)
+    return SLURMCluster(
+        queue=flags.partition,
+        account=flags.account,
+        cores=flags.cores,
+        processes=flags.cores,
+        memory=flags.memory,
+        walltime=str(flags.minutes),
+        job_name="distkde-worker",
+        interface=flags.interface,
+        # Other users share this network, so connections need this job's throwaway certificate.
+        security=True,
+        shared_temp_directory=str(flags.folder.resolve()),
+        log_directory=str(flags.folder.resolve()),
+        scheduler_options={"dashboard_address": "127.0.0.1:0"},
+        worker_extra_args=[
+            # Workers leave in good order before the time limit, and not all at once.
+            f"--lifetime={flags.minutes * 51}s",
+            f"--lifetime-stagger={flags.minutes * 4}s",
+            "--dashboard-address=127.0.0.1:0",
+        ],
+    )
+
+
+def main() -> None:
+    flags = parse_arguments()
+    with make_cluster(flags) as cluster, Client(cluster) as client:
+        # Workers idle briefly between stages, and should not be given back then.
+        cluster.adapt(minimum_jobs=1, maximum_jobs=flags.max_jobs, interval="2s", wait_count=30)
+        print(f"Dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
+        sys.argv = ["distkde", *flags.command]
+        runpy.run_module("distkde", run_name="__main__")
+
+
+if __name__ == "__main__":
+    main()
