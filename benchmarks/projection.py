@@ -60,7 +60,7 @@ def project(count: int) -> dict[str, str]:
         "Ranged reads, at most": f"{there[2] + back[2]:,}",
         "Bytes shuffled": size(8 * count * (there[0] * (AXES + 2) + back[0] * table_width(AXES))),
         "Peak disk": size(costs.disk_bytes(count, count, count, AXES)),
-        "Partitioning and pairing on the client (measured)": f"{planning_seconds(count, blocks):.1f} s",
+        "Planning on the client (measured)": f"{planning_seconds(count, blocks):.1f} s",
     }
 
 

@@ -1,5 +1,7 @@
 """On worker processes."""
 
+import gc
+import socket
 import sys
 import warnings
 
@@ -8,11 +10,12 @@ import dask.array as da
 import numpy as np
 import pytest
 from dask.utils import key_split
-from distributed import get_task_stream
+from distributed import Client, get_task_stream
 from helpers import assert_same, contents, open_plain, report, tile
 from reference import dense_estimate
 
 from distkde import InputError, append, datasets, estimate, tune
+from distkde._pipeline.executor import current_client
 
 POINTS = datasets.disk(1200).points
 SETTINGS = {"bandwidth": 0.1, "dim": 2}
@@ -79,6 +82,16 @@ def test_a_running_scheduler(cli, cluster, store, tmp_path):
     )
     assert "Dashboard: http://127.0.0.1:" in outcome[2]
     assert_same(open_plain(store), estimate(POINTS, bandwidth=report(outcome)["bandwidth"], dim=2))
+
+
+def test_a_client_that_failed_to_connect_is_not_used():
+    with socket.socket() as deaf, dask.config.set(scheduler=None):
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(OSError) as keeps_it_alive:
+            Client(f"tcp://127.0.0.1:{deaf.getsockname()[1]}", timeout=0.2)
+        assert current_client() is None
+    del keeps_it_alive
+    gc.collect()
 
 
 def test_a_bad_row_on_a_worker_leaves_the_store_and_the_client_usable(client, store):

@@ -49,7 +49,7 @@ def running(*words):
             process.terminate()
 
 
-def eventually(condition, seconds=240):
+def eventually(condition, seconds=150):
     deadline = time.monotonic() + seconds
     while not (answer := condition()):
         assert time.monotonic() < deadline
@@ -157,7 +157,10 @@ def test_slurm_with_a_cancelled_worker_and_a_requeued_job(slurm, tmp_path, store
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DISTKDE_LAUNCH", str(DEPLOY / "slurm/launch.py"))
     np.save("cloud.npy", points := tile(0, 150_000))
-    words = "--cores 1 --memory 2GB --max-jobs 2 -- run cloud.npy -o out.zarr --bandwidth 0.1 --dim 2 --method exact --block-size 1500 --json"
+    words = (
+        "--cores 1 --memory 2GB --max-jobs 2 -- run cloud.npy -o out.zarr "
+        "--bandwidth 0.1 --dim 2 --method exact --block-size 1500 --json"
+    )
     job = output(
         "sbatch", "--parsable", "--output=log", DEPLOY / "slurm/job.sbatch", *words.split()
     ).strip()

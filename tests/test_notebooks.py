@@ -21,7 +21,8 @@ def test_it_runs_and_draws(path, tmp_path, monkeypatch):
 
 
 def test_an_interrupted_cell_leaves_the_client_usable_and_the_store_resumable(store):
-    job = f"result = distkde.estimate(points, bandwidth=0.05, dim=2, method='exact', block_size=3000, store={str(store)!r})"
+    settings = {"bandwidth": 0.05, "dim": 2, "method": "exact", "block_size": 3000}
+    job = f"result = distkde.estimate(points, store={str(store)!r}, **{settings})"
     kernel, session = manager.start_new_kernel()
 
     def run(code):

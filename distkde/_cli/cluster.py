@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,8 @@ def connected(flags: Namespace) -> Iterator[Progress]:
     with ExitStack() as stack:
         if is_remote or flags.workers:
             client = stack.enter_context(_join(flags) if is_remote else _start(flags, stack))
+            # Current, but not Dask's default: a client that fails to connect would stay that.
+            stack.enter_context(client.as_current())
             log.info("Dashboard: %s", client.dashboard_link)
             # Closing cancels tasks and connections, which distributed reports at length.
             stack.callback(logging.getLogger("distributed").setLevel, logging.CRITICAL)
@@ -64,7 +67,7 @@ def _start(flags: Namespace, stack: ExitStack) -> Any:
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)
-    return Client(cluster)
+    return Client(cluster, set_as_default=False)
 
 
 @contextmanager
@@ -73,6 +76,7 @@ def _interrupts_held() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
+    resource_tracker.ensure_running()  # starting it later would lift the mask
     previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
@@ -94,7 +98,11 @@ def _join(flags: Namespace) -> Any:
     security = _security(flags)
     try:
         return Client(
-            flags.scheduler, scheduler_file=flags.scheduler_file, security=security, timeout=seconds
+            flags.scheduler,
+            scheduler_file=flags.scheduler_file,
+            security=security,
+            timeout=seconds,
+            set_as_default=False,
         )
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         reason = str(error.__cause__ or error)

@@ -21,6 +21,7 @@ unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 
 _UNROLLED_AXES = 3
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINE_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
 
 
 def jit(function: _Function) -> _Function:
@@ -33,8 +34,7 @@ def jit(function: _Function) -> _Function:
 
 def inline(function: _Function) -> _Function:
     """Compile a function that only compiled code calls. It is cached with its callers."""
-    compiler = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True, "forceinline": True})
-    return cast(_Function, compiler(function))
+    return cast(_Function, numba.njit(**_INLINE_OPTIONS)(function))
 
 
 def axes_of(ambient_dim: int) -> Axes:

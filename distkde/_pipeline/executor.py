@@ -3,6 +3,7 @@
 import itertools
 import os
 import pkgutil
+import socket
 import sys
 import time
 import uuid
@@ -135,6 +136,7 @@ class ClusterExecutor(Executor):
         super().__init__(progress)
         self.client = client
         self._check_versions()
+        self._on_workers(guard.leave_interrupts_to, (socket.gethostname(), os.getpid()))
 
     @property
     def resources(self) -> Resources:
@@ -240,7 +242,9 @@ def current_client() -> Any:
     # Without the import there can be no client, and importing takes a while.
     if "distributed" in sys.modules:
         with suppress(ValueError):
-            return sys.modules["distributed"].Client.current()
+            client = sys.modules["distributed"].Client.current()
+            # One that failed to connect stays current for as long as its traceback lives.
+            return client if client.status == "running" else None
     return None
 
 

@@ -1,5 +1,7 @@
 """What every task checks before it works, and how a job's running tasks are stopped."""
 
+import os
+import signal
 import socket
 import threading
 from collections import Counter
@@ -46,6 +48,13 @@ class Guarded:
 
 def other_version(worker: str, found: str, wanted: str) -> str:
     return f"{worker} has distkde {found}, but the client has {wanted}; install one version on all"
+
+
+def leave_interrupts_to(client: tuple[str, int]) -> None:
+    """Jupyter and terminals interrupt a whole process group, and so a LocalCluster's workers."""
+    is_child = (socket.gethostname(), os.getppid()) == client
+    if is_child and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def stop_if_asked() -> None:
