@@ -46,17 +46,16 @@ class Case(NamedTuple):
 CASES = {
     "tenth": Case(0.1, "--bandwidth 0.02 --dim 2"),
     "full": Case(1, "--bandwidth 0.02 --dim 2"),
-    "automatic": Case(1, ""),
-    "clustered": Case(0.3, "--bandwidth 0.002 --dim 2", clustered),
-    "wide": Case(0.3, "--bandwidth 0.3 --dim 2"),
-    "exact": Case(0.1, "--bandwidth 0.002 --dim 2 --method exact"),
-    "two-workers": Case(0.3, "--bandwidth 0.02 --dim 2"),
-    "one-worker": Case(0.3, "--bandwidth 0.02 --dim 2", workers=1),
+    "automatic": Case(0.3, ""),
+    "clustered": Case(0.1, "--bandwidth 0.002 --dim 2", clustered),
+    "wide": Case(0.1, "--bandwidth 0.3 --dim 2"),
+    "exact": Case(0.1, "--bandwidth 0.001 --dim 2 --method exact"),
+    "one-worker": Case(0.1, "--bandwidth 0.02 --dim 2", workers=1),
 }
 
 
-def watch(command: list[str], log: Path) -> tuple[dict, float, dict[int, int], int]:
-    """The command's report and time, its children's peak memory, and its own."""
+def watch(command: list[str], log: Path) -> tuple[bytes, float, dict[int, int], int]:
+    """The command's output and time, its children's peak memory, and its own."""
     started, peaks = time.perf_counter(), {}
     with log.open("w") as errors:
         process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=errors)
@@ -67,7 +66,7 @@ def watch(command: list[str], log: Path) -> tuple[dict, float, dict[int, int], i
             time.sleep(0.1)
     if process.returncode:
         sys.exit(log.read_text())
-    return json.load(process.stdout), time.perf_counter() - started, peaks, peaks.pop(process.pid)
+    return process.stdout.read(), time.perf_counter() - started, peaks, peaks.pop(process.pid)
 
 
 def largest_difference(cloud: Path, store: Path, bandwidth: float) -> float:
@@ -97,10 +96,16 @@ def measure(name: str, points: int, folder: Path, stages: list[str]) -> tuple[st
         write_cloud(cloud, count, case.make)
         flags = f"{case.flags} --workers {case.workers} --memory-limit 1GB --json".split()
         command = [sys.executable, "-m", "distkde", "run", str(cloud), "-o", str(store), *flags]
-        report, seconds, workers, client = watch(command, log)
+        printed, seconds, workers, client = watch(command, log)
+        report = json.loads(printed)
         times = re.findall(r"^([\w-]+): (\d+)/\2 in ([\d.]+) s", log.read_text(), re.MULTILINE)
         stages.append(f"{name}: " + ", ".join(f"{stage} {took}" for stage, _, took in times))
         stages += [line for line in log.read_text().splitlines() if "warning" in line.lower()]
+        if name == "full":
+            _, took, _, peak = watch(
+                [*command[:3], "plot", str(store), "-o", f"{scratch}/map.png"], log
+            )
+            stages.append(f"distkde plot of it: {took:.0f} s, {peak / 1e6:.0f} MB")
         return (
             name,
             f"{count / 1e6:g}M",

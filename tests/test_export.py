@@ -9,7 +9,7 @@ import pytest
 from helpers import open_plain, write_las
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkde import datasets, estimate
+from distkde import InputError, datasets, estimate
 from distkde._plan import costs
 
 POINTS = datasets.hemisphere(700).points * 100 + [5e5, 5e6, 0]
@@ -122,3 +122,18 @@ def test_the_globe_comes_back_in_degrees(cli, store):
     for suffix, names in ((".csv", ["longitude", "latitude"]), (".las", ["x", "y"])):
         assert cli("export", store, store.with_suffix(suffix))[0] == 0
         assert_allclose(load(store.with_suffix(suffix))[names], degrees, rtol=0, atol=1e-7)
+
+
+def test_an_array_of_weights_does_not_hide_the_sources(cli, tmp_path, store, rng):
+    intensity, weights = rng.integers(1, 99, 700).astype("u2"), rng.random(700)
+    write_las(source := tmp_path / "a.las", POINTS, intensity=intensity)
+    estimate(source, weights=weights, store=store, **SETTINGS)
+    assert "never overwritten" in cli("export", store, source, "--overwrite")[2]
+    assert cli("export", store, tmp_path / "out.las")[0] == 0
+    out = laspy.read(tmp_path / "out.las")
+    assert_array_equal([out.intensity, out["weight"]], [intensity, weights])
+    assert "already in" in cli("append", store, source)[2]
+    with pytest.raises(InputError, match="has changed"):
+        estimate(source, weights=2 * weights, store=store, **SETTINGS)
+    with pytest.raises(InputError, match=r"out\.las is an export"):
+        estimate(tmp_path, **SETTINGS)

@@ -2,6 +2,8 @@
 
 import struct
 
+import laspy
+import lazrs
 import numpy as np
 import pandas as pd
 import plyfile
@@ -81,10 +83,11 @@ def test_classes_and_a_column_of_weights(tmp_path, rng):
 
 
 def test_a_file_with_an_array_of_weights(tmp_path, rng):
-    np.save(tmp_path / "a.npy", POINTS)
+    np.save(tmp_path / "a.npy", POINTS[:200])
+    np.savetxt(tmp_path / "b.xyz", POINTS[200:])
     weights = rng.random(500)
     assert_same(
-        estimate(tmp_path / "a.npy", weights=weights, **SETTINGS),
+        estimate(tmp_path, weights=weights, **SETTINGS),
         estimate(POINTS, weights=weights, **SETTINGS),
     )
 
@@ -172,3 +175,36 @@ def test_real_files_with_no_settings(name, count, is_lonlat, shared, cli, store)
         words.append("--lonlat")
     assert report(cli(*words))["n_points"] == count
     assert (open_plain(store).density > 0).all()
+
+
+def test_copc(tmp_path, cli, store):
+    """What sets COPC apart for a reader: chunks of varying size, and its own records."""
+    points = datasets.hemisphere(60_000).points * 100
+    expected = write_las(tmp_path / "plain.las", points)
+    las = laspy.read(tmp_path / "plain.las")
+    layout = lazrs.LazVlr.new_for_compression(6, 0, True)
+    las.header.vlrs.append(laspy.VLR("copc", 1, "COPC info", bytes(160)))
+    las.header.vlrs.append(laspy.vlrs.known.LasZipVlr(layout.record_data()))
+    las.header.are_points_compressed = True
+    with (path := tmp_path / "a.copc.laz").open("wb+") as file:
+        las.header.write_to(file)
+        compressor = lazrs.LasZipCompressor(file, layout)
+        compressor.compress_chunks(
+            [part.tobytes() for part in np.split(las.points.array, [7, 31_000, 52_000])]
+        )
+        compressor.done()
+    assert_array_equal(estimate(path, store=store, bandwidth=2, dim=2).points, expected)
+    assert cli("export", store, tmp_path / "out.laz")[0] == 0
+    assert_array_equal(laspy.read(tmp_path / "out.laz").xyz, expected)
+
+
+def test_labels_and_indexes_of_data_frames(tmp_path):
+    frame = pd.DataFrame(
+        POINTS, columns=["a", "b", "c"], index=pd.Index(np.arange(500) ** 2, name="station")
+    )
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert_array_equal(read(tmp_path / "a.parquet"), POINTS)
+    with pytest.raises(InputError, match="both a position and a name"):
+        estimate(frame.set_axis([1, 2, 3], axis=1), columns=[1, 2], **SETTINGS)
+    with pytest.warns(DistKDEWarning, match="ft and m"):
+        estimate(frame.set_axis(["x (m)", "y (m)", "z (ft)"], axis=1), **SETTINGS)

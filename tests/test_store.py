@@ -288,3 +288,23 @@ def test_a_full_disk_ends_clearly_and_resumes(cli, tiles, store, monkeypatch):
     )
     assert report(cli("run", *tiles, "-o", store, *FLAGS))["blocks_computed"] == 0
     assert_same(open_plain(store), fresh(0, 1, 2, 3))
+
+
+def test_a_store_among_other_inputs_brings_its_weights(tiles, store, tmp_path):
+    weights = np.r_[np.full(600, 3), np.ones(600)]
+    estimate(tile(0), weights=weights[:600], store=store, **SETTINGS)
+    assert_same(estimate([store, tiles[1]], **SETTINGS), fresh(0, 1, weights=weights))
+    estimate(tile(1), store=tmp_path / "other.zarr", **SETTINGS)
+    assert_same(append(store, tmp_path / "other.zarr"), fresh(0, 1, weights=weights))
+    result = estimate(tile(2), tile(3), store=tmp_path / "queries.zarr", **SETTINGS)
+    with pytest.raises(InputError, match="at its own points"):
+        append(store, tmp_path / "queries.zarr")
+    with pytest.raises(InputError, match="not a cloud"):
+        estimate(result.isel(point=slice(50)), **SETTINGS)
+
+
+def test_appending_an_edited_file_is_not_silent(tiles, store):
+    estimate(tiles[0], store=store, **SETTINGS)
+    np.save(tiles[0], tile(1))
+    with pytest.warns(DistKDEWarning, match="has changed since"):
+        assert append(store, tiles[0]).sizes["point"] == 1200

@@ -114,6 +114,7 @@ def test_the_line_is_named_in_a_later_part(tmp_path, monkeypatch):
         ("numbered.csv", rows("{n},{x},{y}"), "counts rows"),
         ("intensity.csv", "a,b,Intensity\n" + rows(), "--columns"),
         ("places.csv", "Lat,Lon,z\n" + rows(), "--lonlat"),
+        ("totals.csv", "name,x,y,z\n" + rows("a,{x},{y},{z}") + "Total,1,2,3\n", "row of totals"),
         ("twice.csv", "x,X,y\n" + rows(), "several columns"),
         ("cut.pts", "41\n" + rows("{x} {y} {z}"), "promises 41"),
         ("cut.csv.gz", gzip.compress(CLEAN.encode())[:-30], "cut off"),

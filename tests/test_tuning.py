@@ -88,6 +88,12 @@ def test_ties_and_outliers_leave_the_bandwidth_sensible(spoil):
     assert tuning.dim == 2 and 0.12 < tuning.bandwidth < 0.32
 
 
+def test_a_few_unrounded_values_do_not_hide_the_rounding(rng):
+    values = rng.exponential(0.4, 20_000)
+    values[300:] = np.round(values[300:], 1)
+    assert tune(values).bandwidth > 0.095
+
+
 @pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
 @pytest.mark.parametrize("count", [2, 3, 10])
 def test_a_handful_of_points(count, rng):

@@ -6,6 +6,7 @@ import time
 import uuid
 import weakref
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import dask
@@ -17,7 +18,7 @@ from distkde._pipeline.in_memory import run_in_memory
 from distkde._pipeline.job import Order, run_job
 from distkde._pipeline.progress import Progress
 from distkde._pipeline.stored_inputs import stored_inputs
-from distkde._readers.files import is_paths
+from distkde._readers.files import expand, is_paths, is_zarr
 from distkde._readers.inputs import Input, check_alike, open_inputs, warn_of_unknown_crs
 from distkde._settings import AUTO, ReadOptions, Settings
 from distkde._store.dataset import open_dataset
@@ -31,8 +32,8 @@ _LOADED_BYTES = 2**28
 
 def split_weights(weights: Any, options: ReadOptions) -> tuple[Any, ReadOptions]:
     """An array of weights, or options that name their column."""
-    if isinstance(weights, str | int):
-        return None, replace(options, weights=weights)
+    if isinstance(weights, str | Integral):
+        return None, replace(options, weights=weights if isinstance(weights, str) else int(weights))
     return weights, options
 
 
@@ -40,15 +41,43 @@ def _as_store(points: Any) -> tuple[Storage, Revision] | None:
     if isinstance(points, list | tuple) and len(points) == 1:
         (points,) = points
     if isinstance(points, xr.Dataset):
-        if "source" not in points.encoding:
-            raise InputError(
-                "a Dataset is not a cloud; pass its 'points' variable, or a store's path"
-            )
-        points = points.encoding["source"]
+        raise InputError(
+            "a Dataset is not a cloud; pass its 'points' variable, or its store's path"
+        )
     if isinstance(points, list | tuple) or not is_paths(points):
         return None
     storage = open_storage(points)
     return (storage, load_result(storage)) if is_store(storage) else None
+
+
+def _open_points(
+    points: Any, options: ReadOptions, weights: Any, output: str | None, is_append: bool
+) -> list[Input]:
+    """As `open_inputs`, but a store among the paths gives the cloud that it was made from."""
+    name = "the new array" if is_append else "points"
+    paths = expand(points, output) if is_paths(points) else []
+    stores = {path: found for path in paths if is_zarr(path) and (found := _as_store(path))}
+    if not stores:
+        return open_inputs(paths or points, options, weights, name, output, is_append)
+    inputs = []
+    for path in paths:
+        if path not in stores:
+            inputs += open_inputs(path, options, None, name, output, is_append)
+            continue
+        storage, stored = stores[path]
+        is_alike = (stored.options.lonlat, stored.options.classes) == (
+            options.lonlat,
+            options.classes,
+        )
+        if stored.query_layers or not is_alike or weights is not None:
+            raise InputError(
+                f"the store {path} can join other points only if it was evaluated at its own "
+                "points, agrees with them in --lonlat and --classes, and no array of weights is "
+                "given"
+            )
+        inputs += stored_inputs(storage, stored, stored.layers)
+    check_alike(inputs)
+    return inputs
 
 
 def new_order(
@@ -76,7 +105,7 @@ def new_order(
             )
         inputs, options = stored_inputs(storage, stored, stored.layers), stored.options
     else:
-        inputs = open_inputs(points, options, weights, output=root)
+        inputs = _open_points(points, options, weights, root, is_append=False)
         warn_of_unknown_crs(inputs)
     queries = []
     if query is not None:
@@ -96,7 +125,7 @@ def new_order(
 def appending_order(storage: Storage, points: Any, weights: Any) -> Order:
     stored = load_result(storage)
     weights, options = split_weights(weights, stored.options)
-    inputs = open_inputs(points, options, weights, output=storage.root, inherited=True)
+    inputs = _open_points(points, options, weights, storage.root, is_append=True)
     _require_points(inputs)
     together = [*sources_of(stored.layers), *inputs]
     check_alike(together)

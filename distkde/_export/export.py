@@ -53,7 +53,7 @@ def _check_target(target: str, revision: Revision, overwrite: bool) -> None:
     if files.isdir(target):
         raise InputError(f"{target} is a folder")
     is_named = Path(target).resolve() in {Path(source.name).resolve() for source in sources}
-    if is_named or file_fingerprint(target) in {source.fingerprint for source in sources}:
+    if is_named or file_fingerprint(target) in {source.content for source in sources}:
         raise InputError(
             f"{target} is an input of this store, and is never overwritten; choose another name"
         )

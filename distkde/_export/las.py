@@ -44,15 +44,15 @@ def write_las(exported: Exported, path: Path, compress: bool, moved: Sequence[st
 def _locate(sources: Sequence[Source], moved: Sequence[str]) -> list[str]:
     found = {file_fingerprint(path): path for path in moved}
     for source in sources:
-        if source.fingerprint not in found:
+        if source.content not in found:
             exists = filesystem(source.name).exists(source.name)
-            if not exists or file_fingerprint(source.name) != source.fingerprint:
+            if not exists or file_fingerprint(source.name) != source.content:
                 raise InputError(
                     f"the original fields are in {source.name}, which has "
                     f"{'changed' if exists else 'gone'} since the run. Give its new place with "
                     "--source, or export to another format."
                 )
-    return [found.get(source.fingerprint, source.name) for source in sources]
+    return [found.get(source.content, source.name) for source in sources]
 
 
 def _common_header(readers: Sequence[LasReader]) -> Any:

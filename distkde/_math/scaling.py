@@ -51,10 +51,19 @@ class Scaling:
         return rows <= 20 * max(float(self.median(rows)), 1)
 
     @cached_property
-    def spacing(self) -> float:
-        """The typical distance to the nearest point that is not identical."""
+    def _gaps(self) -> Floats:
+        """Per anchor, the distance to the next location; from a tie, to the next of like weight."""
         nearest = self.distances[:, NEAREST]
-        return float(self.median(np.where(np.isfinite(nearest), nearest, nearest.min())))
+        nearest = np.where(np.isfinite(nearest), nearest, nearest.min())
+        within = np.cumsum(self.distances[:, :BINS], axis=1)
+        enough = np.minimum(self.distances[:, [TIED_WEIGHT]] / 4, within[:, -1:])
+        beyond = bin_radii(self.unit)[(within >= enough).argmax(axis=1)]
+        is_tied = self.distances[:, TIED_ROWS] > 1
+        return np.where(is_tied & (beyond > 1.1 * nearest), beyond, nearest)
+
+    @cached_property
+    def spacing(self) -> float:
+        return float(self.median(self._gaps))
 
     @cached_property
     def draw_weight(self) -> float:
@@ -62,8 +71,9 @@ class Scaling:
         tied = self.is_ordinary & (self.distances[:, TIED_ROWS] > 1)
         if not tied.any():
             return self.point_weight
-        nearest = self.distances[tied, NEAREST]
-        if np.mean(nearest < 1.1 * np.quantile(nearest, 0.05)) > 0.5:  # a lattice
+        if (
+            np.mean(np.abs(self._gaps[tied] / np.median(self._gaps[tied]) - 1) < 0.06) > 0.5
+        ):  # a lattice
             return self.point_weight
         rows = self.distances[self.is_ordinary, TIED_ROWS]
         return self.point_weight * float(np.average(rows, weights=self.shares[self.is_ordinary]))

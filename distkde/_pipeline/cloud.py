@@ -94,7 +94,12 @@ def take_stock(
     if not totals.count:
         rows = sum(source.rows for source in sources)
         raise InputError(
-            f"{inputs[0].name} is empty: it has no points" + (" that are valid" if rows else "")
+            f"{inputs[0].name} is empty: it has no points"
+            + (
+                " that are valid"
+                if rows
+                else " (of the chosen --classes)" * bool(inputs[0].expected_rows)
+            )
         )
     return sources, batches, totals
 

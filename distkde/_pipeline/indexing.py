@@ -46,7 +46,9 @@ def fingerprint(inputs: Sequence[Input], executor: Executor) -> None:
     flat = [step for group in steps.values() for step in group]
     hashes = iter(executor.run("fingerprint", flat, len(flat)))
     for position, group in steps.items():
-        inputs[position].fingerprint = combine([next(hashes) for _ in group])
+        inputs[position].fingerprint = (
+            combine([next(hashes) for _ in group]) + inputs[position].weights_hash
+        )
 
 
 def _hash(batches: Callable[..., Any], first_row: int, *needs: Any) -> int:

@@ -32,6 +32,7 @@ from distkde._store.manifest import (
     Manifest,
     Request,
     Revision,
+    Source,
 )
 from distkde._store.storage import Storage
 
@@ -118,12 +119,7 @@ class _Job:
         old = self.old
         stored = old.request if old else self.pending
         if order.is_append and old:
-            request = order.request
-            held = {source.fingerprint for source in old.request.points}
-            new = [each for each in order.inputs if each.fingerprint not in held]
-            for source in request.points:
-                if source.fingerprint in held:
-                    warn(f"{source.name} is already in {self.storage.root}, and is not added again")
+            new = [each for each in order.inputs if self._is_new(as_source(each), old)]
             points = stored_inputs(self.storage, old, old.layers) + new
             queries = stored_inputs(self.storage, old, old.query_layers)
             order = replace(order, settings=old.settings, inputs=points, queries=queries)
@@ -144,6 +140,18 @@ class _Job:
             )
         settings = replace(stored.settings, strategy=order.settings.strategy)
         return replace(order, settings=settings, inputs=points, queries=queries)
+
+    def _is_new(self, source: Source, old: Revision) -> bool:
+        held = old.request.points
+        if any(each.content == source.content for each in held):
+            warn(f"{source.name} is already in {self.storage.root}, and is not added again")
+            return False
+        if "/" in source.name and any(each.name == source.name for each in held):
+            warn(
+                f"{source.name} has changed since it was added. It is appended as new, and its "
+                "earlier rows stay; to replace them, run on all the inputs with --overwrite."
+            )
+        return True
 
     def run(self) -> Revision:
         if self.old:

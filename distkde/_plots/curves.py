@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from distkde._errors import InputError
 from distkde._plots.maps import describe
@@ -77,6 +78,10 @@ def _draw_tuning(found: Any, figure: Figure) -> Figure:
         xlabel=xlabel, ylabel="estimated rms error (%)", title=f"Bandwidth {found.bandwidth:.3g}"
     )
     right.set_ylim(bottom=20 * found.error)
+    right.yaxis.set_minor_formatter(NullFormatter())
+    right.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    for axis in (left.xaxis, right.xaxis, right.yaxis):
+        axis.set_major_formatter("{x:g}")
     for ax in (left, right):
         ax.legend()
     return figure

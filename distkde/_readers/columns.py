@@ -19,6 +19,7 @@ _ALIASES = {
     **{name: name for name in ("x", "y", "z", "easting", "northing")},
     **dict.fromkeys(("elevation", "elev", "height", "altitude"), "height"),
 }
+_UNIT = re.compile(r"[(\[_ ](mm|cm|m|km|ft)[)\]]?$")
 _NO_COORDINATE = re.compile(
     r"^$|^unnamed|time|date|intensit|reflect|amplitude|colou?r|class|label|weight|return|normal|index"
     r"|(^|[ _])(id|idx|[fop]id|(object|point|row)id|red|green|blue"
@@ -62,6 +63,9 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
     if weight in chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"{name}: a column is used twice; check --columns and --weights")
     _check_shape(schema, len(chosen), name)
+    units = {found[1] for index in chosen if (found := _UNIT.search(table.label(index).lower()))}
+    if len(units) > 1:
+        warn(f"{name} has coordinates in {' and '.join(sorted(units))}; distances mix these units")
     for index in [*chosen, *([] if weight is None else [weight])]:
         if schema.is_numeric and not schema.is_numeric[index] and not schema.head.size:
             raise InputError(f"{name}: column {table.label(index)} does not hold numbers")
@@ -113,6 +117,10 @@ class _Table:
                 and column.lower() in ("x", "y", "z")
             ):
                 column = "xyz".index(column.lower())
+        elif str(column) in self.names and self.names.index(str(column)) != column:
+            raise self.ask(
+                f"{column} is both a position and a name; write the name as {str(column)!r}"
+            )
         if str(column).isdecimal() and int(column) < self.schema.width:
             return int(column)
         raise self.ask(f"there is no column {column!r}")

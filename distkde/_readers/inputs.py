@@ -15,8 +15,8 @@ from distkde._readers.base import Part, Reader, Rows, Schema, row_ranges
 from distkde._readers.cleaning import Cleaner
 from distkde._readers.columns import select
 from distkde._readers.files import expand, is_paths, reader_for
-from distkde._readers.fingerprints import file_hashers
-from distkde._readers.segments import Segment, as_dask_array
+from distkde._readers.fingerprints import combine, file_hashers, hash_batch
+from distkde._readers.segments import Segment, batch_lengths
 from distkde._settings import ReadOptions
 
 
@@ -28,6 +28,8 @@ class Input:
     expected_rows: int | None = None
     file_hashers: list[Callable[[], int]] | None = None
     fingerprint: str | None = None
+    weights_hash: str = ""  # of an array of weights that came with a file
+    is_export: bool = False
     is_weighted: bool = False
     is_single_precision: bool = False
     columns: list[str] = field(default_factory=list)
@@ -61,18 +63,51 @@ def open_inputs(
         for path in expand(points, output)
     ]
     check_alike(inputs)
+    if 0 < len(exports := [each.name for each in inputs if each.is_export]) < len(inputs):
+        raise InputError(
+            f"{exports[0]} is an export of distkde among other inputs, so its points would "
+            "probably count twice. Move it away, or name the inputs one by one without it."
+        )
     more = f" and {len(inputs) - 1} more" if len(inputs) > 1 else ""
     log.info("Input: %s%s, taking %s", inputs[0].name, more, inputs[0].taken)
-    if weights is None:
-        return inputs
-    segments = [segment for each in inputs for segment in each.segments]
-    joined = _open(
-        ArrayReader(f"{inputs[0].name} (weighted)", as_dask_array(segments, inputs[0].ambient_dim)),
-        ReadOptions(drop_invalid=options.drop_invalid),
-        weights,
-        False,
-    )
-    return [replace(joined, columns=inputs[0].columns, crs=inputs[0].crs, unit=inputs[0].unit)]
+    return inputs if weights is None else _weighted(inputs, weights, options.drop_invalid)
+
+
+def _weighted(inputs: list[Input], weights: Any, drop_invalid: bool) -> list[Input]:
+    """Files with an array of weights. The client holds the array, so it reads the files too."""
+    lengths = iter(batch_lengths([segment for each in inputs for segment in each.segments]))
+    counts = [[sum(next(lengths)) for _ in each.segments] for each in inputs]
+    weights = _checked_weights(weights, sum(map(sum, counts)))
+    weighted, row = [], 0
+    for each, rows in zip(inputs, counts, strict=True):
+        cleaner, segments, hashes, first = (
+            Cleaner("weights", True, False, drop_invalid),
+            [],
+            [],
+            row,
+        )
+        for segment, count in zip(each.segments, rows, strict=True):
+            own = weights[row : row + count]
+            segments.append(
+                Segment(
+                    partial(_attach, segment, own, row, cleaner), (), True, segment.first_row, count
+                )
+            )
+            hashes.append(hash_batch(np.array(own, float)[:, None], row - first))
+            row += count
+        each = replace(each, segments=segments, expected_rows=sum(rows), is_weighted=True)
+        weighted.append(replace(each, weights_hash=combine(hashes)))
+    return weighted
+
+
+def _attach(segment: Segment, weights: Any, first_row: int, cleaner: Cleaner) -> Iterator[Floats]:
+    done = 0
+    for batch in segment.batches():
+        own = weights[done : done + len(batch)]
+        yield from _clean_block(
+            list(range(batch.shape[1] - 1)), cleaner, first_row + done, batch, own
+        )
+        done += len(batch)
 
 
 def _array_reader(points: Any, name: str) -> Reader:
@@ -103,7 +138,7 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
     cleaner = Cleaner(reader.name, is_weighted, options.lonlat, options.drop_invalid)
     is_file = not isinstance(reader, ArrayReader | FrameReader)
     if weights is not None:
-        weights = _checked_weights(weights, schema)
+        weights = _checked_weights(weights, schema.rows)
     return Input(
         reader.name,
         3 if options.lonlat else len(selection.coordinates),
@@ -118,6 +153,7 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         path=reader.name
         if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here)
         else None,
+        is_export=any(name.endswith("density_standard") for name in schema.names or ()),
         crs=schema.crs,
         unit="km" if options.lonlat else schema.unit,
     )
@@ -130,11 +166,11 @@ def _holds_only_coordinates(schema: Schema, options: ReadOptions) -> bool:
     return not schema.names and schema.width == len(columns) and not can_apply
 
 
-def _checked_weights(weights: Any, schema: Schema) -> Any:
+def _checked_weights(weights: Any, rows: int | None) -> Any:
     weights = as_array(weights, "weights")
-    if weights.shape != (schema.rows,) or weights.dtype.kind not in "fiu":
+    if weights.shape != (rows,) or weights.dtype.kind not in "fiu":
         raise InputError(
-            f"weights must be one number per point, shape ({schema.rows},), not {weights.dtype} of "
+            f"weights must be one number per point, shape ({rows},), not {weights.dtype} of "
             f"shape {weights.shape}"
         )
     return weights

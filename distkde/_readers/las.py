@@ -1,5 +1,6 @@
 """LAS, LAZ and COPC. Only the header's scale, offset, count and CRS are used, never its bounds."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import laspy
+import lazrs
 import numpy as np
 
 from distkde._errors import InputError
@@ -18,10 +20,16 @@ _UNITS = {"metre": "m", "meter": "m", "foot": "ft", "us survey foot": "ft"}
 _MODEL_TYPE_KEY, _GEOGRAPHIC_MODEL = 1024, 2
 
 
+def _compression(header: Any) -> bytes:
+    return header.vlrs.get("LasZipVlr")[0].record_data
+
+
 @dataclass
 class LasReader(Reader):
     classes: list[int] | None = None
     fields: list[str] = field(default_factory=list)
+    # Per chunk, its first point and first byte, if chunks vary in size as COPC's do.
+    chunk_starts: np.ndarray | None = None
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
@@ -44,6 +52,8 @@ class LasReader(Reader):
                 self.require_bytes(
                     header.offset_to_point_data + count * header.point_format.size, count
                 )
+            elif count and lazrs.LazVlr(_compression(header)).uses_variable_size_chunks():
+                self._read_chunk_table(header)
             elif count:
                 self._require_last_point(las)
         dimensions = header.point_format.dimensions
@@ -52,6 +62,31 @@ class LasReader(Reader):
         schema = Schema(len(self.fields), self.fields, count)
         self._describe_crs(header, schema)
         return schema
+
+    def _read_chunk_table(self, header: Any) -> None:
+        with self.open() as file:
+            file.seek(header.offset_to_point_data)
+            table = lazrs.read_chunk_table(file, lazrs.LazVlr(_compression(header)))
+        self.chunk_starts = np.cumsum([(0, header.offset_to_point_data + 8), *table], axis=0)
+        if (held := self.chunk_starts[-1, 0]) != header.point_count:
+            raise EOFError(
+                f"its header promises {header.point_count:,} points, and it holds {held:,}"
+            )
+
+    def _read_chunks(self, header: Any, part: Part) -> Any:
+        """lazrs lands on the wrong point when it seeks among chunks of varying size."""
+        assert self.chunk_starts is not None
+        first, last = np.searchsorted(self.chunk_starts[:, 0], part)
+        starts = self.chunk_starts[first : last + 1]
+        with self.open() as file:
+            file.seek(starts[0, 1])
+            data = file.read(starts[-1, 1] - starts[0, 1])
+        points = laspy.ScaleAwarePointRecord.zeros(part[1] - part[0], header=header)
+        table = [(count, size) for count, size in np.diff(starts, axis=0).tolist()]
+        lazrs.decompress_points_with_chunk_table(
+            data, _compression(header), points.array.view(np.uint8), table
+        )
+        return points
 
     def _require_last_point(self, las: Any) -> None:
         count = las.header.point_count
@@ -89,6 +124,11 @@ class LasReader(Reader):
 
     def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
         assert schema.rows is not None
+        if self.chunk_starts is not None:
+            starts = self.chunk_starts[:, 0]
+            step = min(batch_rows, max(schema.rows // 4, _USUAL_CHUNK))
+            firsts = starts[np.unique(starts // step, return_index=True)[1]].tolist()
+            return list(itertools.pairwise(sorted({*firsts, schema.rows})))
         chunks = min(batch_rows // _USUAL_CHUNK, math.ceil(schema.rows / 4 / _USUAL_CHUNK))
         return row_ranges(schema.rows, chunks * _USUAL_CHUNK or batch_rows)
 
@@ -103,8 +143,11 @@ class LasReader(Reader):
     def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         start, stop = part
         with self.opened() as las:
-            las.seek(start)
-            points = las.read_points(stop - start)
+            if self.chunk_starts is None:
+                las.seek(start)
+                points = las.read_points(stop - start)
+            else:
+                points = self._read_chunks(las.header, part)
             if len(points) != stop - start:
                 raise EOFError(f"it ends at point {start + len(points):,}")
         kept = self.kept(points)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distkde._readers.base import Part, Reader, Rows, Schema, as_columns, decoding
+from distkde._readers.columns import role
 
 
 @dataclass
@@ -17,9 +18,9 @@ class ParquetReader(Reader):
     def schema(self) -> Schema:
         with self.open() as file, decoding(self.name, "Parquet"):
             parquet = pq.ParquetFile(file)
-            fields = [
-                each for each in parquet.schema_arrow if not each.name.startswith("__index_level")
-            ]
+            stored = parquet.schema_arrow
+            index = (stored.pandas_metadata or {}).get("index_columns", [])
+            fields = [each for each in stored if each.name not in index or role(each.name)]
             self.fields = [each.name for each in fields]
             kinds = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal)
             return Schema(

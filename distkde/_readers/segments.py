@@ -28,16 +28,21 @@ class Segment:
     rows: int | None = None
 
 
+def batch_lengths(segments: Sequence[Segment]) -> Sequence[list[int]]:
+    """Segments of unknown length are read, to count their rows."""
+    return dask.compute(
+        *(
+            [each.rows] if each.rows is not None else _later("count-rows", _count, each)
+            for each in segments
+        )
+    )
+
+
 def as_dask_array(segments: Sequence[Segment], ambient_dim: int) -> Any:
-    """The coordinates. Segments of unknown length are read once here, to count their rows."""
     import dask.array as da
 
-    counting = [
-        [each.rows] if each.rows is not None else _later("count-rows", _count, each)
-        for each in segments
-    ]
     chunks = []
-    for segment, lengths in zip(segments, dask.compute(*counting), strict=True):
+    for segment, lengths in zip(segments, batch_lengths(segments), strict=True):
         step = max(1, _MOST_CHUNK_VALUES // ambient_dim // max([*lengths, 1]))
         for first in range(0, len(lengths), step):
             if rows := sum(lengths[first : first + step]):

@@ -32,6 +32,7 @@ from distkde._readers.text_layout import (
 _BLOCK_BYTES = 2**22
 _PART_BYTES = 2**26
 _WHOLE = (0, -1)
+_TOTALS_LINE = re.compile(rb'"?(grand )?(total|sum|average|mean)s?:?"?[,;\t]', re.IGNORECASE)
 _COMMENT_LINE = re.compile(rb"\n[ \t]*(#|//|%)")
 
 
@@ -133,6 +134,7 @@ class TextReader(Reader):
         layout, lines, rows = self.layout, 0, 0
         skipped = layout.skipped_lines if part[0] == 0 else 0
         counts: list[int] = []
+        block = b""
         for block in self._blocks(part):
             if lines == 0:
                 block = block.removeprefix(codecs.BOM_UTF8)
@@ -149,6 +151,10 @@ class TextReader(Reader):
             lines, rows = lines + block.count(b"\n"), rows + len(values)
             if rows == layout.most_rows:
                 return
+        if _TOTALS_LINE.match(block, block.rfind(b"\n", 0, -1) + 1) and (
+            part == _WHOLE or part[1] == self.size()
+        ):
+            raise InputError(f"{self.name} ends in a row of totals, which is no point; remove it")
         promised = layout.most_rows or (layout.promised_rows or 0) + sum(counts)
         if rows < promised:
             raise InputError(

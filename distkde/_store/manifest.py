@@ -31,6 +31,11 @@ class Source:
     rows: int = 0
     box: list[float] | None = None
 
+    @property
+    def content(self) -> str:
+        """The fingerprint without that of any separate weights, which follows it."""
+        return self.fingerprint[:16]
+
 
 @dataclass
 class Layer:
