@@ -42,6 +42,11 @@ def kdepy(points: np.ndarray, bandwidth: float) -> None:
     RegularGridInterpolator((grid[::GRID, 0], grid[:GRID, 1]), values.reshape(GRID, GRID))(points)
 
 
+def turned_surface(count: int, axes: int) -> np.ndarray:
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(axes, axes))).Q
+    return distkde.datasets.hemisphere(count).points @ rotation[:3]
+
+
 def curved_surface(count: int, axes: int) -> np.ndarray:
     """The disk, bent through random waves so that it spans all the axes, at about its own scale."""
     rng = np.random.default_rng(0)
@@ -54,7 +59,8 @@ def against_peers() -> Iterator[tuple[str, ...]]:
     for name, points, bandwidth, method, rtol, target in (
         ("100k disk", small, 0.05, "exact", 1e-6, 20),
         ("1M disk", large, 0.005, "exact", 1e-6, 40),
-        ("50k surface in R^100", curved_surface(50_000, 100), 0.05, "exact", 1e-6, 5),
+        ("50k hemisphere turned into R^100", turned_surface(50_000, 100), 0.05, "exact", 1e-6, 5),
+        ("50k disk bent through all of R^100", curved_surface(50_000, 100), 0.05, "exact", 1e-6, 5),
         ("1M disk", large, 0.05, "fast", 1e-3, 2000),
     ):
         run = partial(distkde.estimate, bandwidth=bandwidth, dim=2, method=method)
@@ -66,7 +72,7 @@ def against_peers() -> Iterator[tuple[str, ...]]:
             work,
             f"{ours:.2f} s",
             f"scikit-learn, rtol {rtol:g}: {peer:,.0f} s",
-            f"{peer / ours:,.0f}× faster",
+            f"{peer / ours:,.1f}× faster",
             f"{target:,}×",
         )
     peer = best_time(partial(kdepy, large, 0.05), 4)

@@ -22,6 +22,7 @@ _BROADCAST_SHARE = 0.2
 _SECONDS_PER_PAIR = 2e-9
 _SECONDS_PER_POINT = 1.5e-6
 _CELLS_IN_REACH = 3000
+_BREAK_EVEN_NEIGHBOURS = 4000
 _CROWDED = 20_000
 _LONG_SECONDS = 5
 
@@ -99,7 +100,7 @@ def choose_method(asked: str, work: Workload) -> str:
     if asked != AUTO:
         return asked
     # A job of a blink is not worth approximating.
-    is_faster = work.pairs("exact") > max(2 * work.pairs("fast"), 2e8)
+    is_faster = work.neighbours > _BREAK_EVEN_NEIGHBOURS and work.pairs("exact") > 2e8
     method = "fast" if is_faster else "exact"
     log.info("Method: %s (about %s points within reach of each)", method, f"{work.neighbours:,.0f}")
     return method
