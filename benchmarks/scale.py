@@ -50,7 +50,8 @@ CASES = {
     "clustered": Case(0.1, "--bandwidth 0.002 --dim 2", clustered),
     "wide": Case(0.1, "--bandwidth 0.3 --dim 2"),
     "exact": Case(0.1, "--bandwidth 0.001 --dim 2 --method exact"),
-    "one-worker": Case(0.1, "--bandwidth 0.02 --dim 2", workers=1),
+    "two-workers": Case(0.3, "--bandwidth 0.02 --dim 2"),
+    "one-worker": Case(0.3, "--bandwidth 0.02 --dim 2", workers=1),
 }
 
 
@@ -63,7 +64,7 @@ def watch(command: list[str], log: Path) -> tuple[bytes, float, dict[int, int], 
             with suppress(psutil.NoSuchProcess):
                 for each in (process, *process.children()):
                     peaks[each.pid] = max(peaks.get(each.pid, 0), each.memory_info().rss)
-            time.sleep(0.1)
+            time.sleep(0.25)
     if process.returncode:
         sys.exit(log.read_text())
     return process.stdout.read(), time.perf_counter() - started, peaks, peaks.pop(process.pid)

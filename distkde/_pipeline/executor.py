@@ -32,6 +32,7 @@ from distkde._version import __version__
 
 # Steps are built and submitted this many at a time, so that no graph grows with the cloud.
 _WINDOW = 128
+_MANY_TASKS = 16
 _SECONDS_TO_STOP = 30
 
 
@@ -203,6 +204,8 @@ class ClusterExecutor(Executor):
 
         def collect(down_to: int) -> None:
             while len(in_flight) > down_to:
+                if len(in_flight) > _MANY_TASKS:
+                    time.sleep(0.1)  # gathering one at a time costs the scheduler as much as a task
                 futures = finished.next_batch()
                 for future, value in zip(futures, self.client.gather(futures), strict=True):
                     results[in_flight.pop(future)] = value
