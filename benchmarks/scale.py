@@ -50,6 +50,7 @@ CASES = {
     "clustered": Case(0.1, "--bandwidth 0.002 --dim 2", clustered),
     "wide": Case(0.1, "--bandwidth 0.3 --dim 2"),
     "exact": Case(0.1, "--bandwidth 0.001 --dim 2 --method exact"),
+    "exact-one-worker": Case(0.1, "--bandwidth 0.001 --dim 2 --method exact", workers=1),
     "two-workers": Case(0.3, "--bandwidth 0.02 --dim 2"),
     "one-worker": Case(0.3, "--bandwidth 0.02 --dim 2", workers=1),
 }
