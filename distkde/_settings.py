@@ -75,6 +75,11 @@ class Settings:
         self.ratio, self.tol = float(self.ratio), float(self.tol)
         _as_flags(self, "tangent", "leave_one_out")
 
+    @property
+    def is_explicit(self) -> bool:
+        """Whether nothing that affects the result is left to be chosen."""
+        return not isinstance(self.bandwidth, str) and AUTO not in (self.dim, self.method)
+
     def check_against(self, ambient_dim: int) -> None:
         if self.dim != AUTO and self.dim > ambient_dim:
             raise InputError(

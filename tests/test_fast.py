@@ -89,7 +89,7 @@ def test_the_summary_does_not_grow_with_the_cloud():
         summarise(build_tree(as_records(datasets.disk(n).points)), 0.3).nbytes
         for n in (100_000, 800_000)
     ]
-    assert sizes[1] <= sizes[0] < 200_000
+    assert sizes[1] <= sizes[0] < 100_000 * 4 * 8 / 10  # a tenth of the smaller cloud's records
 
 
 def test_automatic_method_says_what_it_chose(caplog):

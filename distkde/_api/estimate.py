@@ -10,7 +10,8 @@ from distkde._api.orders import appending_order, fulfil, new_order
 from distkde._errors import InputError
 from distkde._pipeline.progress import default_progress
 from distkde._readers.files import is_paths
-from distkde._readers.inputs import open_inputs, warn_of_unknown_crs
+from distkde._readers.inputs import open_inputs
+from distkde._readers.merging import warn_of_unknown_crs
 from distkde._readers.segments import as_dask_array
 from distkde._settings import ReadOptions, Settings
 from distkde._store.storage import open_storage

@@ -15,11 +15,13 @@ import xarray as xr
 from distkde._errors import InputError
 from distkde._pipeline.executor import ClusterExecutor, Executor, one_blas_thread, open_executor
 from distkde._pipeline.in_memory import run_in_memory
-from distkde._pipeline.job import Order, run_job
+from distkde._pipeline.job import run_job
+from distkde._pipeline.order import Order
 from distkde._pipeline.progress import Progress
 from distkde._pipeline.stored_inputs import stored_inputs
 from distkde._readers.files import expand, is_paths, is_zarr
-from distkde._readers.inputs import Input, check_alike, open_inputs, warn_of_unknown_crs
+from distkde._readers.inputs import Input, open_inputs
+from distkde._readers.merging import check_alike, warn_of_unknown_crs
 from distkde._settings import AUTO, ReadOptions, Settings
 from distkde._store.dataset import open_dataset
 from distkde._store.lifecycle import require_ours_or_empty

@@ -14,8 +14,9 @@ from distkde._pipeline.choosing import choose_dimension, kernel_for
 from distkde._pipeline.cloud import Blocks, check_weights
 from distkde._pipeline.executor import Executor, one_blas_thread, open_executor
 from distkde._pipeline.in_memory import index_in_memory
-from distkde._pipeline.job import Order, writing
+from distkde._pipeline.job import writing
 from distkde._pipeline.layering import Layering
+from distkde._pipeline.order import Order
 from distkde._pipeline.progress import Progress, default_progress
 from distkde._pipeline.tuning import Tuner
 from distkde._settings import ReadOptions, Settings

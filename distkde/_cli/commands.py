@@ -15,7 +15,7 @@ from distkde._api.tune import tune_order
 from distkde._cli import reports
 from distkde._cli.cluster import connected
 from distkde._errors import InputError
-from distkde._pipeline.job import Order
+from distkde._pipeline.order import Order
 from distkde._settings import ReadOptions, Settings
 from distkde._store.storage import Storage, open_storage
 

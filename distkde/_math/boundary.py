@@ -8,7 +8,8 @@ from scipy.special import erf
 
 from distkde._math.jit import Floats, inline, jit
 from distkde._math.kernel import Kernel
-from distkde._math.passes import NARROW, SUPPORTED, WIDE, Cuts
+from distkde._math.passes import Cuts
+from distkde._math.point_sums import NARROW, SUPPORTED, WIDE
 from distkde._math.tangent import project
 
 # Columns of a result. Densities are not yet divided by the total weight and the kernel's volume,

@@ -8,15 +8,8 @@ import numpy as np
 from distkde._math.boundary import INSIDE, Boundary, finish, solve_boundary
 from distkde._math.jit import Floats
 from distkde._math.kernel import Kernel
-from distkde._math.passes import (
-    NARROW,
-    SUPPORTED,
-    WIDE,
-    Cuts,
-    Queries,
-    add_cut_sums,
-    add_moments,
-)
+from distkde._math.passes import Cuts, Queries, add_cut_sums, add_moments
+from distkde._math.point_sums import NARROW, SUPPORTED, WIDE
 from distkde._math.tree import WEIGHT, Tree
 
 _MOST_MOMENTS = 2**21

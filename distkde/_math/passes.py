@@ -20,16 +20,18 @@ from distkde._math.jit import (
 )
 from distkde._math.kernel import Kernel, Scales
 from distkde._math.point_sums import (
+    NARROW,
+    SUPPORTED,
+    WIDE,
+    add_point_cuts,
     add_point_moments,
     add_second_moments,
     add_second_moments_by_product,
     any_point_outward,
-    cut_sums,
     swap_weight,
 )
 from distkde._math.tree import Tree
 
-NARROW, WIDE, SUPPORTED = 0, 1, 2
 # In bandwidths. A point exactly on the cut stays in, however the direction was rounded.
 _CUT_SLACK = 1e-12
 _PRODUCT_FROM_AXES = 10
@@ -144,22 +146,6 @@ def _first_pass(
                 add_cell_moments(axes, cells, count, local[0], scales, weight, sums[index])
 
 
-@inline
-def _add_point_cuts(
-    axes: Axes,
-    bench: Floats,
-    count: int,
-    query: Floats,
-    direction: Floats,
-    limit: float,
-    scales: Scales,
-    out: Floats,
-) -> None:
-    narrow, wide = cut_sums(axes, bench, count, query, direction, limit, scales)
-    out[NARROW] += narrow
-    out[WIDE] += wide
-
-
 @jit
 def _second_pass(
     axes: Axes,
@@ -186,7 +172,7 @@ def _second_pass(
                 query, outward, out = queries[index], cuts.direction[index], sums[index]
                 limit = (cuts.distance[index] + _CUT_SLACK) * h
                 own = swap_weight(d, points, count, query[d + 1], 0.0) if skip_own else 0.0
-                _add_point_cuts(axes, points, count, query, outward, limit, scales, out)
+                add_point_cuts(axes, points, count, query, outward, limit, scales, out)
                 if not out[SUPPORTED]:
                     out[SUPPORTED] = any_point_outward(axes, points, count, query, outward, h)
                 if skip_own:
@@ -212,7 +198,7 @@ def _second_pass(
                     done, near = gather_points(
                         axes, tree, found[2, :opened], done, box, np.inf, points
                     )
-                    _add_point_cuts(axes, points, near, query, outward, limit, scales, out)
+                    add_point_cuts(axes, points, near, query, outward, limit, scales, out)
                 if not out[SUPPORTED]:
                     out[SUPPORTED] = _any_cell_outward(axes, tree, nodes, space, query, outward, h)
 

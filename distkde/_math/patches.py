@@ -51,6 +51,7 @@ _ROUNDS = (
     _Round(0.02, 0.0, 3000),
 )
 _QUERIES_PER_PROBE = 2
+_TOLERATED_MISS = 0.003
 _PROBE_OFFSET = 0.85  # of a patch's half-width; inside the box, the worst error is smaller
 _INTERPOLATED = (STANDARD, CUT, DENSITY, STDERR)
 
@@ -68,15 +69,21 @@ def interpolate(
 
 
 @cache
-def _stencil(d: int) -> tuple[Floats, Floats]:
-    """Probes in [-1, 1]^d, and the matrix that turns their values into coefficients."""
+def _stencil(d: int) -> tuple[Floats, Floats, Floats]:
+    """Probes in [-1, 1]^d, and the matrices that give a quadratic and its miss from their values.
+
+    The last probe takes no part in the fit, and so checks it.
+    """
     unit = np.eye(d)
     corners = [unit[a] + unit[b] for a, b in itertools.combinations(range(d), 2)]
-    probes = _PROBE_OFFSET * np.array([np.zeros(d), *unit, *-unit, *corners])
-    terms = [np.ones(len(probes))]
+    check = np.full(d, -1.0 if d > 1 else -0.5)
+    probes = _PROBE_OFFSET * np.array([np.zeros(d), *unit, *-unit, *corners, check])
+    columns = [np.ones(len(probes))]
     for axis in range(d):
-        terms += [probes[:, axis], *(probes[:, axis] * probes[:, b] for b in range(axis + 1))]
-    return probes, np.linalg.inv(np.column_stack(terms))
+        columns += [probes[:, axis], *(probes[:, axis] * probes[:, b] for b in range(axis + 1))]
+    terms = np.column_stack(columns)
+    fit = np.pad(np.linalg.inv(terms[:-1]), ((0, 0), (0, 1)))
+    return probes, fit, terms[-1] @ fit - np.eye(len(probes))[-1]
 
 
 def _interpolate_patches(
@@ -90,7 +97,7 @@ def _interpolate_patches(
     results: Floats,
 ) -> None:
     d, kernel = block.ambient_dim, estimator.kernel
-    stencil, to_coefficients = _stencil(d)
+    stencil, to_coefficients, to_miss = _stencil(d)
     nodes = np.empty(len(block.links), np.int64)
     limit2, fewest = (this.diameter * kernel.bandwidth) ** 2, _QUERIES_PER_PROBE * len(stencil)
     nodes = nodes[: _find_patches(axes_of(d), block, distinct, limit2, fewest, is_left, nodes)]
@@ -112,7 +119,8 @@ def _interpolate_patches(
     fields = np.hstack([values[:, _INTERPOLATED], boundary.offset]).reshape(
         len(nodes), len(stencil), -1
     )
-    is_smooth &= np.ptp(fields[:, :, 2], axis=1) < 0.25 * fields[:, :, 2].min(axis=1)
+    densities = fields[:, :, : _INTERPOLATED.index(DENSITY) + 1]
+    is_smooth &= (np.abs(to_miss @ densities) < _TOLERATED_MISS * densities.min(axis=1)).all(axis=1)
     coefficients = to_coefficients @ fields[is_smooth]
     _fill(
         axes_of(d),

@@ -22,6 +22,9 @@ from distkde._math.packs import (
     zeros,
 )
 
+# The columns of the sums of pass 2.
+NARROW, WIDE, SUPPORTED = 0, 1, 2
+
 
 @inline
 def swap_weight(d: int, bench: Floats, count: int, row: float, weight: float) -> float:
@@ -105,7 +108,7 @@ def add_second_moments_by_product(
 
 
 @inline
-def cut_sums(
+def add_point_cuts(
     axes: Axes,
     bench: Floats,
     count: int,
@@ -113,8 +116,9 @@ def cut_sums(
     direction: Floats,
     limit: float,
     scales: Scales,
-) -> tuple[float, float]:
-    """Both kernels' sums over the points at most `limit` along `direction`."""
+    sums: Floats,
+) -> None:
+    """Add both kernels' sums over the points at most `limit` along `direction`."""
     d = len(axes)
     narrow_sum = wide_sum = zeros(bench)
     for slot in range(0, count, DOUBLES):
@@ -127,7 +131,8 @@ def cut_sums(
             narrow = exp2_to_1e12(distance2 * scales.decay)
         narrow_sum += weight * if_at_most(distance2, scales.reach2, narrow)
         wide_sum += weight * if_at_most(distance2, scales.wide_reach2, wide)
-    return total(narrow_sum), total(wide_sum)
+    sums[NARROW] += total(narrow_sum)
+    sums[WIDE] += total(wide_sum)
 
 
 @inline

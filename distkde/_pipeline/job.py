@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from distkde._errors import DamagedStoreError
 from distkde._locations import filesystem
@@ -10,17 +10,17 @@ from distkde._log import log, warn
 from distkde._math.jit import Floats
 from distkde._pipeline import choosing
 from distkde._pipeline.checkpoints import Checkpoints
-from distkde._pipeline.cloud import Blocks, as_source, check_weights
+from distkde._pipeline.cloud import Blocks, check_weights
 from distkde._pipeline.executor import Executor
 from distkde._pipeline.indexing import fingerprint
 from distkde._pipeline.layering import Layering
+from distkde._pipeline.order import Order, reconcile
 from distkde._pipeline.revising import Update
-from distkde._pipeline.stored_inputs import stored_inputs
 from distkde._pipeline.tuning import Tuner
 from distkde._pipeline.verification import Damage, find_damage
 from distkde._plan import changes, costs
 from distkde._readers.inputs import Input
-from distkde._settings import AUTO, ReadOptions, Settings
+from distkde._settings import AUTO
 from distkde._store import lifecycle
 from distkde._store.index import Shelf, layer_key, load_table
 from distkde._store.lock import hold_lock
@@ -32,29 +32,8 @@ from distkde._store.manifest import (
     Manifest,
     Request,
     Revision,
-    Source,
 )
 from distkde._store.storage import Storage
-
-
-@dataclass
-class Order:
-    """What the user asked for."""
-
-    settings: Settings
-    options: ReadOptions
-    inputs: list[Input]
-    queries: list[Input] = field(default_factory=list)
-    overwrite: bool = False
-    is_append: bool = False  # `inputs` add to those in the store
-    donor: tuple[Storage, Revision] | None = None  # a store whose index holds `inputs`
-
-    @property
-    def request(self) -> Request:
-        points, queries = (
-            [as_source(each) for each in group] for group in (self.inputs, self.queries)
-        )
-        return Request(self.settings, self.options, points, queries)
 
 
 @contextmanager
@@ -108,50 +87,11 @@ class _Job:
     ) -> None:
         self.storage, self.executor = storage, executor
         self.old, self.pending = manifest.result, manifest.pending
-        self.order = self._reconcile(order)
+        self.order = reconcile(order, storage, manifest)
         self.damage = Damage()
         self.blocks_computed = 0
         donor = order.donor[0] if order.donor and order.donor[0] != storage else None
         self.layering = Layering(storage, executor, order.options, order.settings.block_size, donor)
-
-    def _reconcile(self, order: Order) -> Order:
-        """Refuse what would change the stored result, and keep known inputs in stored order."""
-        old = self.old
-        stored = old.request if old else self.pending
-        if order.is_append and old:
-            new = [each for each in order.inputs if self._is_new(as_source(each), old)]
-            points = stored_inputs(self.storage, old, old.layers) + new
-            queries = stored_inputs(self.storage, old, old.query_layers)
-            order = replace(order, settings=old.settings, inputs=points, queries=queries)
-        if not stored or order.overwrite:
-            return order
-        changes.refuse_changes(stored, order.request, self.storage.root)
-        points = [
-            order.inputs[at] for at in changes.stored_order(stored.points, order.request.points)
-        ]
-        queries = [
-            order.queries[at] for at in changes.stored_order(stored.queries, order.request.queries)
-        ]
-        if any(
-            a is not b for a, b in zip(points + queries, order.inputs + order.queries, strict=True)
-        ):
-            log.info(
-                "Rows keep the store's order of inputs, with new inputs last; see its 'sources'"
-            )
-        settings = replace(stored.settings, strategy=order.settings.strategy)
-        return replace(order, settings=settings, inputs=points, queries=queries)
-
-    def _is_new(self, source: Source, old: Revision) -> bool:
-        held = old.request.points
-        if any(each.content == source.content for each in held):
-            warn(f"{source.name} is already in {self.storage.root}, and is not added again")
-            return False
-        if "/" in source.name and any(each.name == source.name for each in held):
-            warn(
-                f"{source.name} has changed since it was added. It is appended as new, and its "
-                "earlier rows stay; to replace them, run on all the inputs with --overwrite."
-            )
-        return True
 
     def run(self) -> Revision:
         if self.old:
@@ -240,20 +180,13 @@ class _Job:
 
     def _earlier_choice(self, layers: list[Layer]) -> Choice | None:
         """Automatic settings stay as stored. With overwrite, only if a fresh run agrees."""
-        asked = self.order.request
+        asked, wanted = self.order.request, self.order.settings
         for stored in (self.old and self.old.request, self.pending):
             if not stored or not stored.choice or changes.setting_differences(stored, asked):
                 continue
-            is_fresh = stored.choice.made_for == [layer.id for layer in layers]
-            is_fixed = stored.choice.kernel.bandwidth == asked.settings.bandwidth and AUTO not in (
-                asked.settings.dim,
-                asked.settings.method,
-            )
-            if (
-                not self.order.overwrite
-                or is_fixed
-                or (is_fresh and stored.settings.method == asked.settings.method)
-            ):
+            is_same_cloud = stored.choice.made_for == [layer.id for layer in layers]
+            is_same_rule = stored.settings.method == wanted.method
+            if not self.order.overwrite or wanted.is_explicit or (is_same_cloud and is_same_rule):
                 return stored.choice
         return None
 

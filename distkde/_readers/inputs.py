@@ -1,6 +1,6 @@
 """Whatever the user passes as points, as inputs that a pipeline can read in segments."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._log import log, warn
+from distkde._log import log
 from distkde._math.jit import Floats
 from distkde._readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
 from distkde._readers.base import Part, Reader, Rows, Schema, row_ranges
@@ -16,6 +16,7 @@ from distkde._readers.cleaning import Cleaner
 from distkde._readers.columns import select
 from distkde._readers.files import expand, is_paths, reader_for
 from distkde._readers.fingerprints import combine, file_hashers, hash_batch
+from distkde._readers.merging import check_alike
 from distkde._readers.segments import Segment, batch_lengths
 from distkde._settings import ReadOptions
 
@@ -256,38 +257,3 @@ def _clean_block(
 ) -> list[Floats]:
     rows = Rows(pick_columns(block, columns), lambda index: f"row {first_row + index}")
     return [cleaner(_with_weights(rows, weights))]
-
-
-def check_alike(inputs: Sequence[Any]) -> None:
-    """Refuse to merge inputs, or stored sources, whose coordinates mean different things."""
-    first = inputs[0]
-    for other in inputs[1:]:
-        if other.ambient_dim != first.ambient_dim:
-            raise InputError(
-                f"{other.name} has dimension {other.ambient_dim} but {first.name} has dimension "
-                f"{first.ambient_dim}; both need the same number of coordinates"
-            )
-        ours, theirs = ([name.casefold() for name in each.columns] for each in (first, other))
-        if ours != theirs and sorted(ours) == sorted(theirs):
-            raise InputError(
-                f"{first.name} and {other.name} have their columns in different orders; choose one "
-                "with --columns"
-            )
-    located = {each.crs: each for each in inputs if each.crs}
-    if len(located) > 1:
-        from pyproj import CRS
-
-        (crs, one), *others = ((CRS(text), each) for text, each in located.items())
-        for other_crs, other in others:
-            if not crs.equals(other_crs, ignore_axis_order=True):
-                raise InputError(
-                    f"{one.name} and {other.name} have different CRS ({crs.name}; "
-                    f"{other_crs.name}). Reproject them to one, or join the arrays from "
-                    "distkde.read yourself."
-                )
-
-
-def warn_of_unknown_crs(inputs: Sequence[Any]) -> None:
-    unknown = [each.name for each in inputs if not each.crs]
-    if 0 < len(unknown) < len(inputs):
-        warn(f"{unknown[0]} has no CRS, and is taken to share that of the other inputs")
