@@ -5,10 +5,8 @@ import os
 import shutil
 import signal
 import subprocess
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -18,6 +16,7 @@ from helpers import COMMAND, assert_same, open_plain, tile
 from numpy.testing import assert_allclose
 
 from distkde import estimate
+from distkde._pipeline.progress import Progress
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Object at")]
 SETTINGS = {"bandwidth": 0.02, "dim": 2, "method": "exact"}
@@ -136,29 +135,27 @@ def grow_and_shrink(cluster, client):
 
 
 @pytest.mark.parametrize(
-    ("disturb", "moment"), [(kill_a_worker, 5), (kill_a_worker, 6), (grow_and_shrink, 6)]
+    ("disturb", "stage"),
+    [(kill_a_worker, "index"), (kill_a_worker, "estimate"), (grow_and_shrink, "estimate")],
 )
-def test_workers_that_die_join_and_leave(disturb, moment, survey, store):
-    paths, _, _ = survey
-    # A wider kernel, so that the job outlasts the start of a worker.
-    settings = SETTINGS | {"bandwidth": 0.2 if disturb is grow_and_shrink else 0.02}
-    clean, is_over = estimate(paths, **settings), threading.Event()
+def test_workers_that_die_join_and_leave(disturb, stage, survey, store, monkeypatch):
+    paths, _, clean = survey
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, **options) as cluster,
-        Client(cluster) as client,
-        ThreadPoolExecutor(1) as pool,
-    ):
+    disturbed = []
 
-        def interfere():
-            wait_for(store, moment, lambda: not is_over.is_set())
-            disturb(cluster, client)
-            return not is_over.is_set()
+    @contextmanager
+    def interfering(self, name, total):
+        """At the first progress. With this many blocks, some are not yet submitted then."""
 
-        was_in_time = pool.submit(interfere)
-        try:
-            estimate(paths, store=store, **settings, **ROUTE)
-        finally:
-            is_over.set()
-        assert was_in_time.result()
+        def advance(count):
+            if name == stage and not disturbed:
+                disturbed.append(count)
+                disturb(cluster, client)
+
+        yield advance
+
+    monkeypatch.setattr(Progress, "stage", interfering)
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        result = estimate(paths, store=store, strategy="blocked", block_size=300, **SETTINGS)
+    assert disturbed[0] < result.encoding["blocks_total"]
     assert_same(open_plain(store), clean)

@@ -33,7 +33,7 @@ def test_an_interrupted_cell_leaves_the_client_usable_and_the_store_resumable(st
             run(
                 "import distkde, distributed\nclient = distributed.Client(n_workers=2, "
                 "threads_per_worker=1, dashboard_address='127.0.0.1:0')\npoints = "
-                "distkde.datasets.disk(200_000).points"
+                "distkde.datasets.disk(300_000).points"
             )
             == "ok"
         )
