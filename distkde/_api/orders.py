@@ -172,8 +172,7 @@ def fulfil(order: Order, output: Storage | None, progress: Progress) -> xr.Datas
             storage = output or scratch_storage()
             result, computed = run_job(storage, order, executor)
             dataset = open_dataset(storage, result)
-            total = sum(layer.blocks for layer in result.evaluated)
-            dataset.encoding.update(blocks_total=total, blocks_computed=computed)
+            dataset.encoding.update(blocks_total=result.blocks, blocks_computed=computed)
     if not output and dataset.nbytes < _LOADED_BYTES:
         dataset.load(scheduler="threads").encoding.pop("source", None)
     dataset.encoding["seconds"] = time.perf_counter() - started

@@ -19,15 +19,12 @@ def store_status(storage: Storage, verify: bool, progress: Progress) -> dict[str
     status: dict[str, Any] = {"store": storage.root, "format_version": FORMAT_VERSION}
     state, damaged = "incomplete", []
     if result := manifest.result:
-        blocks = sum(layer.blocks for layer in result.evaluated)
-        status |= {**result_attributes(result), "rows": result.rows, "blocks_total": blocks}
+        status |= {**result_attributes(result), "rows": result.rows, "blocks_total": result.blocks}
         hidden = unpublished(storage, result)
         state = "updating" if manifest.pending else "unpublished" if hidden else "complete"
         if verify:
             with open_executor(progress) as executor:
-                damaged = find_damage(
-                    storage, result, result.layers + result.query_layers, executor
-                ).keys
+                damaged = find_damage(storage, result, result.all_layers, executor).keys
             damaged += hidden
     return status | {
         "state": "damaged" if damaged else state,

@@ -1,7 +1,6 @@
 """One function per command."""
 
 import json
-import math
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
@@ -135,7 +134,7 @@ def demo(flags: Namespace) -> None:
 
     sample = datasets.hemisphere(flags.points)
     # The best bandwidth on a surface shrinks as the sixth root of the number of points.
-    settings = Settings(math.sqrt(0.02) * (10422 / flags.points) ** (1 / 6), sample.dim)
+    settings = Settings(sample.bandwidth * (10422 / flags.points) ** (1 / 6), sample.dim)
     storage = open_storage(flags.output) if flags.output else scratch_storage()
     order = new_order(sample.points, None, None, settings, ReadOptions(), storage)
     if not (flags.scheduler or flags.scheduler_file):

@@ -45,7 +45,7 @@ def export(store: str, output: str, overwrite: bool, moved: Sequence[str]) -> in
 
 
 def _check_target(target: str, revision: Revision, overwrite: bool) -> None:
-    files, sources = filesystem(target), sources_of(revision.layers + revision.query_layers)
+    files, sources = filesystem(target), sources_of(revision.all_layers)
     if not is_url(target) and not Path(target).parent.is_dir():
         raise InputError(f"the folder {Path(target).parent} does not exist")
     if not files.exists(target):

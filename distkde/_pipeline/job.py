@@ -122,7 +122,7 @@ class _Job:
 
     def _verify(self) -> None:
         layers = [
-            *(self.old.layers + self.old.query_layers if self.old else ()),
+            *(self.old.all_layers if self.old else ()),
             *self.layering.used,
         ]
         self.damage = find_damage(self.storage, self.old, layers, self.executor)

@@ -79,25 +79,25 @@ def _weighted(inputs: list[Input], weights: Any, drop_invalid: bool) -> list[Inp
     lengths = iter(batch_lengths([segment for each in inputs for segment in each.segments]))
     counts = [[sum(next(lengths)) for _ in each.segments] for each in inputs]
     weights = _checked_weights(weights, sum(map(sum, counts)))
+    cleaner = Cleaner("weights", has_weights=True, lonlat=False, drop_invalid=drop_invalid)
     weighted, row = [], 0
     for each, rows in zip(inputs, counts, strict=True):
-        cleaner, segments, hashes, first = (
-            Cleaner("weights", True, False, drop_invalid),
-            [],
-            [],
-            row,
-        )
+        segments, hashes, first = [], [], row
         for segment, count in zip(each.segments, rows, strict=True):
             own = weights[row : row + count]
-            segments.append(
-                Segment(
-                    partial(_attach, segment, own, row, cleaner), (), True, segment.first_row, count
-                )
-            )
+            batches = partial(_attach, segment, own, row, cleaner)
+            segments.append(replace(segment, batches=batches, on_client=True, rows=count))
             hashes.append(hash_batch(np.array(own, float)[:, None], row - first))
             row += count
-        each = replace(each, segments=segments, expected_rows=sum(rows), is_weighted=True)
-        weighted.append(replace(each, weights_hash=combine(hashes)))
+        weighted.append(
+            replace(
+                each,
+                segments=segments,
+                expected_rows=sum(rows),
+                is_weighted=True,
+                weights_hash=combine(hashes),
+            )
+        )
     return weighted
 
 

@@ -64,7 +64,7 @@ def finish_commit(storage: Storage, manifest: Manifest) -> None:
     publish(storage, result)
     delete_other_chunks(storage, result)
     if not manifest.pending:
-        _keep_only(storage, INDEX, {layer.id for layer in result.layers + result.query_layers})
+        _keep_only(storage, INDEX, {layer.id for layer in result.all_layers})
         storage.delete_folder(WORK)
         for folder in ("", f"{PRIVATE}/", *(f"{INDEX}/{name}/" for name in storage.names(INDEX))):
             storage.delete(

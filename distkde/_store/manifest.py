@@ -115,6 +115,14 @@ class Revision:
         return sum(layer.rows for layer in self.evaluated)
 
     @property
+    def blocks(self) -> int:
+        return sum(layer.blocks for layer in self.evaluated)
+
+    @property
+    def all_layers(self) -> list[Layer]:
+        return self.layers + self.query_layers
+
+    @property
     def chunks(self) -> int:
         return -(-self.rows // self.chunk_rows)
 
