@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from common import print_table
 
+from distkde._files.storage import LocalStorage
 from distkde._log import size
 from distkde._math.tree import as_records
 from distkde._pipeline.shuffle import Shuffle
@@ -16,7 +17,6 @@ from distkde._plan import costs
 from distkde._plan.partition import default_block_size, find_splits, sample_ranks
 from distkde._plan.reach import BoxTree
 from distkde._readers.inputs import batch_rows
-from distkde._store.storage import LocalStorage
 from distkde._store.variables import table_width
 
 AXES = 3

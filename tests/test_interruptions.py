@@ -18,8 +18,8 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from numpy.testing import assert_allclose
 
 from distkde import append, estimate
+from distkde._files.storage import LocalStorage
 from distkde._plan import costs
-from distkde._store.storage import LocalStorage
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

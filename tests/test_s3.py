@@ -10,7 +10,7 @@ import pytest
 from helpers import assert_same, open_plain, report, tile
 
 from distkde import InputError, append, estimate
-from distkde._store.storage import ObjectStorage
+from distkde._files.storage import ObjectStorage
 
 pytestmark = pytest.mark.slow
 s3fs = pytest.importorskip("s3fs")

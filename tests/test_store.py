@@ -12,9 +12,10 @@ from helpers import assert_same, contents, open_plain, report, rms, tile
 from numpy.testing import assert_array_equal
 
 from distkde import DistKDEWarning, InputError, append, estimate
+from distkde._files import storage
+from distkde._files.storage import LocalStorage
 from distkde._plan import costs
-from distkde._store import lock, storage
-from distkde._store.storage import LocalStorage
+from distkde._store import lock
 
 SETTINGS = {"bandwidth": 0.06, "dim": 2, "block_size": 150}
 FLAGS = ("--bandwidth", 0.06, "--dim", 2, "--block-size", 150, "--json")

@@ -8,13 +8,13 @@ import xarray as xr
 
 from distkde._api.orders import appending_order, fulfil, new_order
 from distkde._errors import InputError
+from distkde._files.storage import open_storage
 from distkde._pipeline.progress import default_progress
 from distkde._readers.files import is_paths
 from distkde._readers.inputs import open_inputs
 from distkde._readers.merging import warn_of_unknown_crs
 from distkde._readers.segments import as_dask_array
 from distkde._settings import ReadOptions, Settings
-from distkde._store.storage import open_storage
 
 if TYPE_CHECKING:
     import dask.array

@@ -13,6 +13,7 @@ import dask
 import xarray as xr
 
 from distkde._errors import InputError
+from distkde._files.storage import LocalStorage, Storage, open_storage
 from distkde._pipeline.executor import ClusterExecutor, Executor, one_blas_thread, open_executor
 from distkde._pipeline.in_memory import run_in_memory
 from distkde._pipeline.job import run_job
@@ -26,7 +27,6 @@ from distkde._settings import AUTO, ReadOptions, Settings
 from distkde._store.dataset import open_dataset
 from distkde._store.lifecycle import require_ours_or_empty
 from distkde._store.manifest import Revision, is_store, load_result, sources_of
-from distkde._store.storage import LocalStorage, Storage, open_storage
 
 # A result without a store of its own is loaded if it is smaller than this.
 _LOADED_BYTES = 2**28

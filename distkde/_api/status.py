@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from distkde._files.storage import Storage
 from distkde._pipeline.checkpoints import current_stage
 from distkde._pipeline.executor import open_executor
 from distkde._pipeline.progress import Progress
@@ -9,7 +10,6 @@ from distkde._pipeline.verification import find_damage
 from distkde._store.lock import active_writer
 from distkde._store.manifest import FORMAT_VERSION, Manifest, require_store
 from distkde._store.results import unpublished
-from distkde._store.storage import Storage
 from distkde._store.variables import result_attributes
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from distkde._api.estimate import Columns
 from distkde._api.orders import new_order, runs_in_memory, scratch_storage, skip_fingerprints
+from distkde._files.storage import Storage
 from distkde._math.jit import Floats
 from distkde._pipeline.choosing import choose_dimension, kernel_for
 from distkde._pipeline.cloud import Blocks, check_weights
@@ -22,7 +23,6 @@ from distkde._pipeline.tuning import Tuner
 from distkde._settings import ReadOptions, Settings
 from distkde._store.index import MemoryShelf, Shelf, load_table
 from distkde._store.manifest import Layer
-from distkde._store.storage import Storage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,9 +14,9 @@ from distkde._api.tune import tune_order
 from distkde._cli import reports
 from distkde._cli.cluster import connected
 from distkde._errors import InputError
+from distkde._files.storage import Storage, open_storage
 from distkde._pipeline.order import Order
 from distkde._settings import ReadOptions, Settings
-from distkde._store.storage import Storage, open_storage
 
 
 def _from_flags(kind: type, flags: Namespace, *without: str) -> Any:

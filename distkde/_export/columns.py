@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distkde._files.storage import Storage
 from distkde._readers.cleaning import to_degrees
 from distkde._store.dataset import stream_rows
 from distkde._store.manifest import Revision, Source, sources_of
-from distkde._store.storage import Storage
 from distkde._store.variables import DENSITIES, variable_names
 
 Columns = dict[str, np.ndarray]

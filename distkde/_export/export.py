@@ -7,11 +7,11 @@ from pathlib import Path
 from distkde._errors import InputError
 from distkde._export import tables
 from distkde._export.columns import Exported
-from distkde._locations import filesystem, is_url, locate
+from distkde._files.locations import filesystem, is_url, locate
+from distkde._files.storage import open_storage
 from distkde._readers.files import expand
 from distkde._readers.fingerprints import file_fingerprint
 from distkde._store.manifest import Revision, load_result, sources_of
-from distkde._store.storage import open_storage
 
 _WRITERS = {".csv": tables.write_csv, ".parquet": tables.write_parquet, ".ply": tables.write_ply}
 

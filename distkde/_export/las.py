@@ -12,7 +12,7 @@ import pyproj
 
 from distkde._errors import InputError
 from distkde._export.columns import Batch, Exported
-from distkde._locations import filesystem
+from distkde._files.locations import filesystem
 from distkde._log import warn
 from distkde._plan.reach import enclosing
 from distkde._readers.cleaning import to_degrees

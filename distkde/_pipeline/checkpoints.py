@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 from distkde._errors import DamagedStoreError
+from distkde._files.storage import Storage
 from distkde._pipeline.executor import Executor, Step
 from distkde._store.frames import read_document, write_document
 from distkde._store.manifest import WORK
-from distkde._store.storage import Storage
 
 _CURRENT_STAGE = f"{WORK}/stage.json"
 

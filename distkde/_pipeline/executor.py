@@ -21,7 +21,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from distkde._errors import InputError
-from distkde._locations import filesystem
+from distkde._files.locations import filesystem
 from distkde._log import log
 from distkde._math.passes import has_been_compiled
 from distkde._pipeline import guard

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
 from distkde._math.tree import build_tree
 from distkde._pipeline.checkpoints import Checkpoints
@@ -28,7 +29,6 @@ from distkde._readers.segments import Segment
 from distkde._store.frames import read_matrices, write_matrices
 from distkde._store.index import block_key, save_layer, save_table
 from distkde._store.manifest import Layer
-from distkde._store.storage import Storage
 
 
 def fingerprint(inputs: Sequence[Input], executor: Executor) -> None:

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from distkde._errors import DamagedStoreError
-from distkde._locations import filesystem
+from distkde._files.locations import filesystem
+from distkde._files.storage import Storage
 from distkde._log import log, warn
 from distkde._math.jit import Floats
 from distkde._pipeline import choosing
@@ -33,7 +34,6 @@ from distkde._store.manifest import (
     Request,
     Revision,
 )
-from distkde._store.storage import Storage
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 
+from distkde._files.storage import Storage
 from distkde._math.jit import Floats
 from distkde._pipeline.checkpoints import Checkpoints
 from distkde._pipeline.cloud import as_source
@@ -15,7 +16,6 @@ from distkde._settings import ReadOptions
 from distkde._store.frames import damaged, digest
 from distkde._store.index import data_keys, load_layer, save_layer
 from distkde._store.manifest import Layer
-from distkde._store.storage import Storage
 
 _KEYS_PER_TASK = 64
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+from distkde._files.storage import Storage
 from distkde._log import log, warn
 from distkde._pipeline.cloud import as_source
 from distkde._pipeline.stored_inputs import stored_inputs
@@ -9,7 +10,6 @@ from distkde._plan.changes import refuse_changes, stored_order
 from distkde._readers.inputs import Input
 from distkde._settings import ReadOptions, Settings
 from distkde._store.manifest import Manifest, Request, Revision, Source, sources_of
-from distkde._store.storage import Storage
 
 
 @dataclass

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
 from distkde._pipeline.checkpoints import Checkpoints
 from distkde._pipeline.executor import Step
 from distkde._plan.partition import group_by, pack
 from distkde._store.frames import CHECKSUM_BYTES, checked, checksum, damaged
-from distkde._store.storage import Storage
 
 MOST_FAN_OUT = 1024
 _RUN, _OFFSET, _ROWS = range(3)

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from distkde._errors import InputError
+from distkde._files.storage import Storage
 from distkde._math.jit import Floats
 from distkde._readers.inputs import Input
 from distkde._readers.segments import Segment
 from distkde._store.manifest import Layer, Revision, sources_of
 from distkde._store.results import Results, chunk_checksums
-from distkde._store.storage import Storage
 
 
 def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> list[Input]:

@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 from distkde._errors import DamagedStoreError
+from distkde._files.storage import Storage
 from distkde._pipeline.executor import Executor
 from distkde._store.frames import read_document, read_matrices
 from distkde._store.index import data_keys, layer_key
 from distkde._store.manifest import Layer, Revision
 from distkde._store.results import Results, chunk_checksums
-from distkde._store.storage import Storage
 
 _KEYS_PER_TASK = 16
 

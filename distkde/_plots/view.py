@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from distkde._errors import InputError
+from distkde._files.storage import open_storage
 from distkde._math.jit import Floats
 from distkde._readers.cleaning import to_degrees
 from distkde._store.dataset import open_dataset
 from distkde._store.manifest import load_result
-from distkde._store.storage import open_storage
 
 _SAMPLE_ROWS = 60_000
 _STREAMED_VALUES = 2**21

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._locations import is_url
+from distkde._files.locations import is_url
 from distkde._log import warn
 from distkde._math.jit import Floats
 from distkde._readers.base import Part, Reader, Rows, Schema, as_columns, decoding

@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._locations import filesystem
+from distkde._files.locations import filesystem
 from distkde._math.jit import Floats
 
 Part = tuple[int, int]

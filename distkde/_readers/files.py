@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from distkde._errors import InputError
-from distkde._locations import filesystem, is_url, locate
+from distkde._files.locations import filesystem, is_url, locate
 from distkde._log import warn
 from distkde._readers.arrays import MatlabReader, NpyReader, ZarrReader
 from distkde._readers.base import Reader

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import xxhash
 
-from distkde._locations import filesystem
+from distkde._files.locations import filesystem
 from distkde._math.jit import Floats, jit
 
 _PART_BYTES = 2**27

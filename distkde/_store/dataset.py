@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from distkde._files.storage import Storage
 from distkde._store.manifest import Revision
 from distkde._store.results import Results, dtype
-from distkde._store.storage import Storage
 from distkde._store.variables import dimensions, result_attributes, variable_attributes
 
 

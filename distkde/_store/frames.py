@@ -8,7 +8,7 @@ import numpy as np
 import xxhash
 
 from distkde._errors import DamagedStoreError
-from distkde._store.storage import Bytes, Storage
+from distkde._files.storage import Bytes, Storage
 
 CHECKSUM_BYTES = 8
 _DTYPES = (np.dtype("<f8"), np.dtype("<i8"))

@@ -5,11 +5,11 @@ from collections import OrderedDict
 from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
+from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
 from distkde._math.tree import Tree
 from distkde._store.frames import read_document, read_matrices, write_document, write_matrices
 from distkde._store.manifest import INDEX, Layer
-from distkde._store.storage import Storage
 
 
 class Table(NamedTuple):

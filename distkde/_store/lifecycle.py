@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from distkde._errors import InputError
+from distkde._files.storage import PARTIAL, Storage
 from distkde._store.manifest import (
     INDEX,
     MANIFEST,
@@ -14,7 +15,6 @@ from distkde._store.manifest import (
     is_store,
 )
 from distkde._store.results import delete_other_chunks, mark_incomplete, publish
-from distkde._store.storage import PARTIAL, Storage
 
 
 def require_ours_or_empty(storage: Storage) -> None:

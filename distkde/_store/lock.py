@@ -20,9 +20,9 @@ from typing import Any
 import psutil
 
 from distkde._errors import InputError
+from distkde._files.storage import PARTIAL, Storage
 from distkde._log import log
 from distkde._store.manifest import LOCKS
-from distkde._store.storage import PARTIAL, Storage
 
 HEARTBEAT_SECONDS = 2.0
 LEASE_SECONDS = 20.0

@@ -5,11 +5,11 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from distkde._errors import InputError
+from distkde._files.storage import Storage
 from distkde._math.kernel import Kernel
 from distkde._math.totals import Totals
 from distkde._settings import ReadOptions, Settings
 from distkde._store.frames import read_document, write_document
-from distkde._store.storage import Storage
 
 FORMAT_VERSION = 1
 PRIVATE = "_distkde"

@@ -15,9 +15,9 @@ import google_crc32c
 import numpy as np
 
 from distkde._errors import DamagedStoreError
+from distkde._files.storage import Storage
 from distkde._store.frames import read_object
 from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Revision
-from distkde._store.storage import Storage
 from distkde._store.variables import (
     MEANINGS,
     VECTORS,

@@ -17,7 +17,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from distkde._locations import filesystem, is_url, locate
+from distkde._files.locations import filesystem, is_url, locate
 
 Bytes = NDArray[np.uint8]
 Range = tuple[str, int, int]  # key, offset, length
