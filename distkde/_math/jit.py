@@ -1,11 +1,14 @@
 """How loops are compiled: without the GIL, on first use, and cached on disk."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from distkde._math.kernel_cache import KernelCache
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -26,10 +29,10 @@ _INLINE_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "force
 
 def jit(function: _Function) -> _Function:
     """Compile a function that Python calls."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # nowhere to write a cache
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # nowhere to write a cache
+        compiled._cache = KernelCache(function)
+    return cast(_Function, compiled)
 
 
 def inline(function: _Function) -> _Function:

@@ -19,6 +19,7 @@ from distkde._math.jit import (
     signed,
 )
 from distkde._math.kernel import Kernel, Scales
+from distkde._math.kernel_cache import PREFIX
 from distkde._math.point_sums import (
     NARROW,
     SUPPORTED,
@@ -83,7 +84,7 @@ def has_been_compiled() -> bool:
     stats = _second_pass.stats  # type: ignore[attr-defined]
     return bool(
         stats.cache_misses
-        or (stats.cache_path and any(Path(stats.cache_path).glob("*_second_pass*")))
+        or (stats.cache_path and any(Path(stats.cache_path).glob(f"{PREFIX}*_second_pass*")))
     )
 
 
