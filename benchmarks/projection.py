@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from common import print_table
 
-from distkde._files.storage import LocalStorage
+from distkde._files.local import LocalStorage
 from distkde._log import size
 from distkde._math.tree import as_records
 from distkde._pipeline.shuffle import Shuffle

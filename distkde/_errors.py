@@ -9,5 +9,9 @@ class DamagedStoreError(InputError):
     """Something in a store is missing or fails its checksum."""
 
 
+class StorageError(OSError):
+    """A disk or S3 kept failing. The input may be sound, and finished work is kept."""
+
+
 class DistKDEWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""

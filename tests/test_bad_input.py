@@ -7,7 +7,7 @@ import pytest
 from helpers import contents, tile
 
 from distkde import DistKDEWarning, InputError, append, datasets, estimate
-from distkde._files.storage import LocalStorage
+from distkde._files.local import LocalStorage
 
 POINTS = tile(0)
 GOOD = {"points": POINTS, "bandwidth": 0.1, "dim": 2}

@@ -110,7 +110,7 @@ def test_a_bad_row_on_a_worker_leaves_the_store_and_the_client_usable(client, st
         ("mock.patch('distkde.__version__', '0.0.1')", "has distkde 0.0.1"),
         ("mock.patch.dict('sys.modules', distkde=None)", "cannot import distkde"),
         (
-            "mock.patch('distkde._files.storage.LocalStorage.exists', return_value=False)",
+            "mock.patch('distkde._files.local.LocalStorage.exists', return_value=False)",
             "cannot see",
         ),
     ],

@@ -1,6 +1,11 @@
 """Binary formats, several files, and the globe."""
 
+import errno
+import itertools
+import ntpath
+import os
 import struct
+from types import SimpleNamespace
 
 import laspy
 import lazrs
@@ -8,10 +13,12 @@ import numpy as np
 import pandas as pd
 import plyfile
 import pytest
-from helpers import assert_same, open_plain, report, write_las
+from helpers import assert_same, contents, open_plain, report, write_las
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import DistKDEWarning, InputError, append, datasets, estimate, read
+from distkde._files import locations
+from distkde._files.local import LocalStorage
 
 POINTS = datasets.hemisphere(500).points * 100
 SETTINGS = {"bandwidth": 20, "dim": 2}
@@ -208,3 +215,64 @@ def test_labels_and_indexes_of_data_frames(tmp_path):
         estimate(frame.set_axis([1, 2, 3], axis=1), columns=[1, 2], **SETTINGS)
     with pytest.warns(DistKDEWarning, match="ft and m"):
         estimate(frame.set_axis(["x (m)", "y (m)", "z (ft)"], axis=1), **SETTINGS)
+
+
+def test_names_that_exist_are_not_patterns(tmp_path, monkeypatch):
+    for folder in ("site [2024]", "site 2"):
+        (tmp_path / folder / "deep").mkdir(parents=True)
+    names = ["site [2024]/a[1].npy", "site [2024]/deep/a1.npy", "site 2/a1.npy"]
+    for index, name in enumerate(names):
+        np.save(tmp_path / name, [[index, 0]])
+    monkeypatch.chdir(tmp_path / "site [2024]")
+    for given, expected in (
+        ("a[1].npy", [0]),
+        ("*.npy", [0]),
+        ("**/*.npy", [0, 1]),
+        ("*/a[0-9].npy", [1]),
+        ("../site*/a[1].npy", [2, 0]),
+        ("../site [0-9]/*.npy", [2]),
+        (".", [0, 1]),
+    ):
+        assert read(given).compute()[:, 0].tolist() == expected, given
+    estimate(POINTS, store=tmp_path / "run1.zarr", **SETTINGS)
+    before = contents(tmp_path / "run1.zarr")
+    estimate(POINTS, store=tmp_path / "run[1].zarr", **SETTINGS)
+    assert append(tmp_path / "run[1].zarr", POINTS + 1).sizes["point"] == 1000
+    assert contents(tmp_path / "run1.zarr") == before
+
+
+def test_a_glob_leaves_out_the_output_however_it_is_spelt(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "link").symlink_to(tmp_path / "data")
+    np.save(tmp_path / "data/a.npy", POINTS)
+    for _ in range(2):
+        result = estimate(tmp_path / "data/*", store=tmp_path / "link/out.zarr", **SETTINGS)
+        assert result.sizes["point"] == 500
+
+
+def test_paths_of_windows_compare_equal(monkeypatch):
+    monkeypatch.setattr(locations, "os", SimpleNamespace(**vars(os) | {"path": ntpath}))
+    output = locations.locate(r"C:\Data\out.zarr")
+    assert output == "C:/Data/out.zarr"
+    assert locations.is_within("c:/data/out.zarr/density", output)
+    assert not locations.is_within("C:/Data/out.zarr2", output)
+
+
+@pytest.mark.parametrize("name", ["a.laz", "little.ply", "a.parquet", "a.npy"])
+def test_a_failing_disk_is_no_bad_input(name, tmp_path, cli, store, monkeypatch):
+    write_any(path := tmp_path / name)
+    read_into = LocalStorage.read_into
+    for healthy in itertools.count():
+        reads = itertools.count()
+
+        def failing(*arguments, healthy=healthy, reads=reads):
+            if next(reads) >= healthy:
+                raise OSError(errno.EIO, "Input/output error")
+            read_into(*arguments)
+
+        monkeypatch.setattr(LocalStorage, "read_into", failing)
+        status, _, err = cli("run", path, "-o", store, "--bandwidth=20", "--dim=2")
+        if status == 0:
+            break
+        assert status == 1 and f"{name} could not be read" in err and "resume" in err
+    assert healthy > 2

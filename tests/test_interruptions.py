@@ -18,7 +18,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from numpy.testing import assert_allclose
 
 from distkde import append, estimate
-from distkde._files.storage import LocalStorage
+from distkde._files.local import LocalStorage
 from distkde._plan import costs
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -4,13 +4,16 @@ import io
 import itertools
 import logging
 import uuid
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import assert_same, open_plain, report, tile
+import zarr
+from helpers import assert_same, open_plain, report, tile, write_las
 
-from distkde import InputError, append, estimate
-from distkde._files.storage import ObjectStorage
+from distkde import InputError, append, estimate, read
+from distkde._files import retry
+from distkde._files.s3 import ObjectStorage
 
 pytestmark = pytest.mark.slow
 s3fs = pytest.importorskip("s3fs")
@@ -91,3 +94,127 @@ def test_other_objects_and_absent_buckets_are_refused(bucket):
         estimate(tile(0), store=f"{bucket}/in", overwrite=True, **SETTINGS)
     with pytest.raises(InputError, match="does not exist"):
         estimate(tile(0), store="s3://no-such-bucket/out.zarr", **SETTINGS)
+
+
+@pytest.fixture
+def gate(monkeypatch):
+    """Each request passes `gate.check(method, key, options)`, which may raise or answer for S3."""
+    gate, call = SimpleNamespace(check=lambda *_: None, fetched=[]), s3fs.S3FileSystem._call_s3
+
+    async def guarded(self, method, *arguments, **options):
+        key = options.get("Key", options.get("Prefix", ""))
+        answer = gate.check(method, key, options) or await call(self, method, *arguments, **options)
+        if method == "get_object":
+            gate.fetched.append((key, answer["ContentLength"]))
+        return answer
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", guarded)
+    monkeypatch.setattr(s3fs.S3FileSystem, "call_s3", s3fs.core.sync_wrapper(guarded))
+    monkeypatch.setattr(retry, "_FIRST_PAUSE", 0.001)
+    s3fs.S3FileSystem.clear_instance_cache()
+    return gate
+
+
+@pytest.mark.parametrize("name", ["run[1].zarr", "run*.zarr", "run?.zarr", "site [2024]/a.zarr"])
+def test_names_are_not_patterns(name, s3, bucket):
+    def objects(folder):
+        return ObjectStorage(f"{bucket}/{folder}").sizes("")
+
+    estimate(tile(0), store=f"{bucket}/run1.zarr", **SETTINGS)
+    before = objects("run1.zarr")
+    estimate(tile(1), store=f"{bucket}/{name}", **SETTINGS)
+    result = append(f"{bucket}/{name}", tile(2))
+    assert_same(result, estimate(np.vstack([tile(1), tile(2)]), **SETTINGS))
+    assert objects("run1.zarr") == before
+    assert not [key for key in objects(name) if "/work/" in key or "/locks/" in key]
+
+
+def test_inputs_under_literal_names(s3, bucket):
+    for name, index in (("a[1].npy", 0), ("a1.npy", 1)):
+        s3.pipe_file(f"{bucket}/site [2024]/{name}", s3.cat_file(f"{bucket}/in/{index}.npy"))
+    assert np.array_equal(read(f"{bucket}/site [2024]/a[1].npy"), tile(0))
+    for both in ("site [2024]", "site [2024]/*.npy", "**/a*.npy"):
+        assert np.array_equal(read(f"{bucket}/{both}"), np.vstack([tile(1), tile(0)]))
+
+
+def test_a_role_that_is_limited_to_prefixes(s3, bucket, gate, cli):
+    def policy(method, key, options):
+        if not key.startswith(("in/", "out.zarr/")) and method != "delete_objects":
+            raise PermissionError("Access Denied")
+        if method in ("head_object", "get_object") and not key_exists(options):
+            raise PermissionError("Forbidden")
+
+    def key_exists(options):
+        from moto.s3.models import s3_backends
+
+        (account,) = s3_backends.values()
+        return account["global"].get_object(options["Bucket"], options["Key"])
+
+    gate.check, store = policy, f"{bucket}/out.zarr"
+    assert report(cli("run", f"{bucket}/in/0.npy", "-o", store, *FLAGS))["n_points"] == 600
+    assert report(cli("run", f"{bucket}/in/*.npy", "-o", store, *FLAGS))["n_points"] == 1200
+    assert report(cli("run", f"{bucket}/in", "-o", store, *FLAGS))["blocks_computed"] == 0
+    status, _, err = cli("run", f"{bucket}/in", "-o", f"{bucket}/other.zarr", *FLAGS)
+    assert status == 1 and "other.zarr: Access Denied" in err
+
+
+def test_a_key_that_is_not_deleted_is_reported(bucket, gate, cli):
+    refusal = {"Errors": [{"Key": "out.zarr/some", "Code": "AccessDenied"}]}
+    gate.check = lambda method, *_: method == "delete_objects" and refusal
+    status, _, err = cli("run", f"{bucket}/in", "-o", f"{bucket}/out.zarr", *FLAGS)
+    assert status == 1 and "did not delete" in err and "AccessDenied" in err
+
+
+def upload(s3, bucket, tmp_path, name):
+    points, path = np.c_[tile(5), np.zeros(600)], tmp_path / name
+    if name.endswith(".laz"):
+        write_las(path, points)
+    elif name.endswith(".zarr"):
+        zarr.create_array(path, data=points, chunks=(200, 3))
+    elif name.endswith(".parquet"):
+        pytest.importorskip("pandas").DataFrame(points, columns=list("xyz")).to_parquet(path)
+    else:
+        np.savetxt(path, points)
+    s3.put(str(path), f"{bucket}/{name}", recursive=True)
+    return f"{bucket}/{name}"
+
+
+def failures():
+    from aiohttp import ClientPayloadError
+    from botocore.exceptions import EndpointConnectionError
+
+    return [
+        PermissionError("The provided token has expired."),
+        ClientPayloadError("Response payload is not completed"),
+        EndpointConnectionError(endpoint_url="loopback"),
+    ]
+
+
+@pytest.mark.parametrize("name", ["a.laz", "a.parquet", "a.xyz.gz", "a.zarr"])
+def test_storage_that_fails_at_any_read_is_no_bad_input(name, s3, bucket, gate, cli, tmp_path):
+    source = upload(s3, bucket, tmp_path, name)
+    np.save(first := tmp_path / "first.npy", np.c_[tile(0), np.zeros(600)])
+    for healthy in itertools.count():
+        store, reads = tmp_path / f"{healthy}.zarr", itertools.count()
+
+        def fail(method, key, _, healthy=healthy, reads=reads):
+            if method == "get_object" and next(reads) >= healthy:
+                raise failures()[healthy % 3]
+
+        gate.check = fail
+        status, _, err = cli("run", first, source, "-o", store, *FLAGS)
+        if status == 0:
+            break
+        assert status == 1 and "resume" in err and "damaged" not in err, err
+        assert next(reads) >= healthy + 6
+        had_work = bool(list(store.glob("_distkde/work/*/receipts/read/0")))
+    assert healthy > 2 and had_work
+
+
+def test_a_laz_file_is_downloaded_about_twice(s3, bucket, gate, tmp_path, store, rng):
+    points = rng.random((1_200_000, 3)) * [1000, 1000, 1]
+    write_las(path := tmp_path / "a.laz", points, gps_time=rng.random(len(points)))
+    s3.put_file(str(path), f"{bucket}/a.laz")
+    estimate(f"{bucket}/a.laz", points[:5], bandwidth=1, dim=2, store=store)
+    assert sum(size for _, size in gate.fetched) < 2.2 * path.stat().st_size
+    assert len(gate.fetched) < 100

@@ -12,8 +12,8 @@ from helpers import assert_same, contents, open_plain, report, rms, tile
 from numpy.testing import assert_array_equal
 
 from distkde import DistKDEWarning, InputError, append, estimate
-from distkde._files import storage
-from distkde._files.storage import LocalStorage
+from distkde._files import retry
+from distkde._files.local import LocalStorage
 from distkde._plan import costs
 from distkde._store import lock
 
@@ -256,7 +256,7 @@ def test_a_writer_on_another_machine_is_judged_by_its_heartbeat(store, monkeypat
 
 
 def test_transient_errors_are_retried(store, monkeypatch):
-    monkeypatch.setattr(storage, "_FIRST_PAUSE", 0.001)
+    monkeypatch.setattr(retry, "_FIRST_PAUSE", 0.001)
     failed, replace = set(), Path.replace
 
     def flaky(path, target):

@@ -8,7 +8,7 @@ import xarray as xr
 
 from distkde._api.orders import appending_order, fulfil, new_order
 from distkde._errors import InputError
-from distkde._files.storage import open_storage
+from distkde._files.locations import open_storage
 from distkde._pipeline.progress import default_progress
 from distkde._readers.files import is_paths
 from distkde._readers.inputs import open_inputs

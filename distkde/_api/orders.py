@@ -13,7 +13,9 @@ import dask
 import xarray as xr
 
 from distkde._errors import InputError
-from distkde._files.storage import LocalStorage, Storage, open_storage
+from distkde._files.local import LocalStorage
+from distkde._files.locations import open_storage
+from distkde._files.storage import Storage
 from distkde._pipeline.executor import ClusterExecutor, Executor, one_blas_thread, open_executor
 from distkde._pipeline.in_memory import run_in_memory
 from distkde._pipeline.job import run_job

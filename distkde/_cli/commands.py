@@ -14,7 +14,8 @@ from distkde._api.tune import tune_order
 from distkde._cli import reports
 from distkde._cli.cluster import connected
 from distkde._errors import InputError
-from distkde._files.storage import Storage, open_storage
+from distkde._files.locations import open_storage
+from distkde._files.storage import Storage
 from distkde._pipeline.order import Order
 from distkde._settings import ReadOptions, Settings
 

@@ -53,7 +53,7 @@ def _explain(error: Exception) -> str:
     if type(error).__name__ == "KilledWorker":
         return "workers kept dying on one task, most likely out of memory. Raise --memory-limit."
     if isinstance(error, OSError):
-        return f"{error}."
+        return f"{str(error).rstrip('.')}."
     return f"{type(error).__name__}: {error} (DISTKDE_TRACEBACK=1 shows where)."
 
 

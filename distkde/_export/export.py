@@ -7,8 +7,7 @@ from pathlib import Path
 from distkde._errors import InputError
 from distkde._export import tables
 from distkde._export.columns import Exported
-from distkde._files.locations import filesystem, is_url, locate
-from distkde._files.storage import open_storage
+from distkde._files.locations import is_url, locate, open_storage
 from distkde._readers.files import expand
 from distkde._readers.fingerprints import file_fingerprint
 from distkde._store.manifest import Revision, load_result, sources_of
@@ -37,21 +36,18 @@ def export(store: str, output: str, overwrite: bool, moved: Sequence[str]) -> in
             from distkde._export.las import write_las
 
             write_las(exported, draft, suffix == ".laz", expand(list(moved)))
-        if is_url(target):
-            filesystem(target).put_file(str(draft), target)
-        else:
-            draft.replace(target)
+        open_storage(target).move_in("", draft)
     return exported.revision.rows
 
 
 def _check_target(target: str, revision: Revision, overwrite: bool) -> None:
-    files, sources = filesystem(target), sources_of(revision.all_layers)
+    place, sources = open_storage(target), sources_of(revision.all_layers)
     if not is_url(target) and not Path(target).parent.is_dir():
         raise InputError(f"the folder {Path(target).parent} does not exist")
-    if not files.exists(target):
+    if not place.exists(""):
+        if place.is_folder(""):
+            raise InputError(f"{target} is a folder")
         return
-    if files.isdir(target):
-        raise InputError(f"{target} is a folder")
     is_named = Path(target).resolve() in {Path(source.name).resolve() for source in sources}
     if is_named or file_fingerprint(target) in {source.content for source in sources}:
         raise InputError(

@@ -12,7 +12,7 @@ import pyproj
 
 from distkde._errors import InputError
 from distkde._export.columns import Batch, Exported
-from distkde._files.locations import filesystem
+from distkde._files.locations import open_storage
 from distkde._log import warn
 from distkde._plan.reach import enclosing
 from distkde._readers.cleaning import to_degrees
@@ -45,7 +45,7 @@ def _locate(sources: Sequence[Source], moved: Sequence[str]) -> list[str]:
     found = {file_fingerprint(path): path for path in moved}
     for source in sources:
         if source.content not in found:
-            exists = filesystem(source.name).exists(source.name)
+            exists = open_storage(source.name).exists("")
             if not exists or file_fingerprint(source.name) != source.content:
                 raise InputError(
                     f"the original fields are in {source.name}, which has "

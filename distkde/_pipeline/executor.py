@@ -20,8 +20,8 @@ from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
-from distkde._errors import InputError
-from distkde._files.locations import filesystem
+from distkde._errors import InputError, StorageError
+from distkde._files.locations import open_storage
 from distkde._log import log
 from distkde._math.passes import has_been_compiled
 from distkde._pipeline import guard
@@ -180,6 +180,8 @@ class ClusterExecutor(Executor):
 
     def check_access(self, paths: Sequence[str]) -> None:
         for worker, answer in self._on_workers(_first_unseen, self.lock, paths).items():
+            if isinstance(answer, StorageError):
+                raise StorageError(f"on worker {worker}, {answer}")
             if isinstance(answer, str):
                 raise InputError(
                     f"worker {worker} cannot see {answer}. Inputs and the store (-o, store=) must "
@@ -234,8 +236,10 @@ def _first_unseen(lock: Lock | None, paths: Sequence[str]) -> str | None:
         if lock and not lock.is_visible():
             return path
         for path in paths:
-            if not filesystem(path).exists(path):
+            if not (open_storage(path).exists("") or open_storage(path).is_folder("")):
                 return path
+    except StorageError:
+        raise
     except Exception as error:
         return f"{path} ({error})"
     return None

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from distkde._errors import DamagedStoreError
-from distkde._files.locations import filesystem
 from distkde._files.storage import Storage
 from distkde._log import log, warn
 from distkde._math.jit import Floats
@@ -40,7 +39,7 @@ from distkde._store.manifest import (
 def writing(storage: Storage, executor: Executor, inputs: Sequence[Input]) -> Iterator[None]:
     """Hold the lock on a store that every worker can see, until no task of ours is running."""
     lifecycle.require_ours_or_empty(storage)
-    is_new = not filesystem(storage.root).exists(storage.root)
+    is_new = not storage.is_folder("")
     try:
         with hold_lock(storage) as executor.lock:
             try:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from distkde._errors import InputError
-from distkde._files.storage import open_storage
+from distkde._files.locations import open_storage
 from distkde._math.jit import Floats
 from distkde._readers.cleaning import to_degrees
 from distkde._store.dataset import open_dataset

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._files.locations import filesystem
+from distkde._files.input_file import file_size, open_input
+from distkde._files.retry import is_storage_failure
 from distkde._math.jit import Floats
 
 Part = tuple[int, int]
@@ -63,11 +64,11 @@ class Reader(ABC):
     def numbered(self, values: Floats, first_row: int) -> Rows:
         return Rows(values, lambda index: f"row {first_row + index}")
 
-    def open(self) -> IO[bytes]:
-        return filesystem(self.name).open(self.name, "rb")
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        return open_input(self.name)
 
     def size(self) -> int:
-        return int(filesystem(self.name).size(self.name))
+        return file_size(self.name)
 
     def require_bytes(self, needed: int, rows: int) -> None:
         if (size := self.size()) < needed:
@@ -90,13 +91,13 @@ def as_columns(columns: Sequence[Any]) -> Floats:
 
 @contextmanager
 def decoding(name: str, kind: str) -> Iterator[None]:
-    """A library's failure to decode a file is bad input. Failing storage stays an OSError."""
+    """A library's failure to decode a file is bad input. Failing storage is not."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:  # Rust panics are not Exceptions
-        if isinstance(error, OSError) and error.errno and not isinstance(error, PermissionError):
+        if is_storage_failure(error):
             raise
         raise InputError(
             f"{name} cannot be read as {kind}; it may be cut off (truncated) or damaged: {error}"

@@ -1,12 +1,12 @@
 """From paths, globs and folders to readers."""
 
 import os
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from distkde._errors import InputError
-from distkde._files.locations import filesystem, is_url, locate
+from distkde._files.locations import is_within, locate, open_storage
+from distkde._files.patterns import matches
 from distkde._log import warn
 from distkde._readers.arrays import MatlabReader, NpyReader, ZarrReader
 from distkde._readers.base import Reader
@@ -36,30 +36,29 @@ def expand(paths: Any, output: str | None = None) -> list[str]:
     found: list[str] = []
     for given in paths if isinstance(paths, list | tuple) else [paths]:
         path = locate(given)
-        files = filesystem(path)
-        if files.exists(path):
-            is_folder = files.isdir(path) and not is_zarr(path)
-            found += _point_files(path, output) if is_folder else [path]
-        elif re.search(r"[*?\[]", path) and (matches := _qualified(path, files.glob(path), output)):
-            found += expand(matches, output)
+        if open_storage(path).exists("") or is_zarr(path):
+            found.append(path)
+        elif open_storage(path).is_folder(""):
+            found += _point_files(path, output)
+        elif matched := _outside(matches(path), output):
+            found += expand(matched, output)
         else:
             raise InputError(f"{path} does not exist: no such file or folder")
     return list(dict.fromkeys(found))
 
 
-def _qualified(beside: str, paths: Sequence[str], output: str | None) -> list[str]:
-    scheme = beside.partition("://")[0] + "://" if is_url(beside) else ""
-    named = (scheme + path for path in sorted(paths))
-    return [path for path in named if not (output and f"{path}/".startswith(f"{output}/"))]
+def _outside(paths: Sequence[str], output: str | None) -> list[str]:
+    return [path for path in paths if not (output and is_within(path, output))]
 
 
 def _point_files(folder: str, output: str | None) -> list[str]:
-    def is_wanted(path: str) -> bool:
-        parts = path[len(folder) :].split("/")
+    def is_wanted(key: str) -> bool:
+        parts = key.split("/")
         is_hidden = any(part.startswith((".", "_")) or part.endswith(".zarr") for part in parts)
-        return not is_hidden and extension(path) in (*_TEXT, *_BINARY)
+        return not is_hidden and extension(key) in (*_TEXT, *_BINARY)
 
-    paths = list(filter(is_wanted, _qualified(folder, filesystem(folder).find(folder), output)))
+    storage = open_storage(folder)
+    paths = _outside(sorted(map(storage.path, filter(is_wanted, storage.sizes("")))), output)
     if not paths:
         raise InputError(f"the folder {folder} has no point files, so no points")
     chosen = [path for path in paths if extension(path) not in _ONLY_WHEN_ALONE] or paths
@@ -69,15 +68,14 @@ def _point_files(folder: str, output: str | None) -> list[str]:
 
 
 def is_zarr(path: str) -> bool:
-    return any(
-        filesystem(path).exists(f"{path}/{key}") for key in ("zarr.json", ".zarray", ".zgroup")
-    )
+    storage = open_storage(path)
+    return not storage.exists("") and any(map(storage.exists, ("zarr.json", ".zarray", ".zgroup")))
 
 
 def reader_for(path: str, options: ReadOptions) -> Reader:
     """The libraries behind a format are imported only when it is met."""
     kind = extension(path)
-    if filesystem(path).isdir(path):
+    if not open_storage(path).exists(""):
         return ZarrReader(path)
     if kind in _TEXT:
         from distkde._readers.text import TextReader

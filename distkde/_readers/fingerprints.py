@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import xxhash
 
-from distkde._files.locations import filesystem
+from distkde._files.input_file import file_size, open_input
 from distkde._math.jit import Floats, jit
 
 _PART_BYTES = 2**27
@@ -18,7 +18,7 @@ def combine(hashes: Iterable[int]) -> str:
 
 
 def file_hashers(path: str) -> list[Callable[[], int]]:
-    size = filesystem(path).size(path)
+    size = file_size(path)
     return [partial(_hash_range, path, start) for start in range(0, max(size, 1), _PART_BYTES)]
 
 
@@ -28,7 +28,7 @@ def file_fingerprint(path: str) -> str:
 
 def _hash_range(path: str, start: int) -> int:
     state = xxhash.xxh3_64(seed=start)
-    with filesystem(path).open(path, "rb") as file:
+    with open_input(path) as file:
         file.seek(start)
         for _ in range(_PART_BYTES // _READ_BYTES):
             state.update(file.read(_READ_BYTES))

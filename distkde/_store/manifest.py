@@ -187,7 +187,7 @@ class DamagedManifestError(InputError):
 
 
 def is_store(storage: Storage) -> bool:
-    return bool(storage.names(PRIVATE))
+    return not storage.exists("") and bool(storage.names(PRIVATE))
 
 
 def root_attributes(storage: Storage) -> dict[str, Any]:

@@ -179,4 +179,4 @@ def delete_other_chunks(storage: Storage, revision: Revision) -> None:
             continue
         if revision.slot == 1:
             storage.delete_folder(f"{name}/c")
-        storage.delete([key for key in storage.keys(name) if key not in kept])
+        storage.delete([key for key in storage.sizes(name) if key not in kept])
