@@ -3,18 +3,22 @@
 import gc
 import socket
 import sys
+import threading
 import warnings
 
 import dask
 import dask.array as da
+import joblib
 import numpy as np
 import pytest
 from dask.utils import key_split
-from distributed import Client, get_task_stream
+from distributed import Client, LocalCluster, get_client, get_task_stream
 from helpers import assert_same, contents, open_plain, report, tile
 from reference import dense_estimate
+from sklearn.model_selection import GridSearchCV
 
-from distkde import InputError, append, datasets, estimate, tune
+from distkde import BoundaryKDE, InputError, append, datasets, estimate, tune
+from distkde._pipeline import executor
 from distkde._pipeline.executor import current_client
 
 POINTS = datasets.disk(1200).points
@@ -127,3 +131,61 @@ def test_an_unfit_worker_is_reported_at_the_start(client, breakage, message, sto
     finally:
         client.run(lambda: sys.patch.stop(), workers=worker)
     assert not store.exists()
+
+
+def test_persisted_arrays(client, rng):
+    weights = rng.random(len(POINTS))
+    points, lazy_weights = dask.persist(
+        da.from_array(POINTS, (500, 1)) * 1, da.from_array(weights, 700)
+    )
+    expected = dense_estimate(POINTS, weights=weights, **SETTINGS)
+    assert_same(estimate(points, weights=lazy_weights, **SETTINGS), expected)
+    whole = da.from_array(POINTS, (500, 2)).persist()
+    assert_same(estimate(whole + 0, whole, weights=lazy_weights, **SETTINGS), expected)
+    assert tune(whole).bandwidth == tune(POINTS).bandwidth
+
+
+@pytest.mark.timeout(120)
+def test_jobs_inside_tasks_that_fill_every_thread(client, tmp_path):
+    def job(points, **options):
+        get_client()  # as joblib does
+        return estimate(points, **SETTINGS, **options).compute()
+
+    np.save(path := tmp_path / "points.npy", POINTS)
+    persisted = da.from_array(POINTS, (500, 2)).persist()
+    expected = dense_estimate(POINTS, **SETTINGS)
+    for points in (POINTS, path, persisted):
+        stores = [tmp_path / f"{type(points).__name__}{index}.zarr" for index in range(2)]
+        for options in ([{}, {}], [{"store": store} for store in stores]):
+            futures = [client.submit(job, points, **each, pure=False) for each in options]
+            for result in client.gather(futures):
+                assert_same(result, expected)
+
+
+@pytest.mark.timeout(120)
+def test_a_grid_search_on_joblib_s_dask_backend(client):
+    search = GridSearchCV(BoundaryKDE(dim=2), {"bandwidth": [0.05, 0.3]}, cv=2, n_jobs=-1)
+    with joblib.parallel_config(backend="dask"):
+        assert search.fit(POINTS).best_params_ == {"bandwidth": 0.3}
+
+
+def test_the_refusal_of_long_jobs_counts_workers_to_come():
+    options = {"threads_per_worker": 1, "processes": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, host="127.0.0.1", **options) as cluster,
+        Client(cluster),
+        dask.config.set({"distkde.max-hours": 2e-7}),
+    ):
+        with pytest.raises(InputError, match="on 1 threads"):
+            estimate(POINTS, method="exact", **SETTINGS)
+        cluster.adapt(minimum=1, maximum=100, interval="1h")
+        assert estimate(POINTS, method="exact", **SETTINGS).state == "complete"
+
+
+def test_a_job_with_no_workers_says_so(caplog, monkeypatch):
+    monkeypatch.setattr(executor, "_SECONDS_WITHOUT_WORKERS", 0.1)
+    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster):
+        threading.Timer(2, cluster.scale, [1]).start()
+        assert estimate(POINTS, **SETTINGS).state == "complete"
+    assert "has had no workers" in caplog.text

@@ -132,7 +132,7 @@ def slurm(tmp_path, monkeypatch):
         SelectTypeParameters=CR_CPU
         SchedulerParameters=sched_interval=2
         SlurmdParameters=config_overrides
-        NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+        NodeName={host} NodeAddr=127.0.0.1 CPUs=6 RealMemory=16000
         PartitionName=all Nodes=ALL Default=YES State=UP
     """)
     monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
@@ -188,6 +188,28 @@ def test_slurm_with_a_cancelled_worker_and_a_requeued_job(slurm, tmp_path, store
         estimate(points, points[rows], bandwidth=0.1, dim=2, method="exact"),
         rows=rows,
     )
+
+
+def test_slurm_s_default_workers_are_replaced_when_their_time_is_up(slurm, tmp_path, monkeypatch):
+    """The node has room for one job of four workers, whose lifetime is under a minute."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DISTKDE_LAUNCH", str(DEPLOY / "slurm/launch.py"))
+    np.save("cloud.npy", tile(0, 4_000_000))
+    words = "--minutes 1 --max-jobs 1 -- run cloud.npy -o out.zarr --bandwidth 0.1 --dim 2"
+    words += " --method exact --block-size 300"
+    output("sbatch", "--output=log", DEPLOY / "slurm/job.sbatch", *words.split())
+
+    def workers():
+        return set(output("squeue", "--name=distkde-worker", "--states=RUNNING", "-ho%i").split())
+
+    def done():
+        return set(Path("out.zarr").glob("_distkde/work/*/receipts/*/*"))
+
+    first = eventually(workers)
+    eventually(lambda: workers() - first)
+    before = done()
+    eventually(lambda: len(done() - before) > 3)
+    assert f"Worker jobs ended: {first.pop()}" in Path("log").read_text()
 
 
 def test_shell_scripts_and_dockerfile_pass_their_linters():

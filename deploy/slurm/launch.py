@@ -4,12 +4,17 @@ python launch.py --interface ib0 --max-jobs 50 -- run tiles/ -o survey.zarr
 """
 
 import argparse
+import getpass
 import runpy
+import subprocess
 import sys
+import threading
 from pathlib import Path
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client
+
+SECONDS_BETWEEN_CHECKS = 15
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -57,6 +62,21 @@ def make_cluster(flags: argparse.Namespace) -> SLURMCluster:
     )
 
 
+def replace_ended_jobs(cluster: SLURMCluster, stopped: threading.Event) -> None:
+    """Forget the jobs that have left the queue, so that adaptive scaling submits new ones.
+
+    Dask notices neither the end of a job of several workers, nor one that fails before it connects.
+    """
+    command = ["squeue", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
+    while not stopped.wait(SECONDS_BETWEEN_CHECKS):
+        submitted = {name: job.job_id for name, job in list(cluster.workers.items())}
+        queue = subprocess.run(command, capture_output=True, text=True)
+        ended = [name for name, job in submitted.items() if job not in queue.stdout.split()]
+        if ended and queue.returncode == 0:
+            print(f"Worker jobs ended: {', '.join(map(submitted.get, ended))}", file=sys.stderr)
+            cluster.sync(cluster.scale_down, ended)
+
+
 def main() -> None:
     flags = parse_arguments()
     with make_cluster(flags) as cluster, Client(cluster) as client:
@@ -64,7 +84,14 @@ def main() -> None:
         cluster.adapt(minimum_jobs=1, maximum_jobs=flags.max_jobs, interval="2s", wait_count=30)
         print(f"Dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
         sys.argv = ["distkde", *flags.command]
-        runpy.run_module("distkde", run_name="__main__")
+        stopped = threading.Event()
+        watcher = threading.Thread(target=replace_ended_jobs, args=(cluster, stopped))
+        watcher.start()
+        try:
+            runpy.run_module("distkde", run_name="__main__")
+        finally:
+            stopped.set()
+            watcher.join()
 
 
 if __name__ == "__main__":

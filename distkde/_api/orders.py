@@ -143,8 +143,9 @@ def _require_points(inputs: list[Input]) -> None:
 
 
 def runs_in_memory(order: Order, executor: Executor) -> bool:
-    segments = (segment for each in order.inputs + order.queries for segment in each.segments)
-    return not isinstance(executor, ClusterExecutor) and all(each.on_client for each in segments)
+    return not isinstance(executor, ClusterExecutor) and all(
+        each.on_client for each in order.segments
+    )
 
 
 def scratch_storage() -> Storage:
@@ -163,7 +164,10 @@ def skip_fingerprints(order: Order) -> None:
 
 def fulfil(order: Order, output: Storage | None, progress: Progress) -> xr.Dataset:
     started = time.perf_counter()
-    with open_executor(progress) as executor, one_blas_thread(order.inputs[0].ambient_dim):
+    with (
+        open_executor(progress, order.segments) as executor,
+        one_blas_thread(order.inputs[0].ambient_dim),
+    ):
         if not output and runs_in_memory(order, executor):
             dataset = run_in_memory(
                 order.inputs, order.queries, order.settings, order.options, executor

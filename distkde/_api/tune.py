@@ -128,7 +128,10 @@ def tune_order(order: Order, local: bool, progress: Progress) -> Tuning:
 @contextmanager
 def tuner_for(order: Order, progress: Progress) -> Iterator[tuple[Tuner, int]]:
     """A tuner on the order's points, and their number of rows."""
-    with open_executor(progress) as executor, one_blas_thread(order.inputs[0].ambient_dim):
+    with (
+        open_executor(progress, order.segments) as executor,
+        one_blas_thread(order.inputs[0].ambient_dim),
+    ):
         if order.donor:
             yield _on_store(order.donor[0], order.donor[1].layers, executor)
         elif runs_in_memory(order, executor):

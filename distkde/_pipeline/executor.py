@@ -9,24 +9,25 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import dask
 import dask.threaded
-import psutil
-from dask.optimization import cull
+from dask.core import get_dependencies
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from distkde._errors import InputError, StorageError
 from distkde._files.locations import open_storage
-from distkde._log import log
+from distkde._log import duration, log
 from distkde._math.passes import has_been_compiled
 from distkde._pipeline import guard
+from distkde._pipeline.memory import memory_limit
 from distkde._pipeline.progress import Advance, Progress
 from distkde._plan.costs import Resources
+from distkde._readers.segments import Segment
 from distkde._store.lock import Lock
 from distkde._version import __version__
 
@@ -34,6 +35,7 @@ from distkde._version import __version__
 _WINDOW = 128
 _MANY_TASKS = 16
 _SECONDS_TO_STOP = 30
+_SECONDS_WITHOUT_WORKERS = 10
 
 
 @dataclass(eq=False)
@@ -49,17 +51,17 @@ class Step:
 class Executor:
     """Runs on threads of this process."""
 
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: Progress, threads: int = CPU_COUNT) -> None:
         self.progress = progress
         self.lock: Lock | None = None
         self.job = uuid.uuid4().hex
         self._keys = itertools.count()
-        self._threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
+        self._threads = int(dask.config.get("num_workers", None) or threads)
         self._pool = ThreadPoolExecutor(self._threads, "distkde")
 
     @property
     def resources(self) -> Resources:
-        return Resources(self._threads, self._threads, psutil.virtual_memory().total)
+        return Resources(self._threads, self._threads, memory_limit())
 
     def map(self, name: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
         return self.run(name, (Step(name, call) for call in calls), len(calls))
@@ -128,14 +130,24 @@ class Executor:
 
         finals = [add(step) for step in steps]
         for collection_graph, wanted in foreign.values():
-            graph.update(cull(collection_graph, list(wanted))[0])
+            graph.update(_ancestors(collection_graph, list(wanted)))
         return graph, finals
+
+
+def _ancestors(graph: Any, keys: list[Any]) -> dict[Any, Any]:
+    """The tasks behind some keys. Persisted keys have none: the scheduler already knows them."""
+    tasks = {}
+    while keys:
+        if (key := keys.pop()) in graph and key not in tasks:
+            tasks[key] = graph[key]
+            keys += get_dependencies(graph, key)
+    return tasks
 
 
 class ClusterExecutor(Executor):
     def __init__(self, progress: Progress, client: Any) -> None:
         super().__init__(progress)
-        self.client = client
+        self.client, self._resources = client, super().resources
         self._check_versions()
         self._on_workers(guard.leave_interrupts_to, (socket.gethostname(), os.getpid()))
 
@@ -143,12 +155,21 @@ class ClusterExecutor(Executor):
     def resources(self) -> Resources:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         if not workers:
-            return super().resources
-        return Resources(
-            sum(worker["nthreads"] for worker in workers),
-            max(worker["nthreads"] for worker in workers),
-            min(worker["memory_limit"] or psutil.virtual_memory().total for worker in workers),
+            return self._resources  # of the last that were here
+        threads = [worker["nthreads"] for worker in workers]
+        memory = min(worker["memory_limit"] or memory_limit() for worker in workers)
+        self._resources = Resources(
+            sum(threads), max(threads), memory, max(self._most_workers() - len(threads), 0)
         )
+        return self._resources
+
+    def _most_workers(self) -> float:
+        """How many an adaptive cluster may start, or another has asked for."""
+        cluster = self.client.cluster
+        adaptive = getattr(cluster, "_adaptive", None)
+        if adaptive and adaptive.periodic_callback:
+            return adaptive.maximum
+        return len(getattr(cluster, "plan", ()))
 
     def _on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         return self.client.run(function, *arguments, on_error="return")
@@ -176,7 +197,28 @@ class ClusterExecutor(Executor):
 
     def _wait_for_worker(self) -> None:
         # An adaptive cluster starts a worker only once there is a task.
-        self.client.submit(os.getpid, key=f"wait-for-worker-0-{self.job}").result()
+        future = self.client.submit(os.getpid, key=f"wait-for-worker-0-{self.job}")
+        self._wait_until(future.done)
+
+    def _wait_until(self, is_over: Callable[[], bool]) -> None:
+        """Waiting with no workers is said, at longer and longer intervals."""
+        seen = checked = time.monotonic()
+        patience, pause = _SECONDS_WITHOUT_WORKERS, 1e-3
+        while not is_over():
+            time.sleep(pause := min(1.3 * pause, 0.02))
+            if (now := time.monotonic()) - checked < 1:
+                continue
+            checked = now
+            if self.client.nthreads():
+                seen, patience = now, _SECONDS_WITHOUT_WORKERS
+            elif now - seen > patience:
+                log.warning(
+                    "The cluster at %s has had no workers for %s, and the job waits for one. "
+                    "Check the queue and the workers' logs.",
+                    self.client.scheduler.address,
+                    duration(now - seen),
+                )
+                patience = min(3 * patience, patience + 600)
 
     def check_access(self, paths: Sequence[str]) -> None:
         for worker, answer in self._on_workers(_first_unseen, self.lock, paths).items():
@@ -208,6 +250,7 @@ class ClusterExecutor(Executor):
             while len(in_flight) > down_to:
                 if len(in_flight) > _MANY_TASKS:
                     time.sleep(0.1)  # gathering one at a time costs the scheduler as much as a task
+                self._wait_until(finished.has_ready)
                 futures = finished.next_batch()
                 for future, value in zip(futures, self.client.gather(futures), strict=True):
                     results[in_flight.pop(future)] = value
@@ -255,15 +298,31 @@ def current_client() -> Any:
     return None
 
 
+def _is_in_task() -> bool:
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return bool(sys.modules["distributed"].get_worker())
+    return False
+
+
 @contextmanager
-def open_executor(progress: Progress) -> Iterator[Executor]:
+def open_executor(progress: Progress, segments: Sequence[Segment] = ()) -> Iterator[Executor]:
+    """For a job that reads these segments."""
     if not has_been_compiled():
         log.info(
             "The first run compiles the kernels, which takes up to a minute; they are then cached"
         )
-    client = current_client()
-    with closing(ClusterExecutor(progress, client) if client else Executor(progress)) as executor:
-        yield executor
+    client, threads = current_client(), CPU_COUNT
+    with ExitStack() as stack:
+        if _is_in_task():
+            # A task that waits for other tasks must first give up its thread, or all may wait.
+            is_here = all(segment.on_client for segment in segments)
+            if not is_here and (client or any(segment.needs for segment in segments)):
+                client = stack.enter_context(sys.modules["distributed"].worker_client())
+            else:
+                client, threads = None, 1
+        executor = ClusterExecutor(progress, client) if client else Executor(progress, threads)
+        yield stack.enter_context(closing(executor))
 
 
 @contextmanager

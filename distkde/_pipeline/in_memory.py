@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
 
 from distkde._errors import InputError
@@ -26,6 +25,7 @@ from distkde._pipeline.cloud import (
 )
 from distkde._pipeline.evaluation import QueryBlock, as_cells, as_points, rows_of
 from distkde._pipeline.executor import Executor
+from distkde._pipeline.memory import available_memory
 from distkde._pipeline.tuning import Tuner
 from distkde._plan import costs
 from distkde._plan.partition import Splits, default_block_size, group_by
@@ -95,7 +95,7 @@ def _check_fits(inputs: Sequence[Input], evaluated: Sequence[Input]) -> None:
         evaluated[0].expected_rows or 0,
     )
     needed = 3 * costs.index_bytes(points, d) + 8 * table_width(d) * queries
-    if needed > (available := psutil.virtual_memory().available):
+    if needed > (available := available_memory()):
         raise InputError(
             f"this job needs about {size(needed)} of memory, and {size(available)} is available. "
             "Pass store= to run it out of core."

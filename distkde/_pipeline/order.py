@@ -8,6 +8,7 @@ from distkde._pipeline.cloud import as_source
 from distkde._pipeline.stored_inputs import stored_inputs
 from distkde._plan.changes import refuse_changes, stored_order
 from distkde._readers.inputs import Input
+from distkde._readers.segments import Segment
 from distkde._settings import ReadOptions, Settings
 from distkde._store.manifest import Manifest, Request, Revision, Source, sources_of
 
@@ -21,6 +22,10 @@ class Order:
     overwrite: bool = False
     is_append: bool = False  # `inputs` add to those in the store
     donor: tuple[Storage, Revision] | None = None  # a store whose index holds `inputs`
+
+    @property
+    def segments(self) -> list[Segment]:
+        return [segment for each in self.inputs + self.queries for segment in each.segments]
 
     @property
     def request(self) -> Request:

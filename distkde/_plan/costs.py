@@ -32,6 +32,11 @@ class Resources:
     threads: int
     threads_per_worker: int
     worker_memory: float
+    more_workers: float = 0  # that may yet join
+
+    @property
+    def most_threads(self) -> float:
+        return self.threads + self.more_workers * self.threads_per_worker
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Workload:
 
     def seconds(self, method: str, resources: Resources) -> float:
         kernel = self.pairs(method) * _SECONDS_PER_PAIR * (1 + self.ambient_dim / 8)
-        return (kernel + self.queries * _SECONDS_PER_POINT) / resources.threads
+        return (kernel + self.queries * _SECONDS_PER_POINT) / resources.most_threads
 
     @property
     def index_bytes(self) -> float:
@@ -128,8 +133,8 @@ def check_time(work: Workload, method: str, resources: Resources) -> None:
         cheaper = "--method fast (method='fast'), " if work.ambient_dim <= MOST_CELL_AXES else ""
         raise InputError(
             f"the exact method would sum {work.pairs(method):.1e} pairs and take about "
-            f"{duration(seconds)} on {resources.threads} threads. Use {cheaper}a smaller bandwidth "
-            "or more workers, or set DASK_DISTKDE__MAX_HOURS to allow it."
+            f"{duration(seconds)} on {resources.most_threads:.0f} threads. Use {cheaper}a smaller "
+            "bandwidth or more workers, or set DASK_DISTKDE__MAX_HOURS to allow it."
         )
 
 
@@ -174,7 +179,7 @@ def announce(work: Workload, method: str, resources: Resources, held: float, dis
             "disk",
             work.pairs(method),
             duration(seconds),
-            resources.threads,
+            resources.most_threads,
             size(work.worker_bytes(resources, held)),
             size(disk),
         )
