@@ -59,6 +59,17 @@ def test_clustered_weighted_and_far_from_the_origin(strategy, store, rng):
     )
 
 
+def test_a_peak_narrower_than_the_bandwidth_is_not_interpolated_over(rng):
+    """Without the probe that checks each patch, this is off by 0.39% rms and 3.7% at worst."""
+    points = np.vstack([rng.random((60_000, 2)), rng.normal(0.5, 0.01, (10_000, 2))])
+    rows = np.flatnonzero(np.linalg.norm(points - 0.5, axis=1) < 0.15)[::8]
+    fast = estimate(points, bandwidth=0.1, dim=2, method="fast").density[rows]
+    difference = (
+        fast / estimate(points, points[rows], bandwidth=0.1, dim=2, method="exact").density - 1
+    )
+    assert rms(difference) < 0.0015 and np.abs(difference).max() < 0.015
+
+
 def test_rounded_coordinates():
     assert_close_to_exact(np.round(datasets.disk(100_000).points * 64) / 64, 0.1)
 
