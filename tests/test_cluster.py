@@ -170,7 +170,12 @@ def test_a_grid_search_on_joblib_s_dask_backend(client):
 
 
 def test_the_refusal_of_long_jobs_counts_workers_to_come():
-    options = {"threads_per_worker": 1, "processes": False, "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "threads_per_worker": 1,
+        "processes": False,
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with (
         LocalCluster(n_workers=1, host="127.0.0.1", **options) as cluster,
         Client(cluster),
@@ -184,7 +189,12 @@ def test_the_refusal_of_long_jobs_counts_workers_to_come():
 
 def test_a_job_with_no_workers_says_so(caplog, monkeypatch):
     monkeypatch.setattr(executor, "_SECONDS_WITHOUT_WORKERS", 0.1)
-    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster):
         threading.Timer(2, cluster.scale, [1]).start()
         assert estimate(POINTS, **SETTINGS).state == "complete"
