@@ -10,6 +10,8 @@ import numpy as np
 from distkde._errors import InputError
 
 AUTO = "auto"
+# `keep_withheld` of a store from before that flag was read. It counts those points, unasked.
+UNCHECKED = "unchecked"
 
 
 def _require(is_valid: bool, name: str, value: Any, expected: str) -> None:
@@ -98,6 +100,7 @@ class ReadOptions:
     classes: Any = None
     drop_invalid: bool = False
     decimal: str | None = None
+    keep_withheld: bool | str = False
 
     def __post_init__(self) -> None:
         if self.columns is not None:
@@ -112,6 +115,8 @@ class ReadOptions:
             self.classes = sorted({int(code) for code in codes})
         _require(self.decimal in (None, ".", ","), "decimal", self.decimal, "'.' or ','")
         _as_flags(self, "lonlat", "drop_invalid")
+        if not _is_one_of(self.keep_withheld, UNCHECKED):
+            _as_flags(self, "keep_withheld")
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -1,6 +1,9 @@
+import itertools
 import json
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import laspy
 import numpy as np
@@ -8,6 +11,8 @@ import pyproj
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import DENSITIES
+
+from distkde._files.local import LocalStorage
 
 COMMAND = [sys.executable, "-m", "distkde"]
 
@@ -64,3 +69,27 @@ def write_las(path, points, *, epsg=None, scale=0.001, offsets=None, point_forma
         las[name] = values
     las.write(path)
     return np.column_stack([las.x, las.y, las.z])
+
+
+class Crash(Exception):
+    pass
+
+
+@contextmanager
+def crash_after(changes):
+    """From that change on, storage takes no more: as if the process were gone."""
+    counter = itertools.count()
+
+    def mortal(method):
+        def attempt(self, key, *rest, **options):
+            if "locks" not in str(key) and key != [] and next(counter) >= changes:
+                raise Crash
+            return method(self, key, *rest, **options)
+
+        return attempt
+
+    names = ("write", "delete", "delete_folder", "copy_from")
+    with mock.patch.multiple(
+        LocalStorage, **{name: mortal(getattr(LocalStorage, name)) for name in names}
+    ):
+        yield

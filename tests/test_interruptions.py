@@ -4,48 +4,23 @@ import itertools
 import shutil
 import tempfile
 import warnings
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
-from helpers import assert_same, open_plain, tile
+from helpers import Crash, assert_same, crash_after, open_plain, tile
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 from numpy.testing import assert_allclose
 
 from distkde import append, estimate
-from distkde._files.local import LocalStorage
 from distkde._plan import costs
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-class Crash(Exception):
-    pass
-
-
-@contextmanager
-def crash_after(changes):
-    """From that change on, storage takes no more: as if the process were gone."""
-    counter = itertools.count()
-
-    def mortal(method):
-        def attempt(self, key, *rest, **options):
-            if "locks" not in str(key) and key != [] and next(counter) >= changes:
-                raise Crash
-            return method(self, key, *rest, **options)
-
-        return attempt
-
-    names = ("write", "delete", "delete_folder", "copy_from")
-    with mock.patch.multiple(
-        LocalStorage, **{name: mortal(getattr(LocalStorage, name)) for name in names}
-    ):
-        yield
 
 
 @cache

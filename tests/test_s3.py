@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import zarr
 from helpers import assert_same, open_plain, report, tile, write_las
+from numpy.testing import assert_array_equal
 
 from distkde import InputError, append, estimate, read
 from distkde._files import retry
@@ -60,7 +61,8 @@ def test_run_rerun_append_and_export_on_workers(s3, bucket, cli):
         cli("info", store, "--verify")[0] == cli("export", store, f"{bucket}/out.parquet")[0] == 0
     )
     keys = s3.find(store)
-    assert not any("/work/" in key or "/locks/" in key or "/c/" in key for key in keys)
+    assert not any("/work/" in key or "/locks/" in key for key in keys)
+    assert {s3.cat(key) for key in keys if "/c/" in key} == {b"gone"}
     assert SECRET not in str(outcome) and not any(SECRET.encode() in s3.cat(key) for key in keys)
 
 
@@ -132,9 +134,9 @@ def test_names_are_not_patterns(name, s3, bucket):
 def test_inputs_under_literal_names(s3, bucket):
     for name, index in (("a[1].npy", 0), ("a1.npy", 1)):
         s3.pipe_file(f"{bucket}/site [2024]/{name}", s3.cat_file(f"{bucket}/in/{index}.npy"))
-    assert np.array_equal(read(f"{bucket}/site [2024]/a[1].npy"), tile(0))
+    assert_array_equal(read(f"{bucket}/site [2024]/a[1].npy"), tile(0))
     for both in ("site [2024]", "site [2024]/*.npy", "**/a*.npy"):
-        assert np.array_equal(read(f"{bucket}/{both}"), np.vstack([tile(1), tile(0)]))
+        assert_array_equal(read(f"{bucket}/{both}"), np.vstack([tile(1), tile(0)]))
 
 
 def test_a_role_that_is_limited_to_prefixes(s3, bucket, gate, cli):

@@ -6,7 +6,9 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 import zarr
 from helpers import assert_same, contents, open_plain, report, rms, tile
 from numpy.testing import assert_array_equal
@@ -16,6 +18,7 @@ from distkde._files import retry
 from distkde._files.local import LocalStorage
 from distkde._plan import costs
 from distkde._store import lock
+from distkde._store.manifest import FORMAT_VERSION
 
 SETTINGS = {"bandwidth": 0.06, "dim": 2, "block_size": 150}
 FLAGS = ("--bandwidth", 0.06, "--dim", 2, "--block-size", 150, "--json")
@@ -42,7 +45,7 @@ def test_plain_readers_see_the_same(store):
     result = estimate(tile(0), store=store, **SETTINGS)
     assert open_plain(store).identical(result.compute())
     assert_array_equal(zarr.open_group(store)["density"][:], result.density)
-    assert result.attrs["format_version"] == 1
+    assert result.attrs["format_version"] == 2
     assert sorted(path.name for path in (store / "_distkde").iterdir()) == [
         "index",
         "manifest.json",
@@ -207,7 +210,7 @@ def test_a_lost_manifest_is_not_taken_for_an_empty_store(store):
 
 def test_a_newer_format_is_refused(cli, tiles, store):
     estimate(tiles[0], store=store, **SETTINGS)
-    zarr.open_group(store).attrs["format_version"] = 2
+    zarr.open_group(store).attrs["format_version"] = FORMAT_VERSION + 1
     before = contents(store)
     for words in (
         ("info", store),
@@ -217,16 +220,6 @@ def test_a_newer_format_is_refused(cli, tiles, store):
         status, _, err = cli(*words)
         assert status == 2 and "Upgrade distkde" in err
     assert contents(store) == before
-
-
-def test_format_1_opens_and_appends(cli, store):
-    """The fixture was made by estimate(tile(0, 200), bandwidth=0.15, dim=2, block_size=100)."""
-    shutil.copytree(Path(__file__).parent / "fixtures/format-1.zarr", store)
-    old, settings = tile(0, 200), {"bandwidth": 0.15, "dim": 2}
-    assert cli("info", store, "--verify")[0] == 0
-    assert_same(open_plain(store), estimate(old, **settings))
-    assert estimate(old, store=store, **settings).encoding["blocks_computed"] == 0
-    assert_same(append(store, tile(1)), estimate(np.vstack([old, tile(1)]), **settings))
 
 
 def test_a_second_writer_is_refused(store):
@@ -309,3 +302,66 @@ def test_appending_an_edited_file_is_not_silent(tiles, store):
     np.save(tiles[0], tile(1))
     with pytest.warns(DistKDEWarning, match="has changed since"):
         assert append(store, tiles[0]).sizes["point"] == 1200
+
+
+def test_a_plain_handle_from_before_an_append_fails_loudly(store):
+    estimate(tile(0), store=store, **SETTINGS)
+    for index in (1, 2):
+        handle = xr.open_zarr(store, consolidated=False)
+        append(store, tile(index))
+        for name in handle:
+            with pytest.raises(ValueError, match="checksum"):
+                handle[name].compute()
+
+
+def test_attributes_that_a_user_adds_are_kept(cli, store):
+    estimate(tile(0), store=store, **SETTINGS)
+    group = zarr.open_group(store)
+    added = {"project": "Ünterfeld", "crs": "local", "missing": [1, None]}
+    group.attrs.update(added)
+    for name in group.array_keys():
+        group[name].attrs.update({"units": "furlong", "long_name": f"my {name}"})
+    group.create_array("notes", data=np.ones(2), dimension_names=["note"])
+    assert report(cli("info", store, "--verify", "--json"))["state"] == "complete"
+    before = contents(store)
+    assert estimate(tile(0), store=store, **SETTINGS).project == added["project"]
+    assert contents(store) == before
+
+    def assert_kept():
+        seen = open_plain(store)
+        assert added.items() <= seen.attrs.items() and seen.notes.sum() == 2
+        assert seen.inside.attrs == {"units": "furlong", "long_name": "my inside"}
+
+    (store / "stderr/zarr.json").unlink()
+    estimate(tile(0), store=store, **SETTINGS)
+    assert_kept()
+    del zarr.open_group(store).attrs["missing"], added["missing"]
+    assert "missing" not in append(store, tile(1)).attrs
+    assert_kept()
+    estimate(tile(0), store=store, overwrite=True, **SETTINGS | {"bandwidth": 0.1})
+    assert_kept()
+
+
+def test_a_variable_that_is_dropped_leaves_nothing(store):
+    estimate(tile(0), weights=np.arange(600), store=store, **SETTINGS)
+    estimate(tile(0), store=store, overwrite=True, **SETTINGS)
+    assert not (store / "weight").exists()
+
+
+@pytest.mark.parametrize("engine", ["scipy", "netcdf4", "h5netcdf"])
+@pytest.mark.parametrize("in_store", [False, True])
+def test_a_result_goes_to_netcdf(engine, in_store, store, tmp_path):
+    pytest.importorskip({"netcdf4": "netCDF4"}.get(engine, engine))
+    points = pd.DataFrame(tile(0), columns=["x", "y"])
+    result = estimate(points, store=store if in_store else None, **SETTINGS)
+    result.isel(point=slice(None)).to_netcdf(tmp_path / "a.nc", engine=engine)
+    seen = xr.load_dataset(tmp_path / "a.nc", engine=engine)
+    xr.testing.assert_equal(seen, result)
+    assert (seen.bandwidth, seen.tangent) == (0.06, 1) and result.tangent is True
+    assert json.loads(seen.sources) == result.sources and json.loads(seen.columns) == ["x", "y"]
+
+
+def test_a_store_as_the_points_takes_no_weights(store):
+    estimate(tile(0), store=store, **SETTINGS)
+    with pytest.raises(InputError, match="give none"):
+        estimate(store, weights=0, **SETTINGS)

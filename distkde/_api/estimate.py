@@ -44,6 +44,7 @@ def estimate(
     classes: Sequence[int] | int | None = None,
     drop_invalid: bool = False,
     decimal: str | None = None,
+    keep_withheld: bool = False,
 ) -> xr.Dataset:
     """Estimate the density of a point cloud, corrected at its boundary.
 
@@ -81,7 +82,7 @@ def estimate(
         The share of the kernel's mass that is cut off. 0 keeps all.
     leave_one_out
         Leave each point out of its own estimate.
-    columns, lonlat, classes, drop_invalid, decimal
+    columns, lonlat, classes, drop_invalid, decimal, keep_withheld
         How to read files and tables; see `read`.
 
     Returns
@@ -105,7 +106,7 @@ def estimate(
     settings = Settings(
         bandwidth, dim, method, strategy, block_size, ratio, tangent, tol, leave_one_out
     )
-    options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal)
+    options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     output = None if store is None else open_storage(store)
     order = new_order(points, query, weights, settings, options, output, overwrite)
     return fulfil(order, output, default_progress())
@@ -129,6 +130,7 @@ def read(
     classes: Sequence[int] | int | None = None,
     drop_invalid: bool = False,
     decimal: str | None = None,
+    keep_withheld: bool = False,
 ) -> "dask.array.Array":
     """Open point files as one Dask array of shape (n, d).
 
@@ -146,10 +148,14 @@ def read(
         Turn rows with a missing or non-finite value into NaN, rather than refusing them.
     decimal
         "." or ",", for text in which that cannot be told from the numbers.
+    keep_withheld
+        Count LAS points that are flagged as withheld. By default their rows are NaN.
     """
     if not is_paths(path):
         raise InputError(f"read takes paths, not {type(path).__name__}")
-    inputs = open_inputs(path, ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal))
+    inputs = open_inputs(
+        path, ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
+    )
     warn_of_unknown_crs(inputs)
     return as_dask_array(
         [segment for each in inputs for segment in each.segments], inputs[0].ambient_dim

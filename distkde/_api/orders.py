@@ -101,7 +101,7 @@ def new_order(
     if donor := _as_store(points):
         storage, stored = donor
         if weights is not None or any(
-            value not in (None, False, getattr(stored.options, name))
+            value is not None and value is not False and value != getattr(stored.options, name)
             for name, value in vars(options).items()
         ):
             raise InputError(

@@ -8,18 +8,19 @@ from distkde._pipeline.executor import open_executor
 from distkde._pipeline.progress import Progress
 from distkde._pipeline.verification import find_damage
 from distkde._store.lock import active_writer
-from distkde._store.manifest import FORMAT_VERSION, Manifest, require_store
-from distkde._store.results import unpublished
+from distkde._store.manifest import Manifest, require_store
+from distkde._store.publishing import unpublished
 from distkde._store.variables import result_attributes
 
 
 def store_status(storage: Storage, verify: bool, progress: Progress) -> dict[str, Any]:
     require_store(storage)
     manifest = Manifest.load(storage)
-    status: dict[str, Any] = {"store": storage.root, "format_version": FORMAT_VERSION}
+    status: dict[str, Any] = {"store": storage.root, "format_version": manifest.format_version}
     state, damaged = "incomplete", []
     if result := manifest.result:
-        status |= {**result_attributes(result), "rows": result.rows, "blocks_total": result.blocks}
+        counts = {"rows": result.rows, "blocks_total": result.blocks}
+        status = result_attributes(result) | counts | status
         hidden = unpublished(storage, result)
         state = "updating" if manifest.pending else "unpublished" if hidden else "complete"
         if verify:

@@ -92,13 +92,14 @@ def tune(
     classes: Sequence[int] | int | None = None,
     drop_invalid: bool = False,
     decimal: str | None = None,
+    keep_withheld: bool = False,
 ) -> Tuning:
     """Choose the dimension and the bandwidth, as `estimate` does by default.
 
     The arguments are those of `estimate`. With `local=True` the result also holds a dimension for
     each point, in memory. The same points in the same order always give the same choice.
     """
-    options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal)
+    options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     return tune_order(
         new_order(points, None, weights, Settings(dim=dim), options), local, default_progress()
     )

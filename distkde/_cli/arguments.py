@@ -51,6 +51,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="give NaN for rows with missing values, rather than stopping",
     )
+    group.add_argument(
+        "--keep-withheld", action="store_true", help="count LAS points that are flagged as withheld"
+    )
     group.add_argument("--decimal", metavar="MARK", help=". or , where text is ambiguous")
 
 

@@ -9,7 +9,6 @@ from distkde._files.storage import Storage
 from distkde._readers.cleaning import to_degrees
 from distkde._store.dataset import stream_rows
 from distkde._store.manifest import Revision, Source, sources_of
-from distkde._store.variables import DENSITIES, variable_names
 
 Columns = dict[str, np.ndarray]
 _BATCH_ROWS = 2**16
@@ -66,17 +65,18 @@ class Exported:
     def batches(self) -> Iterator[Batch]:
         revision, row = self.revision, 0
         per_unit = f"points_per_{_MEASURES.get(revision.choice.kernel.dim, 'volume')}"
-        for values in stream_rows(self.storage, revision, variable_names(revision), _BATCH_ROWS):
+        for values in stream_rows(self.storage, revision, _BATCH_ROWS):
             results = {
                 "density": values["density"],
                 per_unit: values["density"] * revision.totals.weight,
+                "stderr": values["stderr"],
             }
-            results |= {
-                name: values[name] for name in ("stderr", *DENSITIES[1:], "boundary_distance")
-            }
-            directions = zip(self.axis_names, values["boundary_direction"].T, strict=True)
-            results |= {f"boundary_direction_{axis}": column for axis, column in directions}
-            results |= {name: values[name] for name in ("inside", "weight") if name in values}
+            for name, array in values.items():
+                if array.ndim == 1:
+                    results[name] = array
+                elif name != "points":
+                    axes = zip(self.axis_names, array.T, strict=True)
+                    results |= {f"{name}_{axis}": column for axis, column in axes}
             yield Batch(row, values["points"], results)
             row += len(values["points"])
 

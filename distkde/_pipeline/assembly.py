@@ -14,7 +14,8 @@ from distkde._pipeline.shuffle import Shuffle
 from distkde._plan.changes import Carry
 from distkde._store.lock import Lock
 from distkde._store.results import Results
-from distkde._store.variables import DENSITIES, table_column
+from distkde._store.variables import table_column
+from distkde._variables import WEIGHT, Variable
 
 _GROUP_ROWS = 2**14
 
@@ -60,26 +61,26 @@ class Assembler:
         first_row, _ = self.results.span(chunk)
         if earlier and not len(slices) and self._is_one_old_chunk(chunk, earlier):
             return self._rescale_chunk(chunk, earlier)
-        values = {name: self.results.blank(name) for name in self.results.names}
+        values = {each: self.results.blank(each) for each in self.results.variables}
         if earlier:
             self._carry_over(values, first_row, earlier)
         for table in _grouped(self.shuffle.receive(slices)):
             rows = rows_of(table) - first_row
-            for name, array in values.items():
-                _put_rows(array, rows, table_column(table, name, self.results.ambient_dim))
+            for each, array in values.items():
+                _put_rows(array, rows, table_column(table, each.name, self.results.ambient_dim))
         self.lock.check()
-        return {name: self.results.write(name, chunk, array) for name, array in values.items()}
+        return {each.name: self.results.write(each, chunk, array) for each, array in values.items()}
 
     def _factors(self, earlier: Earlier, old_chunk: int) -> dict[str, Floats]:
         own: Floats | float = 1.0
-        if self.kernel.leave_one_out and "weight" in earlier.results.names:
-            own = earlier.results.read("weight", old_chunk, earlier.checksums[old_chunk]["weight"])
+        if self.kernel.leave_one_out and WEIGHT in earlier.results.variables:
+            own = earlier.results.read(WEIGHT, old_chunk, earlier.checksums[old_chunk]["weight"])
         new, old = (totals.factors(self.kernel, own) for totals in (self.totals, earlier.totals))
-        return dict.fromkeys(DENSITIES, new[0] / old[0]) | {"stderr": new[1] / old[1]}
+        return {"density": new[0] / old[0], "stderr": new[1] / old[1]}
 
     def _is_one_old_chunk(self, chunk: int, earlier: Earlier) -> bool:
         old, size = earlier.results, self.results.chunk_rows
-        is_alike = (old.chunk_rows, old.names) == (size, self.results.names)
+        is_alike = (old.chunk_rows, old.variables) == (size, self.results.variables)
         is_in_place = all(carry.start == carry.old_start for carry in earlier.carried)
         return is_alike and is_in_place and sum(carry.rows for carry in earlier.carried) == size
 
@@ -88,30 +89,32 @@ class Assembler:
         old, checksums = earlier.results, dict(earlier.checksums[chunk])
         factors = self._factors(earlier, chunk)
         self.lock.check()
-        for name in old.names:
-            values = old.read(name, chunk, checksums[name])
-            if name in factors:
-                values *= factors[name]
-                checksums[name] = self.results.write(name, chunk, values)
+        for each in old.variables:
+            values = old.read(each, chunk, checksums[each.name])
+            if each.rescales_as:
+                values *= factors[each.rescales_as]
+                checksums[each.name] = self.results.write(each, chunk, values)
             else:
                 old.storage.copy_from(
-                    old.storage, old.key(name, chunk), self.results.key(name, chunk)
+                    old.storage, old.key(each, chunk), self.results.key(each, chunk)
                 )
         return checksums
 
-    def _carry_over(self, values: dict[str, np.ndarray], first_row: int, earlier: Earlier) -> None:
+    def _carry_over(
+        self, values: dict[Variable, np.ndarray], first_row: int, earlier: Earlier
+    ) -> None:
         old = earlier.results
         for old_chunk, group in groupby(
             earlier.carried, lambda each: each.old_start // old.chunk_rows
         ):
             factors, carried = self._factors(earlier, old_chunk), list(group)
-            for name, array in values.items():
-                if name in old.names:
-                    before = old.read(name, old_chunk, earlier.checksums[old_chunk][name])
+            for each, array in values.items():
+                if each.name in (checksums := earlier.checksums[old_chunk]):
+                    before = old.read(each, old_chunk, checksums[each.name])
                 else:  # the first weights have arrived
                     before = np.ones(old.chunk_rows)
-                if name in factors:
-                    before *= factors[name]
+                if each.rescales_as:
+                    before *= factors[each.rescales_as]
                 for start, old_start, rows in carried:
                     array[start - first_row :][:rows] = before[old_start % old.chunk_rows :][:rows]
 

@@ -35,7 +35,7 @@ from distkde._settings import ReadOptions, Settings
 from distkde._store.dataset import as_dataset
 from distkde._store.index import MemoryShelf, block_key
 from distkde._store.manifest import Layer, Revision
-from distkde._store.variables import table_column, table_width, variable_names
+from distkde._store.variables import table_column, table_width, variables_for
 
 
 @dataclass
@@ -145,10 +145,18 @@ def run_in_memory(
     choosing.warn_of_lonely(lonely, work.queries, tuner, choice.kernel.bandwidth)
 
     query_layers = [queries.layer] if query_inputs else []
-    revision = Revision("", settings, options, choice, [points.layer], query_layers, 0, len(table))
-    dataset = as_dataset(
-        revision, {name: table_column(table, name, d) for name in variable_names(revision)}
+    revision = Revision(
+        "",
+        settings,
+        options,
+        choice,
+        [points.layer],
+        query_layers,
+        0,
+        len(table),
+        variables_for([queries.layer]),
     )
+    dataset = as_dataset(revision, {name: table_column(table, name, d) for name in revision.names})
     dataset.encoding.update(blocks_total=len(receipts), blocks_computed=len(receipts))
     return dataset
 

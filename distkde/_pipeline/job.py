@@ -33,6 +33,7 @@ from distkde._store.manifest import (
     Request,
     Revision,
 )
+from distkde._store.variables import variables_for
 
 
 @contextmanager
@@ -65,7 +66,9 @@ def run_job(storage: Storage, order: Order, executor: Executor) -> tuple[Revisio
             _check_disk(storage, order)
         fingerprint(order.inputs + order.queries, executor)
         job = _Job(storage, executor, manifest, order)
-        with lifecycle.undone_on_bad_input(storage, manifest, executor.settle):
+        if job.old:
+            job.old = lifecycle.finish_commit(storage, job.old, job.pending)
+        with lifecycle.undone_on_bad_input(storage, executor.settle):
             return job.run(), job.blocks_computed
 
 
@@ -93,12 +96,10 @@ class _Job:
         self.layering = Layering(storage, executor, order.options, order.settings.block_size, donor)
 
     def run(self) -> Revision:
-        if self.old:
-            lifecycle.finish_commit(self.storage, Manifest(self.old, self.pending))
-            if self._is_done(self.old):
-                self._verify()
-                if not self.damage.keys:
-                    return self._keep(self.old)
+        if self.old and self._is_done(self.old):
+            self._verify()
+            if not self.damage.keys:
+                return self._keep(self.old)
         try:
             return self._update()
         except DamagedStoreError as error:
@@ -115,6 +116,7 @@ class _Job:
         settings = asked.settings
         return not self.order.overwrite or (
             self._earlier_choice(old.layers) is not None
+            and old.variables == variables_for(old.evaluated)
             and settings.strategy in (AUTO, old.choice.strategy)
             and settings.block_size in (None, old.layers[0].block_size)
         )
@@ -139,7 +141,7 @@ class _Job:
         layers, query_layers = self._layers()
         result = replace(old, layers=layers, query_layers=query_layers)
         if result != old:
-            lifecycle.commit(self.storage, Manifest(result, self.pending))
+            result = lifecycle.commit(self.storage, old, result, self.pending)
         if self.pending:
             warn(f"{self.storage.root} also holds an unfinished update; its own command resumes it")
         return result
@@ -206,7 +208,11 @@ class _Job:
         )
         choosing.warn_of_precision(order.inputs, points, choice.kernel.bandwidth)
         slot = 1 - self.old.slot if self.old else 0
-        new = Revision("", order.settings, order.options, choice, layers, query_layers, slot, 0)
+        kept = self.old.variables if self.old and not order.overwrite else None
+        variables = variables_for(query_layers or layers, kept)
+        new = Revision(
+            "", order.settings, order.options, choice, layers, query_layers, slot, 0, variables
+        )
         new.chunk_rows = min(new.rows, costs.chunk_rows(new.ambient_dim))
         update = Update.plan(self.old, new, tables, self.damage.chunks)
         self._approve(update, replace(work, queries=update.stale_rows))
@@ -221,13 +227,13 @@ class _Job:
         executor.lock.check()
         # A task that Dask started twice may still be writing.
         executor.settle()
-        lifecycle.commit(storage, Manifest(update.new))
+        result = lifecycle.commit(storage, self.old, update.new)
         if self.pending and self.old and changes.lost_inputs(self.pending, order.request):
             warn(
                 "an unfinished earlier update with other inputs was dropped; run it again to add "
                 "them"
             )
-        return update.new
+        return result
 
     def _is_resuming(self, pending: Request) -> bool:
         asked = self.order.request

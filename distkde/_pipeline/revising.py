@@ -57,6 +57,7 @@ class Update:
             layers,
             stale.tolist(),
             new.chunk_rows,
+            table_width(new.ambient_dim),
         ]
         return cls(old, replace(new, id=digest(identity)), points, queries, stale, carried)
 
@@ -135,6 +136,4 @@ class Update:
 
         # Never resumed: another job may have used the spare slot since.
         checksums = checkpoints.run("write-results", new.chunks, step, resume=False)
-        new.checksums = {
-            name: [each[name] for each in checksums] for name in assembler.results.names
-        }
+        new.checksums = {name: [each[name] for each in checksums] for name in new.names}

@@ -47,10 +47,12 @@ def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> 
 def _read(
     results: Results, chunk: int, checksums: dict[str, int], start: int, stop: int
 ) -> Iterator[Floats]:
-    points = results.read("points", chunk, checksums["points"])
+    points = results.read(results.named("points"), chunk, checksums["points"])
     has_weights = "weight" in checksums
     weights = (
-        results.read("weight", chunk, checksums["weight"]) if has_weights else np.ones(len(points))
+        results.read(results.named("weight"), chunk, checksums["weight"])
+        if has_weights
+        else np.ones(len(points))
     )
     first, _ = results.span(chunk)
     yield np.column_stack([points, weights])[max(start - first, 0) : stop - first]

@@ -64,9 +64,9 @@ def _fails(read: Callable[..., Any], *arguments: Any) -> bool:
 
 def _bad_chunks(results: Results, chunk: int, checksums: dict[str, int]) -> list[str]:
     return [
-        results.key(name, chunk)
-        for name in results.names
-        if _fails(results.read, name, chunk, checksums[name])
+        results.key(each, chunk)
+        for each in results.variables
+        if _fails(results.read, each, chunk, checksums[each.name])
     ]
 
 

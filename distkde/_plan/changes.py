@@ -115,6 +115,7 @@ def is_comparable(old: Revision | None, new: Revision) -> bool:
         old is not None
         and (old.choice.kernel, old.choice.method) == (new.choice.kernel, new.choice.method)
         and old.options == new.options
+        and set(new.names) <= {*old.names, "weight"}
         and old.ambient_dim == new.ambient_dim
         and bool(old.query_layers) == bool(new.query_layers)
     )

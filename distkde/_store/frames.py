@@ -68,7 +68,7 @@ def digest(content: Any) -> str:
 
 
 def write_document(storage: Storage, key: str, content: Any, durable: bool = False) -> None:
-    text = json.dumps({"content": content, "checksum": digest(content)}, allow_nan=False)
+    text = json.dumps({"content": content, "checksum": digest(content)})
     storage.write(key, [text.encode()], durable)
 
 

@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from distkde._errors import InputError
 from distkde._files.storage import PARTIAL, Storage
+from distkde._store import publishing
 from distkde._store.manifest import (
+    FORMAT_VERSION,
     INDEX,
     MANIFEST,
     PRIVATE,
     WORK,
     Manifest,
+    Request,
+    Revision,
     check_version,
     is_store,
 )
-from distkde._store.results import delete_other_chunks, mark_incomplete, publish
+from distkde._variables import VARIABLES, WEIGHT
 
 
 def require_ours_or_empty(storage: Storage) -> None:
@@ -42,7 +47,7 @@ def remove_empty_folders(storage: Storage, root_too: bool) -> None:
 def begin(storage: Storage, manifest: Manifest) -> None:
     """Record the job under way. An earlier result stays as it is."""
     if not manifest.result:
-        mark_incomplete(storage)
+        publishing.mark_incomplete(storage, [each.name for each in (*VARIABLES, WEIGHT)])
     manifest.save(storage)
 
 
@@ -52,18 +57,35 @@ def drop_other_work(storage: Storage, scope: str) -> None:
             storage.delete_folder(f"{WORK}/{name}")
 
 
-def commit(storage: Storage, manifest: Manifest) -> None:
+def commit(
+    storage: Storage, old: Revision | None, new: Revision, pending: Request | None = None
+) -> Revision:
     """Saving the manifest is the moment at which the new result takes over."""
-    manifest.save(storage)
-    finish_commit(storage, manifest)
+    new = replace(
+        new,
+        dropped=[name for name in old.names if name not in new.names] if old else [],
+        user_attributes=publishing.user_attributes(storage, old) if old else {},
+        format_version=FORMAT_VERSION,
+    )
+    Manifest(new, pending).save(storage)
+    _show(storage, new, pending)
+    return new
 
 
-def finish_commit(storage: Storage, manifest: Manifest) -> None:
-    result = manifest.result
-    assert result
-    publish(storage, result)
-    delete_other_chunks(storage, result)
-    if not manifest.pending:
+def finish_commit(storage: Storage, result: Revision, pending: Request | None) -> Revision:
+    """Do what a killed commit left undone, and replace lost metadata."""
+    added = publishing.user_attributes(storage, result)
+    is_recorded, result = added == result.user_attributes, replace(result, user_attributes=added)
+    if not is_recorded and publishing.unpublished(storage, result):
+        return commit(storage, result, result, pending)
+    _show(storage, result, pending)
+    return result
+
+
+def _show(storage: Storage, result: Revision, pending: Request | None) -> None:
+    publishing.publish(storage, result)
+    publishing.retire_other_chunks(storage, result)
+    if not pending:
         _keep_only(storage, INDEX, {layer.id for layer in result.all_layers})
         storage.delete_folder(WORK)
         for folder in ("", f"{PRIVATE}/", *(f"{INDEX}/{name}/" for name in storage.names(INDEX))):
@@ -80,11 +102,11 @@ def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
 
 
 @contextmanager
-def undone_on_bad_input(
-    storage: Storage, before: Manifest, stop_tasks: Callable[[], None]
-) -> Iterator[None]:
+def undone_on_bad_input(storage: Storage, stop_tasks: Callable[[], None]) -> Iterator[None]:
     """A refused job leaves the store as it found it. Any other failure leaves work to resume."""
     layers, scopes = set(storage.names(INDEX)), set(storage.names(WORK))
+    # As bytes, so that a refused job does not migrate the store either.
+    manifest = storage.read(MANIFEST) if storage.exists(MANIFEST) else None
     try:
         yield
     except InputError:
@@ -92,8 +114,8 @@ def undone_on_bad_input(
         _keep_only(storage, INDEX, layers)
         for name in set(storage.names(WORK)) - scopes:
             storage.delete_folder(f"{WORK}/{name}")
-        if before.result or before.pending:
-            before.save(storage)
+        if manifest is not None:
+            storage.write(MANIFEST, [manifest], durable=True)
         elif not layers:
             storage.delete([MANIFEST, "zarr.json", f"{PRIVATE}/zarr.json"])
         raise

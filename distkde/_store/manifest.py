@@ -10,8 +10,10 @@ from distkde._math.kernel import Kernel
 from distkde._math.totals import Totals
 from distkde._settings import ReadOptions, Settings
 from distkde._store.frames import read_document, write_document
+from distkde._store.migrations import upgrade
+from distkde._variables import Variable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 MANIFEST = f"{PRIVATE}/manifest.json"
@@ -103,7 +105,15 @@ class Revision:
     query_layers: list[Layer]  # none if the estimate is at the points
     slot: int
     chunk_rows: int
+    variables: list[Variable]
     checksums: dict[str, list[int]] = field(default_factory=dict)
+    dropped: list[str] = field(default_factory=list)  # variables of the revision before, only
+    user_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)  # "" is the root's
+    format_version: int = FORMAT_VERSION  # that it was published under
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
 
     @property
     def evaluated(self) -> list[Layer]:
@@ -147,6 +157,7 @@ class Revision:
             "choice": Choice.parse(stored["choice"]),
             "layers": [Layer.parse(layer) for layer in stored["layers"]],
             "query_layers": [Layer.parse(layer) for layer in stored["query_layers"]],
+            "variables": [Variable(**variable) for variable in stored["variables"]],
         }
         return cls(**stored | parsed)
 
@@ -159,9 +170,10 @@ def sources_of(layers: list[Layer]) -> list[Source]:
 class Manifest:
     result: Revision | None = None
     pending: Request | None = None
+    format_version: int = field(default=FORMAT_VERSION, compare=False)  # as it was found
 
     def save(self, storage: Storage) -> None:
-        write_document(storage, MANIFEST, {"format_version": FORMAT_VERSION, **asdict(self)}, True)
+        write_document(storage, MANIFEST, asdict(self) | {"format_version": FORMAT_VERSION}, True)
 
     @classmethod
     def load(cls, storage: Storage) -> "Manifest":
@@ -175,10 +187,12 @@ class Manifest:
                 f"{storage.root}/{MANIFEST} is missing or damaged, so the store cannot be checked "
                 "or extended. Rebuild it from its inputs with --overwrite (overwrite=True)."
             ) from None
-        _refuse_newer(storage, stored["format_version"])
+        _refuse_newer(storage, version := stored["format_version"])
+        stored = upgrade(stored)
         return cls(
             Revision.parse(stored["result"]) if stored["result"] else None,
             Request.parse(stored["pending"]) if stored["pending"] else None,
+            version,
         )
 
 
@@ -202,10 +216,10 @@ def check_version(storage: Storage) -> None:
 
 
 def _refuse_newer(storage: Storage, version: Any) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{storage.root} has store format {version}, which is newer than this distkde reads "
-            f"(format {FORMAT_VERSION}). Upgrade distkde."
+            f"(up to {FORMAT_VERSION}). Upgrade distkde."
         )
 
 

@@ -5,31 +5,16 @@ from typing import Any
 
 from distkde._math import boundary
 from distkde._math.jit import Floats
-from distkde._store.manifest import FORMAT_VERSION, Revision, sources_of
+from distkde._store.manifest import Layer, Revision, sources_of
+from distkde._variables import VARIABLES, WEIGHT, Variable
 
 DENSITIES = ("density", "density_cut", "density_corrected", "density_standard")
-VECTORS = ("boundary_direction", "points")
-MEANINGS = {
-    "density": "density, boundary-corrected to second order",
-    "density_cut": "density, cut and normalised",
-    "density_corrected": "density, divided by the kernel's mass inside the boundary",
-    "density_standard": "density, uncorrected",
-    "stderr": "standard error of density",
-    "boundary_distance": "distance to the boundary",
-    "boundary_direction": "outward direction to the boundary",
-    "inside": "whether the point is on the support",
-    "points": "coordinates",
-    "weight": "weight",
-}
 
 
-def variable_names(revision: Revision) -> list[str]:
-    is_weighted = any(source.is_weighted for source in sources_of(revision.evaluated))
-    return [name for name in MEANINGS if name != "weight" or is_weighted]
-
-
-def dimensions(name: str) -> tuple[str, ...]:
-    return ("point", "axis") if name in VECTORS else ("point",)
+def variables_for(evaluated: list[Layer], kept: list[Variable] | None = None) -> list[Variable]:
+    """An update gives the variables that are `kept` from the store, and no newer ones."""
+    is_weighted = any(source.is_weighted for source in sources_of(evaluated))
+    return [each for each in kept or VARIABLES if each != WEIGHT] + [WEIGHT] * is_weighted
 
 
 def table_width(ambient_dim: int) -> int:
@@ -55,13 +40,11 @@ def table_column(table: Floats, name: str, ambient_dim: int) -> Any:
     return values > 0 if name == "inside" else values
 
 
-def variable_attributes(revision: Revision, name: str) -> dict[str, str]:
-    attributes = {"long_name": MEANINGS[name]}
-    if unit := revision.layers[0].sources[0].unit:
-        if name in (*DENSITIES, "stderr"):
-            attributes["units"] = f"{unit}-{revision.choice.kernel.dim}"
-        elif name in ("boundary_distance", "points"):
-            attributes["units"] = unit
+def variable_attributes(revision: Revision, variable: Variable) -> dict[str, str]:
+    attributes = {"long_name": variable.long_name}
+    if variable.unit and (length := revision.layers[0].sources[0].unit):
+        power = f"-{revision.choice.kernel.dim}" if variable.unit == "density" else ""
+        attributes["units"] = length + power
     return attributes
 
 
@@ -82,5 +65,5 @@ def result_attributes(revision: Revision) -> dict[str, Any]:
         **{name: value for name, value in known.items() if value},
         "sources": sources,
         "state": "complete",
-        "format_version": FORMAT_VERSION,
+        "format_version": revision.format_version,
     }

@@ -1,0 +1,60 @@
+"""Older formats, as today's. Each step knows its two formats and nothing of today's classes.
+
+A manifest is upgraded in memory whenever it is read. It is stored so only by a job that has
+something to write, and since that replaces one object, a store is never between two formats.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+Document = dict[str, Any]
+
+
+def upgrade(manifest: Document) -> Document:
+    while step := _STEPS.get(manifest["format_version"]):
+        manifest = step(manifest) | {"format_version": manifest["format_version"] + 1}
+    return manifest
+
+
+_VARIABLES_OF_1 = {
+    "density": ("density, boundary-corrected to second order", "density", "density"),
+    "density_cut": ("density, cut and normalised", "density", "density"),
+    "density_corrected": (
+        "density, divided by the kernel's mass inside the boundary",
+        "density",
+        "density",
+    ),
+    "density_standard": ("density, uncorrected", "density", "density"),
+    "stderr": ("standard error of density", "density", "stderr"),
+    "boundary_distance": ("distance to the boundary", "length", None),
+    "boundary_direction": ("outward direction to the boundary", None, None),
+    "inside": ("whether the point is on the support", None, None),
+    "points": ("coordinates", "length", None),
+    "weight": ("weight", None, None),
+}
+
+
+def _from_1(manifest: Document) -> Document:
+    """Format 2 lists its variables, keeps the user's attributes, and leaves out withheld points."""
+    result, pending = manifest["result"], manifest["pending"]
+    if result:
+        layers = result["layers"] + result["query_layers"]
+        names = [source["name"] for layer in layers for source in layer["sources"]]
+        has_las = any(name.lower().endswith((".las", ".laz")) for name in names)
+        for job in filter(None, (result, pending)):
+            job["options"]["keep_withheld"] = "unchecked" if has_las else False
+        result["format_version"] = 1
+        result["variables"] = [
+            dict(zip(("long_name", "unit", "rescales_as"), row, strict=True))
+            | {
+                "name": name,
+                "dtype": "bool" if name == "inside" else "float64",
+                "is_vector": name in ("boundary_direction", "points"),
+            }
+            for name, row in _VARIABLES_OF_1.items()
+            if name in result["checksums"]
+        ]
+    return manifest
+
+
+_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1}

@@ -1,0 +1,42 @@
+"""Letting `Dataset.to_netcdf` write a result, whose attributes hold booleans and lists.
+
+NetCDF has neither, and xarray offers no hook to encode a Dataset's own attributes. The released
+attributes must keep their types, and a subclass would fail `xarray.testing` beside a plain Dataset.
+So the method itself is wrapped. It passes every other Dataset through untouched.
+"""
+
+import functools
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_MARKS_OF_A_RESULT = {"format_version", "n_points", "total_weight", "sources"}
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, bool):
+        return np.int8(value)
+    if isinstance(value, int) and abs(value) >= 2**31:  # more than classic NetCDF holds
+        return np.float64(value)
+    if isinstance(value, float):  # SciPy's writer would round it to single precision
+        return np.float64(value)
+    is_numbers = isinstance(value, list) and all(isinstance(each, int | float) for each in value)
+    if value is None or (isinstance(value, list | dict) and not is_numbers):
+        return json.dumps(value)
+    return value
+
+
+@functools.cache
+def allow_netcdf() -> None:
+    write = xr.Dataset.to_netcdf
+
+    @functools.wraps(write)
+    def to_netcdf(dataset: xr.Dataset, *arguments: Any, **options: Any) -> Any:
+        if dataset.attrs.keys() >= _MARKS_OF_A_RESULT:
+            encoded = {name: _encoded(value) for name, value in dataset.attrs.items()}
+            dataset = dataset.assign_attrs(encoded)
+        return write(dataset, *arguments, **options)
+
+    xr.Dataset.to_netcdf = to_netcdf  # type: ignore[method-assign,assignment]

@@ -1,0 +1,138 @@
+"""The Zarr metadata through which other programs see a result."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from distkde._files.storage import PARTIAL, Storage
+from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Revision
+from distkde._store.results import SEPARATORS, Results
+from distkde._store.variables import result_attributes, variable_attributes
+from distkde._variables import VARIABLES, WEIGHT
+
+Document = dict[str, Any]
+# Shorter than any chunk, and not the checksum of nothing.
+_TOMBSTONE = b"gone"
+_WRITTEN_IF_KNOWN = {"columns", "crs", "length_unit", "units"}
+# Zarr may respell the rest when it rewrites an array's metadata.
+_LAYOUT = ("node_type", "shape", "data_type", "chunk_grid", "chunk_key_encoding")
+
+
+def _key(node: str) -> str:
+    return f"{node}/zarr.json" if node else "zarr.json"
+
+
+def _group(attributes: Document) -> Document:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def _documents(storage: Storage, revision: Revision) -> dict[str, Document]:
+    """By node, in the order of publishing: `density` is the last array, and the root comes last."""
+    results, documents = Results.of(storage, revision), {PRIVATE: _group({})}
+    for variable in reversed(revision.variables):
+        documents[variable.name] = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(results.shape(variable, results.rows)),
+            "data_type": variable.dtype,
+            "chunk_grid": {
+                "name": "regular",
+                "configuration": {"chunk_shape": list(results.shape(variable, results.chunk_rows))},
+            },
+            "chunk_key_encoding": {
+                "name": "default",
+                "configuration": {"separator": SEPARATORS[revision.slot]},
+            },
+            "fill_value": False if variable.dtype == "bool" else "NaN",
+            "codecs": [
+                {"name": "bytes", "configuration": {"endian": "little"}},
+                {"name": "crc32c"},
+            ],
+            "dimension_names": variable.dimensions,
+            "attributes": variable_attributes(revision, variable),
+        }
+    return documents | {"": _group(result_attributes(revision))}
+
+
+def _read(storage: Storage, node: str) -> Document:
+    try:
+        found = dict(json.loads(storage.read(_key(node)).tobytes()))
+        return found | {"attributes": dict(found["attributes"])}
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return {"attributes": {}}
+
+
+def _write(storage: Storage, node: str, document: Document, durable: bool = False) -> None:
+    storage.write(_key(node), [json.dumps(document, indent=2).encode()], durable)
+
+
+def _describes(found: Document, wanted: Document) -> bool:
+    """Users may add attributes, and reword an array's `long_name`."""
+    ours = {key: value for key, value in wanted["attributes"].items() if key != "long_name"}
+    is_laid_out = all(found.get(key) == wanted.get(key) for key in _LAYOUT)
+    return is_laid_out and ours.items() <= found["attributes"].items()
+
+
+def unpublished(storage: Storage, revision: Revision) -> list[str]:
+    """The metadata objects that do not describe this revision."""
+    documents = _documents(storage, revision).items()
+    return [_key(node) for node, each in documents if not _describes(_read(storage, node), each)]
+
+
+def user_attributes(storage: Storage, revision: Revision) -> dict[str, Document]:
+    """By node, what users have added. For a node that is hidden, what the manifest kept."""
+    added = {}
+    for node, wanted in _documents(storage, revision).items():
+        found, ours = _read(storage, node), wanted["attributes"]
+        own = {key: value for key, value in found["attributes"].items() if key not in ours}
+        if "long_name" in ours and found["attributes"].get("long_name") != ours["long_name"]:
+            own |= {key: value for key, value in found["attributes"].items() if key == "long_name"}
+        if not _describes(found, wanted):  # these may be another revision's
+            own = {key: value for key, value in own.items() if key not in _WRITTEN_IF_KNOWN}
+            own = revision.user_attributes.get(node, {}) | own
+        added[node] = own
+    return {node: own for node, own in added.items() if own}
+
+
+def mark_incomplete(storage: Storage, names: list[str]) -> None:
+    """Hide these arrays from readers."""
+    storage.delete([_key("density")])
+    _write(storage, PRIVATE, _group({}))  # first, since it marks the store as ours
+    _write(storage, "", _group({"state": "incomplete", "format_version": FORMAT_VERSION}))
+    storage.delete(list(map(_key, names)))
+
+
+def publish(storage: Storage, revision: Revision) -> None:
+    """Show this revision to Zarr readers. At no moment do they see arrays of two revisions."""
+    stale = unpublished(storage, revision)
+    is_switch = stale not in ([], [_key("")])
+    if is_switch:
+        mark_incomplete(storage, revision.names + revision.dropped)
+    for node, document in _documents(storage, revision).items():
+        if is_switch or _key(node) in stale:
+            own = revision.user_attributes.get(node, {})
+            reworded = {key: value for key, value in own.items() if node and key == "long_name"}
+            document["attributes"] = own | document["attributes"] | reworded
+            _write(storage, node, document, durable=True)
+
+
+def retire_other_chunks(storage: Storage, revision: Revision) -> None:
+    """A Zarr reader takes a missing chunk for NaN, so old ones give way to a bad checksum."""
+    results, others = Results.of(storage, revision), {}
+    for variable in revision.variables:
+        found = storage.sizes(variable.name)
+        for chunk in range(revision.chunks):
+            found.pop(results.key(variable, chunk), None)
+        others.update(found)
+    # A folder without metadata is from an update that was given up; one with it is the user's.
+    for name in {*revision.dropped, *(each.name for each in (*VARIABLES, WEIGHT))}:
+        if name not in revision.names and not storage.exists(_key(name)):
+            storage.delete_folder(name)
+    storage.delete([key for key in others if key.endswith(PARTIAL)])
+    chunks = [
+        key
+        for key, size in others.items()
+        if size != len(_TOMBSTONE) and not key.endswith((PARTIAL, "zarr.json"))
+    ]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda key: storage.write(key, [_TOMBSTONE]), chunks))
