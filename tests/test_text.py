@@ -3,6 +3,7 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -148,3 +149,95 @@ def test_dropped_rows_keep_the_output_aligned(tmp_path):
     assert np.flatnonzero(np.isnan(result.density)).tolist() == [3, 41]
     assert result.n_points == 40 and not result.inside[3]
     assert_array_equal(result.density.dropna("point"), clean.density)
+
+
+ESRI = "ncols 3\nnrows 40\nxllcorner 10\nyllcorner 20\ncellsize 2\nNODATA_value -9999\n"
+CELLS = rows("{x} {y} {z}")
+RASTERS = {
+    "esri.asc": ESRI + CELLS,
+    "upper.txt": (ESRI.upper() + CELLS).replace("\n", "\r\n").encode("utf-16"),
+    "centre.xyz": "nrows\t40\nncols\t1\nxllcenter 1\nyllcenter 2\ndx 1\ndy 2\n" + rows("{z}"),
+    "zipped.asc.gz": gzip.compress((ESRI + CELLS).encode()),
+    "resaved.csv": (ESRI + CELLS).replace(" ", ","),
+    "grass.asc": "north: 45N\nsouth: 44N\neast: 3E\nwest: 2E\nrows: 40\ncols: 3\n" + CELLS,
+    "surfer.dat": "DSAA\n3 40\n0 2\n0 39\n-5 5\n" + CELLS,
+    "zmap.dat": "! made today\n@top HEADER, GRID, 3\n15, 1e30, , 4, 1\n@\n" + CELLS,
+}
+
+
+@pytest.mark.parametrize("name", RASTERS)
+def test_rasters_are_refused(name, tmp_path):
+    with pytest.raises(InputError, match=r"is a raster.*Convert"):
+        read(save(tmp_path, name, RASTERS[name]))
+
+
+@pytest.mark.parametrize("title", ["ncols 3\nnrows 40\n", "North: 5\nSouth: 1\n"])
+def test_a_title_alone_makes_no_raster(title, tmp_path):
+    assert_array_equal(read(save(tmp_path, "a.asc", title + CELLS)), POINTS)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("pair", ["X,Y", "Easting,Northing"])
+@pytest.mark.parametrize(
+    "height",
+    ["Z", "Elevation", "Elev.", "ALT", "H", "Height [m]", "altitude_meters", "Z_mm", "OrthoHeight"],
+)
+def test_any_pair_takes_any_height(pair, height, tmp_path):
+    path = save(tmp_path, "a.csv", f"{height},id,{pair}\n" + rows("{z},{n},{x},{y}"))
+    assert_array_equal(read(path), POINTS)
+    pd.read_csv(path).to_parquet(tmp_path / "a.parquet")
+    assert_array_equal(read(tmp_path / "a.parquet"), POINTS)
+
+
+@pytest.mark.parametrize("pair", ["x,y", "easting,northing"])
+def test_several_heights(pair, tmp_path):
+    def read_with(names):
+        return read(save(tmp_path, "a.csv", f"{pair},{names}\n" + rows("{x},{y},1,2,{z}")))
+
+    assert_array_equal(read_with("height,elevation,z"), POINTS)
+    for names in ("a,height,elevation", "a,width,height"):
+        with pytest.raises(InputError, match="--columns"):
+            read_with(names)
+    with pytest.warns(DistKDEWarning, match="'tree_height' is not taken"):
+        assert_array_equal(read_with("a,b,tree_height"), POINTS[:, :2])
+
+
+def table(*columns, end=""):
+    lines = np.column_stack(columns).tolist()
+    return "".join(" ".join(f"{value:.10g}" for value in line) + end + "\n" for line in lines)
+
+
+COUNT = np.arange(40)
+MILLIMETRES = np.round(POINTS * 100)
+NUMBERED = {
+    "from-one": table(COUNT + 1, POINTS),
+    "gaps": table(1000 + np.cumsum(COUNT % 9 + 1), POINTS),
+    "unsorted": table(COUNT * 17 % 40, POINTS),
+    "described": table(COUNT + 5000, POINTS, end=" TREE"),
+    "millimetres": table(np.cumsum(COUNT % 3 + 1), MILLIMETRES),
+    "grid": table(COUNT, COUNT // 8, COUNT % 8, POINTS[:, 2]),
+    "lettered": rows("P{n} {x} {y} {z}"),
+    "headed": "Pt N E Z\n" + table(COUNT * 10, MILLIMETRES),
+}
+GENUINE = {
+    "three": (COUNT, POINTS[:, :2]),
+    "grid": (COUNT % 8, COUNT // 8, POINTS[:, :2]),
+    "one-line": (COUNT, 0 * COUNT + 0.5, POINTS[:, :2]),
+    "by-columns": (COUNT // 8, COUNT % 8 / 4, POINTS[:, :2]),
+    "millimetres": (abs(MILLIMETRES), COUNT),
+    "sorted": (np.sort(abs(MILLIMETRES[:, 0])), MILLIMETRES),
+}
+
+
+@pytest.mark.parametrize("name", NUMBERED)
+def test_a_leading_point_number_is_asked_about(name, tmp_path):
+    path = save(tmp_path, "a.xyz", NUMBERED[name])
+    with pytest.raises(InputError, match=r"point number.*--columns"):
+        read(path)
+    assert read(path, columns="1,2,3").shape == (40, 3)
+
+
+@pytest.mark.parametrize("name", GENUINE)
+def test_a_whole_x_is_no_point_number(name, tmp_path):
+    path = save(tmp_path, "a.xyz", table(*GENUINE[name]))
+    assert_array_equal(read(path), np.column_stack(GENUINE[name])[:, :3])

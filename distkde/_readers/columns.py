@@ -9,6 +9,7 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._log import warn
 from distkde._readers.base import Schema
+from distkde._readers.point_numbers import names_point_number, starts_with_point_number
 from distkde._settings import ReadOptions
 
 MOST_AXES = 1000
@@ -17,9 +18,25 @@ _ALIASES = {
     **dict.fromkeys(("lon", "lng", "long", "longitude"), "lon"),
     **dict.fromkeys(("lat", "latitude"), "lat"),
     **{name: name for name in ("x", "y", "z", "easting", "northing")},
-    **dict.fromkeys(("elevation", "elev", "height", "altitude"), "height"),
 }
-_UNIT = re.compile(r"[(\[_ ](mm|cm|m|km|ft)[)\]]?$")
+_HEIGHT = "elevation|elev|ele|height|hgt|ht|altitude|alt"
+_BEFORE_VERTICAL = "point|pt|pos|position|coord|ground|surface|terrain|gps|gnss|geodetic|msl"
+_BEFORE_VERTICAL += "|ortho(metric)?|ell|ellip(soid(al)?)?|abs(olute)?"
+_AFTER_VERTICAL = "in|[mck]?m|met(er|re)s?|(us ?)?(ft|feet|foot)|ftus|m? ?a ?s ?l|a?msl|agl|ahd|od"
+_AFTER_VERTICAL += r"|(navd|ngvd|egm|wgs) ?\d*|above sea level|ortho(metric)?|ellip(soid(al)?)?"
+_AFTER_VERTICAL += "|coord(inate)?|pos(ition)?|val(ue)?"
+# Names of a third coordinate other than a bare z, from the surest to the least sure.
+_VERTICAL = {
+    each: re.compile(rf"(({_BEFORE_VERTICAL}) ?)?({words})( ?({_AFTER_VERTICAL}))*")
+    for each, words in (
+        ("qualified z", "z"),
+        ("height", f"{_HEIGHT}|h(?![a-z])|rl|reduced level|h(ö|oe)he"),
+        ("depth", "depth"),
+    )
+}
+_MENTIONS_HEIGHT = re.compile(rf"\b({_HEIGHT}|z|depth)\b|elevation|height|altitude")
+_UNIT = re.compile(r"[(\[_ ](mm|cm|m|km|ft|feet|met(?:er|re)s?)[)\]]?$")
+_UNIT_SYMBOLS = {"feet": "ft"} | dict.fromkeys(("meter", "meters", "metre", "metres"), "m")
 _NO_COORDINATE = re.compile(
     r"^$|^unnamed|time|date|intensit|reflect|amplitude|colou?r|class|label|weight|return|normal|index"
     r"|(^|[ _])(id|idx|[fop]id|(object|point|row)id|red|green|blue"
@@ -44,7 +61,12 @@ def role(name: str) -> str | None:
     word = word.removeprefix("decimal")
     if "_" in word and _ALIASES.get(last := word.rpartition("_")[2]) in ("lon", "lat"):
         word = last
-    return _ALIASES.get(word)
+    vertical = (each for each, pattern in _VERTICAL.items() if pattern.fullmatch(_words(word)))
+    return _ALIASES.get(word) or next(vertical, None)
+
+
+def _words(name: str) -> str:
+    return re.sub(r"[\W_]+", " ", name.lower()).strip()
 
 
 def names_coordinates(names: Sequence[str]) -> bool:
@@ -64,6 +86,7 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
         raise InputError(f"{name}: a column is used twice; check --columns and --weights")
     _check_shape(schema, len(chosen), name)
     units = {found[1] for index in chosen if (found := _UNIT.search(table.label(index).lower()))}
+    units = {_UNIT_SYMBOLS.get(unit, unit) for unit in units}
     if len(units) > 1:
         warn(f"{name} has coordinates in {' and '.join(sorted(units))}; distances mix these units")
     for index in [*chosen, *([] if weight is None else [weight])]:
@@ -84,6 +107,10 @@ def _check_shape(schema: Schema, axes: int, name: str) -> None:
             f"{name} has {axes:,} coordinates per point{count}. Rows must be points, so it may "
             f"need to be transposed (.T); the limit is {MOST_AXES} coordinates."
         )
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return not (values[np.isfinite(values)] % 1).any()
 
 
 class _Table:
@@ -155,8 +182,7 @@ class _Table:
         return chosen or among
 
     def by_default(self, among: list[int]) -> list[int]:
-        planar = self.with_roles(among, "x", "y", "z")
-        planar = planar or self.with_roles(among, "easting", "northing", "height")
+        planar = self.with_roles(among, "x", "y") or self.with_roles(among, "easting", "northing")
         has_degrees = {"lon", "lat"} <= {role(name) for name in self.names}
         if self.schema.is_geographic or (has_degrees and not planar):
             raise InputError(
@@ -170,13 +196,52 @@ class _Table:
                     f"{self.name}: using x and y, not its longitude and latitude; --lonlat uses "
                     "those"
                 )
-            return planar
+            return planar + self._vertical(among)
         if self.schema.convention == "array":
             return among
+        self._refuse_point_number(among)
         if self.schema.convention == "xyz":
             return among[:3]
         self._require_plain(among)
         return among
+
+    def _vertical(self, among: list[int]) -> list[int]:
+        """The column that goes with a planar pair, if there is one."""
+        is_numeric = self.schema.is_numeric or [True] * self.schema.width
+        roles = {index: role(self.names[index]) for index in among}
+        has_z = "z" in map(role, self.names)  # even as the weight, it is not replaced by another
+        for each in ("z",) if has_z else _VERTICAL:
+            found = [i for i in among if roles[i] == each and (is_numeric[i] or each == "z")]
+            if len(found) > 1:
+                raise self.ask(f"several columns could be {'z' if 'z' in each else each}")
+            if found:
+                if each == "height":
+                    self._refuse_size(found[0])
+                return found
+        for name in (self.names[index] for index in among):
+            if not has_z and _MENTIONS_HEIGHT.search(_words(name)):
+                warn(f"{self.name}: {name!r} is not taken as a third coordinate; --columns adds it")
+        return []
+
+    def _refuse_size(self, height: int) -> None:
+        first_words = [_words(name).partition(" ")[0] for name in self.names]
+        if {"height": "width", "h": "w"}.get(first_words[height]) in first_words:
+            raise self.ask(f"beside a width, {self.label(height)!r} may be a size or a coordinate")
+
+    def _refuse_point_number(self, among: list[int]) -> None:
+        if len(among) < 4 or not self.schema.head.size:
+            return
+        head = self.schema.head[:, among]
+        is_named_so = bool(self.names) and names_point_number(self.names[among[0]])
+        if self.schema.convention == "xyz":
+            is_number = starts_with_point_number(head) or bool(np.isnan(head[:, 0]).all())
+        else:  # any table may start with a whole quantity, so the name must agree
+            is_number = is_named_so and starts_with_point_number(head)
+        if is_number or (is_named_so and self.schema.convention == "xyz" and _is_whole(head[:, 0])):
+            raise self.ask(
+                f"column {self.label(among[0])!r} looks like a point number or id, not a "
+                "coordinate (1,2,3 takes the next three, or 2,1,3 if northing comes first)"
+            )
 
     def _require_plain(self, among: list[int]) -> None:
         lowered = [name.strip().lower() for name in self.names]

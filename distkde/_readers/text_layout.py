@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from distkde._errors import InputError
 from distkde._readers.columns import names_coordinates
 from distkde._readers.numbers import decimal_mark, is_missing, is_number
+from distkde._readers.rasters import refuse_raster
 
 LONGEST_LINE = 2**20
 COMMENT = re.compile(r"\s*(#(?!N/A)|//|%)+")
@@ -91,6 +92,7 @@ def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
     lines = LINE_END.split(text.removeprefix("\ufeff"))
     if "\0" in text:
         raise InputError(f"{name} is not text; check that its extension names its format")
+    refuse_raster(lines, name)
     content = [number for number, line in enumerate(lines) if line.strip(' \t,;|"\x1a')]
     body = [number for number in content if not COMMENT.match(lines[number])]
     # If nothing else holds numbers, the # belongs to the data, as in an id.
