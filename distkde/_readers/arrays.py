@@ -11,6 +11,7 @@ from distkde._files.locations import is_url
 from distkde._log import warn
 from distkde._math.jit import Floats
 from distkde._readers.base import Part, Reader, Rows, Schema, as_columns, decoding
+from distkde._readers.packing import unpack, unpack_zarr
 
 
 def _is_numeric(dtype: Any) -> bool:
@@ -52,11 +53,16 @@ def pick_columns(block: Any, columns: list[int]) -> Floats:
 
 
 def as_array(values: Any, name: str) -> Any:
-    """Anything with a NumPy dtype and slicing stays as it is, and so stays lazy."""
+    """Anything with a NumPy dtype and slicing stays as it is, and so stays lazy.
+
+    Zarr's and xarray's arrays are unpacked as their attributes say.
+    """
     if type(values).__module__.startswith("scipy.sparse"):
         raise InputError(f"{name} is a sparse matrix, which is not supported; pass a dense array")
     if type(values).__module__.startswith("xarray") and hasattr(values, "dtype"):
-        values = values.data
+        values = unpack(values.data, values.attrs, values.dims, name)
+    elif type(values).__module__.startswith("zarr") and hasattr(values, "dtype"):
+        values = unpack_zarr(values, name)
     elif type(values).__module__.startswith("pandas") and _is_numeric(values.dtype):
         values = values.to_numpy(float, na_value=np.nan)
     if not isinstance(getattr(values, "dtype", None), np.dtype) or values.dtype.kind in "Ob":
@@ -90,7 +96,7 @@ class ZarrReader(ArrayReader):
 
     def schema(self) -> Schema:
         if self.array is None:
-            self.array, self.is_opened_here = self._open(), True
+            self.array, self.is_opened_here = unpack_zarr(self._open(), self.name), True
         if self.array.size and (absent := self.array.nchunks - self.array.nchunks_initialized) > 0:
             warn(
                 f"{self.name} lacks {absent} of its chunks, whose values read as "
