@@ -1,8 +1,8 @@
 """Segments of an input, and a Dask array over them."""
 
-import itertools
+import operator
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from distkde._errors import InputError
 from distkde._math.jit import Floats
 
 _MOST_CHUNK_VALUES = 2**23
+_CHANGED = "an input no longer has the rows that were counted in it; read it again"
 
 
 @dataclass(frozen=True)
@@ -41,17 +42,22 @@ def batch_lengths(segments: Sequence[Segment]) -> Sequence[list[int]]:
 def as_dask_array(segments: Sequence[Segment], ambient_dim: int) -> Any:
     import dask.array as da
 
-    chunks = []
+    name, step = f"read-{uuid.uuid4().hex}", max(1, _MOST_CHUNK_VALUES // ambient_dim)
+    graph: dict[Any, Any] = {}
+    chunks: list[int] = []
     for segment, lengths in zip(segments, batch_lengths(segments), strict=True):
-        step = max(1, _MOST_CHUNK_VALUES // ambient_dim // max([*lengths, 1]))
-        for first in range(0, len(lengths), step):
-            if rows := sum(lengths[first : first + step]):
-                last = None if segment.rows is not None else first + step
-                chunk = _later("read", _coordinates, segment, first, last)
-                chunks.append(da.from_delayed(chunk, (rows, ambient_dim), float))
+        rows = sum(lengths)
+        # A segment can only be read from its start, so each chunk goes on from the one before.
+        earlier: tuple[Any, ...] = ()
+        for start in range(0, rows, step):
+            key, stop = (f"decode-{name}", len(chunks)), min(start + step, rows)
+            graph[key] = (partial(_next_chunk, segment, start, stop, stop == rows), *earlier)
+            graph[name, len(chunks), 0] = (operator.itemgetter(0), key)
+            earlier = (key,)
+            chunks.append(stop - start)
     if not chunks:
         raise InputError("the input has no points")
-    return da.concatenate(chunks)
+    return da.Array(graph, name, (tuple(chunks), (ambient_dim,)), float)
 
 
 def _later(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -63,5 +69,43 @@ def _count(segment: Segment) -> list[int]:
     return [len(batch) for batch in segment.batches()]
 
 
-def _coordinates(segment: Segment, first: int, last: int | None) -> Floats:
-    return np.vstack([batch[:, :-1] for batch in itertools.islice(segment.batches(), first, last)])
+class _Bookmark:
+    """Batches that are partly read. They stay in their process: a copy is empty."""
+
+    def __init__(self, *unread: tuple[int, Iterator[Floats], Floats]) -> None:
+        self.unread = list(unread)  # the row at which the latest batch starts, the rest, and it
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Bookmark, ()
+
+
+def _next_chunk(
+    segment: Segment,
+    start: int,
+    stop: int,
+    is_last: bool,
+    earlier: tuple[Floats, _Bookmark] | None = None,
+) -> tuple[Floats, _Bookmark]:
+    if earlier and earlier[1].unread:
+        row, batches, batch = earlier[1].unread.pop()
+    else:
+        row, batches = 0, iter(segment.batches())
+        batch = _next_batch(batches)
+    chunk = np.empty((stop - start, batch.shape[1] - 1))
+    while True:
+        piece = batch[max(start - row, 0) : stop - row, :-1]
+        chunk[max(row - start, 0) :][: len(piece)] = piece
+        if row + len(batch) >= stop:
+            break
+        row, batch = row + len(batch), _next_batch(batches)
+    if not is_last:
+        return chunk, _Bookmark((row, batches, batch))
+    if row + len(batch) + sum(map(len, batches)) > stop:
+        raise InputError(_CHANGED)
+    return chunk, _Bookmark()
+
+
+def _next_batch(batches: Iterator[Floats]) -> Floats:
+    if (batch := next(batches, None)) is None:
+        raise InputError(_CHANGED)
+    return batch
