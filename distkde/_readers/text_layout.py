@@ -13,7 +13,9 @@ from distkde._readers.numbers import decimal_mark, is_missing, is_number
 from distkde._readers.rasters import refuse_raster
 
 LONGEST_LINE = 2**20
-COMMENT = re.compile(r"\s*(#(?!N/A)|//|%)+")
+# A spreadsheet's failed cell, such as #DIV/0! in any language, starts a row and not a comment.
+_FAILED_CELL = r"#(N/A|NV\b|[¡¿]?[A-ZÀ-Ý/0]{3,}[!?]|#{2,}(?=[,;\t]\s*[-+]?\d))"
+COMMENT = re.compile(rf"\s*(?!{_FAILED_CELL})(#|//|%)+")
 LINE_END = re.compile(r"\r\n|\r|\n")
 _DELIMITERS = ("\t", ";", ",", "|", None)  # None: runs of white space
 _SAMPLED_LINES = 300
