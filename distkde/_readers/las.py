@@ -5,19 +5,24 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
 import laspy
 import lazrs
 import numpy as np
 
-from distkde._errors import InputError
 from distkde._log import warn
 from distkde._readers.base import Part, Reader, Rows, Schema, as_columns, decoding, row_ranges
+from distkde._readers.las_extra_bytes import ExtraField, extra_fields
+from distkde._readers.las_records import (
+    EXTRA_BYTES,
+    PROJECTION,
+    Record,
+    WithoutRecords,
+    list_records,
+)
 
 _USUAL_CHUNK = 50_000
-_UNITS = {"metre": "m", "meter": "m", "foot": "ft", "us survey foot": "ft"}
-_MODEL_TYPE_KEY, _GEOGRAPHIC_MODEL = 1024, 2
 
 
 def _compression(header: Any) -> bytes:
@@ -30,20 +35,44 @@ class LasReader(Reader):
     fields: list[str] = field(default_factory=list)
     # Per chunk, its first point and first byte, if chunks vary in size as COPC's do.
     chunk_starts: np.ndarray | None = None
+    # Both are found when the file is first opened, so that reading a part does not look again.
+    records: list[Record] | None = None
+    extras: list[ExtraField] | None = None
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
+        """laspy's reader. Its header lists no records; those are in `records`."""
         with self.open() as file, decoding(self.name, "LAS or LAZ"):
-            self._check_record_count(file.read(104))
-            file.seek(0)
-            with laspy.open(file, closefd=False, laz_backend=laspy.LazBackend.LazrsParallel) as las:
+            if self.records is None:
+                self.records = list_records(file, self.size())
+            with laspy.open(
+                WithoutRecords(file, self.records),
+                closefd=False,
+                laz_backend=laspy.LazBackend.LazrsParallel,
+                read_evlrs=False,
+            ) as las:
+                self._name_extra_bytes(file, las.header.point_format)
+                file.seek(las.header.offset_to_point_data)
                 yield las
 
-    def _check_record_count(self, header: bytes) -> None:
-        """laspy would try to read billions of variable-length records if told to."""
-        points_start, records = (int.from_bytes(header[at : at + 4], "little") for at in (96, 100))
-        if header[:4] == b"LASF" and (54 * records > points_start or points_start > self.size()):
-            raise InputError(f"{self.name} is cut off (truncated), or its header is damaged")
+    def _name_extra_bytes(self, file: IO[bytes], point_format: Any) -> None:
+        size = point_format.num_extra_bytes
+        point_format.dimensions = list(point_format.standard_dimensions)
+        if self.extras is None:
+            payloads = [
+                each.payload(file) for each in self.records or () if each.kind == EXTRA_BYTES
+            ]
+            taken = [*point_format.dimension_names, *point_format.dtype().names]
+            self.extras = extra_fields(payloads, size, taken)
+        for extra in self.extras:
+            extra.add_to(point_format)
+
+    def projection_records(self) -> dict[int, bytes]:
+        """By number. A later one holds, since an EVLR is how a file's CRS is amended in place."""
+        with self.open() as file, decoding(self.name, "LAS or LAZ"):
+            listed = [each for each in self.records or () if each.user == PROJECTION]
+            payloads = [(each.number, each.payload(file)) for each in listed]
+        return {number: data for number, data in payloads if data not in (b"", b"\0")}
 
     def schema(self) -> Schema:
         with self.opened() as las:
@@ -96,31 +125,15 @@ class LasReader(Reader):
                 raise EOFError("it holds fewer")
 
     def _describe_crs(self, header: Any, schema: Schema) -> None:
-        schema.is_geographic = any(
-            (key.id, key.value_offset) == (_MODEL_TYPE_KEY, _GEOGRAPHIC_MODEL)
-            for record in header.vlrs.get("GeoKeyDirectoryVlr")
-            for key in record.geo_keys
-        )
-        try:
-            crs = header.parse_crs()
-        except Exception as error:
-            warn(f"the CRS of {self.name} cannot be understood, and is ignored: {error!s:.200}")
+        if not (payloads := self.projection_records()):
             return
-        if crs is None:
-            return
-        # A custom projection in GeoTIFF keys parses as the geographic CRS beneath it.
-        has_keys, has_text = (
-            header.vlrs.get(kind) for kind in ("GeoKeyDirectoryVlr", "WktCoordinateSystemVlr")
-        )
-        if crs.is_geographic and has_keys and not has_text and not schema.is_geographic:
-            return
-        schema.crs, schema.is_geographic = crs.srs, crs.is_geographic
-        units = [axis.unit_name for axis in crs.axis_info]
-        schema.unit = _UNITS.get(units[0].lower()) if units else None
-        if schema.unit and len({_UNITS.get(unit.lower()) for unit in units}) > 1:
-            warn(
-                f"{self.name} has x and y in {units[0]} but z in {units[-1]}; distances mix the two"
-            )
+        from distkde._readers.las_crs import reference  # workers need no pyproj
+
+        with decoding(self.name, "LAS or LAZ"):
+            found = reference(self.name, payloads, header.global_encoding.wkt)
+        schema.crs, schema.unit, schema.is_geographic, doubts = found
+        for doubt in doubts:
+            warn(doubt)
 
     def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
         assert schema.rows is not None

@@ -1,10 +1,27 @@
 """Whether several inputs can be one cloud."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 from distkde._errors import InputError
 from distkde._log import warn
+
+_OR_JOIN = "or join the arrays from distkde.read yourself."
+
+
+class Unit(str):
+    """The label of x and y's unit, with WKT of what the file says of z.
+
+    The CRS cannot always say it: a file may have none, or keys that state only z's unit.
+    """
+
+    heights: str | None
+
+    def __new__(cls, label: str, heights: str | None = None) -> "Unit":
+        unit = super().__new__(cls, label)
+        unit.heights = heights
+        return unit
 
 
 def check_alike(inputs: Sequence[Any]) -> None:
@@ -22,18 +39,46 @@ def check_alike(inputs: Sequence[Any]) -> None:
                 f"{first.name} and {other.name} have their columns in different orders; choose one "
                 "with --columns"
             )
-    located = {each.crs: each for each in inputs if each.crs}
-    if len(located) > 1:
-        from pyproj import CRS
+    _check_crs(inputs)
+    measured = list({each.unit: each for each in inputs if each.unit}.values())
+    if len(measured) > 1:
+        one, other = measured[:2]
+        raise InputError(
+            f"{one.name} and {other.name} are in different units ({one.unit}; {other.unit}). "
+            f"Convert them to one, {_OR_JOIN}"
+        )
 
-        (crs, one), *others = ((CRS(text), each) for text, each in located.items())
-        for other_crs, other in others:
-            if not crs.equals(other_crs, ignore_axis_order=True):
-                raise InputError(
-                    f"{one.name} and {other.name} have different CRS ({crs.name}; "
-                    f"{other_crs.name}). Reproject them to one, or join the arrays from "
-                    "distkde.read yourself."
-                )
+
+def _check_crs(inputs: Sequence[Any]) -> None:
+    located = {each.crs: each for each in inputs if each.crs}
+    stated = {text: each for each in inputs if (text := getattr(each.unit, "heights", None))}
+    if not stated and len(located) < 2:
+        return
+    from pyproj import CRS
+
+    from distkde._readers.crs import same_horizontal, same_vertical, vertical_part
+
+    systems = [(each, CRS(text)) for text, each in located.items()]
+    heights = [(each, part) for each, crs in systems if (part := vertical_part(crs))]
+    heights += [(each, CRS(text)) for text, each in stated.items()]
+    # Every pair, since a CRS that leaves something unsaid matches two that differ in it.
+    for parts, is_same, aspect in (
+        (systems, same_horizontal, ""),
+        (heights, same_vertical, " for z"),
+    ):
+        for (one, crs), (other, other_crs) in itertools.combinations(parts, 2):
+            if is_same(crs, other_crs):
+                continue
+            names = f"{crs.name}; {other_crs.name}"
+            if crs.name == other_crs.name:
+                names = f"both {crs.name}, with different parameters"
+            units = ""
+            if one.unit and other.unit and one.unit != other.unit:
+                units = f" and different units ({one.unit}; {other.unit})"
+            raise InputError(
+                f"{one.name} and {other.name} have different CRS{aspect} ({names}){units}. "
+                f"Reproject them to one, {_OR_JOIN}"
+            )
 
 
 def warn_of_unknown_crs(inputs: Sequence[Any]) -> None:
