@@ -1,6 +1,5 @@
 """LAS and LAZ: the original points where there are any, with results as extra dimensions."""
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,10 +7,11 @@ from typing import Any
 
 import laspy
 import numpy as np
-import pyproj
+from laspy.point import dims
 
 from distkde._errors import InputError
 from distkde._export.columns import Batch, Exported
+from distkde._export.las_records import Records
 from distkde._files.locations import open_storage
 from distkde._log import warn
 from distkde._plan.reach import enclosing
@@ -19,26 +19,32 @@ from distkde._readers.cleaning import to_degrees
 from distkde._readers.files import extension
 from distkde._readers.fingerprints import file_fingerprint
 from distkde._readers.las import LasReader
+from distkde._readers.las_extra_bytes import DOUBLE, HAS_NO_DATA, UNSIGNED_BYTE, ExtraField
 from distkde._store.manifest import Source
 
 _READ_POINTS = 200_000
 
 
 def write_las(exported: Exported, path: Path, compress: bool, moved: Sequence[str]) -> None:
-    first = next(exported.batches())
+    first, records = next(exported.batches()), Records()
     if all(extension(source.name) in ("las", "laz") for source in exported.sources):
         classes = None if exported.revision.query_layers else exported.revision.options.classes
         readers = [LasReader(name, classes) for name in _locate(exported.sources, moved)]
-        header = _with_results(_common_header(readers), first)
-        records = _original_points(exported, readers, header)
+        header = _common_header(readers, records)
+        fields = _with_results(_common_fields(readers), first)
+        points = _original_points(exported, readers, header)
     else:
-        header = _with_results(_new_header(exported), first)
-        records = _new_points(exported, header)
+        header = _new_header(exported, records)
+        fields = _with_results([], first)
+        points = _new_points(exported, header)
+    for field in fields:
+        field.add_to(header.point_format)
+    records.add_fields(fields)
+    header.vlrs.extend(records.unnamed())
     with laspy.open(path, mode="w", header=header, do_compress=compress) as writer:
-        for record in records:
+        for record in points:
             writer.write_points(record)
-        if header.evlrs:
-            writer.write_evlrs(header.evlrs)
+    records.finish(path, has_extended_count=header.version.minor >= 4)
 
 
 def _locate(sources: Sequence[Source], moved: Sequence[str]) -> list[str]:
@@ -55,7 +61,7 @@ def _locate(sources: Sequence[Source], moved: Sequence[str]) -> list[str]:
     return [found.get(source.content, source.name) for source in sources]
 
 
-def _common_header(readers: Sequence[LasReader]) -> Any:
+def _common_header(readers: Sequence[LasReader], records: Records) -> Any:
     headers = []
     for reader in readers:
         with reader.opened() as las:
@@ -70,10 +76,8 @@ def _common_header(readers: Sequence[LasReader]) -> Any:
                 f"{readers[0].name} and {reader.name} have different point formats, so one LAS "
                 "file cannot keep the fields of both; export to Parquet, CSV or PLY"
             )
-    # COPC records describe the source's own layout, which the export does not have.
-    for records in (first.vlrs, first.evlrs or []):
-        records[:] = [record for record in records if record.user_id != "copc"]
-    header = copy.deepcopy(first)
+    header = _header_like(first)
+    records.take_from(readers, headers, header)
     header.scales = np.min([each.scales for each in headers], axis=0)
     steps = (
         np.array([[each.scales, each.offsets - header.offsets] for each in headers]) / header.scales
@@ -83,32 +87,56 @@ def _common_header(readers: Sequence[LasReader]) -> Any:
     return header
 
 
-def _new_header(exported: Exported) -> Any:
+def _header_like(source: Any) -> Any:
+    version, point_format = str(source.version), source.point_format.id
+    # LAS 1.0 cannot be written, nor a point format that is newer than its file's version.
+    if point_format not in dims.VERSION_TO_POINT_FMT.get(version, ()):
+        version = dims.preferred_file_version_for_point_format(point_format)
+    header = laspy.LasHeader(point_format=point_format, version=version)
+    header.uuid, header.creation_date = source.uuid, source.creation_date
+    header.offsets, header.gps_time_offset = source.offsets, getattr(source, "gps_time_offset", 0)
+    if source.version.minor > 0:  # LAS 1.0 reserves these bytes
+        header.file_source_id = source.file_source_id
+        header.global_encoding.value = source.global_encoding.value
+    return header
+
+
+def _common_fields(readers: Sequence[LasReader]) -> list[ExtraField]:
+    fields = []
+    for alike in zip(*(reader.extras or () for reader in readers), strict=True):
+        field = alike[0]
+        if len({each.no_data if each.has(HAS_NO_DATA) else None for each in alike}) > 1:
+            warn(f"the sources' no-data values for {field.name} differ, so none is declared")
+            field = field.without(HAS_NO_DATA)
+        fields.append(field)
+    return fields
+
+
+def _new_header(exported: Exported, records: Records) -> Any:
     header = laspy.LasHeader(point_format=6, version="1.4")
+    header.global_encoding.wkt = True  # this point format requires it, CRS or none
     if exported.revision.options.lonlat:
         header.scales, header.offsets = np.array([1e-7, 1e-7, 1e-3]), np.zeros(3)
-        header.add_crs(pyproj.CRS.from_epsg(4326))
+        records.add_crs("EPSG:4326")
         return header
     box = enclosing(np.array([source.box for source in exported.sources if source.box]))
     low, high = (np.pad(corner, (0, 3 - len(corner))) for corner in np.split(box, 2))
     scale = 10.0 ** math.ceil(math.log10(((high - low).max() or 1) / 2e9))
     header.scales, header.offsets = np.full(3, scale), np.round((low + high) / 2 / scale) * scale
     if crs := next((source.crs for source in exported.sources if source.crs), None):
-        header.add_crs(pyproj.CRS(crs))
+        records.add_crs(crs)
     return header
 
 
-def _with_results(header: Any, batch: Batch) -> Any:
+def _with_results(fields: Sequence[ExtraField], batch: Batch) -> list[ExtraField]:
     # A source that is itself an export has its earlier results replaced; its weights are its own.
-    held = set(header.point_format.extra_dimension_names)
+    held = {field.name for field in fields}
     if replaced := sorted(held & set(batch.results) - {"weight"}):
         warn(f"the source's dimensions {', '.join(replaced)} are replaced by the new results")
-        header.remove_extra_dims(replaced)
     added = [name for name in batch.results if name not in held or name in replaced]
-    header.add_extra_dims(
-        [laspy.ExtraBytesParams(name, "u1" if name == "inside" else "f8") for name in added]
-    )
-    return header
+    return [field for field in fields if field.name not in replaced] + [
+        ExtraField(name, UNSIGNED_BYTE if name == "inside" else DOUBLE) for name in added
+    ]
 
 
 def _blank(batch: Batch, header: Any) -> Any:
