@@ -85,8 +85,9 @@ def test_real_lidar_keeps_every_byte_of_its_points(shared, cli, store, monkeypat
     estimate(path, bandwidth=1, dim=2, store=store)
     assert cli("export", store, store.with_suffix(".las"))[0] == 0
     out = laspy.read(store.with_suffix(".las"))
+    renamed = {"ExtraBytes": "confidence"}  # laspy misses the name in the source's second record
     for name in source.points.array.dtype.names:
-        assert_array_equal(out.points.array[name], source.points.array[name])
+        assert_array_equal(out.points.array[renamed.get(name, name)], source.points.array[name])
     assert out.header.parse_crs() == source.header.parse_crs()
     assert_array_equal(out["density"], open_plain(store).density)
 
@@ -137,3 +138,12 @@ def test_an_array_of_weights_does_not_hide_the_sources(cli, tmp_path, store, rng
         estimate(source, weights=2 * weights, store=store, **SETTINGS)
     with pytest.raises(InputError, match=r"out\.las is an export"):
         estimate(tmp_path, **SETTINGS)
+
+
+def test_an_export_beside_a_store_is_refused(cli, tmp_path, store):
+    estimate(POINTS, store=store, **SETTINGS)
+    out = tmp_path / "out.parquet"
+    assert cli("export", store, out)[0] == 0
+    with pytest.raises(InputError, match=r"out\.parquet is an export"):
+        estimate([store, out], **SETTINGS)
+    assert "count twice" in cli("append", store, out)[2]

@@ -270,7 +270,7 @@ def test_a_stored_horizontal_crs_takes_any_heights(tile):
     with warnings.catch_warnings(action="ignore"):
         found = schema(tile({3072: 26995, 4099: 9003}))
     stored, new, other = (
-        SimpleNamespace(name="a", ambient_dim=3, columns=[], crs=crs, unit="m")
+        SimpleNamespace(vertical_crs=None, name="a", ambient_dim=3, columns=[], crs=crs, unit="m")
         for crs in ("EPSG:26995", found.crs, "EPSG:26995+5703")
     )
     check_alike([stored, new])

@@ -101,3 +101,14 @@ def test_a_kill_after_any_write_of_a_migration(store, cli, tmp_path):
         assert_same(seen := open_plain(store), results[800])
         assert (seen.format_version, seen.density.note) == (FORMAT_VERSION, "mine")
     assert last > 15
+
+
+def test_a_file_that_format_1_read_without_its_heights(store):
+    """That release made it from elevation.csv, with bandwidth 15 and dim 2."""
+    shutil.copytree(FIXTURES / "format-1-csv.zarr", store)
+    settings = {"bandwidth": 15, "dim": 2}
+    before, path = contents(store), FIXTURES / "elevation.csv"
+    with pytest.raises(InputError, match="is now read with the columns X, Y, Elevation"):
+        estimate(path, store=store, **settings)
+    assert contents(store) == before
+    assert_same(estimate(path, store=store, overwrite=True, **settings), estimate(path, **settings))

@@ -16,6 +16,7 @@ from distkde._errors import InputError
 from distkde._files.local import LocalStorage
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
+from distkde._log import warn
 from distkde._pipeline.executor import ClusterExecutor, Executor, one_blas_thread, open_executor
 from distkde._pipeline.in_memory import run_in_memory
 from distkde._pipeline.job import run_job
@@ -23,12 +24,12 @@ from distkde._pipeline.order import Order
 from distkde._pipeline.progress import Progress
 from distkde._pipeline.stored_inputs import stored_inputs
 from distkde._readers.files import expand, is_paths, is_zarr
-from distkde._readers.inputs import Input, open_inputs
-from distkde._readers.merging import check_alike, warn_of_unknown_crs
-from distkde._settings import AUTO, ReadOptions, Settings
+from distkde._readers.inputs import Input, open_files, open_inputs
+from distkde._readers.merging import check_alike, check_one_cloud, warn_of_unknown_crs
+from distkde._settings import AUTO, UNCHECKED, ReadOptions, Settings
 from distkde._store.dataset import open_dataset
 from distkde._store.lifecycle import require_ours_or_empty
-from distkde._store.manifest import Revision, is_store, load_result, sources_of
+from distkde._store.manifest import Manifest, Revision, is_store, load_result
 
 # A result without a store of its own is loaded if it is smaller than this.
 _LOADED_BYTES = 2**28
@@ -62,11 +63,13 @@ def _open_points(
     paths = expand(points, output) if is_paths(points) else []
     stores = {path: found for path in paths if is_zarr(path) and (found := _as_store(path))}
     if not stores:
-        return open_inputs(paths or points, options, weights, name, output, is_append)
+        if paths:
+            return open_files(paths, options, weights, is_append)
+        return open_inputs(points, options, weights, name, output, is_append)
     inputs = []
     for path in paths:
         if path not in stores:
-            inputs += open_inputs(path, options, None, name, output, is_append)
+            inputs += open_files([path], options, None, is_append)
             continue
         storage, stored = stores[path]
         is_alike = (stored.options.lonlat, stored.options.classes) == (
@@ -80,8 +83,13 @@ def _open_points(
                 "given"
             )
         inputs += stored_inputs(storage, stored, stored.layers)
-    check_alike(inputs)
+    check_one_cloud(inputs)
     return inputs
+
+
+def _counts_withheld_unasked(storage: Storage) -> bool:
+    result = Manifest.load(storage).result
+    return result is not None and result.options.keep_withheld == UNCHECKED
 
 
 def new_order(
@@ -98,6 +106,8 @@ def new_order(
         require_ours_or_empty(output)
     weights, options = split_weights(weights, options)
     root = output.root if output else None
+    if output and not overwrite and _counts_withheld_unasked(output):
+        options = replace(options, keep_withheld=UNCHECKED)
     if donor := _as_store(points):
         storage, stored = donor
         if weights is not None or any(
@@ -115,7 +125,7 @@ def new_order(
     if query is not None:
         if settings.leave_one_out:
             raise InputError("leave_one_out applies at the points themselves, so it takes no query")
-        for_queries = replace(options, weights=None, classes=None)
+        for_queries = replace(options, weights=None, classes=None, keep_withheld=True)
         queries = open_inputs(query, for_queries, name="the query", output=root, inherited=True)
         check_alike([inputs[0], *queries])
     for group in (inputs, queries):
@@ -131,7 +141,9 @@ def appending_order(storage: Storage, points: Any, weights: Any) -> Order:
     weights, options = split_weights(weights, stored.options)
     inputs = _open_points(points, options, weights, storage.root, is_append=True)
     _require_points(inputs)
-    together = [*sources_of(stored.layers), *inputs]
+    together = [*stored_inputs(storage, stored, stored.layers), *inputs]
+    if export := next((each.name for each in inputs if each.is_export), None):
+        warn(f"{export} is an export of distkde; if of this store, its points now count twice")
     check_alike(together)
     warn_of_unknown_crs(together)
     return Order(stored.settings, stored.options, inputs, is_append=True)

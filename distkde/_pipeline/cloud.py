@@ -61,6 +61,7 @@ def as_source(each: Input) -> Source:
         each.columns,
         each.crs,
         each.unit,
+        vertical_crs=each.vertical_crs,
     )
 
 
@@ -73,7 +74,7 @@ def take_stock(
     """From `describe_batch` of every batch of every segment, once all are read."""
     sources, batches, totals, numbered = [], [], Totals(), enumerate(segments)
     for each in inputs:
-        source, boxes = as_source(each), []
+        source, boxes, before = as_source(each), [], totals.count
         for _ in each.segments:
             segment, descriptions = next(numbered)
             for index, description in enumerate(descriptions):
@@ -89,6 +90,7 @@ def take_stock(
                     )
                 source.rows += description["rows"]
         source.box = enclosing(np.array(boxes)).tolist() if boxes else None
+        each.warn_of_left_out(source.rows - (totals.count - before))
         sources.append(source)
         first_row += source.rows
     if not totals.count:
@@ -96,7 +98,7 @@ def take_stock(
         raise InputError(
             f"{inputs[0].name} is empty: it has no points"
             + (
-                " that are valid"
+                " that are valid and not withheld"
                 if rows
                 else " (of the chosen --classes)" * bool(inputs[0].expected_rows)
             )

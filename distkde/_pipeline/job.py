@@ -137,7 +137,7 @@ class _Job:
             )
 
     def _keep(self, old: Revision) -> Revision:
-        """Nothing to compute. Inputs that have moved get their new names."""
+        """Nothing to compute. Inputs get their new names if they have moved, and today's units."""
         layers, query_layers = self._layers()
         result = replace(old, layers=layers, query_layers=query_layers)
         if result != old:

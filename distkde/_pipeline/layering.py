@@ -61,7 +61,7 @@ class Layering:
                     checkpoints, own, sum(each.rows for each in layers), block_size, before_shuffle
                 )
             renamed = [
-                replace(source, name=each.name)
+                replace(source, name=each.name, crs=each.crs, unit=each.unit)
                 for source, each in zip(layer.sources, own, strict=True)
             ]
             layers.append(replace(layer, sources=renamed))

@@ -1,16 +1,22 @@
 """The points of a finished store, as inputs of another job."""
 
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from distkde._errors import InputError
+from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
 from distkde._math.jit import Floats
+from distkde._readers.files import extension, reader_for
+from distkde._readers.fingerprints import file_fingerprint
 from distkde._readers.inputs import Input
 from distkde._readers.segments import Segment
-from distkde._store.manifest import Layer, Revision, sources_of
+from distkde._settings import ReadOptions
+from distkde._store.manifest import Layer, Revision, Source, sources_of
 from distkde._store.results import Results, chunk_checksums
 
 
@@ -27,6 +33,7 @@ def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> 
             ]
         else:
             readers = [partial(_refuse, storage.root, source.name)]
+        crs, unit = _labels(source) if revision.format_version == 1 else (source.crs, source.unit)
         inputs.append(
             Input(
                 source.name,
@@ -36,12 +43,24 @@ def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> 
                 fingerprint=source.fingerprint,
                 is_weighted=source.is_weighted,
                 columns=source.columns,
-                crs=source.crs,
-                unit=source.unit,
+                crs=crs,
+                vertical_crs=source.vertical_crs,
+                unit="km" if revision.options.lonlat else unit,
             )
         )
         start = stop
     return inputs
+
+
+def _labels(source: Source) -> tuple[str | None, str | None]:
+    """Format 1 missed the unit keys of LAS, so a file that is still there is asked again."""
+    if extension(source.name) in ("las", "laz") and open_storage(source.name).exists(""):
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            schema = reader_for(source.name, ReadOptions()).schema()
+            is_relabelled = (schema.crs, schema.unit) != (source.crs, source.unit)
+            if is_relabelled and file_fingerprint(source.name) == source.content:
+                return schema.crs, schema.unit
+    return source.crs, source.unit
 
 
 def _read(

@@ -27,10 +27,8 @@ def match(old: Sequence[Source], new: Sequence[Source]) -> list[int | None]:
     """For each old source, the position of a new one with the same content."""
     waiting = defaultdict(deque)  # type: ignore[var-annotated]
     for position, source in enumerate(new):
-        waiting[source.fingerprint].append(position)
-    return [
-        waiting[each.fingerprint].popleft() if waiting[each.fingerprint] else None for each in old
-    ]
+        waiting[source.identity].append(position)
+    return [waiting[each.identity].popleft() if waiting[each.identity] else None for each in old]
 
 
 def stored_order(old: Sequence[Source], new: Sequence[Source]) -> list[int]:
@@ -57,10 +55,14 @@ def setting_differences(stored: Request, asked: Request) -> list[str]:
 
 
 def _input_differences(old: list[Source], new: list[Source], role: str) -> list[str]:
-    names = {source.name for source in new}
+    def what_became_of(source: Source) -> str:
+        if same := next((each for each in new if each.fingerprint == source.fingerprint), None):
+            return f"is now read with the columns {', '.join(same.columns) or same.ambient_dim}"
+        is_named = any(each.name == source.name for each in new)
+        return "has changed" if is_named else "is no longer given"
+
     return [
-        f"the {role} {source.name} "
-        f"{'has changed' if source.name in names else 'is no longer given'}"
+        f"the {role} {source.name} {what_became_of(source)}"
         for source, position in zip(old, match(old, new), strict=True)
         if position is None
     ]
@@ -82,12 +84,12 @@ def refuse_changes(stored: Request, asked: Request, location: str) -> None:
 
 
 def has_same_inputs(stored: Request, asked: Request) -> bool:
-    def fingerprints(request: Request) -> list[list[str]]:
+    def identities(request: Request) -> list[list[tuple]]:
         return [
-            [source.fingerprint for source in group] for group in (request.points, request.queries)
+            [source.identity for source in group] for group in (request.points, request.queries)
         ]
 
-    return fingerprints(stored) == fingerprints(asked)
+    return identities(stored) == identities(asked)
 
 
 def lost_inputs(stored: Request, asked: Request) -> bool:
@@ -96,9 +98,9 @@ def lost_inputs(stored: Request, asked: Request) -> bool:
 
 def reusable_layers(candidates: Sequence[Layer], sources: Sequence[Source]) -> list[Layer]:
     """Existing layers that together index the first of `sources`, in order."""
-    layers, row, wanted = [], 0, [source.fingerprint for source in sources]
+    layers, row, wanted = [], 0, [source.identity for source in sources]
     for layer in candidates:
-        held = [source.fingerprint for source in layer.sources]
+        held = [source.identity for source in layer.sources]
         if layer.first_row == row and held == wanted[: len(held)]:
             layers.append(layer)
             row, wanted = row + layer.rows, wanted[len(held) :]

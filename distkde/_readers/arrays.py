@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._files.locations import is_url
+from distkde._files.locations import is_url, open_storage
+from distkde._files.retry import retried
 from distkde._log import warn
 from distkde._math.jit import Floats
 from distkde._readers.base import Part, Reader, Rows, Schema, as_columns, decoding
@@ -94,9 +96,11 @@ class ArrayReader(Reader):
 class ZarrReader(ArrayReader):
     is_opened_here: bool = False
 
+    @retried
     def schema(self) -> Schema:
         if self.array is None:
-            self.array, self.is_opened_here = unpack_zarr(self._open(), self.name), True
+            with decoding(self.name, "Zarr"):
+                self.array, self.is_opened_here = unpack_zarr(self._open(), self.name), True
         if self.array.size and (absent := self.array.nchunks - self.array.nchunks_initialized) > 0:
             warn(
                 f"{self.name} lacks {absent} of its chunks, whose values read as "
@@ -107,9 +111,11 @@ class ZarrReader(ArrayReader):
     def _open(self) -> Any:
         import zarr
 
+        # Zarr would take a string with "::" in it for a chain of URLs.
+        place = self.name if is_url(self.name) else Path(self.name)
         options = {"use_listings_cache": False} if is_url(self.name) else None
-        with decoding(self.name, "Zarr"):
-            node = zarr.open(self.name, mode="r", storage_options=options)
+        version: Any = 3 if open_storage(self.name).exists("zarr.json") else 2
+        node = zarr.open(place, mode="r", zarr_format=version, storage_options=options)
         if isinstance(node, zarr.Array):
             return node
         arrays = dict(node.arrays())
@@ -121,8 +127,9 @@ class ZarrReader(ArrayReader):
         )
 
     def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+        read = super().read
         with decoding(self.name, "Zarr"):
-            yield from super().read(part, columns, batch_rows)
+            yield from retried(lambda: list(read(part, columns, batch_rows)))()
 
 
 @dataclass

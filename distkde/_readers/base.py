@@ -11,7 +11,7 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._files.input_file import file_size, open_input
 from distkde._files.retry import is_storage_failure
-from distkde._math.jit import Floats
+from distkde._math.jit import Bools, Floats
 
 Part = tuple[int, int]
 
@@ -19,6 +19,7 @@ Part = tuple[int, int]
 class Rows(NamedTuple):
     values: Floats  # the columns that were asked for
     place: Callable[[int], str]  # where a row is, for messages
+    left_out: Bools | None = None  # rows that keep their place, but are no points
 
 
 @dataclass
@@ -32,8 +33,10 @@ class Schema:
     single_precision: Sequence[int] = ()
     head: Floats = field(default_factory=lambda: np.empty((0, 0)))  # some rows, NaN for text
     crs: str | None = None
+    vertical_crs: str | None = None
     unit: str | None = None
     is_geographic: bool = False
+    has_withheld: bool = False
 
 
 @dataclass

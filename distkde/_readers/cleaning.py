@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._math.jit import Floats
+from distkde._math.jit import Bools, Floats
 from distkde._readers.base import Rows
 
 DROP_HINT = "Correct it, or leave such rows out with --drop-invalid (drop_invalid=True)."
@@ -23,6 +23,8 @@ class Cleaner:
     drop_invalid: bool
 
     def __call__(self, rows: Rows) -> Floats:
+        if rows.left_out is not None and rows.left_out.any():
+            return self._without(rows, rows.left_out)
         values = rows.values
         points = values[:, :-1] if self.has_weights else values
         dropped = np.empty(0, np.int64)
@@ -37,6 +39,14 @@ class Cleaner:
             batch[:, axis] = points[:, axis]
         batch[:, -1] = values[:, -1] if self.has_weights else 1.0
         batch[dropped] = np.nan
+        return batch
+
+    def _without(self, rows: Rows, left_out: Bools) -> Floats:
+        """Whatever those rows hold is not checked."""
+        kept = np.flatnonzero(~left_out)
+        clean = self(Rows(rows.values[kept], lambda index: rows.place(int(kept[index]))))
+        batch = np.full((len(left_out), clean.shape[1]), np.nan)
+        batch[kept] = clean
         return batch
 
     def _error(self, rows: Rows, is_bad: Any, problem: str) -> InputError:

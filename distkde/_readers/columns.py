@@ -31,7 +31,6 @@ _VERTICAL = {
     for each, words in (
         ("qualified z", "z"),
         ("height", f"{_HEIGHT}|h(?![a-z])|rl|reduced level|h(ö|oe)he"),
-        ("depth", "depth"),
     )
 }
 _MENTIONS_HEIGHT = re.compile(rf"\b({_HEIGHT}|z|depth)\b|elevation|height|altitude")

@@ -84,7 +84,7 @@ def reader_for(path: str, options: ReadOptions) -> Reader:
     if kind in ("las", "laz"):
         from distkde._readers.las import LasReader
 
-        return LasReader(path, options.classes)
+        return LasReader(path, options.classes, bool(options.keep_withheld))
     if kind == "ply":
         from distkde._readers.ply import PlyReader
 

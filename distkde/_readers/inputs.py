@@ -1,6 +1,6 @@
 """Whatever the user passes as points, as inputs that a pipeline can read in segments."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._log import log
+from distkde._log import log, warn
 from distkde._math.jit import Floats
 from distkde._readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
 from distkde._readers.base import Part, Reader, Rows, Schema, row_ranges
@@ -16,7 +16,7 @@ from distkde._readers.cleaning import Cleaner
 from distkde._readers.columns import select
 from distkde._readers.files import expand, is_paths, reader_for
 from distkde._readers.fingerprints import combine, file_hashers, hash_batch
-from distkde._readers.merging import check_alike
+from distkde._readers.merging import check_one_cloud
 from distkde._readers.segments import Segment, batch_lengths
 from distkde._settings import ReadOptions
 
@@ -31,13 +31,42 @@ class Input:
     fingerprint: str | None = None
     weights_hash: str = ""  # of an array of weights that came with a file
     is_export: bool = False
+    left_out: str = ""  # what its NaN rows are, if the user did not ask for them
     is_weighted: bool = False
     is_single_precision: bool = False
     columns: list[str] = field(default_factory=list)
     crs: str | None = None
+    vertical_crs: str | None = None
     unit: str | None = None
     taken: str = ""
     path: str | None = None  # if workers read it
+
+    def warn_of_left_out(self, count: int) -> None:
+        _warn_of_left_out(self.name, self.left_out, count)
+
+    def segments_that_warn(self) -> list[Segment]:
+        """For reading that no job follows, which would count the rows that were left out."""
+        warning = partial(_warn_of_left_out, self.name, self.left_out)
+        return [
+            replace(each, batches=partial(_counting_left_out, each.batches, warning))
+            for each in self.segments
+        ]
+
+
+def _warn_of_left_out(name: str, reason: str, count: int) -> None:
+    if reason and count:
+        warn(
+            f"{count:,} points of {name} are {reason}, and are left out: their rows are NaN. "
+            "--keep-withheld (keep_withheld=True) counts withheld points."
+        )
+
+
+def _counting_left_out(
+    batches: Callable[[], Iterable[Floats]], warning: Callable[[int], None]
+) -> Iterator[Floats]:
+    for batch in batches():
+        warning(int(np.isnan(batch[:, 0]).sum()))
+        yield batch
 
 
 def batch_rows(width: int) -> int:
@@ -58,17 +87,16 @@ def open_inputs(
     """
     if not is_paths(points):
         return [_open(_array_reader(points, name), options, weights, inherited)]
+    return open_files(expand(points, output), options, weights, inherited)
+
+
+def open_files(
+    paths: Sequence[str], options: ReadOptions, weights: Any, inherited: bool
+) -> list[Input]:
+    """The same, for paths that are no globs or folders."""
     by_column = options if weights is None else replace(options, weights=None)
-    inputs = [
-        _open(reader_for(path, options), by_column, None, inherited)
-        for path in expand(points, output)
-    ]
-    check_alike(inputs)
-    if 0 < len(exports := [each.name for each in inputs if each.is_export]) < len(inputs):
-        raise InputError(
-            f"{exports[0]} is an export of distkde among other inputs, so its points would "
-            "probably count twice. Move it away, or name the inputs one by one without it."
-        )
+    inputs = [_open(reader_for(path, options), by_column, None, inherited) for path in paths]
+    check_one_cloud(inputs)
     more = f" and {len(inputs) - 1} more" if len(inputs) > 1 else ""
     log.info("Input: %s%s, taking %s", inputs[0].name, more, inputs[0].taken)
     return inputs if weights is None else _weighted(inputs, weights, options.drop_invalid)
@@ -105,9 +133,8 @@ def _attach(segment: Segment, weights: Any, first_row: int, cleaner: Cleaner) ->
     done = 0
     for batch in segment.batches():
         own = weights[done : done + len(batch)]
-        yield from _clean_block(
-            list(range(batch.shape[1] - 1)), cleaner, first_row + done, batch, own
-        )
+        rows = Rows(batch[:, :-1], partial(_row_number, first_row + done), np.isnan(batch[:, 0]))
+        yield cleaner(_with_weights(rows, own))
         done += len(batch)
 
 
@@ -155,7 +182,9 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here)
         else None,
         is_export=any(name.endswith("density_standard") for name in schema.names or ()),
+        left_out=schema.has_withheld * f"flagged as withheld{options.drop_invalid * ' or invalid'}",
         crs=schema.crs,
+        vertical_crs=schema.vertical_crs,
         unit="km" if options.lonlat else schema.unit,
     )
 
@@ -225,7 +254,7 @@ def _read_part(
 def _with_weights(rows: Rows, weights: Any) -> Rows:
     if weights is None:
         return rows
-    return Rows(np.hstack([rows.values, pick_columns(np.asanyarray(weights), [0])]), rows.place)
+    return rows._replace(values=np.hstack([rows.values, pick_columns(np.asanyarray(weights), [0])]))
 
 
 def _dask_segments(
@@ -255,5 +284,9 @@ def _dask_segments(
 def _clean_block(
     columns: list[int], cleaner: Cleaner, first_row: int, block: Any, weights: Any = None
 ) -> list[Floats]:
-    rows = Rows(pick_columns(block, columns), lambda index: f"row {first_row + index}")
+    rows = Rows(pick_columns(block, columns), partial(_row_number, first_row))
     return [cleaner(_with_weights(rows, weights))]
+
+
+def _row_number(first_row: int, index: int) -> str:
+    return f"row {first_row + index}"

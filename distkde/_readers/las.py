@@ -32,6 +32,7 @@ def _compression(header: Any) -> bytes:
 @dataclass
 class LasReader(Reader):
     classes: list[int] | None = None
+    keep_withheld: bool = False
     fields: list[str] = field(default_factory=list)
     # Per chunk, its first point and first byte, if chunks vary in size as COPC's do.
     chunk_starts: np.ndarray | None = None
@@ -88,7 +89,7 @@ class LasReader(Reader):
         dimensions = header.point_format.dimensions
         self.fields = ["x", "y", "z", *(each.name for each in dimensions if each.num_elements == 1)]
         del self.fields[3:6]  # the unscaled X, Y and Z
-        schema = Schema(len(self.fields), self.fields, count)
+        schema = Schema(len(self.fields), self.fields, count, has_withheld=not self.keep_withheld)
         self._describe_crs(header, schema)
         return schema
 
@@ -131,7 +132,7 @@ class LasReader(Reader):
 
         with decoding(self.name, "LAS or LAZ"):
             found = reference(self.name, payloads, header.global_encoding.wkt)
-        schema.crs, schema.unit, schema.is_geographic, doubts = found
+        schema.crs, schema.vertical_crs, schema.unit, schema.is_geographic, doubts = found
         for doubt in doubts:
             warn(doubt)
 
@@ -166,5 +167,7 @@ class LasReader(Reader):
         kept = self.kept(points)
         values = as_columns([np.asarray(points[self.fields[index]]) for index in columns])
         yield Rows(
-            values if self.classes is None else values[kept], lambda at: f"row {start + kept[at]}"
+            values if self.classes is None else values[kept],
+            lambda at: f"row {start + kept[at]}",
+            None if self.keep_withheld else np.asarray(points.withheld, bool)[kept],
         )

@@ -11,7 +11,6 @@ from pyproj.exceptions import ProjError
 from distkde._readers import crs as systems
 from distkde._readers.geotiff import DIRECTORY, DOUBLES, GeoKeys
 from distkde._readers.las_records import decoded
-from distkde._readers.merging import Unit
 
 WKT = 2112
 _LABELS = {1.0: "m", 0.3048: "ft", 0.9144: "yd", 1000.0: "km", 0.01: "cm", 0.001: "mm"}
@@ -20,6 +19,7 @@ _SAME_LABEL = 1e-4  # every survey's foot is a foot to a density
 
 class Reference(NamedTuple):
     crs: str | None
+    vertical_crs: str | None  # which `crs` cannot always hold: keys may state only z's unit
     unit: str | None
     is_geographic: bool
     doubts: list[str]  # to be warned of
@@ -70,15 +70,14 @@ def reference(name: str, payloads: Mapping[int, bytes], wkt_holds: bool) -> Refe
             f"{name} has x and y in {unit['name']} but z in {heights.axis_info[0].unit_name}; "
             "distances mix the two"
         )
-    if label and heights:
-        label = Unit(label, heights.to_wkt())
+    vertical = heights.to_wkt() if label and heights else None
     if crs is None:
-        return Reference(None, label, is_geographic, doubts)
+        return Reference(None, vertical, label, is_geographic, doubts)
     is_worth_recording = heights is not None and (is_mixed or _is_above_a_geoid(heights))
     if heights and heights is not own and is_worth_recording and not crs.is_geocentric:
         crs = understood(partial(_compound, crs, heights), "vertical keys") or crs
     text = crs.to_wkt() if crs.srs.startswith("{") else crs.srs
-    return Reference(text, label, is_geographic, doubts)
+    return Reference(text, vertical, label, is_geographic, doubts)
 
 
 def _corrected(written: CRS, keyed: CRS | None, keys: GeoKeys) -> CRS:

@@ -10,18 +10,14 @@ from distkde._log import warn
 _OR_JOIN = "or join the arrays from distkde.read yourself."
 
 
-class Unit(str):
-    """The label of x and y's unit, with WKT of what the file says of z.
-
-    The CRS cannot always say it: a file may have none, or keys that state only z's unit.
-    """
-
-    heights: str | None
-
-    def __new__(cls, label: str, heights: str | None = None) -> "Unit":
-        unit = super().__new__(cls, label)
-        unit.heights = heights
-        return unit
+def check_one_cloud(inputs: Sequence[Any]) -> None:
+    """Refuse inputs that are given together but cannot be one cloud."""
+    check_alike(inputs)
+    if 0 < len(exports := [each.name for each in inputs if each.is_export]) < len(inputs):
+        raise InputError(
+            f"{exports[0]} is an export of distkde among other inputs, so its points would "
+            "probably count twice. Move it away, or name the inputs one by one without it."
+        )
 
 
 def check_alike(inputs: Sequence[Any]) -> None:
@@ -51,7 +47,7 @@ def check_alike(inputs: Sequence[Any]) -> None:
 
 def _check_crs(inputs: Sequence[Any]) -> None:
     located = {each.crs: each for each in inputs if each.crs}
-    stated = {text: each for each in inputs if (text := getattr(each.unit, "heights", None))}
+    stated = {each.vertical_crs: each for each in inputs if each.vertical_crs}
     if not stated and len(located) < 2:
         return
     from pyproj import CRS

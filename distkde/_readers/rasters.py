@@ -17,9 +17,6 @@ _SIGNATURES = {
     "a GRASS ASCII grid": tuple(rf"{key}\s*:" for key in ("north", "south", "rows", "cols")),
     "a Surfer ASCII grid": (r"dsaa\W*$",),
     "a ZMAP grid": (r"@.*,\s*grid\s*,",),
-    "a GXF grid": (r"#points\s*$", r"#rows\s*$"),
-    "an ISG grid": ("begin_of_head", f"nrows{_VALUE}"),
-    "an Irap ASCII grid": (r"-996\s+\d+\s+\S+\s+\S+$", r"0(\s+0){6}$"),
 }
 
 

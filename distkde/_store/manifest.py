@@ -32,11 +32,17 @@ class Source:
     unit: str | None = None
     rows: int = 0
     box: list[float] | None = None
+    vertical_crs: str | None = None
 
     @property
     def content(self) -> str:
         """The fingerprint without that of any separate weights, which follows it."""
         return self.fingerprint[:16]
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """A later release may take other columns from the same file."""
+        return self.fingerprint, self.ambient_dim, *(self.columns if "/" in self.name else ())
 
 
 @dataclass
