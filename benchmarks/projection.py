@@ -10,14 +10,14 @@ import numpy as np
 from common import print_table
 
 from distkde._files.local import LocalStorage
+from distkde._io.readers.inputs import batch_rows
+from distkde._job import costs
 from distkde._log import size
+from distkde._math.boxes import BoxTree
+from distkde._math.partition import default_block_size, find_splits, sample_ranks
 from distkde._math.tree import as_records
-from distkde._pipeline.shuffle import Shuffle
-from distkde._plan import costs
-from distkde._plan.partition import default_block_size, find_splits, sample_ranks
-from distkde._plan.reach import BoxTree
-from distkde._readers.inputs import batch_rows
-from distkde._store.variables import table_width
+from distkde._runtime.shuffle import Shuffle
+from distkde._store.attributes import table_width
 
 AXES = 3
 

@@ -14,6 +14,7 @@ from reference import DENSITIES
 
 from distkde._files.local import LocalStorage
 
+FIXTURES = Path(__file__).parent / "fixtures"
 COMMAND = [sys.executable, "-m", "distkde"]
 
 

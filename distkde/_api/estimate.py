@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from distkde._api.orders import appending_order, fulfil, new_order
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
-from distkde._pipeline.progress import default_progress
-from distkde._readers.files import is_paths
-from distkde._readers.inputs import open_inputs
-from distkde._readers.merging import warn_of_unknown_crs
-from distkde._readers.segments import as_dask_array
+from distkde._io.readers.files import is_paths
+from distkde._io.readers.inputs import open_inputs
+from distkde._io.readers.merging import warn_of_unknown_crs
+from distkde._io.readers.parts import as_dask_array
+from distkde._job.spec import appending_order, fulfil, new_order
+from distkde._runtime.progress import default_progress
 from distkde._settings import ReadOptions, Settings
 
 if TYPE_CHECKING:

@@ -5,12 +5,12 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from distkde._api.orders import fulfil, new_order
 from distkde._api.tune import tuner_for
+from distkde._job.costs import choose_method
+from distkde._job.parameters import choose_kernel, workload
+from distkde._job.spec import fulfil, new_order
 from distkde._math.jit import Floats
-from distkde._pipeline.choosing import choose_kernel, workload
-from distkde._pipeline.progress import Progress
-from distkde._plan.costs import choose_method
+from distkde._runtime.progress import Progress
 from distkde._settings import ReadOptions, Settings
 
 try:

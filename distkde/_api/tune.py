@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from distkde._api.estimate import Columns
-from distkde._api.orders import new_order, runs_in_memory, scratch_storage, skip_fingerprints
 from distkde._files.storage import Storage
+from distkde._job.parameters import choose_dimension, kernel_for
+from distkde._job.read import Blocks, check_weights
+from distkde._job.spec import new_order, runs_in_memory, scratch_storage, skip_fingerprints
+from distkde._job.stored.reconcile import Order
+from distkde._job.stored.segments import Layering
+from distkde._job.stored.workspace import writing
+from distkde._job.tune import Tuner
+from distkde._job.workspace import index_in_memory
 from distkde._math.jit import Floats
-from distkde._pipeline.choosing import choose_dimension, kernel_for
-from distkde._pipeline.cloud import Blocks, check_weights
-from distkde._pipeline.executor import Executor, one_blas_thread, open_executor
-from distkde._pipeline.in_memory import index_in_memory
-from distkde._pipeline.job import writing
-from distkde._pipeline.layering import Layering
-from distkde._pipeline.order import Order
-from distkde._pipeline.progress import Progress, default_progress
-from distkde._pipeline.tuning import Tuner
+from distkde._runtime.executor import Executor, one_blas_thread, open_executor
+from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
 from distkde._store.index import MemoryShelf, Shelf, load_table
 from distkde._store.manifest import Layer

@@ -15,9 +15,9 @@ import dask
 from dask.utils import parse_bytes, parse_timedelta
 
 from distkde._errors import InputError
+from distkde._job.costs import check_memory_limit
 from distkde._log import log
-from distkde._pipeline.progress import LogProgress, Progress, TerminalProgress
-from distkde._plan.costs import check_memory_limit
+from distkde._runtime.progress import LogProgress, Progress, TerminalProgress
 
 _CONNECT_SECONDS = 10
 

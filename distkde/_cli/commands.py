@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from distkde._api.orders import appending_order, fulfil, new_order, scratch_storage
-from distkde._api.status import store_status
 from distkde._api.tune import tune_order
 from distkde._cli import reports
 from distkde._cli.cluster import connected
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
-from distkde._pipeline.order import Order
+from distkde._job.spec import appending_order, fulfil, new_order, scratch_storage
+from distkde._job.stored.reconcile import Order
+from distkde._job.stored.status import store_status
 from distkde._settings import ReadOptions, Settings
 
 
@@ -95,7 +95,7 @@ def info(flags: Namespace) -> int:
 
 
 def export(flags: Namespace) -> None:
-    from distkde._export.export import export as write
+    from distkde._io.writers.export import export as write
 
     rows = write(flags.store, flags.output, flags.overwrite, flags.source)
     print(f"Exported {rows:,} rows to {flags.output}")

@@ -7,7 +7,7 @@ import xarray as xr
 
 from distkde._api.tune import Tuning
 from distkde._log import duration
-from distkde._store.variables import DENSITIES
+from distkde._store.attributes import DENSITIES
 
 if TYPE_CHECKING:
     from distkde.datasets import Sample

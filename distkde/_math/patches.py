@@ -12,7 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.boundary import (
+from distkde._math.jit import (
+    Axes,
+    Bools,
+    Floats,
+    Ints,
+    axes_of,
+    jit,
+)
+from distkde._math.paper.boundary import (
     CORRECTED,
     CUT,
     DENSITY,
@@ -23,17 +31,9 @@ from distkde._math.boundary import (
     STDERR,
     guess_distance,
 )
-from distkde._math.cells import distinct_counts
-from distkde._math.estimator import Estimator
-from distkde._math.jit import (
-    Axes,
-    Bools,
-    Floats,
-    Ints,
-    axes_of,
-    jit,
-)
-from distkde._math.passes import Queries
+from distkde._math.paper.cells import distinct_counts
+from distkde._math.paper.estimator import Estimator
+from distkde._math.paper.sums import Queries
 from distkde._math.tree import NEXT, START, STOP, Tree, as_records, diameter2
 
 

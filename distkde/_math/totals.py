@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkde._math.boundary import STDERR
 from distkde._math.jit import Floats, jit
-from distkde._math.kernel import Kernel
+from distkde._math.paper.boundary import STDERR
+from distkde._math.paper.kernel import Kernel
 from distkde._math.tree import WEIGHT
 
 

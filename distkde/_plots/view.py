@@ -10,8 +10,8 @@ import xarray as xr
 
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
+from distkde._io.readers.cleaning import to_degrees
 from distkde._math.jit import Floats
-from distkde._readers.cleaning import to_degrees
 from distkde._store.dataset import open_dataset
 from distkde._store.manifest import load_result
 

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from distkde._files.storage import Storage
+from distkde._store.attributes import result_attributes, variable_attributes
 from distkde._store.manifest import Revision
 from distkde._store.netcdf import allow_netcdf
 from distkde._store.results import Results
-from distkde._store.variables import result_attributes, variable_attributes
 from distkde._variables import Variable
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from distkde._errors import InputError
 from distkde._files.storage import Storage
-from distkde._math.kernel import Kernel
+from distkde._math.paper.kernel import Kernel
 from distkde._math.totals import Totals
 from distkde._settings import ReadOptions, Settings
 from distkde._store.frames import read_document, write_document

@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from distkde._files.storage import PARTIAL, Storage
+from distkde._store.attributes import result_attributes, variable_attributes
 from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Revision
 from distkde._store.results import SEPARATORS, Results
-from distkde._store.variables import result_attributes, variable_attributes
 from distkde._variables import VARIABLES, WEIGHT
 
 Document = dict[str, Any]

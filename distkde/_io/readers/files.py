@@ -1,0 +1,101 @@
+"""From paths, globs and folders to readers."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from distkde._errors import InputError
+from distkde._files.locations import is_within, locate, open_storage
+from distkde._files.patterns import matches
+from distkde._io.readers.arrays import MatlabReader, NpyReader, ZarrReader
+from distkde._io.readers.base import Reader
+from distkde._log import warn
+from distkde._settings import ReadOptions
+
+_TEXT = dict.fromkeys(("csv", "tsv", "txt", "tab", "dat"), "table") | dict.fromkeys(
+    ("xyz", "pts", "asc", "xyzrgb", "xyzn"), "xyz"
+)
+_BINARY = ("las", "laz", "ply", "parquet", "pq", "npy", "mat")
+# In a folder of point files, these are more often notes than points.
+_ONLY_WHEN_ALONE = ("txt", "dat", "mat")
+
+
+def is_paths(points: Any) -> bool:
+    each = points if isinstance(points, list | tuple) else [points]
+    return bool(each) and all(isinstance(item, str | os.PathLike) for item in each)
+
+
+def extension(path: str) -> str:
+    name = path.lower().rpartition("/")[2]
+    inner = name.removesuffix(".gz").rpartition(".")[2]
+    return inner if inner in _TEXT else name.rpartition(".")[2]
+
+
+def expand(paths: Any, output: str | None = None) -> list[str]:
+    """Each file once, in the order given. Globs and folders are sorted, without `output`."""
+    found: list[str] = []
+    for given in paths if isinstance(paths, list | tuple) else [paths]:
+        path = locate(given)
+        if open_storage(path).exists("") or is_zarr(path):
+            found.append(path)
+        elif open_storage(path).is_folder(""):
+            found += _point_files(path, output)
+        elif matched := _outside(matches(path), output):
+            found += expand(matched, output)
+        else:
+            raise InputError(f"{path} does not exist: no such file or folder")
+    return list(dict.fromkeys(found))
+
+
+def _outside(paths: Sequence[str], output: str | None) -> list[str]:
+    return [path for path in paths if not (output and is_within(path, output))]
+
+
+def _point_files(folder: str, output: str | None) -> list[str]:
+    def is_wanted(key: str) -> bool:
+        parts = key.split("/")
+        is_hidden = any(part.startswith((".", "_")) or part.endswith(".zarr") for part in parts)
+        return not is_hidden and extension(key) in (*_TEXT, *_BINARY)
+
+    storage = open_storage(folder)
+    paths = _outside(sorted(map(storage.path, filter(is_wanted, storage.sizes("")))), output)
+    if not paths:
+        raise InputError(f"the folder {folder} has no point files, so no points")
+    chosen = [path for path in paths if extension(path) not in _ONLY_WHEN_ALONE] or paths
+    if left_out := sorted(set(paths) - set(chosen)):
+        warn(f"{len(left_out)} files such as {left_out[0]} are left out; name them to include them")
+    return chosen
+
+
+def is_zarr(path: str) -> bool:
+    storage = open_storage(path)
+    return not storage.exists("") and any(map(storage.exists, ("zarr.json", ".zarray", ".zgroup")))
+
+
+def reader_for(path: str, options: ReadOptions) -> Reader:
+    """The libraries behind a format are imported only when it is met."""
+    kind = extension(path)
+    if not open_storage(path).exists(""):
+        return ZarrReader(path)
+    if kind in _TEXT:
+        from distkde._io.readers.text.reader import TextReader
+
+        return TextReader(path, _TEXT[kind], options.decimal, options.drop_invalid)
+    if kind in ("las", "laz"):
+        from distkde._io.readers.las.reader import LasReader
+
+        return LasReader(path, options.classes, bool(options.keep_withheld))
+    if kind == "ply":
+        from distkde._io.readers.ply.reader import PlyReader
+
+        return PlyReader(path)
+    if kind in ("parquet", "pq"):
+        from distkde._io.readers.parquet import ParquetReader
+
+        return ParquetReader(path)
+    if kind in ("npy", "mat"):
+        return NpyReader(path) if kind == "npy" else MatlabReader(path)
+    known = ", ".join(f".{each}" for each in (*_BINARY, "zarr", *_TEXT))
+    raise InputError(
+        f"{path} has an unsupported format. Known extensions: {known}, and text as .gz"
+    )

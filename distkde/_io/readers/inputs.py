@@ -1,0 +1,292 @@
+"""Whatever the user passes as points, as inputs that a pipeline can read in segments."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._io.readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
+from distkde._io.readers.base import Part, Reader, Rows, Schema, row_ranges
+from distkde._io.readers.cleaning import Cleaner
+from distkde._io.readers.columns import select
+from distkde._io.readers.files import expand, is_paths, reader_for
+from distkde._io.readers.fingerprints import combine, file_hashers, hash_batch
+from distkde._io.readers.merging import check_one_cloud
+from distkde._io.readers.parts import Segment, batch_lengths
+from distkde._log import log, warn
+from distkde._math.jit import Floats
+from distkde._settings import ReadOptions
+
+
+@dataclass
+class Input:
+    name: str
+    ambient_dim: int
+    segments: list[Segment]
+    expected_rows: int | None = None
+    file_hashers: list[Callable[[], int]] | None = None
+    fingerprint: str | None = None
+    weights_hash: str = ""  # of an array of weights that came with a file
+    is_export: bool = False
+    left_out: str = ""  # what its NaN rows are, if the user did not ask for them
+    is_weighted: bool = False
+    is_single_precision: bool = False
+    columns: list[str] = field(default_factory=list)
+    crs: str | None = None
+    vertical_crs: str | None = None
+    unit: str | None = None
+    taken: str = ""
+    path: str | None = None  # if workers read it
+
+    def warn_of_left_out(self, count: int) -> None:
+        _warn_of_left_out(self.name, self.left_out, count)
+
+    def segments_that_warn(self) -> list[Segment]:
+        """For reading that no job follows, which would count the rows that were left out."""
+        warning = partial(_warn_of_left_out, self.name, self.left_out)
+        return [
+            replace(each, batches=partial(_counting_left_out, each.batches, warning))
+            for each in self.segments
+        ]
+
+
+def _warn_of_left_out(name: str, reason: str, count: int) -> None:
+    if reason and count:
+        warn(
+            f"{count:,} points of {name} are {reason}, and are left out: their rows are NaN. "
+            "--keep-withheld (keep_withheld=True) counts withheld points."
+        )
+
+
+def _counting_left_out(
+    batches: Callable[[], Iterable[Floats]], warning: Callable[[int], None]
+) -> Iterator[Floats]:
+    for batch in batches():
+        warning(int(np.isnan(batch[:, 0]).sum()))
+        yield batch
+
+
+def batch_rows(width: int) -> int:
+    return max(min(2**19, 2**21 // (width + 2)), 1)
+
+
+def open_inputs(
+    points: Any,
+    options: ReadOptions,
+    weights: Any = None,
+    name: str = "points",
+    output: str | None = None,
+    inherited: bool = False,
+) -> list[Input]:
+    """Headers are checked here. `weights` is an array; a column is named in `options`.
+
+    Options that are `inherited`, from the points or from a store, apply only where they can.
+    """
+    if not is_paths(points):
+        return [_open(_array_reader(points, name), options, weights, inherited)]
+    return open_files(expand(points, output), options, weights, inherited)
+
+
+def open_files(
+    paths: Sequence[str], options: ReadOptions, weights: Any, inherited: bool
+) -> list[Input]:
+    """The same, for paths that are no globs or folders."""
+    by_column = options if weights is None else replace(options, weights=None)
+    inputs = [_open(reader_for(path, options), by_column, None, inherited) for path in paths]
+    check_one_cloud(inputs)
+    more = f" and {len(inputs) - 1} more" if len(inputs) > 1 else ""
+    log.info("Input: %s%s, taking %s", inputs[0].name, more, inputs[0].taken)
+    return inputs if weights is None else _weighted(inputs, weights, options.drop_invalid)
+
+
+def _weighted(inputs: list[Input], weights: Any, drop_invalid: bool) -> list[Input]:
+    """Files with an array of weights. The client holds the array, so it reads the files too."""
+    lengths = iter(batch_lengths([segment for each in inputs for segment in each.segments]))
+    counts = [[sum(next(lengths)) for _ in each.segments] for each in inputs]
+    weights = _checked_weights(weights, sum(map(sum, counts)))
+    cleaner = Cleaner("weights", has_weights=True, lonlat=False, drop_invalid=drop_invalid)
+    weighted, row = [], 0
+    for each, rows in zip(inputs, counts, strict=True):
+        segments, hashes, first = [], [], row
+        for segment, count in zip(each.segments, rows, strict=True):
+            own = weights[row : row + count]
+            batches = partial(_attach, segment, own, row, cleaner)
+            segments.append(replace(segment, batches=batches, on_client=True, rows=count))
+            hashes.append(hash_batch(np.array(own, float)[:, None], row - first))
+            row += count
+        weighted.append(
+            replace(
+                each,
+                segments=segments,
+                expected_rows=sum(rows),
+                is_weighted=True,
+                weights_hash=combine(hashes),
+            )
+        )
+    return weighted
+
+
+def _attach(segment: Segment, weights: Any, first_row: int, cleaner: Cleaner) -> Iterator[Floats]:
+    done = 0
+    for batch in segment.batches():
+        own = weights[done : done + len(batch)]
+        rows = Rows(batch[:, :-1], partial(_row_number, first_row + done), np.isnan(batch[:, 0]))
+        yield cleaner(_with_weights(rows, own))
+        done += len(batch)
+
+
+def _array_reader(points: Any, name: str) -> Reader:
+    if hasattr(points, "to_dask_array") and hasattr(points, "columns"):
+        return ArrayReader(
+            name, as_array(points.reset_index(drop=True).to_records(index=False), name)
+        )
+    if hasattr(points, "iloc") and hasattr(points, "columns"):
+        return FrameReader(name, points)
+    array = as_array(points, name)
+    return (ZarrReader if hasattr(array, "nchunks_initialized") else ArrayReader)(name, array)
+
+
+def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -> Input:
+    if options.classes and not inherited and not hasattr(reader, "classes"):
+        raise InputError(f"--classes applies to LAS and LAZ files, and {reader.name} is not one")
+    schema = reader.schema()
+    if inherited and _holds_only_coordinates(schema, options):
+        options = replace(options, columns=None)
+    if weights is not None:
+        options = replace(options, weights=None)
+    if schema.rows == 0 and schema.convention == "array":
+        schema.width = max(schema.width, 1)
+    selection = select(schema, options, reader.name)
+    columns = selection.coordinates + ([] if selection.weight is None else [selection.weight])
+    reader.settle(columns)
+    is_weighted = weights is not None or selection.weight is not None
+    cleaner = Cleaner(reader.name, is_weighted, options.lonlat, options.drop_invalid)
+    is_file = not isinstance(reader, ArrayReader | FrameReader)
+    if weights is not None:
+        weights = _checked_weights(weights, schema.rows)
+    return Input(
+        reader.name,
+        3 if options.lonlat else len(selection.coordinates),
+        _segments(reader, schema, columns, cleaner, weights, is_file),
+        schema.rows,
+        file_hashers(reader.name) if is_file else None,
+        is_weighted=is_weighted,
+        is_single_precision=not options.lonlat
+        and any(i in schema.single_precision for i in selection.coordinates),
+        columns=selection.labels,
+        taken=selection.describe(),
+        path=reader.name
+        if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here)
+        else None,
+        is_export=any(name.endswith("density_standard") for name in schema.names or ()),
+        left_out=schema.has_withheld * f"flagged as withheld{options.drop_invalid * ' or invalid'}",
+        crs=schema.crs,
+        vertical_crs=schema.vertical_crs,
+        unit="km" if options.lonlat else schema.unit,
+    )
+
+
+def _holds_only_coordinates(schema: Schema, options: ReadOptions) -> bool:
+    """Whether an unnamed table is just as wide as the columns chosen from another, wider one."""
+    columns = [str(each) for each in options.columns or ()]
+    can_apply = all(each.isdecimal() and int(each) < schema.width for each in columns)
+    return not schema.names and schema.width == len(columns) and not can_apply
+
+
+def _checked_weights(weights: Any, rows: int | None) -> Any:
+    weights = as_array(weights, "weights")
+    if weights.shape != (rows,) or weights.dtype.kind not in "fiu":
+        raise InputError(
+            f"weights must be one number per point, shape ({rows},), not {weights.dtype} of "
+            f"shape {weights.shape}"
+        )
+    return weights
+
+
+def _is_dask(array: Any) -> bool:
+    return hasattr(array, "to_delayed")
+
+
+def _is_shared(array: Any) -> bool:
+    """Whether a worker can read it without the client."""
+    if hasattr(array, "nchunks_initialized"):
+        return type(array.store).__name__ in ("LocalStore", "FsspecStore", "ObjectStore")
+    return _is_dask(array)
+
+
+def _segments(
+    reader: Reader,
+    schema: Schema,
+    columns: list[int],
+    cleaner: Cleaner,
+    weights: Any,
+    is_file: bool,
+) -> list[Segment]:
+    step = batch_rows(schema.width if schema.convention == "array" else len(columns))
+    array = getattr(reader, "array", None)
+    is_shared = is_file or (_is_shared(array) and (weights is None or _is_shared(weights)))
+    if is_shared and not is_file and (_is_dask(array) or _is_dask(weights)):
+        return _dask_segments(array, weights, columns, cleaner, step)
+    if schema.rows is not None and not is_shared:
+        step = min(step, max(-(-schema.rows // 8), 2**15))
+    parts = reader.parts(schema, step)
+    return [
+        Segment(
+            partial(_read_part, reader, part, columns, step, cleaner, weights),
+            on_client=not is_shared,
+            first_row=part[0],
+            rows=reader.rows_in(part),
+        )
+        for part in parts
+    ]
+
+
+def _read_part(
+    reader: Reader, part: Part, columns: list[int], step: int, cleaner: Cleaner, weights: Any
+) -> Iterator[Floats]:
+    for rows in reader.read(part, columns, step):
+        yield cleaner(_with_weights(rows, None if weights is None else weights[part[0] : part[1]]))
+
+
+def _with_weights(rows: Rows, weights: Any) -> Rows:
+    if weights is None:
+        return rows
+    return rows._replace(values=np.hstack([rows.values, pick_columns(np.asanyarray(weights), [0])]))
+
+
+def _dask_segments(
+    array: Any, weights: Any, columns: list[int], cleaner: Cleaner, step: int
+) -> list[Segment]:
+    import dask.array as da
+
+    array = da.asarray(array)
+    # Only ever split or join neighbours, so that rechunking needs no shuffle.
+    lengths = [
+        stop - start for length in array.chunks[0] for start, stop in row_ranges(length, step)
+    ]
+    if not lengths:
+        return []
+    arrays = [array] if weights is None else [array, da.asarray(weights)]
+    blocks = [
+        each.rechunk((tuple(lengths), -1)[: each.ndim], method="tasks").to_delayed().ravel()
+        for each in arrays
+    ]
+    starts = np.cumsum([0, *lengths]).tolist()
+    return [
+        Segment(partial(_clean_block, columns, cleaner, start), needs, first_row=start, rows=length)
+        for start, length, needs in zip(starts, lengths, zip(*blocks, strict=True), strict=False)
+    ]
+
+
+def _clean_block(
+    columns: list[int], cleaner: Cleaner, first_row: int, block: Any, weights: Any = None
+) -> list[Floats]:
+    rows = Rows(pick_columns(block, columns), partial(_row_number, first_row))
+    return [cleaner(_with_weights(rows, weights))]
+
+
+def _row_number(first_row: int, index: int) -> str:
+    return f"row {first_row + index}"

@@ -1,0 +1,83 @@
+"""Whether several inputs can be one cloud."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from distkde._errors import InputError
+from distkde._log import warn
+
+_OR_JOIN = "or join the arrays from distkde.read yourself."
+
+
+def check_one_cloud(inputs: Sequence[Any]) -> None:
+    """Refuse inputs that are given together but cannot be one cloud."""
+    check_alike(inputs)
+    if 0 < len(exports := [each.name for each in inputs if each.is_export]) < len(inputs):
+        raise InputError(
+            f"{exports[0]} is an export of distkde among other inputs, so its points would "
+            "probably count twice. Move it away, or name the inputs one by one without it."
+        )
+
+
+def check_alike(inputs: Sequence[Any]) -> None:
+    """Refuse to merge inputs, or stored sources, whose coordinates mean different things."""
+    first = inputs[0]
+    for other in inputs[1:]:
+        if other.ambient_dim != first.ambient_dim:
+            raise InputError(
+                f"{other.name} has dimension {other.ambient_dim} but {first.name} has dimension "
+                f"{first.ambient_dim}; both need the same number of coordinates"
+            )
+        ours, theirs = ([name.casefold() for name in each.columns] for each in (first, other))
+        if ours != theirs and sorted(ours) == sorted(theirs):
+            raise InputError(
+                f"{first.name} and {other.name} have their columns in different orders; choose one "
+                "with --columns"
+            )
+    _check_crs(inputs)
+    measured = list({each.unit: each for each in inputs if each.unit}.values())
+    if len(measured) > 1:
+        one, other = measured[:2]
+        raise InputError(
+            f"{one.name} and {other.name} are in different units ({one.unit}; {other.unit}). "
+            f"Convert them to one, {_OR_JOIN}"
+        )
+
+
+def _check_crs(inputs: Sequence[Any]) -> None:
+    located = {each.crs: each for each in inputs if each.crs}
+    stated = {each.vertical_crs: each for each in inputs if each.vertical_crs}
+    if not stated and len(located) < 2:
+        return
+    from pyproj import CRS
+
+    from distkde._io.crs import same_horizontal, same_vertical, vertical_part
+
+    systems = [(each, CRS(text)) for text, each in located.items()]
+    heights = [(each, part) for each, crs in systems if (part := vertical_part(crs))]
+    heights += [(each, CRS(text)) for text, each in stated.items()]
+    # Every pair, since a CRS that leaves something unsaid matches two that differ in it.
+    for parts, is_same, aspect in (
+        (systems, same_horizontal, ""),
+        (heights, same_vertical, " for z"),
+    ):
+        for (one, crs), (other, other_crs) in itertools.combinations(parts, 2):
+            if is_same(crs, other_crs):
+                continue
+            names = f"{crs.name}; {other_crs.name}"
+            if crs.name == other_crs.name:
+                names = f"both {crs.name}, with different parameters"
+            units = ""
+            if one.unit and other.unit and one.unit != other.unit:
+                units = f" and different units ({one.unit}; {other.unit})"
+            raise InputError(
+                f"{one.name} and {other.name} have different CRS{aspect} ({names}){units}. "
+                f"Reproject them to one, {_OR_JOIN}"
+            )
+
+
+def warn_of_unknown_crs(inputs: Sequence[Any]) -> None:
+    unknown = [each.name for each in inputs if not each.crs]
+    if 0 < len(unknown) < len(inputs):
+        warn(f"{unknown[0]} has no CRS, and is taken to share that of the other inputs")

@@ -1,0 +1,278 @@
+"""Delimited text. Arrow parses the blocks that are plain; a careful parser takes the others."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from distkde._errors import InputError
+from distkde._io.readers.base import Part, Reader, Rows, Schema, as_columns, decoding, row_ranges
+from distkde._io.readers.cleaning import DROP_HINT
+from distkde._io.readers.text.layout import (
+    COMMENT,
+    LONGEST_LINE,
+    Layout,
+    detect_encoding,
+    settle_decimal,
+    sniff,
+    split,
+)
+from distkde._io.readers.text.numbers import is_number, parse_number
+from distkde._math.jit import Floats
+
+_BLOCK_BYTES = 2**22
+_PART_BYTES = 2**26
+_WHOLE = (0, -1)
+_TOTALS_LINE = re.compile(rb'"?(grand )?(total|sum|average|mean)s?:?"?[,;\t]', re.IGNORECASE)
+_COMMENT_LINE = re.compile(rb"\n[ \t]*(#|//|%)")
+
+
+@dataclass
+class TextReader(Reader):
+    convention: str = "table"
+    decimal: str | None = None
+    drop_invalid: bool = False
+    layout: Layout = field(default_factory=lambda: Layout("utf-8", None, ".", 0, 0))
+    is_splittable: bool = False
+
+    @property
+    def _is_compressed(self) -> bool:
+        return self.name.lower().endswith(".gz")
+
+    def schema(self) -> Schema:
+        with closing(self._raw_blocks(_WHOLE)) as blocks:
+            self.layout.encoding = detect_encoding(next(blocks, b""))
+        with closing(self._blocks(_WHOLE)) as blocks:
+            head = next(blocks, b"")
+        text = head[: head.find(b"\n", 2**18) + 1 or None].decode(self._block_encoding, "replace")
+        layout = self.layout = sniff(text, self.layout.encoding, self.decimal, self.name)
+        self.is_splittable = (
+            not self._is_compressed
+            and layout.encoding in ("utf-8", "cp1252")
+            and layout.promised_rows is None
+            and b'"' not in head[len(head) // 2 :]
+            and b"\n" in head
+        )
+        head_values = [[_either_mark(cell) for cell in row] for row in layout.sample]
+        names = layout.names
+        return Schema(
+            layout.width,
+            None if names == [str(index) for index in range(layout.width)] else names,
+            convention="xyz" if layout.promised_rows is not None else self.convention,
+            is_numeric=[any(map(is_number, column)) for column in zip(*layout.sample, strict=True)],
+            head=np.array(head_values).reshape(-1, layout.width),
+        )
+
+    def settle(self, columns: list[int]) -> None:
+        settle_decimal(self.layout, columns, self.name)
+        self.layout.sample = []
+
+    def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
+        """Ranges of bytes. A line belongs to the range in which it starts."""
+        return row_ranges(self.size(), _PART_BYTES) if self.is_splittable else [_WHOLE]
+
+    @property
+    def _block_encoding(self) -> str:
+        return "cp1252" if self.layout.encoding == "cp1252" else "utf-8"
+
+    def _raw_blocks(self, part: Part) -> Generator[bytes, None, None]:
+        start, stop = part
+        with self.open() as file, decoding(self.name, "gzip" if self._is_compressed else "text"):
+            if part == _WHOLE:
+                stream = gzip.GzipFile(fileobj=file) if self._is_compressed else file
+                yield from iter(partial(stream.read, _BLOCK_BYTES), b"")
+                return
+            if start:
+                file.seek(start - 1)
+                file.readline()
+            block = b"\n"
+            while file.tell() < stop and (
+                block := file.read(min(_BLOCK_BYTES, stop - file.tell()))
+            ):
+                yield block
+            if not block.endswith(b"\n"):
+                yield file.readline()
+
+    def _blocks(self, part: Part) -> Generator[bytes, None, None]:
+        """Whole lines that end in a line feed, in an encoding that contains ASCII."""
+        raw: Iterator[bytes] = self._raw_blocks(part)
+        if self.layout.encoding != self._block_encoding:
+            raw = (
+                text.encode() for text in codecs.iterdecode(raw, self.layout.encoding, "replace")
+            )
+        rest = b""
+        for block in raw:
+            block = rest + block
+            end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+            if block.count(b'"', 0, end) % 2:  # the last line may end inside a quoted field
+                end = block.rfind(b"\n", 0, block.rfind(b'"', 0, end)) + 1 or end
+                end = end if len(block) - end <= LONGEST_LINE else block.rfind(b"\n") + 1
+            if len(rest := block[end:]) > LONGEST_LINE:
+                raise InputError(
+                    f"{self.name} has a line longer than the limit of {LONGEST_LINE:,} bytes"
+                )
+            if len(block) < _BLOCK_BYTES // 8:
+                rest = block  # small, so probably all there is
+            elif end:
+                yield _with_line_feeds(block[:end])
+        if rest:
+            yield _with_line_feeds(rest.rstrip(b"\x1a\r\n")) + b"\n"
+
+    def rows_in(self, part: Part) -> int | None:
+        return None
+
+    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+        layout, lines, rows = self.layout, 0, 0
+        skipped = layout.skipped_lines if part[0] == 0 else 0
+        counts: list[int] = []
+        block = b""
+        for block in self._blocks(part):
+            if lines == 0:
+                block = block.removeprefix(codecs.BOM_UTF8)
+            if lines < skipped:
+                *dropped, block = block.split(b"\n", skipped - lines)
+                lines += len(dropped)
+            if layout.most_rows is not None:
+                block = _first_rows(block, layout.most_rows - rows)
+            place = partial(self._place, part, lines, rows)
+            values, offsets = self._parse_plain(block, columns), None
+            if values is None:
+                values, offsets = self._parse_carefully(block, columns, place, counts)
+            yield Rows(values, partial(_place_row, place, offsets))
+            lines, rows = lines + block.count(b"\n"), rows + len(values)
+            if rows == layout.most_rows:
+                return
+        if _TOTALS_LINE.match(block, block.rfind(b"\n", 0, -1) + 1) and (
+            part == _WHOLE or part[1] == self.size()
+        ):
+            raise InputError(f"{self.name} ends in a row of totals, which is no point; remove it")
+        promised = layout.most_rows or (layout.promised_rows or 0) + sum(counts)
+        if rows < promised:
+            raise InputError(
+                f"{self.name} is cut off (truncated): it promises {promised:,} points and has "
+                f"{rows:,}"
+            )
+
+    def _place(self, part: Part, lines: int, rows: int, line: int, row: int) -> str:
+        if part[0]:
+            earlier = sum(block.count(b"\n") for block in self._raw_blocks((0, part[0])))
+            return f"line {earlier + lines + line + 1}"
+        return f"line {lines + line + 1} (row {rows + row}, counting from 0)"
+
+    def _parse_plain(self, block: bytes, columns: list[int]) -> Floats | None:
+        """None unless every line is one row of plain numbers."""
+        layout = self.layout
+        if any(mark in block for mark in b"#/%") and _COMMENT_LINE.search(b"\n" + block):
+            return None
+        if layout.delimiter is None:
+            block = block.replace(b"\t", b" ")
+            while b"  " in block:
+                block = block.replace(b"  ", b" ")
+            block = block.replace(b"\n ", b"\n").replace(b" \n", b"\n").lstrip(b" ")
+        names = [str(index) for index in range(layout.width)]
+        wanted = [names[index] for index in columns]
+        try:
+            table = pa.csv.read_csv(
+                pa.BufferReader(block),
+                pa.csv.ReadOptions(
+                    use_threads=False, block_size=len(block) + 1, column_names=names
+                ),
+                pa.csv.ParseOptions(delimiter=layout.delimiter or " "),
+                pa.csv.ConvertOptions(
+                    include_columns=wanted,
+                    column_types=dict.fromkeys(wanted, pa.float64()),
+                    null_values=[],
+                    decimal_point=layout.decimal,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if len(table) != block.count(b"\n"):
+            return None
+        return as_columns([column.to_numpy() for column in table.columns])
+
+    def _parse_carefully(
+        self, block: bytes, columns: list[int], place: Callable[[int, int], str], counts: list[int]
+    ) -> tuple[Floats, list[int]]:
+        """The rows, and the line of each. Count lines between scans are added to `counts`."""
+        layout, rows, offsets = self.layout, [], []  # type: ignore[var-annotated]
+        lines = io.StringIO(block.decode(self._block_encoding, "replace"))
+        reader = split(
+            ("\n" if self._is_comment(line) else line for line in lines), layout.delimiter, True
+        )
+        line = 0
+        try:
+            for cells in reader:
+                if layout.promised_rows is not None and len(cells) == 1 and cells[0].isdecimal():
+                    counts.append(int(cells[0]))
+                elif any(cell.strip() for cell in cells):
+                    rows.append(self._parse_row(cells, columns))
+                    offsets.append(line)
+                line = reader.line_num  # type: ignore[attr-defined]
+        except csv.Error as error:
+            raise InputError(
+                f"{self.name}, {place(line, len(rows))} has a quote that is not closed, or too "
+                f"long a field: {error}"
+            ) from None
+        except ValueError as error:
+            raise InputError(f"{self.name}, {place(line, len(rows))} {error}") from None
+        return np.array(rows, float).reshape(-1, len(columns)), offsets
+
+    def _is_comment(self, line: str) -> bool:
+        if not COMMENT.match(line):
+            return False
+        cells = next(split([line], self.layout.delimiter))
+        is_row = len(cells) == self.layout.width and any(map(is_number, cells))
+        return not (self.layout.starts_with_text and is_row)
+
+    def _parse_row(self, cells: list[str], columns: list[int]) -> list[float]:
+        layout = self.layout
+        if len(cells) < layout.width or any(cell.strip() for cell in cells[layout.width :]):
+            if self.drop_invalid:
+                return [np.nan] * len(columns)
+            raise ValueError(
+                f"has {len(cells)} fields where the other rows have {layout.width}. {DROP_HINT}"
+            )
+        values = [
+            parse_number(cells[index], layout.decimal, layout.is_decimal_stated)
+            for index in columns
+        ]
+        for index, value in zip(columns, values, strict=True):
+            if value is None and is_number(cells[index]):
+                raise ValueError(
+                    f"has {cells[index]!r}, but the decimal mark was taken to be "
+                    f"{layout.decimal!r}; --decimal (decimal=) states it"
+                )
+            if value is None and not self.drop_invalid:
+                raise ValueError(f"has {cells[index]!r:.40}, which is not a number. {DROP_HINT}")
+        return [np.nan if value is None else value for value in values]
+
+
+def _either_mark(cell: str) -> float:
+    return next((v for mark in ".," if (v := parse_number(cell, mark)) is not None), np.nan)
+
+
+def _with_line_feeds(block: bytes) -> bytes:
+    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+
+
+def _first_rows(block: bytes, count: int) -> bytes:
+    """Up to the end of that many lines that are not blank."""
+    if block.count(b"\n") > count:
+        for number, line in enumerate(re.finditer(rb"\S[^\n]*\n", block), 1):
+            if number == count:
+                return block[: line.end()]
+    return block
+
+
+def _place_row(place: Callable[[int, int], str], offsets: list[int] | None, row: int) -> str:
+    return place(row if offsets is None else offsets[row], row)

@@ -1,0 +1,69 @@
+"""CSV, Parquet and PLY."""
+
+import codecs
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from distkde._io.writers.columns import Exported
+
+
+def _as_spreadsheet_text(text: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if is_formula else text
+
+
+def _tables(exported: Exported, as_text: Callable[[str], str]) -> Iterator[pa.Table]:
+    names = [source.name for source in exported.sources]
+    short = [name.rpartition("/")[2] for name in names]
+    labels = pa.array(map(as_text, short if len(set(short)) == len(set(names)) else names))
+    for batch in exported.batches():
+        columns = {as_text(name): values for name, values in exported.coordinates(batch).items()}
+        # NaN becomes null, which every reader takes for a missing number.
+        arrays = {
+            name: pa.array(values, from_pandas=True)
+            for name, values in (columns | batch.results).items()
+        }
+        if len(names) > 1:
+            arrays["source"] = labels.take(exported.source_numbers(batch))
+        yield pa.table(arrays)
+
+
+def write_csv(exported: Exported, path: Path) -> None:
+    tables = _tables(exported, _as_spreadsheet_text)
+    first = next(tables)
+    with path.open("wb") as file:
+        if not "".join(first.column_names + [source.name for source in exported.sources]).isascii():
+            file.write(codecs.BOM_UTF8)  # without it, Excel assumes a legacy code page
+        with pa.csv.CSVWriter(file, first.schema) as writer:
+            for table in itertools.chain([first], tables):
+                writer.write(table)
+
+
+def write_parquet(exported: Exported, path: Path) -> None:
+    tables = _tables(exported, str)
+    first = next(tables)
+    with pa.parquet.ParquetWriter(path, first.schema, use_dictionary=["source"]) as writer:
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)
+
+
+def write_ply(exported: Exported, path: Path) -> None:
+    count = sum(layer.totals.count for layer in exported.revision.evaluated)
+    with path.open("wb") as file:
+        for batch in exported.batches():
+            valid = batch.valid()
+            # CloudCompare loads the properties with this prefix as scalar fields.
+            scalars = {f"scalar_{name}": values for name, values in valid.results.items()}
+            columns = dict(zip("xyz", exported.xyz(valid).T, strict=True)) | scalars
+            if batch.first_row == 0:
+                lines = ["ply", "format binary_little_endian 1.0", f"element vertex {count}"]
+                lines += [*(f"property double {name}" for name in columns), "end_header", ""]
+                file.write("\n".join(lines).encode())
+            file.write(np.column_stack(list(columns.values())).astype("<f8").tobytes())

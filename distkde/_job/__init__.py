@@ -1,0 +1,1 @@
+"""The stages of a job. `driver` runs them in order."""

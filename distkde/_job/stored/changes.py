@@ -1,0 +1,183 @@
+"""Comparing a request with what a store holds: what differs, and what is still valid."""
+
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._math.boxes import BoxTree
+from distkde._math.jit import Bools, Ints
+from distkde._settings import AUTO
+from distkde._store.index import Table
+from distkde._store.manifest import Layer, Request, Revision, Source, sources_of
+
+
+class Carry(NamedTuple):
+    """A run of rows whose old results can be rescaled."""
+
+    start: int
+    old_start: int
+    rows: int
+
+
+def match(old: Sequence[Source], new: Sequence[Source]) -> list[int | None]:
+    """For each old source, the position of a new one with the same content."""
+    waiting = defaultdict(deque)  # type: ignore[var-annotated]
+    for position, source in enumerate(new):
+        waiting[source.identity].append(position)
+    return [waiting[each.identity].popleft() if waiting[each.identity] else None for each in old]
+
+
+def stored_order(old: Sequence[Source], new: Sequence[Source]) -> list[int]:
+    """Positions in `new`: first of those that the store holds, in its order, then the others."""
+    held = [position for position in match(old, new) if position is not None]
+    return held + sorted(set(range(len(new))) - set(held))
+
+
+def setting_differences(stored: Request, asked: Request) -> list[str]:
+    """Strategy and block size do not change a result, so they are not compared."""
+    was = asdict(stored.settings) | asdict(stored.options)
+    now = asdict(asked.settings) | asdict(asked.options)
+    chosen = (
+        asdict(stored.choice.kernel) | {"method": stored.choice.method} if stored.choice else {}
+    )
+    return [
+        f"{name} is {chosen.get(name, was[name])!r} in the store and {value!r} now"
+        for name, value in now.items()
+        if name not in ("strategy", "block_size")
+        and value != was[name]
+        and value != chosen.get(name, was[name])
+        and (name, value) != ("method", AUTO)
+    ]
+
+
+def _input_differences(old: list[Source], new: list[Source], role: str) -> list[str]:
+    def what_became_of(source: Source) -> str:
+        if same := next((each for each in new if each.fingerprint == source.fingerprint), None):
+            return f"is now read with the columns {', '.join(same.columns) or same.ambient_dim}"
+        is_named = any(each.name == source.name for each in new)
+        return "has changed" if is_named else "is no longer given"
+
+    return [
+        f"the {role} {source.name} {what_became_of(source)}"
+        for source, position in zip(old, match(old, new), strict=True)
+        if position is None
+    ]
+
+
+def refuse_changes(stored: Request, asked: Request, location: str) -> None:
+    differences = setting_differences(stored, asked)
+    differences += _input_differences(stored.points, asked.points, "input")
+    differences += _input_differences(stored.queries, asked.queries, "query")
+    if asked.queries and not stored.queries:
+        differences.append("the store was evaluated at its points, and now a query is given")
+    if differences:
+        if len(differences) > 6:
+            differences[5:] = [f"and {len(differences) - 5} more"]
+        raise InputError(
+            f"{location} already exists, and this job differs: {'; '.join(differences)}. Use "
+            "--overwrite (overwrite=True) to replace it, or choose another output."
+        )
+
+
+def has_same_inputs(stored: Request, asked: Request) -> bool:
+    def identities(request: Request) -> list[list[tuple]]:
+        return [
+            [source.identity for source in group] for group in (request.points, request.queries)
+        ]
+
+    return identities(stored) == identities(asked)
+
+
+def lost_inputs(stored: Request, asked: Request) -> bool:
+    return None in match(stored.points, asked.points)
+
+
+def reusable_layers(candidates: Sequence[Layer], sources: Sequence[Source]) -> list[Layer]:
+    """Existing layers that together index the first of `sources`, in order."""
+    layers, row, wanted = [], 0, [source.identity for source in sources]
+    for layer in candidates:
+        held = [source.identity for source in layer.sources]
+        if layer.first_row == row and held == wanted[: len(held)]:
+            layers.append(layer)
+            row, wanted = row + layer.rows, wanted[len(held) :]
+    return layers
+
+
+def _first_rows(sources: Sequence[Source]) -> list[int]:
+    return np.cumsum([0, *(source.rows for source in sources)]).tolist()
+
+
+def is_comparable(old: Revision | None, new: Revision) -> bool:
+    """Whether both come from the same estimator, so that rows far from any change agree."""
+    return (
+        old is not None
+        and (old.choice.kernel, old.choice.method) == (new.choice.kernel, new.choice.method)
+        and old.options == new.options
+        and set(new.names) <= {*old.names, "weight"}
+        and old.ambient_dim == new.ambient_dim
+        and bool(old.query_layers) == bool(new.query_layers)
+    )
+
+
+def carried_rows(old: Revision, new: Revision, damaged_chunks: Sequence[int]) -> list[Carry]:
+    before, after = sources_of(old.evaluated), sources_of(new.evaluated)
+    old_starts, starts, carried = _first_rows(before), _first_rows(after), []
+    for index, position in enumerate(match(before, after)):
+        if position is None:
+            continue
+        # One run per old chunk, so that a task reads exactly the chunks it needs.
+        first, stop = old_starts[index], old_starts[index + 1]
+        while first < stop:
+            chunk = first // old.chunk_rows
+            rows = min((chunk + 1) * old.chunk_rows, stop) - first
+            if chunk not in damaged_chunks:
+                carried.append(Carry(starts[position] + first - old_starts[index], first, rows))
+            first += rows
+    return sorted(carried)
+
+
+def _changed_boxes(old: Revision, new: Revision, tables: dict[str, Table]) -> list[list[float]]:
+    before, after = sources_of(old.layers), sources_of(new.layers)
+    positions = match(before, after)
+    changed = [
+        source.box for source, position in zip(before, positions, strict=True) if position is None
+    ]
+    kept, position = set(positions), 0
+    for layer in new.layers:
+        added = [source for at, source in enumerate(layer.sources, position) if at not in kept]
+        position += len(layer.sources)
+        is_all_new = len(added) == len(layer.sources)
+        changed += (
+            tables[layer.id].boxes.tolist() if is_all_new else [source.box for source in added]
+        )
+    return [box for box in changed if box]
+
+
+def stale_blocks(
+    old: Revision, new: Revision, tables: dict[str, Table], carried: Sequence[Carry]
+) -> Bools:
+    """The query blocks within reach of a change, or with rows that have no old result."""
+    boxes = np.vstack([tables[layer.id].boxes for layer in new.evaluated])
+    extents = np.vstack([tables[layer.id].extents for layer in new.evaluated])
+    is_stale, blocks = np.zeros(len(boxes), bool), BoxTree(boxes)
+    for box in _changed_boxes(old, new, tables):
+        is_stale[blocks.within(np.array(box), new.choice.kernel.reach)] = True
+    runs = np.array([(-1, 0, 0), *carried])
+    earlier = np.cumsum(runs[:, 2]) - runs[:, 2]
+
+    def carried_before(row: Ints) -> Ints:
+        run = np.searchsorted(runs[:, 0], row, side="right") - 1
+        return earlier[run] + np.minimum(row - runs[run, 0], runs[run, 2])
+
+    sources = sources_of(new.evaluated)
+    for source, start in zip(sources, _first_rows(sources), strict=False):
+        if source.box:
+            near = blocks.within(np.array(source.box), 0)
+            first = np.maximum(extents[near, 1], start)
+            stop = np.minimum(extents[near, 2] + 1, start + source.rows)
+            is_stale[near] |= carried_before(stop) - carried_before(first) < stop - first
+    return is_stale

@@ -1,0 +1,84 @@
+"""The points of a finished store, as inputs of another job."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._files.locations import open_storage
+from distkde._files.storage import Storage
+from distkde._io.readers.files import extension, reader_for
+from distkde._io.readers.fingerprints import file_fingerprint
+from distkde._io.readers.inputs import Input
+from distkde._io.readers.parts import Segment
+from distkde._math.jit import Floats
+from distkde._settings import ReadOptions
+from distkde._store.manifest import Layer, Revision, Source, sources_of
+from distkde._store.results import Results, chunk_checksums
+
+
+def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> list[Input]:
+    """They carry their fingerprints, so they are read only if their index cannot be reused."""
+    results, inputs, start = Results.of(storage, revision), [], 0
+    for source in sources_of(layers):
+        stop = start + source.rows
+        if layers is revision.evaluated:
+            chunks = range(start // results.chunk_rows, -(-stop // results.chunk_rows))
+            readers = [
+                partial(_read, results, chunk, chunk_checksums(revision, chunk), start, stop)
+                for chunk in chunks
+            ]
+        else:
+            readers = [partial(_refuse, storage.root, source.name)]
+        crs, unit = _labels(source) if revision.format_version == 1 else (source.crs, source.unit)
+        inputs.append(
+            Input(
+                source.name,
+                source.ambient_dim,
+                [Segment(reader) for reader in readers],
+                source.rows,
+                fingerprint=source.fingerprint,
+                is_weighted=source.is_weighted,
+                columns=source.columns,
+                crs=crs,
+                vertical_crs=source.vertical_crs,
+                unit="km" if revision.options.lonlat else unit,
+            )
+        )
+        start = stop
+    return inputs
+
+
+def _labels(source: Source) -> tuple[str | None, str | None]:
+    """Format 1 missed the unit keys of LAS, so a file that is still there is asked again."""
+    if extension(source.name) in ("las", "laz") and open_storage(source.name).exists(""):
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            schema = reader_for(source.name, ReadOptions()).schema()
+            is_relabelled = (schema.crs, schema.unit) != (source.crs, source.unit)
+            if is_relabelled and file_fingerprint(source.name) == source.content:
+                return schema.crs, schema.unit
+    return source.crs, source.unit
+
+
+def _read(
+    results: Results, chunk: int, checksums: dict[str, int], start: int, stop: int
+) -> Iterator[Floats]:
+    points = results.read(results.named("points"), chunk, checksums["points"])
+    has_weights = "weight" in checksums
+    weights = (
+        results.read(results.named("weight"), chunk, checksums["weight"])
+        if has_weights
+        else np.ones(len(points))
+    )
+    first, _ = results.span(chunk)
+    yield np.column_stack([points, weights])[max(start - first, 0) : stop - first]
+
+
+def _refuse(location: str, name: str) -> Iterator[Floats]:
+    raise InputError(
+        f"the index of {location} is damaged or unsuitable, and is its only copy of {name}. Run "
+        "again from the original inputs."
+    )

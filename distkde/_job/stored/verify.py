@@ -1,0 +1,78 @@
+"""Finding what is missing or damaged in a store."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from distkde._errors import DamagedStoreError
+from distkde._files.storage import Storage
+from distkde._runtime.executor import Executor
+from distkde._store.frames import read_document, read_matrices
+from distkde._store.index import data_keys, layer_key
+from distkde._store.manifest import Layer, Revision
+from distkde._store.results import Results, chunk_checksums
+
+_KEYS_PER_TASK = 16
+
+
+@dataclass
+class Damage:
+    chunks: list[int] = field(default_factory=list)
+    layers: list[str] = field(default_factory=list)
+    keys: list[str] = field(default_factory=list)
+
+
+def find_damage(
+    storage: Storage, result: Revision | None, layers: Sequence[Layer], executor: Executor
+) -> Damage:
+    """Reads every chunk of the result and every block of the layers."""
+    damage = Damage()
+    checks: list[tuple[list[Any], Any, Callable[[], list[str]]]] = []
+    for chunk in range(result.chunks) if result else ():
+        assert result
+        check = partial(
+            _bad_chunks, Results.of(storage, result), chunk, chunk_checksums(result, chunk)
+        )
+        checks.append((damage.chunks, chunk, check))
+    for layer in layers:
+        keys = [layer_key(layer.id), *data_keys(layer)]
+        for first in range(0, len(keys), _KEYS_PER_TASK):
+            checks.append(
+                (
+                    damage.layers,
+                    layer.id,
+                    partial(_bad_keys, storage, keys[first : first + _KEYS_PER_TASK]),
+                )
+            )
+    for (found, owner, _), keys in zip(
+        checks, executor.map("verify", [each[2] for each in checks]), strict=True
+    ):
+        damage.keys += keys
+        if keys and owner not in found:
+            found.append(owner)
+    return damage
+
+
+def _fails(read: Callable[..., Any], *arguments: Any) -> bool:
+    try:
+        read(*arguments)
+    except DamagedStoreError:
+        return True
+    return False
+
+
+def _bad_chunks(results: Results, chunk: int, checksums: dict[str, int]) -> list[str]:
+    return [
+        results.key(each, chunk)
+        for each in results.variables
+        if _fails(results.read, each, chunk, checksums[each.name])
+    ]
+
+
+def _bad_keys(storage: Storage, keys: Sequence[str]) -> list[str]:
+    return [
+        key
+        for key in keys
+        if _fails(read_document if key.endswith(".json") else read_matrices, storage, key)
+    ]

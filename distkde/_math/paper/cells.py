@@ -1,0 +1,181 @@
+"""Summarising a tree for the fast method: small nodes become cells with moments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed
+from distkde._math.paper.gather import CELL_DIAMETER, CROWDED_SHRINKAGE
+from distkde._math.tree import NEXT, ROW, START, STOP, Tree, as_records, build_tree, diameter2
+
+# A cell's covariance grows with the square of the dimension.
+MOST_CELL_AXES = 12
+# Cells keep up to this many distinct points. With more, a smooth cut is accurate enough.
+_MOST_KEPT = 96
+
+
+def summarise(tree: Tree, bandwidth: float) -> Tree:
+    """A smaller tree that serves for this bandwidth and every larger one."""
+    axes = axes_of(tree.ambient_dim)
+    nodes = len(tree.links)
+    out = Tree(
+        np.empty_like(tree.records),
+        np.empty_like(tree.boxes),
+        np.empty_like(tree.links),
+        np.empty((nodes, (len(axes) + 1) * (len(axes) + 2) // 2)),
+    )
+    renumbered = np.empty(nodes + 1, np.int64)
+    limit2 = (CELL_DIAMETER * bandwidth) ** 2
+    records, nodes = _prune(axes, tree, distinct_counts(tree), limit2, out, renumbered)
+    return Tree(
+        out.records[:records].copy(),
+        out.boxes[:nodes].copy(),
+        out.links[:nodes].copy(),
+        out.moments[:nodes].copy(),
+    )
+
+
+def distinct_counts(tree: Tree) -> Ints:
+    """Per node, its number of points, where a node of identical points counts as one."""
+    counts = np.empty(len(tree.links), np.int64)
+    _count_distinct(axes_of(tree.ambient_dim), tree.boxes, tree.links, counts)
+    return counts
+
+
+def join(summaries: Sequence[Tree]) -> Tree:
+    """One summary of several, so that small neighbours can be summed as one cell."""
+    if len(summaries) == 1:
+        return summaries[0]
+    d = summaries[0].ambient_dim
+    centres = np.array([summary.moments[0, 1 : 1 + d] for summary in summaries])
+    order = build_tree(as_records(centres), leaf_size=(len(summaries) + 1) // 2)
+    middle = order.links[1, STOP]
+    halves = [order.records[:middle, ROW], order.records[middle:, ROW]]
+    left, right = (join([summaries[int(index)] for index in half]) for half in halves)
+    records, nodes = len(left.records), 1 + len(left.links)
+    root = [[0, records + len(right.records), nodes + len(right.links)]]
+    box = np.concatenate(
+        [
+            np.minimum(left.boxes[0, :d], right.boxes[0, :d]),
+            np.maximum(left.boxes[0, d:], right.boxes[0, d:]),
+        ]
+    )
+    moments = np.vstack([left.moments[:1], left.moments, right.moments])
+    _combine(axes_of(d), moments, 0, 1, nodes)
+    return Tree(
+        np.vstack([left.records, right.records]),
+        np.vstack([box, left.boxes, right.boxes]),
+        np.vstack(
+            [
+                root,
+                left.links + np.array([0, 0, 1]),
+                right.links + np.array([records, records, nodes]),
+            ]
+        ),
+        moments,
+    )
+
+
+@jit
+def _count_distinct(axes: Axes, boxes: Floats, links: Ints, counts: Ints) -> None:
+    for node in range(len(links) - 1, -1, -1):
+        if diameter2(axes, boxes, node) == 0:
+            counts[node] = 1
+        elif links[node, NEXT] == node + 1:
+            counts[node] = links[node, STOP] - links[node, START]
+        else:
+            counts[node] = counts[node + 1] + counts[links[node + 1, NEXT]]
+
+
+@inline
+def _measure(axes: Axes, records: Floats, moments: Floats) -> None:
+    d = len(axes)
+    weight = 0.0
+    for index in range(len(records)):
+        weight += records[index, d]
+    moments[0] = weight
+    per_weight = 1 / weight if weight > 0 else 0.0
+    lane = 1 + d
+    for axis in range(d):
+        # Offsets from a member keep the centroid of identical points exact.
+        total = 0.0
+        for index in range(len(records)):
+            total += records[index, d] * (records[index, axis] - records[0, axis])
+        moments[1 + axis] = records[0, axis] + total * per_weight
+        for other in range(axis + 1):
+            total = 0.0
+            for index in range(len(records)):
+                offset = records[index, axis] - moments[1 + axis]
+                total += records[index, d] * offset * (records[index, other] - moments[1 + other])
+            moments[lane] = total * per_weight
+            lane += 1
+
+
+@jit
+def _combine(axes: Axes, moments: Floats, parent: int, left: int, right: int) -> None:
+    d = len(axes)
+    weight = moments[left, 0] + moments[right, 0]
+    share = moments[right, 0] / weight if weight > 0 else 0.0
+    moments[parent, 0] = weight
+    lane = 1 + d
+    for axis in range(d):
+        step = moments[right, 1 + axis] - moments[left, 1 + axis]
+        moments[parent, 1 + axis] = moments[left, 1 + axis] + share * step
+        for other in range(axis + 1):
+            between = step * (moments[right, 1 + other] - moments[left, 1 + other])
+            within = (1 - share) * moments[left, lane] + share * moments[right, lane]
+            moments[parent, lane] = within + share * (1 - share) * between
+            lane += 1
+
+
+@inline
+def _keep_distinct(axes: Axes, tree: Tree, distinct: Ints, top: int, out: Floats, kept: int) -> int:
+    """Copy the points under `top`, merging each node of identical points into one."""
+    d, links, node = len(axes), tree.links, top
+    while node < links[top, NEXT]:
+        if distinct[node] > 1 and links[node, NEXT] > node + 1:
+            node += 1
+            continue
+        for index in range(links[node, START], links[node, STOP]):
+            if distinct[node] == 1 and index > links[node, START]:
+                out[kept - 1, d] += tree.records[index, d]
+                continue
+            for column in range(d + 2):
+                out[kept, column] = tree.records[index, column]
+            kept += 1
+        node = links[node, NEXT]
+    return kept
+
+
+@jit
+def _prune(
+    axes: Axes, tree: Tree, distinct: Ints, limit2: float, out: Tree, renumbered: Ints
+) -> tuple[int, int]:
+    links = tree.links
+    node = count = kept = crowded_until = signed(0)
+    while node < len(links):
+        renumbered[node] = count
+        for column in range(2 * len(axes)):
+            out.boxes[count, column] = tree.boxes[node, column]
+        out.links[count, START], out.links[count, NEXT] = kept, links[node, NEXT]
+        size2 = diameter2(axes, tree.boxes, node)
+        if size2 <= limit2 and distinct[node] > _MOST_KEPT:
+            crowded_until = max(crowded_until, links[node, NEXT])
+        is_crowded = node < crowded_until
+        if links[node, NEXT] == node + 1 or size2 <= limit2 * (
+            CROWDED_SHRINKAGE**2 if is_crowded else 1
+        ):
+            _measure(axes, tree.records[links[node, START] : links[node, STOP]], out.moments[count])
+            if not is_crowded:
+                kept = _keep_distinct(axes, tree, distinct, node, out.records, kept)
+            node = links[node, NEXT]
+        else:
+            node += 1
+        count += 1
+    renumbered[len(links)] = count
+    for node in range(count - 1, -1, -1):
+        after = out.links[node, NEXT] = renumbered[out.links[node, NEXT]]
+        out.links[node, STOP] = out.links[after, START] if after < count else kept
+        if after > node + 1:
+            _combine(axes, out.moments, node, node + 1, out.links[node + 1, NEXT])
+    return kept, count

@@ -1,0 +1,147 @@
+"""Finding what lies near a tile of queries, and laying it out to be loaded in packs.
+
+A *bench* is a flat scratch array holding one lane of `LANE` floats per quantity.
+"""
+
+from distkde._math.jit import Axes, Floats, Ints, Singles, inline, signed, unsigned
+from distkde._math.paper.kernel import Scales
+from distkde._math.simd import DOUBLES, SINGLES
+from distkde._math.tree import NEXT, START, STOP, Tree, diameter2, gap2
+
+# Small enough for the first-level cache, and no multiple of the page size.
+LANE = 800
+# The diameter of a cell, in bandwidths.
+CELL_DIAMETER = 0.55
+# Cells too crowded to keep their points have smaller cells inside, for queries close by.
+CROWDED_SHRINKAGE = 0.5
+
+_SPAN = 64
+# With many axes, fewer points are gathered, so that they stay in the second-level cache.
+_CACHED_VALUES = 2**14
+# A cell of fewer points costs more than they do.
+_FEWEST_IN_CELL = 2
+# In bandwidths. Keeps offsets from a tile's corner accurate in single precision.
+_WIDEST_TILE = 16
+
+
+@inline
+def next_tile(
+    axes: Axes, queries: Floats, labels: Ints, start: int, bandwidth: float, box: Floats
+) -> int:
+    """Where the tile at `start` ends. Its box is left in `box`."""
+    d, stop = len(axes), start
+    for axis in range(d):
+        box[0, axis] = box[0, d + axis] = queries[start, axis]
+    while stop < len(labels) and labels[stop] == labels[start]:
+        for axis in range(d):
+            if abs(queries[stop, axis] - queries[start, axis]) > _WIDEST_TILE * bandwidth:
+                return stop
+        for axis in range(d):
+            box[0, axis] = min(box[0, axis], queries[stop, axis])
+            box[0, d + axis] = max(box[0, d + axis], queries[stop, axis])
+        stop += 1
+    return stop
+
+
+@inline
+def find_nodes(
+    axes: Axes, tree: Tree, box: Floats, reach2: float, scales: Scales, found: Ints
+) -> tuple[int, int]:
+    """List in found[0] the nodes to sum point by point, and in found[1] those to sum as cells."""
+    boxes, links = tree.boxes, tree.links
+    has_cells = len(tree.moments) > 0
+    fine2 = (CELL_DIAMETER * scales.bandwidth) ** 2
+    # Where only the wide kernel reaches, cells may be larger.
+    coarse2 = fine2 * min(scales.ratio, 2.0) ** 2
+    closest2 = (0.75 * scales.bandwidth) ** 2
+    node = unsigned(0)
+    spans = cells = unsigned(0)
+    one = unsigned(1)
+    if has_cells and tree.moments[0, 0] == 0:  # nothing but zero weights
+        return 0, 0
+    while node < unsigned(len(links)):
+        distance2, after = gap2(axes, boxes, node, box, signed(0)), unsigned(links[node, NEXT])
+        if distance2 <= reach2:
+            size, is_leaf = links[node, STOP] - links[node, START], after == node + one
+            limit2 = fine2 if distance2 <= scales.reach2 else coarse2
+            if not is_leaf and distance2 <= closest2:
+                limit2 = fine2 * CROWDED_SHRINKAGE**2
+            if (
+                has_cells
+                and diameter2(axes, boxes, node) <= limit2
+                and not (is_leaf and 0 < size < _FEWEST_IN_CELL)
+            ):
+                found[1, cells] = node
+                cells += one
+            elif is_leaf or (size <= _SPAN and not has_cells):
+                found[0, spans] = node
+                spans += one
+            else:
+                after = node + one
+        node = after
+    return signed(spans), signed(cells)
+
+
+@inline
+def _pad(bench: Floats | Singles, lanes: int, weight_lane: int, count: int, pack: int) -> int:
+    """Fill the last pack with weightless copies of the first entry."""
+    padded = (count + pack - 1) // pack * pack
+    for lane in range(lanes):
+        filler = 0.0 if lane == weight_lane else bench[lane * LANE]
+        for slot in range(count, padded):
+            bench[unsigned(lane * LANE + slot)] = filler
+    return padded
+
+
+@inline
+def gather_points(
+    axes: Axes, tree: Tree, nodes: Ints, done: int, box: Floats, reach2: float, bench: Floats
+) -> tuple[int, int]:
+    """Fill one lane per record column from nodes[done:]. Returns the new `done` and the count."""
+    d = len(axes)
+    records, links = tree.records, tree.links
+    count, capacity = unsigned(0), min(LANE, max(_CACHED_VALUES // d, 4 * _SPAN))
+    while done < len(nodes):
+        start, stop = links[nodes[done], START], links[nodes[done], STOP]
+        if signed(count) + stop - start > capacity:
+            break
+        for index in range(unsigned(start), unsigned(stop)):
+            distance2 = 0.0
+            for axis in range(d):
+                value = records[index, axis]
+                gap = value - min(max(value, box[0, axis]), box[0, d + axis])
+                distance2 += gap * gap
+            for lane in range(d + 2):
+                bench[unsigned(lane * LANE) + count] = records[index, lane]
+            count += unsigned(distance2 <= reach2)
+        done += 1
+    return done, _pad(bench, d + 2, d, signed(count), signed(DOUBLES))
+
+
+@inline
+def moment_lanes(d: int) -> int:
+    return 1 + d + d * (d + 1) // 2
+
+
+@inline
+def gather_cells(
+    axes: Axes, tree: Tree, nodes: Ints, box: Floats, bandwidth: float, bench: Singles
+) -> int:
+    """Fill one lane per moment, and one more with the number of points that each cell kept.
+
+    To suit single precision, weights become shares of the tree's, and lengths are in bandwidths
+    from the tile's lower corner.
+    """
+    d = len(axes)
+    lanes, moments, links = moment_lanes(d), tree.moments, tree.links
+    per_weight, per_length = 1 / moments[0, 0], 1 / bandwidth
+    for slot in range(len(nodes)):
+        node = unsigned(nodes[slot])
+        bench[slot] = moments[node, 0] * per_weight
+        for axis in range(d):
+            bench[(1 + axis) * LANE + slot] = (moments[node, 1 + axis] - box[0, axis]) * per_length
+        for lane in range(1 + d, lanes):
+            bench[lane * LANE + slot] = moments[node, lane] * per_length * per_length
+        is_leaf = links[node, NEXT] == nodes[slot] + 1
+        bench[lanes * LANE + slot] = (links[node, STOP] - links[node, START]) * is_leaf
+    return _pad(bench, lanes + 1, signed(0), len(nodes), signed(SINGLES))

@@ -1,0 +1,173 @@
+"""How the kernel sum grows with the bandwidth, and the dimension that this shows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from distkde._math.jit import Bools, Floats
+from distkde._math.selection.distances import (
+    BINS,
+    BINS_PER_OCTAVE,
+    NEAREST,
+    TIED_ROWS,
+    TIED_WEIGHT,
+    bin_radii,
+)
+
+_OCTAVES_PER_STEP = 2 / BINS_PER_OCTAVE
+# The curve is on a plateau while it stays this close to a whole number.
+_TOLERANCE = 0.3
+_FEWEST_PAIRS = 100
+
+
+class Plateau(NamedTuple):
+    dim: int
+    low: float
+    high: float
+    bandwidth: float  # where the curve is flattest
+    octaves: float  # that are flat, and at scales where an estimate could be made
+    is_clear: bool
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The curve of a cloud. Pairs at distance zero are left out."""
+
+    distances: Floats  # from `measure_distances`
+    shares: Floats  # of the anchors in a mean
+    unit: float
+    point_weight: float  # typical of one row
+
+    def median(self, values: Floats) -> Floats:
+        """Over the anchors."""
+        return np.quantile(values, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
+
+    @cached_property
+    def is_ordinary(self) -> Bools:
+        """False for anchors in a pile of identical points, such as a scanner's null returns."""
+        rows = self.distances[:, TIED_ROWS]
+        return rows <= 20 * max(float(self.median(rows)), 1)
+
+    @cached_property
+    def _gaps(self) -> Floats:
+        """Per anchor, the distance to the next location; from a tie, to the next of like weight."""
+        nearest = self.distances[:, NEAREST]
+        nearest = np.where(np.isfinite(nearest), nearest, nearest.min())
+        within = np.cumsum(self.distances[:, :BINS], axis=1)
+        enough = np.minimum(self.distances[:, [TIED_WEIGHT]] / 4, within[:, -1:])
+        beyond = bin_radii(self.unit)[(within >= enough).argmax(axis=1)]
+        is_tied = self.distances[:, TIED_ROWS] > 1
+        return np.where(is_tied & (beyond > 1.1 * nearest), beyond, nearest)
+
+    @cached_property
+    def spacing(self) -> float:
+        return float(self.median(self._gaps))
+
+    @cached_property
+    def draw_weight(self) -> float:
+        """The weight of an independent draw. Copied rows are one draw; rounded values are not."""
+        tied = self.is_ordinary & (self.distances[:, TIED_ROWS] > 1)
+        if not tied.any():
+            return self.point_weight
+        if (
+            np.mean(np.abs(self._gaps[tied] / np.median(self._gaps[tied]) - 1) < 0.06) > 0.5
+        ):  # a lattice
+            return self.point_weight
+        rows = self.distances[self.is_ordinary, TIED_ROWS]
+        return self.point_weight * float(np.average(rows, weights=self.shares[self.is_ordinary]))
+
+    def _sums(self, weights: Floats, bandwidths: Floats) -> tuple[Floats, Floats]:
+        """The kernel sums S, and d log S / d log h, which is twice the mean of |u|²."""
+        squares = np.square(bin_radii(self.unit)[:, None] / bandwidths)
+        kernels = np.exp(-squares)
+        sums = weights @ kernels
+        return sums / self.draw_weight, 2 * (weights @ (kernels * squares)) / np.maximum(
+            sums, 1e-300
+        )
+
+    @cached_property
+    def _mean_weights(self) -> Floats:
+        return self.shares @ self.distances[:, :BINS]
+
+    @cached_property
+    def bandwidths(self) -> Floats:
+        """From where there are enough pairs to where the kernel covers most of the cloud."""
+        grid = bin_radii(self.unit)[::2]
+        sums = self._sums(self._mean_weights, grid)[0]
+        last = int(np.searchsorted(sums, 0.6 * sums[-1]))
+        first = min(int(np.searchsorted(sums * len(self.shares), _FEWEST_PAIRS)), max(last - 6, 0))
+        return grid[first : last + 1]
+
+    @cached_property
+    def _curve(self) -> tuple[Floats, Floats]:
+        return self._sums(self._mean_weights, self.bandwidths)
+
+    @property
+    def dims(self) -> Floats:
+        return self._curve[1]
+
+    def typical_neighbours(self, bandwidths: Floats) -> Floats:
+        """The effective number of draws in most anchors' kernels, besides the anchor itself."""
+        others = np.maximum(self.distances[:, [TIED_WEIGHT]] / self.draw_weight - 1, 0)
+        return self.median(self._sums(self.distances[:, :BINS], bandwidths)[0] + others)
+
+    def bandwidth_for(self, neighbours: float) -> float:
+        """The least that gives most anchors so many neighbours, or the largest that makes sense."""
+        grid = bin_radii(self.unit)[::2]
+        grid = grid[grid <= self.bandwidths[-1]]
+        enough = int(np.searchsorted(self.typical_neighbours(grid), neighbours))
+        return max(float(grid[min(enough, len(grid) - 1)]), self.spacing)
+
+    def plateau(self, dim: int) -> Plateau:
+        grid, (neighbours, dims) = self.bandwidths, self._curve
+        neighbours = np.maximum(neighbours, 1e-9)
+        # Evenly spaced points read too high unless the anchor counts, so either reading may fit.
+        with_anchor = np.where(neighbours > 4, dims * neighbours / (neighbours + 1), dims)
+        off = np.maximum(np.maximum(with_anchor - dim, dim - dims), 0)
+        slope = np.abs(np.gradient(dims)) / _OCTAVES_PER_STEP
+        usable = np.minimum(neighbours / 8, 1) * np.minimum(3000 / neighbours, 1) ** 0.5
+        worth = _OCTAVES_PER_STEP * usable * np.exp(-np.square(slope / 0.5)) * (off < 0.5)
+        is_on = off <= max(_TOLERANCE, off.min())
+        runs = np.split(np.arange(len(grid)), np.flatnonzero(np.diff(is_on)) + 1)
+        run = max((run for run in runs if is_on[run[0]]), key=lambda run: worth[run].sum())
+        flattest = run[np.argmin((np.abs(dims - dim) + slope + 0.3 * (1 - usable))[run])]
+        # A long stretch has no excuse to stay off the whole number: that is a fractal.
+        is_whole = np.median(off[run]) < (0.22 if len(run) < 12 else 0.18)
+        is_clear = worth[run].sum() > 0.4 and len(run) >= 4 and is_whole
+        return Plateau(
+            dim, grid[run[0]], grid[run[-1]], float(grid[flattest]), worth.sum(), bool(is_clear)
+        )
+
+    def dimension(self, ambient_dim: int) -> tuple[Plateau, str | None]:
+        """The best plateau, and the reason to doubt it if there is one."""
+        most = int(min(max(np.round(self.dims.max()), 1), ambient_dim))
+        best, *others = sorted(
+            map(self.plateau, range(1, most + 1)), key=lambda each: -each.octaves
+        )
+        if best.octaves < 0.5:
+            # Without any flat stretch, the finest scale with some neighbours is the least biased.
+            finest = min(int(np.searchsorted(self._curve[0], 1)), len(self.dims) - 1)
+            best = self.plateau(int(np.clip(np.round(self.dims[finest]), 1, ambient_dim)))
+        if not best.is_clear:
+            return best, "the scaling curve has no clear plateau"
+        if rival := next((each for each in others if each.is_clear and each.octaves > 2), None):
+            return (
+                best,
+                f"the scaling curve has a second plateau, at {rival.dim} near bandwidth "
+                f"{rival.bandwidth:.2g}",
+            )
+        if best.dim <= 3 and self._dissent(best.dim) > 0.3:
+            return (
+                best,
+                "parts of the cloud differ in dimension, so there is no clear plateau for all",
+            )
+        return best, None
+
+    def _dissent(self, dim: int) -> float:
+        """The share of anchors whose own 30 or so neighbours show quite another dimension."""
+        sums, dims = self._sums(self.distances[:, :BINS], self.bandwidths)
+        is_too_fine = (sums < 30) | (self.bandwidths < 2 * self.spacing)
+        at = np.minimum(is_too_fine.sum(axis=1), sums.shape[1] - 1)
+        return float(self.shares @ (np.abs(dims[np.arange(len(at)), at] - dim) > 1.2))

@@ -1,1 +1,0 @@
-"""Running the plan on Dask."""

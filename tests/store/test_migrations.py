@@ -1,0 +1,112 @@
+"""Stores of every released format open, whole. Their fixtures are never regenerated."""
+
+import itertools
+import shutil
+import signal
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from helpers import FIXTURES, assert_same, contents, open_plain, report, tile
+
+from distkde import InputError, append, estimate
+from distkde._store import attributes as variables
+from distkde._store.manifest import FORMAT_VERSION
+from distkde._variables import Variable
+
+# Each format-N.zarr was made by estimate(OLD, block_size=100, **SETTINGS).
+OLD, SETTINGS = tile(0, 200), {"bandwidth": 0.15, "dim": 2}
+BOTH = np.vstack([OLD, tile(1)])
+
+
+@pytest.fixture(params=sorted(path.stem for path in FIXTURES.glob("format-?.zarr")))
+def old(request, store):
+    return shutil.copytree(FIXTURES / f"{request.param}.zarr", store)
+
+
+def test_it_opens_and_appends(old, cli):
+    assert cli("info", old, "--verify")[0] == 0
+    assert_same(open_plain(old), estimate(OLD, **SETTINGS))
+    assert estimate(OLD, store=old, **SETTINGS).encoding["blocks_computed"] == 0
+    assert_same(append(old, tile(1)), estimate(BOTH, **SETTINGS))
+    assert report(cli("info", old, "--verify", "--json"))["format_version"] == FORMAT_VERSION
+    assert open_plain(old).format_version == FORMAT_VERSION
+
+
+def test_only_a_write_migrates(old, cli, tmp_path):
+    before, version = contents(old), open_plain(old).format_version
+    assert report(cli("info", old, "--json"))["format_version"] == version
+    assert cli("export", old, tmp_path / "a.csv")[0] == 0
+    assert estimate(OLD, store=old, **SETTINGS).format_version == version
+    assert estimate(old, store=tmp_path / "new.zarr", **SETTINGS).format_version == FORMAT_VERSION
+    with pytest.raises(InputError, match="row 0"):
+        append(old, [[np.nan, 0]])
+    with pytest.raises(InputError, match="weights are zero"):
+        estimate(OLD, weights=np.zeros(200), store=old, overwrite=True, **SETTINGS)
+    assert contents(old) == before
+
+
+def test_a_store_has_the_variables_that_it_lists(old, cli, monkeypatch, tmp_path):
+    names, expected = set(open_plain(old)), estimate(BOTH, **SETTINGS)
+    monkeypatch.setattr(variables, "VARIABLES", [*variables.VARIABLES, Variable("novel", "new")])
+    assert cli("info", old, "--verify")[0] == cli("export", old, tmp_path / "a.csv")[0] == 0
+    assert "novel" not in pd.read_csv(tmp_path / "a.csv")
+    assert set(estimate(OLD, store=old, **SETTINGS)) == names
+    assert_same(result := append(old, tile(1)), expected)
+    assert set(result) == names
+
+
+KILLED = """
+import itertools, os, signal, sys
+import numpy as np
+import distkde
+from distkde._files.local import LocalStorage
+
+store, points, last = sys.argv[1], np.load(sys.argv[2]), int(sys.argv[3])
+changes, write = itertools.count(), LocalStorage.write
+
+def mortal(self, key, *rest, **options):
+    write(self, key, *rest, **options)
+    if key.endswith(("manifest.json", "zarr.json", "c/0")) and next(changes) == last:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+LocalStorage.write = mortal
+distkde.append(store, points)
+"""
+
+
+@pytest.mark.slow
+def test_a_kill_after_any_write_of_a_migration(store, cli, tmp_path):
+    np.save(tmp_path / "new.npy", tile(1))
+    results = {200: estimate(OLD, **SETTINGS), 800: estimate(BOTH, **SETTINGS)}
+    for last in itertools.count():
+        shutil.rmtree(store, ignore_errors=True)
+        shutil.copytree(FIXTURES / "format-1.zarr", store)
+        zarr.open_group(store)["density"].attrs["note"] = "mine"
+        words = [sys.executable, "-c", KILLED, store, tmp_path / "new.npy", str(last)]
+        if not (status := subprocess.run(words).returncode):
+            break
+        assert status == -signal.SIGKILL
+        rows = report(cli("info", store, "--json"))["rows"]
+        assert cli("export", store, tmp_path / "a.csv", "--overwrite")[0] == 0
+        np.testing.assert_allclose(pd.read_csv(tmp_path / "a.csv").density, results[rows].density)
+        with warnings.catch_warnings(action="ignore"):  # that the points are there already
+            append(store, tile(1))
+        assert_same(seen := open_plain(store), results[800])
+        assert (seen.format_version, seen.density.note) == (FORMAT_VERSION, "mine")
+    assert last > 15
+
+
+def test_a_file_that_format_1_read_without_its_heights(store):
+    """That release made it from elevation.csv, with bandwidth 15 and dim 2."""
+    shutil.copytree(FIXTURES / "format-1-csv.zarr", store)
+    settings = {"bandwidth": 15, "dim": 2}
+    before, path = contents(store), FIXTURES / "elevation.csv"
+    with pytest.raises(InputError, match="is now read with the columns X, Y, Elevation"):
+        estimate(path, store=store, **settings)
+    assert contents(store) == before
+    assert_same(estimate(path, store=store, overwrite=True, **settings), estimate(path, **settings))
