@@ -158,5 +158,5 @@ def read(
     )
     warn_of_unknown_crs(inputs)
     return as_dask_array(
-        [segment for each in inputs for segment in each.segments_that_warn()], inputs[0].ambient_dim
+        [part for each in inputs for part in each.parts_that_warn()], inputs[0].ambient_dim
     )

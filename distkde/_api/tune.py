@@ -12,7 +12,7 @@ from distkde._files.storage import Storage
 from distkde._job.parameters import choose_dimension, kernel_for
 from distkde._job.read import Blocks, check_weights
 from distkde._job.spec import new_order, runs_in_memory, scratch_storage, skip_fingerprints
-from distkde._job.stored.reconcile import Order
+from distkde._job.stored.reconcile import JobSpec
 from distkde._job.stored.segments import Layering
 from distkde._job.stored.workspace import writing
 from distkde._job.tune import Tuner
@@ -22,7 +22,7 @@ from distkde._runtime.executor import Executor, one_blas_thread, open_executor
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
 from distkde._store.index import MemoryShelf, Shelf, load_table
-from distkde._store.manifest import Layer
+from distkde._store.manifest import Segment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -105,7 +105,7 @@ def tune(
     )
 
 
-def tune_order(order: Order, local: bool, progress: Progress) -> Tuning:
+def tune_order(order: JobSpec, local: bool, progress: Progress) -> Tuning:
     with tuner_for(order, progress) as (tuner, rows):
         dim = choose_dimension(order.settings, tuner)
         scaling, plateau = tuner.scaling, tuner.plateau(dim)
@@ -127,29 +127,33 @@ def tune_order(order: Order, local: bool, progress: Progress) -> Tuning:
 
 
 @contextmanager
-def tuner_for(order: Order, progress: Progress) -> Iterator[tuple[Tuner, int]]:
+def tuner_for(order: JobSpec, progress: Progress) -> Iterator[tuple[Tuner, int]]:
     """A tuner on the order's points, and their number of rows."""
     with (
-        open_executor(progress, order.segments) as executor,
+        open_executor(progress, order.parts) as executor,
         one_blas_thread(order.inputs[0].ambient_dim),
     ):
         if order.donor:
-            yield _on_store(order.donor[0], order.donor[1].layers, executor)
+            yield _on_store(order.donor[0], order.donor[1].segments, executor)
         elif runs_in_memory(order, executor):
             shelf = MemoryShelf()
             cloud = index_in_memory(order.inputs, "points", None, shelf, executor)
             check_weights(cloud.blocks.totals)
-            yield Tuner(cloud.blocks, shelf, executor), cloud.layer.rows
+            yield Tuner(cloud.blocks, shelf, executor), cloud.segment.rows
         else:
             skip_fingerprints(order)
             with writing(storage := scratch_storage(), executor, order.inputs):
                 layering = Layering(storage, executor, order.options, None, None)
-                yield _on_store(storage, layering.layers_for(order.inputs, "points", []), executor)
+                yield _on_store(
+                    storage, layering.segments_for(order.inputs, "points", []), executor
+                )
 
 
-def _on_store(storage: Storage, layers: list[Layer], executor: Executor) -> tuple[Tuner, int]:
-    blocks = Blocks.of(layers, {layer.id: load_table(storage, layer.id) for layer in layers})
+def _on_store(storage: Storage, segments: list[Segment], executor: Executor) -> tuple[Tuner, int]:
+    blocks = Blocks.of(
+        segments, {segment.id: load_table(storage, segment.id) for segment in segments}
+    )
     check_weights(blocks.totals)
     return Tuner(blocks, Shelf(storage, executor.job, 0), executor), sum(
-        layer.rows for layer in layers
+        segment.rows for segment in segments
     )

@@ -15,7 +15,7 @@ from distkde._errors import InputError
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
 from distkde._job.spec import appending_order, fulfil, new_order, scratch_storage
-from distkde._job.stored.reconcile import Order
+from distkde._job.stored.reconcile import JobSpec
 from distkde._job.stored.status import store_status
 from distkde._settings import ReadOptions, Settings
 
@@ -34,13 +34,13 @@ def _weights(flags: Namespace) -> Any:
         raise InputError(f"the weights in {flags.weights} cannot be read: {error}") from None
 
 
-def _order(flags: Namespace, output: Storage | None = None) -> Order:
+def _order(flags: Namespace, output: Storage | None = None) -> JobSpec:
     settings, options = _from_flags(Settings, flags), _from_flags(ReadOptions, flags, "weights")
     query, overwrite = getattr(flags, "query", None), getattr(flags, "overwrite", False)
     return new_order(flags.inputs, query, _weights(flags), settings, options, output, overwrite)
 
 
-def _execute(order: Order, storage: Storage, flags: Namespace) -> None:
+def _execute(order: JobSpec, storage: Storage, flags: Namespace) -> None:
     with connected(flags) as progress:
         result = fulfil(order, storage, progress)
     counts = {

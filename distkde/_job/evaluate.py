@@ -16,10 +16,10 @@ from distkde._math.paper.cells import join, summarise
 from distkde._math.paper.estimator import Estimator
 from distkde._math.paper.evaluate import evaluate_block
 from distkde._math.paper.sums import Queries
-from distkde._math.partition import pack
+from distkde._math.partition import consecutive_runs
 from distkde._math.totals import Totals
 from distkde._math.tree import WEIGHT, tile_labels
-from distkde._runtime.executor import Executor, Step
+from distkde._runtime.executor import Executor, Task
 from distkde._store.index import MemoryShelf, Shelf
 
 # Effective points in the kernel, other than the query itself.
@@ -62,7 +62,7 @@ def as_cells(
         for index, key in zip(needed, keys, strict=True)
     ]
     sizes = np.array(executor.map("cells", calls), np.int64)
-    packs = pack(sizes, _PACKED_BYTES)
+    packs = consecutive_runs(sizes, _PACKED_BYTES)
     joined = [keys[run[0]] + (f"-{len(run)}" if len(run) > 1 else "") for run in packs]
     joins = [
         partial(_join, shelf, keys[run.start : run.stop], key)
@@ -96,10 +96,10 @@ class QueryBlock:
     totals: Totals
     deliver: Callable[[Floats], Any]
 
-    def step(self, count: int, references: list[str], strategy: str) -> Step:
+    def step(self, count: int, references: list[str], strategy: str) -> Task:
         # The fast method's neighbourhoods are small, so there is nothing to spread over workers.
         if strategy == "broadcast" or self.estimator.is_fast:
-            return Step("estimate", partial(self._estimate, Trees(self.shelf, references)))
+            return Task("estimate", partial(self._estimate, Trees(self.shelf, references)))
         size = max(_FEWEST_BLOCKS_PER_TASK, math.ceil(len(references) / _MOST_PARTIAL_SUMS))
         groups = [
             Trees(self.shelf, references[at : at + size])
@@ -108,15 +108,15 @@ class QueryBlock:
         parts = []
         for batch in self.estimator.batches(count):
             moments = [
-                Step("kernel-sums", partial(self._moments, batch, trees)) for trees in groups
+                Task("kernel-sums", partial(self._moments, batch, trees)) for trees in groups
             ]
-            boundary = Step("boundary", partial(self._boundary, batch), moments)
+            boundary = Task("boundary", partial(self._boundary, batch), moments)
             cuts = [
-                Step("cut-sums", partial(self._cut_sums, batch, trees), [boundary])
+                Task("cut-sums", partial(self._cut_sums, batch, trees), [boundary])
                 for trees in groups
             ]
-            parts.append(Step("extrapolate", partial(self._results, batch), [boundary, *cuts]))
-        return Step("send-results", self._finish, parts)
+            parts.append(Task("extrapolate", partial(self._results, batch), [boundary, *cuts]))
+        return Task("send-results", self._finish, parts)
 
     def _estimate(self, trees: Trees) -> dict[str, Any]:
         block = self.shelf.get(self.key, keep=not self.estimator.is_fast)

@@ -1,4 +1,4 @@
-"""Reading inputs into a layer of spatial blocks in a store."""
+"""Reading inputs into a segment of spatial blocks in a store."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 from distkde._files.storage import Storage
 from distkde._io.readers.fingerprints import combine, hash_batch
 from distkde._io.readers.inputs import Input, batch_rows
-from distkde._io.readers.parts import Segment
+from distkde._io.readers.parts import Part
 from distkde._job.read import (
     Batch,
     as_table,
@@ -20,25 +20,25 @@ from distkde._job.read import (
     take_stock,
 )
 from distkde._math.jit import Floats, Ints
-from distkde._math.partition import Splits, default_block_size, pack
+from distkde._math.partition import Splits, consecutive_runs, default_block_size
 from distkde._math.tree import build_tree
 from distkde._runtime.checkpoints import Checkpoints
-from distkde._runtime.executor import Executor, Step
+from distkde._runtime.executor import Executor, Task
 from distkde._runtime.guard import stop_if_asked
 from distkde._runtime.shuffle import Shuffle
 from distkde._store.frames import read_matrices, write_matrices
-from distkde._store.index import block_key, save_layer, save_table
-from distkde._store.manifest import Layer
+from distkde._store.index import block_key, save_segment, save_table
+from distkde._store.manifest import Segment
 
 
 def fingerprint(inputs: Sequence[Input], executor: Executor) -> None:
     """Fill in the fingerprints that are not known."""
     steps = {
-        position: [Step("fingerprint", hasher) for hasher in each.file_hashers]
+        position: [Task("fingerprint", hasher) for hasher in each.file_hashers]
         if each.file_hashers
         else [
-            Step("fingerprint", partial(_hash, s.batches, s.first_row), s.needs, s.on_client)
-            for s in each.segments
+            Task("fingerprint", partial(_hash, s.batches, s.first_row), s.needs, s.on_client)
+            for s in each.parts
         ]
         for position, each in enumerate(inputs)
         if each.fingerprint is None
@@ -56,20 +56,18 @@ def _hash(batches: Callable[..., Any], first_row: int, *needs: Any) -> int:
     return hash_batch(batch, first_row)
 
 
-def build_layer(
+def build_segment(
     checkpoints: Checkpoints,
     inputs: Sequence[Input],
     first_row: int,
     block_size: int | None,
     before_shuffle: Callable[[Floats, int, int], None],
-) -> Layer:
+) -> Segment:
     """`before_shuffle(sample, count, block_size)` may refuse a job before its costly part."""
-    storage, layer_id, d = checkpoints.storage, checkpoints.scope, inputs[0].ambient_dim
-    segments = [segment for each in inputs for segment in each.segments]
+    storage, segment_id, d = checkpoints.storage, checkpoints.scope, inputs[0].ambient_dim
+    parts = [part for each in inputs for part in each.parts]
     folder = checkpoints.key("batches")
-    described = checkpoints.run(
-        "read", len(segments), partial(_reading_step, storage, folder, segments)
-    )
+    described = checkpoints.run("read", len(parts), partial(_reading_step, storage, folder, parts))
     sources, batches, totals = take_stock(
         inputs,
         described,
@@ -79,8 +77,8 @@ def build_layer(
 
     block_size = block_size or default_block_size(first_row + totals.count, d)
     blocks = -(-totals.count // block_size)
-    anchors, splits = survey(batches, blocks, d, checkpoints.executor)
-    before_shuffle(anchors, totals.count, block_size)
+    pilots, splits = survey(batches, blocks, d, checkpoints.executor)
+    before_shuffle(pilots, totals.count, block_size)
     write_matrices(storage, checkpoints.key("splits"), splits)
 
     route = _StoredSplits(storage, checkpoints.key("splits"))
@@ -89,49 +87,49 @@ def build_layer(
     )
     groups = [
         batches[run.start : run.stop]
-        for run in pack(np.array([b.valid for b in batches]), batch_rows(d))
+        for run in consecutive_runs(np.array([b.valid for b in batches]), batch_rows(d))
     ]
     counts = checkpoints.run(
         "partition",
         len(groups),
-        lambda run: Step("partition", partial(_send, shuffle, run, groups[run])),
+        lambda run: Task("partition", partial(_send, shuffle, run, groups[run])),
     )
     slices = shuffle.deliver(counts, checkpoints, batch_rows(d))
     indexed = checkpoints.run(
         "index",
         blocks,
-        lambda b: Step("index", partial(_index, shuffle, slices[b], block_key(layer_id, b))),
+        lambda b: Task("index", partial(_index, shuffle, slices[b], block_key(segment_id, b))),
     )
 
-    layer = Layer(layer_id, first_row, sources, block_size, blocks, totals)
-    save_table(storage, layer_id, as_table(indexed, anchors))
-    save_layer(storage, layer)
+    segment = Segment(segment_id, first_row, sources, block_size, blocks, totals)
+    save_table(storage, segment_id, as_table(indexed, pilots))
+    save_segment(storage, segment)
     checkpoints.clear()
-    return layer
+    return segment
 
 
-def _batch_key(folder: str, segment: int, index: int) -> str:
-    return f"{folder}/{segment}-{index}"
+def _batch_key(folder: str, part: int, index: int) -> str:
+    return f"{folder}/{part}-{index}"
 
 
-def _reading_step(storage: Storage, folder: str, segments: Sequence[Segment], index: int) -> Step:
-    segment = segments[index]
-    return Step(
+def _reading_step(storage: Storage, folder: str, parts: Sequence[Part], index: int) -> Task:
+    part = parts[index]
+    return Task(
         "read",
-        partial(_stage, storage, folder, index, segment.batches),
-        segment.needs,
-        segment.on_client,
+        partial(_stage, storage, folder, index, part.batches),
+        part.needs,
+        part.on_client,
     )
 
 
 def _stage(
-    storage: Storage, folder: str, segment: int, batches: Callable[..., Any], *needs: Any
+    storage: Storage, folder: str, part: int, batches: Callable[..., Any], *needs: Any
 ) -> list[Any]:
     """Decode once. Later stages read the copy, which is fast and cannot change under them."""
     descriptions = []
     for index, batch in enumerate(batches(*needs)):
         stop_if_asked()
-        write_matrices(storage, _batch_key(folder, segment, index), [batch])
+        write_matrices(storage, _batch_key(folder, part, index), [batch])
         descriptions.append(describe_batch(batch))
     return descriptions
 

@@ -13,7 +13,7 @@ from distkde._log import warn
 from distkde._math.paper.estimator import Estimator
 from distkde._math.paper.kernel import Kernel
 from distkde._settings import AUTO, Settings
-from distkde._store.manifest import Choice, Layer
+from distkde._store.manifest import Choice, Segment
 
 # Of the bandwidth. Coordinates in coarser steps distort the result.
 _COARSEST_STEP = 0.005
@@ -52,14 +52,14 @@ def choose(
     settings: Settings,
     tuner: Tuner,
     queries: Blocks,
-    layers: Sequence[Layer],
+    segments: Sequence[Segment],
     earlier: Choice | None,
 ) -> tuple[Choice, costs.Workload]:
     """What was chosen earlier stays, except the strategy, which suits the workers at hand."""
     kernel = earlier.kernel if earlier else choose_kernel(settings, tuner)
     work = workload(tuner.blocks, queries, kernel)
     choice = earlier or Choice(
-        kernel, costs.choose_method(settings.method, work), "", [each.id for each in layers]
+        kernel, costs.choose_method(settings.method, work), "", [each.id for each in segments]
     )
     return replace(
         choice, strategy=costs.choose_strategy(settings.strategy, work, tuner.executor.resources)

@@ -12,13 +12,13 @@ from distkde._io.readers.cleaning import valid_rows
 from distkde._io.readers.inputs import Input
 from distkde._math.boxes import enclosing
 from distkde._math.jit import Floats, Ints
-from distkde._math.partition import ANCHORS, Splits, find_splits, sample_ranks
+from distkde._math.partition import PILOT_POINTS, Splits, find_splits, sample_ranks
 from distkde._math.totals import Totals
 from distkde._math.tree import ROW, Tree
 from distkde._runtime.executor import Executor
 from distkde._runtime.guard import stop_if_asked
 from distkde._store.index import MemoryShelf, Shelf, Table, block_key
-from distkde._store.manifest import Layer, Source
+from distkde._store.manifest import Segment, Source
 
 
 class Batch(NamedTuple):
@@ -67,23 +67,23 @@ def as_source(each: Input) -> Source:
 
 def take_stock(
     inputs: Sequence[Input],
-    segments: Sequence[Sequence[dict[str, Any]]],
+    parts: Sequence[Sequence[dict[str, Any]]],
     loader: Callable[[int, int], Callable[[], Floats]],
     first_row: int,
 ) -> tuple[list[Source], list[Batch], Totals]:
-    """From `describe_batch` of every batch of every segment, once all are read."""
-    sources, batches, totals, numbered = [], [], Totals(), enumerate(segments)
+    """From `describe_batch` of every batch of every part, once all are read."""
+    sources, batches, totals, numbered = [], [], Totals(), enumerate(parts)
     for each in inputs:
         source, boxes, before = as_source(each), [], totals.count
-        for _ in each.segments:
-            segment, descriptions = next(numbered)
+        for _ in each.parts:
+            part, descriptions = next(numbered)
             for index, description in enumerate(descriptions):
                 if description["box"]:
                     boxes.append(description["box"])
                     totals += Totals(*description["totals"])
                     batches.append(
                         Batch(
-                            loader(segment, index),
+                            loader(part, index),
                             first_row + source.rows,
                             description["totals"][0],
                         )
@@ -118,8 +118,8 @@ def survey(
 ) -> tuple[Floats, Splits]:
     """Records to tune on, and the cuts into blocks."""
     starts = np.cumsum([0, *(batch.valid for batch in batches)])
-    anchors, sampled = sample_ranks(int(starts[-1]), blocks, ambient_dim)
-    ranks = np.union1d(anchors, sampled)
+    pilots, sampled = sample_ranks(int(starts[-1]), blocks, ambient_dim)
+    ranks = np.union1d(pilots, sampled)
     shares = np.split(ranks, np.searchsorted(ranks, starts[1:-1]))
     calls = [
         partial(batch.pick, share - start)
@@ -127,7 +127,7 @@ def survey(
         if len(share)
     ]
     records = np.vstack(executor.map("sample", calls))
-    return records[np.searchsorted(ranks, anchors)], find_splits(
+    return records[np.searchsorted(ranks, pilots)], find_splits(
         records[np.searchsorted(ranks, sampled)], blocks
     )
 
@@ -137,11 +137,11 @@ def describe_block(tree: Tree) -> dict[str, Any]:
     return {"box": tree.boxes[0].tolist(), "extent": [len(rows), int(rows.min()), int(rows.max())]}
 
 
-def as_table(blocks: Sequence[dict[str, Any]], anchors: Floats) -> Table:
+def as_table(blocks: Sequence[dict[str, Any]], pilots: Floats) -> Table:
     return Table(
         np.array([each["box"] for each in blocks]),
         np.array([each["extent"] for each in blocks]),
-        anchors,
+        pilots,
     )
 
 
@@ -173,13 +173,17 @@ class Blocks:
         return self.boxes.shape[1] // 2
 
     @classmethod
-    def of(cls, layers: Sequence[Layer], tables: dict[str, Table]) -> "Blocks":
-        totals = sum((layer.totals for layer in layers), Totals())
-        parts = [tables[layer.id] for layer in layers]
-        shares = [-(-ANCHORS * layer.totals.count // totals.count) for layer in layers]
+    def of(cls, segments: Sequence[Segment], tables: dict[str, Table]) -> "Blocks":
+        totals = sum((segment.totals for segment in segments), Totals())
+        parts = [tables[segment.id] for segment in segments]
+        shares = [-(-PILOT_POINTS * segment.totals.count // totals.count) for segment in segments]
         sample = np.vstack([part.sample[:share] for part, share in zip(parts, shares, strict=True)])
         return cls(
-            [block_key(layer.id, block) for layer in layers for block in range(layer.blocks)],
+            [
+                block_key(segment.id, block)
+                for segment in segments
+                for block in range(segment.blocks)
+            ],
             np.vstack([part.boxes for part in parts]),
             np.concatenate([part.extents[:, 0] for part in parts]),
             np.random.default_rng(0).permutation(sample),

@@ -20,7 +20,7 @@ from distkde._io.readers.files import expand, is_paths, is_zarr
 from distkde._io.readers.inputs import Input, open_files, open_inputs
 from distkde._io.readers.merging import check_alike, check_one_cloud, warn_of_unknown_crs
 from distkde._job.stored.inputs import stored_inputs
-from distkde._job.stored.reconcile import Order
+from distkde._job.stored.reconcile import JobSpec
 from distkde._job.stored.workspace import run_job
 from distkde._job.workspace import run_in_memory
 from distkde._log import warn
@@ -29,7 +29,7 @@ from distkde._runtime.progress import Progress
 from distkde._settings import AUTO, UNCHECKED, ReadOptions, Settings
 from distkde._store.dataset import open_dataset
 from distkde._store.lifecycle import require_ours_or_empty
-from distkde._store.manifest import Manifest, Revision, is_store, load_result
+from distkde._store.manifest import Manifest, Snapshot, is_store, load_result
 
 # A result without a store of its own is loaded if it is smaller than this.
 _LOADED_BYTES = 2**28
@@ -42,7 +42,7 @@ def split_weights(weights: Any, options: ReadOptions) -> tuple[Any, ReadOptions]
     return weights, options
 
 
-def _as_store(points: Any) -> tuple[Storage, Revision] | None:
+def _as_store(points: Any) -> tuple[Storage, Snapshot] | None:
     if isinstance(points, list | tuple) and len(points) == 1:
         (points,) = points
     if isinstance(points, xr.Dataset):
@@ -76,13 +76,13 @@ def _open_points(
             options.lonlat,
             options.classes,
         )
-        if stored.query_layers or not is_alike or weights is not None:
+        if stored.query_segments or not is_alike or weights is not None:
             raise InputError(
                 f"the store {path} can join other points only if it was evaluated at its own "
                 "points, agrees with them in --lonlat and --classes, and no array of weights is "
                 "given"
             )
-        inputs += stored_inputs(storage, stored, stored.layers)
+        inputs += stored_inputs(storage, stored, stored.segments)
     check_one_cloud(inputs)
     return inputs
 
@@ -100,7 +100,7 @@ def new_order(
     options: ReadOptions,
     output: Storage | None = None,
     overwrite: bool = False,
-) -> Order:
+) -> JobSpec:
     """Reads only headers, so that most bad input is refused before a cluster is used."""
     if output:
         require_ours_or_empty(output)
@@ -117,7 +117,7 @@ def new_order(
             raise InputError(
                 f"the points in {storage.root} keep their weights and reading options; give none"
             )
-        inputs, options = stored_inputs(storage, stored, stored.layers), stored.options
+        inputs, options = stored_inputs(storage, stored, stored.segments), stored.options
     else:
         inputs = _open_points(points, options, weights, root, is_append=False)
         warn_of_unknown_crs(inputs)
@@ -133,20 +133,20 @@ def new_order(
     if options.lonlat and settings.dim == AUTO:
         settings = replace(settings, dim=2)
     settings.check_against(inputs[0].ambient_dim)
-    return Order(settings, options, inputs, queries, overwrite, donor=donor)
+    return JobSpec(settings, options, inputs, queries, overwrite, donor=donor)
 
 
-def appending_order(storage: Storage, points: Any, weights: Any) -> Order:
+def appending_order(storage: Storage, points: Any, weights: Any) -> JobSpec:
     stored = load_result(storage)
     weights, options = split_weights(weights, stored.options)
     inputs = _open_points(points, options, weights, storage.root, is_append=True)
     _require_points(inputs)
-    together = [*stored_inputs(storage, stored, stored.layers), *inputs]
+    together = [*stored_inputs(storage, stored, stored.segments), *inputs]
     if export := next((each.name for each in inputs if each.is_export), None):
         warn(f"{export} is an export of distkde; if of this store, its points now count twice")
     check_alike(together)
     warn_of_unknown_crs(together)
-    return Order(stored.settings, stored.options, inputs, is_append=True)
+    return JobSpec(stored.settings, stored.options, inputs, is_append=True)
 
 
 def _require_points(inputs: list[Input]) -> None:
@@ -154,10 +154,8 @@ def _require_points(inputs: list[Input]) -> None:
         raise InputError(f"{inputs[0].name} is empty: it has no points")
 
 
-def runs_in_memory(order: Order, executor: Executor) -> bool:
-    return not isinstance(executor, ClusterExecutor) and all(
-        each.on_client for each in order.segments
-    )
+def runs_in_memory(order: JobSpec, executor: Executor) -> bool:
+    return not isinstance(executor, ClusterExecutor) and all(each.on_client for each in order.parts)
 
 
 def scratch_storage() -> Storage:
@@ -168,16 +166,16 @@ def scratch_storage() -> Storage:
     return storage
 
 
-def skip_fingerprints(order: Order) -> None:
+def skip_fingerprints(order: JobSpec) -> None:
     """Nothing is ever resumed from a scratch store."""
     for each in order.inputs + order.queries:
         each.fingerprint = each.fingerprint or uuid.uuid4().hex
 
 
-def fulfil(order: Order, output: Storage | None, progress: Progress) -> xr.Dataset:
+def fulfil(order: JobSpec, output: Storage | None, progress: Progress) -> xr.Dataset:
     started = time.perf_counter()
     with (
-        open_executor(progress, order.segments) as executor,
+        open_executor(progress, order.parts) as executor,
         one_blas_thread(order.inputs[0].ambient_dim),
     ):
         if not output and runs_in_memory(order, executor):

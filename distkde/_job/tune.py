@@ -1,6 +1,6 @@
 """Choosing the dimension and the bandwidth.
 
-A few random points, the *anchors*, are compared with the whole cloud. So they see its true local
+A few random points, the *pilots*, are compared with the whole cloud. So they see its true local
 density, which a thinned cloud would not show.
 """
 
@@ -28,7 +28,7 @@ from distkde._math.selection.distances import NEAREST, measure_distances, merge_
 from distkde._math.selection.local_dimension import RADIUS, local_dimension
 from distkde._math.selection.scaling import Plateau, Scaling
 from distkde._math.tree import ROW, WEIGHT, Tree, build_tree, tile_labels
-from distkde._runtime.executor import Executor, Step
+from distkde._runtime.executor import Executor, Task
 from distkde._store.index import MemoryShelf, Shelf
 
 _MOST_BLOCKS_PER_TASK = 32
@@ -43,7 +43,7 @@ class Tuner:
         self.blocks, self.shelf, self.executor = blocks, shelf, executor
 
     @cached_property
-    def anchors(self) -> Floats:
+    def pilots(self) -> Floats:
         sample = self.blocks.sample
         if (has_weight := sample[:, WEIGHT] > 0).any():
             sample = sample[has_weight]
@@ -56,12 +56,12 @@ class Tuner:
         keys, threads = self.blocks.keys, self.executor.resources.threads
         size = min(math.ceil(len(keys) / (4 * threads)), _MOST_BLOCKS_PER_TASK)
         steps = [
-            Step(stage, partial(measure, Trees(self.shelf, keys[at : at + size])))
+            Task(stage, partial(measure, Trees(self.shelf, keys[at : at + size])))
             for at in range(0, len(keys), size)
         ]
         while len(steps) > 2 * _FAN_IN:
             steps = [
-                Step("tune-merge", merge, steps[at : at + _FAN_IN])
+                Task("tune-merge", merge, steps[at : at + _FAN_IN])
                 for at in range(0, len(steps), _FAN_IN)
             ]
         return merge(*self.executor.run(stage, steps, len(steps)))
@@ -73,11 +73,11 @@ class Tuner:
 
     @cached_property
     def scaling(self) -> Scaling:
-        anchors = self.anchors
-        steps = np.linalg.norm(np.diff(anchors[:, :WEIGHT], axis=0), axis=1)
+        pilots = self.pilots
+        steps = np.linalg.norm(np.diff(pilots[:, :WEIGHT], axis=0), axis=1)
         unit = float(np.median(steps[steps > 0])) if steps.any() else self._extent
         distances = (
-            self._over_blocks("tune-dimension", partial(_distances, anchors, unit), merge_distances)
+            self._over_blocks("tune-dimension", partial(_distances, pilots, unit), merge_distances)
             if unit
             else None
         )
@@ -86,7 +86,7 @@ class Tuner:
                 "all points are identical, so no bandwidth or dimension can be chosen from them; "
                 "give both (--bandwidth, --dim)"
             )
-        weights = anchors[:, WEIGHT] if anchors[:, WEIGHT].any() else np.ones(len(anchors))
+        weights = pilots[:, WEIGHT] if pilots[:, WEIGHT].any() else np.ones(len(pilots))
         return Scaling(distances, weights / weights.sum(), unit, self.blocks.totals.typical_weight)
 
     def plateau(self, dim: int) -> Plateau:
@@ -136,8 +136,8 @@ class Tuner:
         return found
 
     def estimates(self, kernel: Kernel, bandwidths: Floats) -> tuple[Floats, Floats]:
-        """At the anchors, for each bandwidth: the density, and its variance for unit weights."""
-        d, anchors = self.blocks.ambient_dim, self.anchors
+        """At the pilots, for each bandwidth: the density, and its variance for unit weights."""
+        d, pilots = self.blocks.ambient_dim, self.pilots
         has_cells = d <= _FEW_AXES
         kernel = replace(
             kernel, tol=1e-4, leave_one_out=False, tangent=kernel.tangent and has_cells
@@ -145,8 +145,8 @@ class Tuner:
         estimators = [
             Estimator(replace(kernel, bandwidth=h), d, has_cells, True) for h in bandwidths.tolist()
         ]
-        # In tree order, so that anchors which are close at large bandwidths can share a search.
-        numbered = np.column_stack([anchors[:, :-1], np.arange(len(anchors))])
+        # In tree order, so that pilots which are close at large bandwidths can share a search.
+        numbered = np.column_stack([pilots[:, :-1], np.arange(len(pilots))])
         tree = build_tree(numbered, leaf_size=1)
         queries = [Queries(tree.records, tile_labels(tree, 16, 2 * h)) for h in bandwidths.tolist()]
         moments = self._over_blocks(
@@ -174,8 +174,8 @@ def _local(key: str, trees: Trees, bandwidth: float) -> tuple[np.ndarray, np.nda
     )
 
 
-def _distances(anchors: Floats, unit: float, trees: Trees) -> Floats:
-    return reduce(merge_distances, (measure_distances(anchors, tree, unit) for tree in trees))
+def _distances(pilots: Floats, unit: float, trees: Trees) -> Floats:
+    return reduce(merge_distances, (measure_distances(pilots, tree, unit) for tree in trees))
 
 
 def _prepared(estimators: Sequence[Estimator], trees: Trees) -> Iterator[Tree]:

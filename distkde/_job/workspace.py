@@ -10,7 +10,7 @@ import xarray as xr
 
 from distkde._errors import InputError
 from distkde._io.readers.inputs import Input
-from distkde._io.readers.parts import Segment
+from distkde._io.readers.parts import Part
 from distkde._job import costs
 from distkde._job import parameters as choosing
 from distkde._job.evaluate import QueryBlock, as_cells, as_points, rows_of
@@ -35,12 +35,12 @@ from distkde._settings import ReadOptions, Settings
 from distkde._store.attributes import table_column, table_width, variables_for
 from distkde._store.dataset import as_dataset
 from distkde._store.index import MemoryShelf, block_key
-from distkde._store.manifest import Layer, Revision
+from distkde._store.manifest import Segment, Snapshot
 
 
 @dataclass
 class IndexedCloud:
-    layer: Layer
+    segment: Segment
     blocks: Blocks
 
 
@@ -52,14 +52,12 @@ def index_in_memory(
     executor: Executor,
 ) -> IndexedCloud:
     d = inputs[0].ambient_dim
-    read = executor.map(
-        "read", [partial(_read, segment) for each in inputs for segment in each.segments]
-    )
-    described = [[description for _, description in segment] for segment in read]
+    read = executor.map("read", [partial(_read, part) for each in inputs for part in each.parts])
+    described = [[description for _, description in part] for part in read]
     sources, batches, totals = take_stock(inputs, described, lambda s, b: lambda: read[s][b][0], 0)
     block_size = block_size or default_block_size(totals.count, d)
     count = -(-totals.count // block_size)
-    anchors, splits = survey(batches, count, d, executor)
+    pilots, splits = survey(batches, count, d, executor)
     runs = executor.map(
         "partition", [partial(_partition, batch, splits, count) for batch in batches]
     )
@@ -68,14 +66,14 @@ def index_in_memory(
         partial(_index, shelf, block_key(name, b), parts)
         for b, parts in enumerate(zip(*runs, strict=True))
     ]
-    layer = Layer(name, 0, sources, block_size, count, totals)
+    segment = Segment(name, 0, sources, block_size, count, totals)
     return IndexedCloud(
-        layer, Blocks.of([layer], {name: as_table(executor.map("index", calls), anchors)})
+        segment, Blocks.of([segment], {name: as_table(executor.map("index", calls), pilots)})
     )
 
 
-def _read(segment: Segment) -> list[tuple[Floats, dict[str, Any]]]:
-    return [(batch, describe_batch(batch)) for batch in segment.batches()]
+def _read(part: Part) -> list[tuple[Floats, dict[str, Any]]]:
+    return [(batch, describe_batch(batch)) for batch in part.batches()]
 
 
 def _partition(batch: Batch, splits: Splits, count: int) -> list[Floats]:
@@ -117,7 +115,7 @@ def run_in_memory(
         queries = index_in_memory(query_inputs, "queries", settings.block_size, shelf, executor)
 
     tuner = Tuner(points.blocks, shelf, executor)
-    choice, work = choosing.choose(settings, tuner, queries.blocks, [points.layer], None)
+    choice, work = choosing.choose(settings, tuner, queries.blocks, [points.segment], None)
     choosing.warn_of_precision(inputs, points.blocks, choice.kernel.bandwidth)
     costs.check_time(work, choice.method, executor.resources)
     costs.announce(work, choice.method, executor.resources, work.index_bytes, 0)
@@ -128,8 +126,8 @@ def run_in_memory(
             points.blocks, queries.blocks.boxes, estimator, shelf, "cells", executor
         )
 
-    table = np.empty((queries.layer.rows, table_width(d)))
-    if queries.layer.totals.count < len(table):
+    table = np.empty((queries.segment.rows, table_width(d)))
+    if queries.segment.totals.count < len(table):
         table.fill(np.nan)
     deliver = partial(_put, table)
     steps = (
@@ -140,23 +138,23 @@ def run_in_memory(
             queries.blocks.keys, queries.blocks.boxes, queries.blocks.counts, strict=True
         )
     )
-    receipts = executor.run("estimate", steps, queries.layer.blocks)
+    receipts = executor.run("estimate", steps, queries.segment.blocks)
     lonely = sum(receipt["lonely"] for receipt in receipts)
     choosing.warn_of_lonely(lonely, work.queries, tuner, choice.kernel.bandwidth)
 
-    query_layers = [queries.layer] if query_inputs else []
-    revision = Revision(
+    query_segments = [queries.segment] if query_inputs else []
+    snapshot = Snapshot(
         "",
         settings,
         options,
         choice,
-        [points.layer],
-        query_layers,
+        [points.segment],
+        query_segments,
         0,
         len(table),
-        variables_for([queries.layer]),
+        variables_for([queries.segment]),
     )
-    dataset = as_dataset(revision, {name: table_column(table, name, d) for name in revision.names})
+    dataset = as_dataset(snapshot, {name: table_column(table, name, d) for name in snapshot.names})
     dataset.encoding.update(blocks_total=len(receipts), blocks_computed=len(receipts))
     return dataset
 

@@ -7,7 +7,7 @@ import numpy as np
 from distkde._math.jit import Floats, Ints, jit, unsigned
 from distkde._math.tree import ROW
 
-ANCHORS = 2048
+PILOT_POINTS = 2048
 _SAMPLE_PER_BLOCK = 256
 _MOST_SAMPLED_VALUES = 2**24
 
@@ -21,9 +21,9 @@ def default_block_size(count: int, ambient_dim: int) -> int:
 def sample_ranks(count: int, blocks: int, ambient_dim: int) -> tuple[Ints, Ints]:
     """The points to tune on, which depend on `count` alone, and those to find the splits from."""
     rng = np.random.default_rng(0)
-    anchors = rng.choice(count, min(count, ANCHORS), replace=False)
+    pilots = rng.choice(count, min(count, PILOT_POINTS), replace=False)
     per_block = max(min(_SAMPLE_PER_BLOCK, _MOST_SAMPLED_VALUES // (ambient_dim + 2) // blocks), 16)
-    return anchors, rng.choice(count, min(count, per_block * blocks), replace=False)
+    return pilots, rng.choice(count, min(count, per_block * blocks), replace=False)
 
 
 class Splits(NamedTuple):
@@ -104,7 +104,7 @@ def _place(records: Floats, groups: Ints, cursors: Ints, ordered: Floats) -> Non
             ordered[target, column] = records[index, column]
 
 
-def pack(sizes: Ints, budget: float) -> list[range]:
+def consecutive_runs(sizes: Ints, budget: float) -> list[range]:
     """Runs of consecutive items, each within the budget unless it is a single item."""
     runs, start, held = [], 0, 0
     for index, size in enumerate(sizes.tolist()):

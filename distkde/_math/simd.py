@@ -1,8 +1,8 @@
-"""Packs: short vectors of floats, as values in compiled code.
+"""SIMD vectors of floats, as values in compiled code.
 
-A pack spans several registers, so its operations interleave and hide each other's latency. The
+A vector spans several registers, so its operations interleave and hide each other's latency. The
 compiler's own vectoriser does not do that for loops as long as ours, and cannot vectorise `exp`.
-Packs support + - * / with each other and with numbers, and the functions below.
+Vectors support + - * / with each other and with numbers, and the functions below.
 """
 
 import math
@@ -16,36 +16,36 @@ from numba import extending, types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-Pack = Any
+Vector = Any
 # An intrinsic is called without its first parameter, which type checkers cannot know.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
-DOUBLES, SINGLES = 16, 32  # in one pack
+DOUBLES, SINGLES = 16, 32  # in one vector
 _FLAGS = ("contract", "nsz")
 
 
-class _PackType(types.Type):
+class _VectorType(types.Type):
     def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         self.is_double = dtype.bitwidth == 64
         self.count = DOUBLES if self.is_double else SINGLES
-        super().__init__(f"Pack({dtype})")
+        super().__init__(f"Vector({dtype})")
 
     @property
-    def vector(self) -> ir.VectorType:
+    def llvm_type(self) -> ir.VectorType:
         return ir.VectorType(ir.DoubleType() if self.is_double else ir.FloatType(), self.count)
 
     def constant(self, value: float) -> ir.Constant:
-        return ir.Constant(self.vector, [value] * self.count)
+        return ir.Constant(self.llvm_type, [value] * self.count)
 
 
-@register_model(_PackType)
-class _PackModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, pack: _PackType) -> None:
-        super().__init__(manager, pack, pack.vector)
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        super().__init__(manager, vector, vector.llvm_type)
 
 
-def _pack_among(*kinds: types.Type) -> _PackType | None:
-    return next((kind for kind in kinds if isinstance(kind, _PackType)), None)
+def _vector_among(*kinds: types.Type) -> _VectorType | None:
+    return next((kind for kind in kinds if isinstance(kind, _VectorType)), None)
 
 
 def _indices(values: Any) -> ir.Constant:
@@ -53,17 +53,17 @@ def _indices(values: Any) -> ir.Constant:
 
 
 def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Code generation for emit(builder, pack, *vectors), with numbers spread over a pack."""
+    """Code generation for emit(builder, vector, *operands), with numbers spread over a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pack, vectors = signature.return_type, []
+        vector, operands = signature.return_type, []
         for kind, value in zip(signature.args, values, strict=True):
-            if kind != pack:
-                number = context.cast(builder, value, kind, pack.dtype)
-                first = builder.insert_element(pack.constant(0), number, ir.IntType(32)(0))
-                value = builder.shuffle_vector(first, first, _indices([0] * pack.count))
-            vectors.append(value)
-        return emit(builder, pack, *vectors)
+            if kind != vector:
+                number = context.cast(builder, value, kind, vector.dtype)
+                first = builder.insert_element(vector.constant(0), number, ir.IntType(32)(0))
+                value = builder.shuffle_vector(first, first, _indices([0] * vector.count))
+            operands.append(value)
+        return emit(builder, vector, *operands)
 
     return generate
 
@@ -73,8 +73,12 @@ def _define_operator(instruction: str, *operators: Any) -> None:
         lambda builder, _, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS)
     )
     for each in operators:
-        type_callable(each)(lambda _: lambda a, b: _pack_among(a, b))
-        for kinds in ((_PackType, _PackType), (_PackType, types.Number), (types.Number, _PackType)):
+        type_callable(each)(lambda _: lambda a, b: _vector_among(a, b))
+        for kinds in (
+            (_VectorType, _VectorType),
+            (_VectorType, types.Number),
+            (types.Number, _VectorType),
+        ):
             lower_builtin(each, *kinds)(generate)
 
 
@@ -86,47 +90,47 @@ _define_operator("fdiv", operator.truediv)
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    vector = _PackType(signature.args[0].dtype).vector
-    return builder.bitcast(builder.gep(array.data, [values[1]]), vector.as_pointer())
+    register = _VectorType(signature.args[0].dtype).llvm_type
+    return builder.bitcast(builder.gep(array.data, [values[1]]), register.as_pointer())
 
 
 @intrinsic
 def load(_typing: Any, array: Any, start: Any) -> Any:
-    """The pack at array[start:]. Bounds are not checked."""
+    """The vector at array[start:]. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
 
-    return _PackType(array.dtype)(array, types.int64), generate
+    return _VectorType(array.dtype)(array, types.int64), generate
 
 
 @intrinsic
-def store(_typing: Any, array: Any, start: Any, pack: Any) -> Any:
+def store(_typing: Any, array: Any, start: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, signature, values), align=4)
 
-    return types.void(array, types.int64, _PackType(array.dtype)), generate
+    return types.void(array, types.int64, _VectorType(array.dtype)), generate
 
 
 @intrinsic
 def zeros(_typing: Any, array: Any) -> Any:
-    """A pack of zeros, of the precision of `array`."""
-    pack = _PackType(array.dtype)
-    return pack(array), lambda *_: pack.constant(0)
+    """A vector of zeros, of the precision of `array`."""
+    vector = _VectorType(array.dtype)
+    return vector(array), lambda *_: vector.constant(0)
 
 
 @intrinsic
-def total(_typing: Any, pack: Any) -> Any:
+def total(_typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        vector, count = values[0], pack.count
+        register, count = values[0], vector.count
         while count := count // 2:
-            low = builder.shuffle_vector(vector, vector, _indices(range(count)))
-            high = builder.shuffle_vector(vector, vector, _indices(range(count, 2 * count)))
-            vector = builder.fadd(low, high)
-        first = builder.extract_element(vector, ir.IntType(32)(0))
-        return context.cast(builder, first, pack.dtype, types.float64)
+            low = builder.shuffle_vector(register, register, _indices(range(count)))
+            high = builder.shuffle_vector(register, register, _indices(range(count, 2 * count)))
+            register = builder.fadd(low, high)
+        first = builder.extract_element(register, ir.IntType(32)(0))
+        return context.cast(builder, first, vector.dtype, types.float64)
 
-    return types.float64(pack), generate
+    return types.float64(vector), generate
 
 
 def _select_at_most(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
@@ -137,28 +141,30 @@ def _select_at_most(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> 
 def if_at_most(_typing: Any, a: Any, b: Any, value: Any) -> Any:
     """`value` where a <= b, and 0 elsewhere, even where `value` is NaN."""
     generate = _elementwise(
-        lambda builder, pack, a, b, value: _select_at_most(builder, a, b, value, pack.constant(0))
+        lambda builder, vector, a, b, value: _select_at_most(
+            builder, a, b, value, vector.constant(0)
+        )
     )
-    return _pack_among(a, b, value)(a, b, value), generate  # type: ignore[misc]
+    return _vector_among(a, b, value)(a, b, value), generate  # type: ignore[misc]
 
 
 @intrinsic
-def clip(_typing: Any, pack: Any, low: Any, high: Any) -> Any:
+def clip(_typing: Any, vector: Any, low: Any, high: Any) -> Any:
     def emit(builder: Any, _: Any, value: Any, low: Any, high: Any) -> Any:
         value = builder.select(builder.fcmp_ordered(">", value, low), value, low)
         return builder.select(builder.fcmp_ordered("<", value, high), value, high)
 
-    return pack(pack, low, high), _elementwise(emit)
+    return vector(vector, low, high), _elementwise(emit)
 
 
 @intrinsic
-def sqrt(_typing: Any, pack: Any) -> Any:
-    def emit(builder: Any, pack: _PackType, value: Any) -> Any:
-        name = f"llvm.sqrt.v{pack.count}f{pack.dtype.bitwidth}"
-        kind = ir.FunctionType(pack.vector, [pack.vector])
+def sqrt(_typing: Any, vector: Any) -> Any:
+    def emit(builder: Any, vector: _VectorType, value: Any) -> Any:
+        name = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}"
+        kind = ir.FunctionType(vector.llvm_type, [vector.llvm_type])
         return builder.call(get_or_insert_function(builder.module, kind, name), [value])
 
-    return pack(pack), _elementwise(emit)
+    return vector(vector), _elementwise(emit)
 
 
 def _define_exp2(degree: int) -> Any:
@@ -168,20 +174,20 @@ def _define_exp2(degree: int) -> Any:
     )
     coefficients = [*map(float, fit.convert(kind=np.polynomial.Polynomial).coef[::-1]), 1.0]
 
-    def emit(builder: Any, pack: _PackType, power: Any) -> Any:
-        mantissa, bias = (52, 1023) if pack.is_double else (23, 127)
+    def emit(builder: Any, vector: _VectorType, power: Any) -> Any:
+        mantissa, bias = (52, 1023) if vector.is_double else (23, 127)
         # Adding this rounds to a whole number, and leaves the biased exponent in the lowest bits.
-        rounder = pack.constant(2.0**mantissa + bias)
+        rounder = vector.constant(2.0**mantissa + bias)
         rounded = builder.fadd(power, rounder)
         fraction = builder.fsub(power, builder.fsub(rounded, rounder))
-        value = pack.constant(coefficients[0])
+        value = vector.constant(coefficients[0])
         for coefficient in coefficients[1:]:
             value = builder.fmul(value, fraction, flags=_FLAGS)
-            value = builder.fadd(value, pack.constant(coefficient), flags=_FLAGS)
-        integers = ir.VectorType(ir.IntType(pack.dtype.bitwidth), pack.count)
-        shift = ir.Constant(integers, [mantissa] * pack.count)
+            value = builder.fadd(value, vector.constant(coefficient), flags=_FLAGS)
+        integers = ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.count)
+        shift = ir.Constant(integers, [mantissa] * vector.count)
         exponent = builder.shl(builder.bitcast(rounded, integers), shift)
-        return builder.fmul(value, builder.bitcast(exponent, pack.vector))
+        return builder.fmul(value, builder.bitcast(exponent, vector.llvm_type))
 
     def exp2(_typing: Any, power: Any) -> Any:
         return power(power), _elementwise(emit)

@@ -8,7 +8,7 @@ from typing import Any
 
 from distkde._errors import DamagedStoreError
 from distkde._files.storage import Storage
-from distkde._runtime.executor import Executor, Step
+from distkde._runtime.executor import Executor, Task
 from distkde._store.frames import read_document, write_document
 from distkde._store.manifest import WORK
 
@@ -22,29 +22,29 @@ class Checkpoints:
     storage: Storage
     executor: Executor
     scope: str
-    steps_run: int = 0  # by the latest stage
+    tasks_run: int = 0  # by the latest stage
 
     def key(self, name: str) -> str:
         return f"{WORK}/{self.scope}/{name}"
 
     def run(
-        self, stage: str, count: int, step: Callable[[int], Step], resume: bool = True
+        self, stage: str, count: int, task: Callable[[int], Task], resume: bool = True
     ) -> list[Any]:
-        """The receipts of step(0) to step(count - 1). Only those without one are run."""
+        """The receipts of task(0) to task(count - 1). Only those without one are run."""
         folder = self.key(f"receipts/{stage}")
         if not resume:
             self.storage.delete_folder(folder)
         done = _finished(self.storage, folder)
         receipts = dict(zip(done, self._read([f"{folder}/{index}" for index in done]), strict=True))
         left = [index for index in range(count) if index not in receipts]
-        self.steps_run = len(left)
+        self.tasks_run = len(left)
         if left:
             write_document(
                 self.storage, _CURRENT_STAGE, {"stage": stage, "folder": folder, "tasks": count}
             )
 
-        def recorded(index: int) -> Step:
-            plain = step(index)
+        def recorded(index: int) -> Task:
+            plain = task(index)
             return replace(
                 plain, call=partial(_record, self.storage, f"{folder}/{index}", plain.call)
             )

@@ -1,4 +1,4 @@
-"""Running steps on Dask's threads, or on the current cluster."""
+"""Running tasks on Dask's threads, or on the current cluster."""
 
 import itertools
 import os
@@ -15,13 +15,13 @@ from typing import Any
 
 import dask
 import dask.threaded
+from dask import task_spec
 from dask.core import get_dependencies
 from dask.system import CPU_COUNT
-from dask.task_spec import Task, TaskRef
 
 from distkde._errors import InputError, StorageError
 from distkde._files.locations import open_storage
-from distkde._io.readers.parts import Segment
+from distkde._io.readers.parts import Part
 from distkde._job.costs import Resources
 from distkde._log import duration, log
 from distkde._math.paper.sums import has_been_compiled
@@ -31,7 +31,7 @@ from distkde._runtime.progress import Advance, Progress
 from distkde._store.lock import Lock
 from distkde._version import __version__
 
-# Steps are built and submitted this many at a time, so that no graph grows with the cloud.
+# Tasks are built and submitted this many at a time, so that no graph grows with the cloud.
 _WINDOW = 128
 _MANY_TASKS = 16
 _SECONDS_TO_STOP = 30
@@ -39,12 +39,12 @@ _SECONDS_WITHOUT_WORKERS = 10
 
 
 @dataclass(eq=False)
-class Step:
+class Task:
     """A task. Its name is what the dashboard shows."""
 
     name: str
     call: Callable[..., Any]
-    needs: Sequence[Any] = ()  # steps or Dask collections, whose results are the arguments
+    needs: Sequence[Any] = ()  # tasks or Dask collections, whose results are the arguments
     on_client: bool = False
 
 
@@ -64,14 +64,14 @@ class Executor:
         return Resources(self._threads, self._threads, memory_limit())
 
     def map(self, name: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
-        return self.run(name, (Step(name, call) for call in calls), len(calls))
+        return self.run(name, (Task(name, call) for call in calls), len(calls))
 
-    def run(self, stage: str, steps: Iterable[Step], count: int) -> list[Any]:
-        """The results of the steps, in their order."""
+    def run(self, stage: str, tasks: Iterable[Task], count: int) -> list[Any]:
+        """The results of the tasks, in their order."""
         if not count:
             return []
         results: dict[int, Any] = {}
-        numbered = enumerate(steps)
+        numbered = enumerate(tasks)
         with self.progress.stage(stage, count) as advance:
             self._run(iter(lambda: dict(itertools.islice(numbered, _WINDOW)), {}), results, advance)
         return [results[index] for index in range(count)]
@@ -79,28 +79,28 @@ class Executor:
     def check_access(self, paths: Sequence[str]) -> None:
         """Raise unless every worker sees the lock and these paths."""
 
-    def settle(self) -> None:
-        """Stop this job's running tasks and wait for them. Later steps form a new job."""
+    def stop_tasks(self) -> None:
+        """Stop this job's running tasks and wait for them. Later tasks form a new job."""
         deadline = time.monotonic() + _SECONDS_TO_STOP
         while self._stop() and time.monotonic() < deadline:
             time.sleep(0.02)
         self.job = uuid.uuid4().hex
 
     def close(self) -> None:
-        self.settle()
+        self.stop_tasks()
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _stop(self) -> int:
         return guard.stop(self.job)
 
     def _run(
-        self, windows: Iterator[dict[int, Step]], results: dict[int, Any], advance: Advance
+        self, windows: Iterator[dict[int, Task]], results: dict[int, Any], advance: Advance
     ) -> None:
         for window in windows:
             results.update(self._run_here(window, advance))
 
-    def _run_here(self, steps: dict[int, Step], advance: Advance) -> dict[int, Any]:
-        graph, keys = self._graph(steps.values())
+    def _run_here(self, tasks: dict[int, Task], advance: Advance) -> dict[int, Any]:
+        graph, keys = self._graph(tasks.values())
         finals = set(keys)
 
         def count(key: Any, *_: Any) -> None:
@@ -110,25 +110,25 @@ class Executor:
         values = dask.threaded.get(
             graph, keys, pool=self._pool, callbacks=[(None, None, None, count, None)]
         )
-        return dict(zip(steps, values, strict=True))
+        return dict(zip(tasks, values, strict=True))
 
-    def _graph(self, steps: Iterable[Step]) -> tuple[dict[Any, Any], list[str]]:
+    def _graph(self, tasks: Iterable[Task]) -> tuple[dict[Any, Any], list[str]]:
         graph: dict[Any, Any] = {}
-        keys: dict[Step, str] = {}
+        keys: dict[Task, str] = {}
         foreign: dict[int, tuple[Any, set[Any]]] = {}
 
-        def add(step: Any) -> Any:
-            if not isinstance(step, Step):
-                foreign.setdefault(id(step.dask), (step.dask, set()))[1].add(step.key)
-                return step.key
-            if step not in keys:
-                needs = [add(each) for each in step.needs]
-                keys[step] = f"{step.name}-{next(self._keys)}-{self.job[:12]}"
-                call = guard.Guarded(step.call, self.job, self.lock)
-                graph[keys[step]] = Task(keys[step], call, *map(TaskRef, needs))
-            return keys[step]
+        def add(task: Any) -> Any:
+            if not isinstance(task, Task):
+                foreign.setdefault(id(task.dask), (task.dask, set()))[1].add(task.key)
+                return task.key
+            if task not in keys:
+                needs = [add(each) for each in task.needs]
+                keys[task] = f"{task.name}-{next(self._keys)}-{self.job[:12]}"
+                call = guard.Guarded(task.call, self.job, self.lock)
+                graph[keys[task]] = task_spec.Task(keys[task], call, *map(task_spec.TaskRef, needs))
+            return keys[task]
 
-        finals = [add(step) for step in steps]
+        finals = [add(task) for task in tasks]
         for collection_graph, wanted in foreign.values():
             graph.update(_ancestors(collection_graph, list(wanted)))
         return graph, finals
@@ -239,7 +239,7 @@ class ClusterExecutor(Executor):
         return running
 
     def _run(
-        self, windows: Iterator[dict[int, Step]], results: dict[int, Any], advance: Advance
+        self, windows: Iterator[dict[int, Task]], results: dict[int, Any], advance: Advance
     ) -> None:
         from distributed import as_completed
 
@@ -258,12 +258,12 @@ class ClusterExecutor(Executor):
 
         try:
             for window in windows:
-                if remote := {index: step for index, step in window.items() if not step.on_client}:
+                if remote := {index: task for index, task in window.items() if not task.on_client}:
                     futures = self.client.get(*self._graph(remote.values()), sync=False)
                     in_flight.update(zip(futures, remote, strict=True))
                     finished.update(futures)
                     del futures
-                if local := {index: step for index, step in window.items() if step.on_client}:
+                if local := {index: task for index, task in window.items() if task.on_client}:
                     results.update(self._run_here(local, advance))
                 collect(max(_WINDOW, 4 * sum(self.client.nthreads().values())))
             collect(0)
@@ -306,8 +306,8 @@ def _is_in_task() -> bool:
 
 
 @contextmanager
-def open_executor(progress: Progress, segments: Sequence[Segment] = ()) -> Iterator[Executor]:
-    """For a job that reads these segments."""
+def open_executor(progress: Progress, parts: Sequence[Part] = ()) -> Iterator[Executor]:
+    """For a job that reads these parts."""
     if not has_been_compiled():
         log.info(
             "The first run compiles the kernels, which takes up to a minute; they are then cached"
@@ -316,8 +316,8 @@ def open_executor(progress: Progress, segments: Sequence[Segment] = ()) -> Itera
     with ExitStack() as stack:
         if _is_in_task():
             # A task that waits for other tasks must first give up its thread, or all may wait.
-            is_here = all(segment.on_client for segment in segments)
-            if not is_here and (client or any(segment.needs for segment in segments)):
+            is_here = all(part.on_client for part in parts)
+            if not is_here and (client or any(part.needs for part in parts)):
                 client = stack.enter_context(sys.modules["distributed"].worker_client())
             else:
                 client, threads = None, 1

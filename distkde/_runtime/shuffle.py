@@ -15,9 +15,9 @@ import numpy as np
 
 from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
-from distkde._math.partition import group_by, pack
+from distkde._math.partition import consecutive_runs, group_by
 from distkde._runtime.checkpoints import Checkpoints
-from distkde._runtime.executor import Step
+from distkde._runtime.executor import Task
 from distkde._store.frames import CHECKSUM_BYTES, checked, checksum, damaged
 
 MOST_FAN_OUT = 1024
@@ -77,18 +77,21 @@ class Shuffle:
         """Given what `send` returned for runs 0, 1, ..., the slices of each destination."""
         buckets = self._slices(counts, 0)
         for level in range(1, self.levels):
-            tasks = [[each[part] for part in pack(each[:, _ROWS], task_rows)] for each in buckets]
+            tasks = [
+                [each[part] for part in consecutive_runs(each[:, _ROWS], task_rows)]
+                for each in buckets
+            ]
             flat = [slices for group in tasks for slices in group]
-            step = partial(self._forwarding_step, flat, level)
-            counts = checkpoints.run(f"regroup-{level}", len(flat), step)
+            task = partial(self._forwarding_task, flat, level)
+            counts = checkpoints.run(f"regroup-{level}", len(flat), task)
             first, buckets = 0, []
             for group in tasks:
                 buckets += self._slices(counts[first : first + len(group)], first)
                 first += len(group)
         return buckets[: self.destinations]
 
-    def _forwarding_step(self, tasks: list[Ints], level: int, run: int) -> Step:
-        return Step("regroup", partial(self._forward, run, tasks[run], level))
+    def _forwarding_task(self, tasks: list[Ints], level: int, run: int) -> Task:
+        return Task("regroup", partial(self._forward, run, tasks[run], level))
 
     def _forward(self, run: int, slices: Ints, level: int) -> list[int]:
         return self.send(run, self.receive_all(slices, level - 1), level)

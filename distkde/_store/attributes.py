@@ -5,13 +5,13 @@ from typing import Any
 
 from distkde._math.jit import Floats
 from distkde._math.paper import boundary
-from distkde._store.manifest import Layer, Revision, sources_of
+from distkde._store.manifest import Segment, Snapshot, sources_of
 from distkde._variables import VARIABLES, WEIGHT, Variable
 
 DENSITIES = ("density", "density_cut", "density_corrected", "density_standard")
 
 
-def variables_for(evaluated: list[Layer], kept: list[Variable] | None = None) -> list[Variable]:
+def variables_for(evaluated: list[Segment], kept: list[Variable] | None = None) -> list[Variable]:
     """An update gives the variables that are `kept` from the store, and no newer ones."""
     is_weighted = any(source.is_weighted for source in sources_of(evaluated))
     return [each for each in kept or VARIABLES if each != WEIGHT] + [WEIGHT] * is_weighted
@@ -40,30 +40,30 @@ def table_column(table: Floats, name: str, ambient_dim: int) -> Any:
     return values > 0 if name == "inside" else values
 
 
-def variable_attributes(revision: Revision, variable: Variable) -> dict[str, str]:
+def variable_attributes(snapshot: Snapshot, variable: Variable) -> dict[str, str]:
     attributes = {"long_name": variable.long_name}
-    if variable.unit and (length := revision.layers[0].sources[0].unit):
-        power = f"-{revision.choice.kernel.dim}" if variable.unit == "density" else ""
+    if variable.unit and (length := snapshot.segments[0].sources[0].unit):
+        power = f"-{snapshot.choice.kernel.dim}" if variable.unit == "density" else ""
         attributes["units"] = length + power
     return attributes
 
 
-def result_attributes(revision: Revision) -> dict[str, Any]:
-    first, sources, row = revision.layers[0].sources[0], [], 0
-    for source in sources_of(revision.evaluated):
+def result_attributes(snapshot: Snapshot) -> dict[str, Any]:
+    first, sources, row = snapshot.segments[0].sources[0], [], 0
+    for source in sources_of(snapshot.evaluated):
         sources.append({"name": source.name, "first_row": row, "rows": source.rows})
         row += source.rows
     known = {"columns": first.columns, "length_unit": first.unit, "crs": first.crs}
     return {
-        **asdict(revision.choice.kernel),
-        "method": revision.choice.method,
-        "strategy": revision.choice.strategy,
-        "block_size": revision.layers[0].block_size,
-        "n_points": revision.totals.count,
-        "total_weight": revision.totals.weight,
-        "lonlat": revision.options.lonlat,
+        **asdict(snapshot.choice.kernel),
+        "method": snapshot.choice.method,
+        "strategy": snapshot.choice.strategy,
+        "block_size": snapshot.segments[0].block_size,
+        "n_points": snapshot.totals.count,
+        "total_weight": snapshot.totals.weight,
+        "lonlat": snapshot.options.lonlat,
         **{name: value for name, value in known.items() if value},
         "sources": sources,
         "state": "complete",
-        "format_version": revision.format_version,
+        "format_version": snapshot.format_version,
     }

@@ -11,24 +11,24 @@ import xarray as xr
 
 from distkde._files.storage import Storage
 from distkde._store.attributes import result_attributes, variable_attributes
-from distkde._store.manifest import Revision
+from distkde._store.manifest import Snapshot
 from distkde._store.netcdf import allow_netcdf
 from distkde._store.results import Results
 from distkde._variables import Variable
 
 
-def as_dataset(revision: Revision, arrays: dict[str, Any]) -> xr.Dataset:
+def as_dataset(snapshot: Snapshot, arrays: dict[str, Any]) -> xr.Dataset:
     allow_netcdf()
-    added = revision.user_attributes
+    added = snapshot.user_attributes
     variables = {
         each.name: (
             each.dimensions,
             arrays[each.name],
-            added.get(each.name, {}) | variable_attributes(revision, each),
+            added.get(each.name, {}) | variable_attributes(snapshot, each),
         )
-        for each in revision.variables
+        for each in snapshot.variables
     }
-    return xr.Dataset(variables, attrs=added.get("", {}) | result_attributes(revision))
+    return xr.Dataset(variables, attrs=added.get("", {}) | result_attributes(snapshot))
 
 
 @dataclass(frozen=True)
@@ -41,31 +41,31 @@ class _ChunkReader:
         return self.results.read(self.variable, block_id[0], self.checksums[block_id[0]])
 
 
-def open_dataset(storage: Storage, revision: Revision) -> xr.Dataset:
+def open_dataset(storage: Storage, snapshot: Snapshot) -> xr.Dataset:
     """Lazy arrays that raise at a missing or damaged chunk, where Zarr would give fill values."""
-    results, arrays = Results.of(storage, revision), {}
-    lengths = tuple(stop - start for start, stop in map(results.span, range(revision.chunks)))
-    for variable in revision.variables:
+    results, arrays = Results.of(storage, snapshot), {}
+    lengths = tuple(stop - start for start, stop in map(results.span, range(snapshot.chunks)))
+    for variable in snapshot.variables:
         name, trailing = variable.name, results.shape(variable, 0)[1:]
         arrays[name] = da.map_blocks(
-            _ChunkReader(results, variable, revision.checksums[name]),
+            _ChunkReader(results, variable, snapshot.checksums[name]),
             chunks=(lengths, *((length,) for length in trailing)),
             meta=np.empty((0, *trailing), variable.dtype),
             dtype=variable.dtype,
             name=f"open-{name}-{uuid.uuid4().hex}",
         )
-    dataset = as_dataset(revision, arrays)
+    dataset = as_dataset(snapshot, arrays)
     dataset.encoding["source"] = storage.root
     return dataset
 
 
-def stream_rows(storage: Storage, revision: Revision, rows: int) -> Iterator[dict[str, np.ndarray]]:
+def stream_rows(storage: Storage, snapshot: Snapshot, rows: int) -> Iterator[dict[str, np.ndarray]]:
     """All variables, in order, at most `rows` at a time."""
-    results = Results.of(storage, revision)
-    for chunk in range(revision.chunks):
+    results = Results.of(storage, snapshot)
+    for chunk in range(snapshot.chunks):
         values = {
-            each.name: results.read(each, chunk, revision.checksums[each.name][chunk])
-            for each in revision.variables
+            each.name: results.read(each, chunk, snapshot.checksums[each.name][chunk])
+            for each in snapshot.variables
         }
         for start in range(0, len(values["points"]), rows):
             yield {name: column[start : start + rows] for name, column in values.items()}

@@ -9,49 +9,52 @@ from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
 from distkde._math.tree import Tree
 from distkde._store.frames import read_document, read_matrices, write_document, write_matrices
-from distkde._store.manifest import INDEX, Layer
+from distkde._store.manifest import INDEX, Segment
 
 
 class Table(NamedTuple):
-    """What planning needs to know of a layer."""
+    """What planning needs to know of a segment."""
 
     boxes: Floats  # per block
     extents: Ints  # per block: its number of points, and its first and last row
     sample: Floats  # records drawn at random
 
 
-def block_key(layer_id: str, block: int) -> str:
-    return f"{INDEX}/{layer_id}/{block}"
+def block_key(segment_id: str, block: int) -> str:
+    return f"{INDEX}/{segment_id}/{block}"
 
 
-def table_key(layer_id: str) -> str:
-    return f"{INDEX}/{layer_id}/table"
+def table_key(segment_id: str) -> str:
+    return f"{INDEX}/{segment_id}/table"
 
 
-def layer_key(layer_id: str) -> str:
-    """Written last: a layer is whole once this exists."""
-    return f"{INDEX}/{layer_id}/layer.json"
+def segment_key(segment_id: str) -> str:
+    """Written last: a segment is whole once this exists."""
+    return f"{INDEX}/{segment_id}/layer.json"
 
 
-def data_keys(layer: Layer) -> list[str]:
-    return [*(block_key(layer.id, block) for block in range(layer.blocks)), table_key(layer.id)]
+def data_keys(segment: Segment) -> list[str]:
+    return [
+        *(block_key(segment.id, block) for block in range(segment.blocks)),
+        table_key(segment.id),
+    ]
 
 
-def save_layer(storage: Storage, layer: Layer) -> None:
-    write_document(storage, layer_key(layer.id), asdict(layer), durable=True)
+def save_segment(storage: Storage, segment: Segment) -> None:
+    write_document(storage, segment_key(segment.id), asdict(segment), durable=True)
 
 
-def load_layer(storage: Storage, layer_id: str) -> Layer | None:
-    key = layer_key(layer_id)
-    return Layer.parse(read_document(storage, key)) if storage.exists(key) else None
+def load_segment(storage: Storage, segment_id: str) -> Segment | None:
+    key = segment_key(segment_id)
+    return Segment.parse(read_document(storage, key)) if storage.exists(key) else None
 
 
-def save_table(storage: Storage, layer_id: str, table: Table) -> None:
-    write_matrices(storage, table_key(layer_id), table, durable=True)
+def save_table(storage: Storage, segment_id: str, table: Table) -> None:
+    write_matrices(storage, table_key(segment_id), table, durable=True)
 
 
-def load_table(storage: Storage, layer_id: str) -> Table:
-    return Table(*read_matrices(storage, table_key(layer_id)))
+def load_table(storage: Storage, segment_id: str) -> Table:
+    return Table(*read_matrices(storage, table_key(segment_id)))
 
 
 _caches: dict[str, OrderedDict[str, Tree]] = {}

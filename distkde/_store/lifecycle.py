@@ -15,7 +15,7 @@ from distkde._store.manifest import (
     WORK,
     Manifest,
     Request,
-    Revision,
+    Snapshot,
     check_version,
     is_store,
 )
@@ -58,8 +58,8 @@ def drop_other_work(storage: Storage, scope: str) -> None:
 
 
 def commit(
-    storage: Storage, old: Revision | None, new: Revision, pending: Request | None = None
-) -> Revision:
+    storage: Storage, old: Snapshot | None, new: Snapshot, pending: Request | None = None
+) -> Snapshot:
     """Saving the manifest is the moment at which the new result takes over."""
     new = replace(
         new,
@@ -72,7 +72,7 @@ def commit(
     return new
 
 
-def finish_commit(storage: Storage, result: Revision, pending: Request | None) -> Revision:
+def finish_commit(storage: Storage, result: Snapshot, pending: Request | None) -> Snapshot:
     """Do what a killed commit left undone, and replace lost metadata."""
     added = publishing.user_attributes(storage, result)
     is_recorded, result = added == result.user_attributes, replace(result, user_attributes=added)
@@ -82,11 +82,11 @@ def finish_commit(storage: Storage, result: Revision, pending: Request | None) -
     return result
 
 
-def _show(storage: Storage, result: Revision, pending: Request | None) -> None:
+def _show(storage: Storage, result: Snapshot, pending: Request | None) -> None:
     publishing.publish(storage, result)
     publishing.retire_other_chunks(storage, result)
     if not pending:
-        _keep_only(storage, INDEX, {layer.id for layer in result.all_layers})
+        _keep_only(storage, INDEX, {segment.id for segment in result.all_segments})
         storage.delete_folder(WORK)
         for folder in ("", f"{PRIVATE}/", *(f"{INDEX}/{name}/" for name in storage.names(INDEX))):
             storage.delete(
@@ -96,7 +96,7 @@ def _show(storage: Storage, result: Revision, pending: Request | None) -> None:
 
 def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
     for name in set(storage.names(folder)) - names:
-        # The marker first, so that half a layer is never taken for a whole one.
+        # The marker first, so that half a segment is never taken for a whole one.
         storage.delete([f"{folder}/{name}/layer.json"])
         storage.delete_folder(f"{folder}/{name}")
 
@@ -104,18 +104,18 @@ def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
 @contextmanager
 def undone_on_bad_input(storage: Storage, stop_tasks: Callable[[], None]) -> Iterator[None]:
     """A refused job leaves the store as it found it. Any other failure leaves work to resume."""
-    layers, scopes = set(storage.names(INDEX)), set(storage.names(WORK))
+    segments, scopes = set(storage.names(INDEX)), set(storage.names(WORK))
     # As bytes, so that a refused job does not migrate the store either.
     manifest = storage.read(MANIFEST) if storage.exists(MANIFEST) else None
     try:
         yield
     except InputError:
         stop_tasks()
-        _keep_only(storage, INDEX, layers)
+        _keep_only(storage, INDEX, segments)
         for name in set(storage.names(WORK)) - scopes:
             storage.delete_folder(f"{WORK}/{name}")
         if manifest is not None:
             storage.write(MANIFEST, [manifest], durable=True)
-        elif not layers:
+        elif not segments:
             storage.delete([MANIFEST, "zarr.json", f"{PRIVATE}/zarr.json"])
         raise

@@ -46,7 +46,7 @@ class Source:
 
 
 @dataclass
-class Layer:
+class Segment:
     """The spatial blocks of inputs that were read together."""
 
     id: str
@@ -61,7 +61,7 @@ class Layer:
         return sum(source.rows for source in self.sources)
 
     @classmethod
-    def parse(cls, stored: dict[str, Any]) -> "Layer":
+    def parse(cls, stored: dict[str, Any]) -> "Segment":
         sources = [Source(**source) for source in stored["sources"]]
         return replace(cls(**stored), sources=sources, totals=Totals(**stored["totals"]))
 
@@ -73,7 +73,7 @@ class Choice:
     kernel: Kernel
     method: str
     strategy: str
-    made_for: list[str]  # the layers that the automatic settings were chosen on
+    made_for: list[str]  # the segments that the automatic settings were chosen on
 
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Choice":
@@ -100,20 +100,20 @@ class Request:
 
 
 @dataclass
-class Revision:
+class Snapshot:
     """A whole result."""
 
     id: str
     settings: Settings
     options: ReadOptions
     choice: Choice
-    layers: list[Layer]
-    query_layers: list[Layer]  # none if the estimate is at the points
+    segments: list[Segment]
+    query_segments: list[Segment]  # none if the estimate is at the points
     slot: int
     chunk_rows: int
     variables: list[Variable]
     checksums: dict[str, list[int]] = field(default_factory=dict)
-    dropped: list[str] = field(default_factory=list)  # variables of the revision before, only
+    dropped: list[str] = field(default_factory=list)  # variables of the snapshot before, only
     user_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)  # "" is the root's
     format_version: int = FORMAT_VERSION  # that it was published under
 
@@ -122,21 +122,21 @@ class Revision:
         return [variable.name for variable in self.variables]
 
     @property
-    def evaluated(self) -> list[Layer]:
-        """The layers that the result's rows come from."""
-        return self.query_layers or self.layers
+    def evaluated(self) -> list[Segment]:
+        """The segments that the result's rows come from."""
+        return self.query_segments or self.segments
 
     @property
     def rows(self) -> int:
-        return sum(layer.rows for layer in self.evaluated)
+        return sum(segment.rows for segment in self.evaluated)
 
     @property
     def blocks(self) -> int:
-        return sum(layer.blocks for layer in self.evaluated)
+        return sum(segment.blocks for segment in self.evaluated)
 
     @property
-    def all_layers(self) -> list[Layer]:
-        return self.layers + self.query_layers
+    def all_segments(self) -> list[Segment]:
+        return self.segments + self.query_segments
 
     @property
     def chunks(self) -> int:
@@ -144,37 +144,37 @@ class Revision:
 
     @property
     def totals(self) -> Totals:
-        return sum((layer.totals for layer in self.layers), Totals())
+        return sum((segment.totals for segment in self.segments), Totals())
 
     @property
     def ambient_dim(self) -> int:
-        return self.layers[0].sources[0].ambient_dim
+        return self.segments[0].sources[0].ambient_dim
 
     @property
     def request(self) -> Request:
-        points, queries = sources_of(self.layers), sources_of(self.query_layers)
+        points, queries = sources_of(self.segments), sources_of(self.query_segments)
         return Request(self.settings, self.options, points, queries, self.choice)
 
     @classmethod
-    def parse(cls, stored: dict[str, Any]) -> "Revision":
+    def parse(cls, stored: dict[str, Any]) -> "Snapshot":
         parsed: dict[str, Any] = {
             "settings": Settings(**stored["settings"]),
             "options": ReadOptions(**stored["options"]),
             "choice": Choice.parse(stored["choice"]),
-            "layers": [Layer.parse(layer) for layer in stored["layers"]],
-            "query_layers": [Layer.parse(layer) for layer in stored["query_layers"]],
+            "segments": [Segment.parse(segment) for segment in stored["segments"]],
+            "query_segments": [Segment.parse(segment) for segment in stored["query_segments"]],
             "variables": [Variable(**variable) for variable in stored["variables"]],
         }
         return cls(**stored | parsed)
 
 
-def sources_of(layers: list[Layer]) -> list[Source]:
-    return [source for layer in layers for source in layer.sources]
+def sources_of(segments: list[Segment]) -> list[Source]:
+    return [source for segment in segments for source in segment.sources]
 
 
 @dataclass
 class Manifest:
-    result: Revision | None = None
+    result: Snapshot | None = None
     pending: Request | None = None
     format_version: int = field(default=FORMAT_VERSION, compare=False)  # as it was found
 
@@ -196,7 +196,7 @@ class Manifest:
         _refuse_newer(storage, version := stored["format_version"])
         stored = upgrade(stored)
         return cls(
-            Revision.parse(stored["result"]) if stored["result"] else None,
+            Snapshot.parse(stored["result"]) if stored["result"] else None,
             Request.parse(stored["pending"]) if stored["pending"] else None,
             version,
         )
@@ -229,7 +229,7 @@ def _refuse_newer(storage: Storage, version: Any) -> None:
         )
 
 
-def load_result(storage: Storage) -> Revision:
+def load_result(storage: Storage) -> Snapshot:
     """The finished result in a store, or an error that says why there is none."""
     require_store(storage)
     result = Manifest.load(storage).result

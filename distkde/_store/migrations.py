@@ -38,8 +38,9 @@ def _from_1(manifest: Document) -> Document:
     """Format 2 lists its variables, keeps the user's attributes, and leaves out withheld points."""
     result, pending = manifest["result"], manifest["pending"]
     if result:
-        layers = result["layers"] + result["query_layers"]
-        names = [source["name"] for layer in layers for source in layer["sources"]]
+        result["segments"], result["query_segments"] = map(result.pop, ("layers", "query_layers"))
+        segments = result["segments"] + result["query_segments"]
+        names = [source["name"] for each in segments for source in each["sources"]]
         has_las = any(name.lower().endswith((".las", ".laz")) for name in names)
         for job in filter(None, (result, pending)):
             job["options"]["keep_withheld"] = "unchecked" if has_las else False

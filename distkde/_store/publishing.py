@@ -6,7 +6,7 @@ from typing import Any
 
 from distkde._files.storage import PARTIAL, Storage
 from distkde._store.attributes import result_attributes, variable_attributes
-from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Revision
+from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Snapshot
 from distkde._store.results import SEPARATORS, Results
 from distkde._variables import VARIABLES, WEIGHT
 
@@ -26,10 +26,10 @@ def _group(attributes: Document) -> Document:
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
-def _documents(storage: Storage, revision: Revision) -> dict[str, Document]:
+def _documents(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
     """By node, in the order of publishing: `density` is the last array, and the root comes last."""
-    results, documents = Results.of(storage, revision), {PRIVATE: _group({})}
-    for variable in reversed(revision.variables):
+    results, documents = Results.of(storage, snapshot), {PRIVATE: _group({})}
+    for variable in reversed(snapshot.variables):
         documents[variable.name] = {
             "zarr_format": 3,
             "node_type": "array",
@@ -41,7 +41,7 @@ def _documents(storage: Storage, revision: Revision) -> dict[str, Document]:
             },
             "chunk_key_encoding": {
                 "name": "default",
-                "configuration": {"separator": SEPARATORS[revision.slot]},
+                "configuration": {"separator": SEPARATORS[snapshot.slot]},
             },
             "fill_value": False if variable.dtype == "bool" else "NaN",
             "codecs": [
@@ -49,9 +49,9 @@ def _documents(storage: Storage, revision: Revision) -> dict[str, Document]:
                 {"name": "crc32c"},
             ],
             "dimension_names": variable.dimensions,
-            "attributes": variable_attributes(revision, variable),
+            "attributes": variable_attributes(snapshot, variable),
         }
-    return documents | {"": _group(result_attributes(revision))}
+    return documents | {"": _group(result_attributes(snapshot))}
 
 
 def _read(storage: Storage, node: str) -> Document:
@@ -73,23 +73,23 @@ def _describes(found: Document, wanted: Document) -> bool:
     return is_laid_out and ours.items() <= found["attributes"].items()
 
 
-def unpublished(storage: Storage, revision: Revision) -> list[str]:
-    """The metadata objects that do not describe this revision."""
-    documents = _documents(storage, revision).items()
+def unpublished(storage: Storage, snapshot: Snapshot) -> list[str]:
+    """The metadata objects that do not describe this snapshot."""
+    documents = _documents(storage, snapshot).items()
     return [_key(node) for node, each in documents if not _describes(_read(storage, node), each)]
 
 
-def user_attributes(storage: Storage, revision: Revision) -> dict[str, Document]:
+def user_attributes(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
     """By node, what users have added. For a node that is hidden, what the manifest kept."""
     added = {}
-    for node, wanted in _documents(storage, revision).items():
+    for node, wanted in _documents(storage, snapshot).items():
         found, ours = _read(storage, node), wanted["attributes"]
         own = {key: value for key, value in found["attributes"].items() if key not in ours}
         if "long_name" in ours and found["attributes"].get("long_name") != ours["long_name"]:
             own |= {key: value for key, value in found["attributes"].items() if key == "long_name"}
-        if not _describes(found, wanted):  # these may be another revision's
+        if not _describes(found, wanted):  # these may be another snapshot's
             own = {key: value for key, value in own.items() if key not in _WRITTEN_IF_KNOWN}
-            own = revision.user_attributes.get(node, {}) | own
+            own = snapshot.user_attributes.get(node, {}) | own
         added[node] = own
     return {node: own for node, own in added.items() if own}
 
@@ -102,31 +102,31 @@ def mark_incomplete(storage: Storage, names: list[str]) -> None:
     storage.delete(list(map(_key, names)))
 
 
-def publish(storage: Storage, revision: Revision) -> None:
-    """Show this revision to Zarr readers. At no moment do they see arrays of two revisions."""
-    stale = unpublished(storage, revision)
+def publish(storage: Storage, snapshot: Snapshot) -> None:
+    """Show this snapshot to Zarr readers. At no moment do they see arrays of two snapshots."""
+    stale = unpublished(storage, snapshot)
     is_switch = stale not in ([], [_key("")])
     if is_switch:
-        mark_incomplete(storage, revision.names + revision.dropped)
-    for node, document in _documents(storage, revision).items():
+        mark_incomplete(storage, snapshot.names + snapshot.dropped)
+    for node, document in _documents(storage, snapshot).items():
         if is_switch or _key(node) in stale:
-            own = revision.user_attributes.get(node, {})
+            own = snapshot.user_attributes.get(node, {})
             reworded = {key: value for key, value in own.items() if node and key == "long_name"}
             document["attributes"] = own | document["attributes"] | reworded
             _write(storage, node, document, durable=True)
 
 
-def retire_other_chunks(storage: Storage, revision: Revision) -> None:
+def retire_other_chunks(storage: Storage, snapshot: Snapshot) -> None:
     """A Zarr reader takes a missing chunk for NaN, so old ones give way to a bad checksum."""
-    results, others = Results.of(storage, revision), {}
-    for variable in revision.variables:
+    results, others = Results.of(storage, snapshot), {}
+    for variable in snapshot.variables:
         found = storage.sizes(variable.name)
-        for chunk in range(revision.chunks):
+        for chunk in range(snapshot.chunks):
             found.pop(results.key(variable, chunk), None)
         others.update(found)
     # A folder without metadata is from an update that was given up; one with it is the user's.
-    for name in {*revision.dropped, *(each.name for each in (*VARIABLES, WEIGHT))}:
-        if name not in revision.names and not storage.exists(_key(name)):
+    for name in {*snapshot.dropped, *(each.name for each in (*VARIABLES, WEIGHT))}:
+        if name not in snapshot.names and not storage.exists(_key(name)):
             storage.delete_folder(name)
     storage.delete([key for key in others if key.endswith(PARTIAL)])
     chunks = [

@@ -15,7 +15,7 @@ import numpy as np
 from distkde._errors import DamagedStoreError
 from distkde._files.storage import Storage
 from distkde._store.frames import read_object
-from distkde._store.manifest import Revision
+from distkde._store.manifest import Snapshot
 from distkde._variables import Variable
 
 SEPARATORS = ("/", ".")
@@ -23,7 +23,7 @@ SEPARATORS = ("/", ".")
 
 @dataclass(frozen=True)
 class Results:
-    """Where the chunks of one revision lie. Small enough to travel with every task."""
+    """Where the chunks of one snapshot lie. Small enough to travel with every task."""
 
     storage: Storage
     variables: tuple[Variable, ...]
@@ -33,9 +33,9 @@ class Results:
     slot: int
 
     @classmethod
-    def of(cls, storage: Storage, revision: Revision) -> "Results":
-        layout = revision.rows, revision.chunk_rows, revision.ambient_dim, revision.slot
-        return cls(storage, tuple(revision.variables), *layout)
+    def of(cls, storage: Storage, snapshot: Snapshot) -> "Results":
+        layout = snapshot.rows, snapshot.chunk_rows, snapshot.ambient_dim, snapshot.slot
+        return cls(storage, tuple(snapshot.variables), *layout)
 
     def named(self, name: str) -> Variable:
         return next(each for each in self.variables if each.name == name)
@@ -85,5 +85,5 @@ def _crc(data: np.ndarray) -> int:
     return int(google_crc32c.value(data))
 
 
-def chunk_checksums(revision: Revision, chunk: int) -> dict[str, int]:
-    return {name: values[chunk] for name, values in revision.checksums.items()}
+def chunk_checksums(snapshot: Snapshot, chunk: int) -> dict[str, int]:
+    return {name: values[chunk] for name, values in snapshot.checksums.items()}

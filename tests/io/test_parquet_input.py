@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from distkde import read
-from distkde._io.readers import inputs
-from distkde._io.readers import parts as segments
+from distkde._io.readers import inputs, parts
 from distkde._io.readers.parquet import ParquetReader
 
 POINTS = np.random.default_rng(0).random((1000, 3))
@@ -18,7 +17,7 @@ POINTS = np.random.default_rng(0).random((1000, 3))
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(segments, "_MOST_CHUNK_VALUES", 300)
+    monkeypatch.setattr(parts, "_MOST_CHUNK_VALUES", 300)
     monkeypatch.setattr(inputs, "batch_rows", lambda width: 70)
     frame = pd.DataFrame(POINTS, columns=list("xyz"))
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=750)
@@ -41,9 +40,9 @@ def test_large_row_groups_are_split_and_decoded_once(path, monkeypatch):
 
 
 def test_chunks_that_move_between_processes(path, monkeypatch):
-    original = segments._next_chunk
+    original = parts._next_chunk
     monkeypatch.setattr(
-        segments, "_next_chunk", lambda *given: pickle.loads(pickle.dumps(original(*given)))
+        parts, "_next_chunk", lambda *given: pickle.loads(pickle.dumps(original(*given)))
     )
     with dask.config.set(scheduler="sync"):
         assert_array_equal(read(path), POINTS)

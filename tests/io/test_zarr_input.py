@@ -38,7 +38,7 @@ def rows_of(points, weights=None):
     return np.vstack(
         [
             batch
-            for each in opened.segments
+            for each in opened.parts
             for batch in each.batches(*(need.compute() for need in each.needs))
         ]
     )

@@ -10,7 +10,7 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._files.locations import is_url, open_storage
 from distkde._files.retry import retried
-from distkde._io.readers.base import Part, Reader, Rows, Schema, as_columns, decoding
+from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding
 from distkde._io.readers.packing import unpack, unpack_zarr
 from distkde._log import warn
 from distkde._math.jit import Floats
@@ -86,10 +86,10 @@ class ArrayReader(Reader):
     def schema(self) -> Schema:
         return array_schema(self.array.shape, self.array.dtype, self.name)
 
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        block = self.array[part[0] : part[1]]
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+        block = self.array[span[0] : span[1]]
         block = block if isinstance(block, np.ndarray) else np.asarray(block)
-        yield self.numbered(pick_columns(block, columns), part[0])
+        yield self.numbered(pick_columns(block, columns), span[0])
 
 
 @dataclass
@@ -126,10 +126,10 @@ class ZarrReader(ArrayReader):
             "path"
         )
 
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         read = super().read
         with decoding(self.name, "Zarr"):
-            yield from retried(lambda: list(read(part, columns, batch_rows)))()
+            yield from retried(lambda: list(read(span, columns, batch_rows)))()
 
 
 @dataclass
@@ -184,8 +184,8 @@ class NpyReader(Reader):
     def _row_values(self) -> int:
         return self.shape[1] if len(self.shape) == 2 else 1
 
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        (start, stop), width = part, self._row_values
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+        (start, stop), width = span, self._row_values
         with self.open() as file, decoding(self.name, "a NumPy array"):
 
             def values(first: int, count: int) -> np.ndarray:
@@ -218,6 +218,6 @@ class FrameReader(Reader):
             [index for index, dtype in enumerate(dtypes) if is_single(dtype)],
         )
 
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        block = self.frame.iloc[part[0] : part[1], columns]
-        yield self.numbered(block.to_numpy(float, na_value=np.nan), part[0])
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+        block = self.frame.iloc[span[0] : span[1], columns]
+        yield self.numbered(block.to_numpy(float, na_value=np.nan), span[0])

@@ -1,4 +1,4 @@
-"""What every format provides: a table of numbers that can be read in parts."""
+"""What every format provides: a table of numbers that can be read in spans."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,7 @@ from distkde._files.input_file import file_size, open_input
 from distkde._files.retry import is_storage_failure
 from distkde._math.jit import Bools, Floats
 
-Part = tuple[int, int]
+Span = tuple[int, int]
 
 
 class Rows(NamedTuple):
@@ -49,20 +49,20 @@ class Reader(ABC):
     def schema(self) -> Schema:
         """Check the header, and remember what reading needs. Called once, on the client."""
 
-    def settle(self, columns: list[int]) -> None:  # noqa: B027
+    def use_columns(self, columns: list[int]) -> None:  # noqa: B027
         """Finish what depends on which columns are used. Called once, on the client."""
 
-    def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
+    def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
         """Pieces that can be read independently. By default, ranges of rows."""
         assert schema.rows is not None
         return row_ranges(schema.rows, batch_rows)
 
-    def rows_in(self, part: Part) -> int | None:
+    def rows_in(self, span: Span) -> int | None:
         """None if only reading can tell."""
-        return part[1] - part[0]
+        return span[1] - span[0]
 
     @abstractmethod
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]: ...
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]: ...
 
     def numbered(self, values: Floats, first_row: int) -> Rows:
         return Rows(values, lambda index: f"row {first_row + index}")
@@ -81,7 +81,7 @@ class Reader(ABC):
             )
 
 
-def row_ranges(rows: int, step: int) -> list[Part]:
+def row_ranges(rows: int, step: int) -> list[Span]:
     return [(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 

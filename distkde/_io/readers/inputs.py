@@ -1,4 +1,4 @@
-"""Whatever the user passes as points, as inputs that a pipeline can read in segments."""
+"""Whatever the user passes as points, as inputs that a pipeline can read in parts."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,13 +9,13 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._io.readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
-from distkde._io.readers.base import Part, Reader, Rows, Schema, row_ranges
+from distkde._io.readers.base import Reader, Rows, Schema, Span, row_ranges
 from distkde._io.readers.cleaning import Cleaner
 from distkde._io.readers.columns import select
 from distkde._io.readers.files import expand, is_paths, reader_for
 from distkde._io.readers.fingerprints import combine, file_hashers, hash_batch
 from distkde._io.readers.merging import check_one_cloud
-from distkde._io.readers.parts import Segment, batch_lengths
+from distkde._io.readers.parts import Part, batch_lengths
 from distkde._log import log, warn
 from distkde._math.jit import Floats
 from distkde._settings import ReadOptions
@@ -25,7 +25,7 @@ from distkde._settings import ReadOptions
 class Input:
     name: str
     ambient_dim: int
-    segments: list[Segment]
+    parts: list[Part]
     expected_rows: int | None = None
     file_hashers: list[Callable[[], int]] | None = None
     fingerprint: str | None = None
@@ -44,12 +44,12 @@ class Input:
     def warn_of_left_out(self, count: int) -> None:
         _warn_of_left_out(self.name, self.left_out, count)
 
-    def segments_that_warn(self) -> list[Segment]:
+    def parts_that_warn(self) -> list[Part]:
         """For reading that no job follows, which would count the rows that were left out."""
         warning = partial(_warn_of_left_out, self.name, self.left_out)
         return [
             replace(each, batches=partial(_counting_left_out, each.batches, warning))
-            for each in self.segments
+            for each in self.parts
         ]
 
 
@@ -104,23 +104,23 @@ def open_files(
 
 def _weighted(inputs: list[Input], weights: Any, drop_invalid: bool) -> list[Input]:
     """Files with an array of weights. The client holds the array, so it reads the files too."""
-    lengths = iter(batch_lengths([segment for each in inputs for segment in each.segments]))
-    counts = [[sum(next(lengths)) for _ in each.segments] for each in inputs]
+    lengths = iter(batch_lengths([part for each in inputs for part in each.parts]))
+    counts = [[sum(next(lengths)) for _ in each.parts] for each in inputs]
     weights = _checked_weights(weights, sum(map(sum, counts)))
     cleaner = Cleaner("weights", has_weights=True, lonlat=False, drop_invalid=drop_invalid)
     weighted, row = [], 0
     for each, rows in zip(inputs, counts, strict=True):
-        segments, hashes, first = [], [], row
-        for segment, count in zip(each.segments, rows, strict=True):
+        parts, hashes, first = [], [], row
+        for part, count in zip(each.parts, rows, strict=True):
             own = weights[row : row + count]
-            batches = partial(_attach, segment, own, row, cleaner)
-            segments.append(replace(segment, batches=batches, on_client=True, rows=count))
+            batches = partial(_attach, part, own, row, cleaner)
+            parts.append(replace(part, batches=batches, on_client=True, rows=count))
             hashes.append(hash_batch(np.array(own, float)[:, None], row - first))
             row += count
         weighted.append(
             replace(
                 each,
-                segments=segments,
+                parts=parts,
                 expected_rows=sum(rows),
                 is_weighted=True,
                 weights_hash=combine(hashes),
@@ -129,9 +129,9 @@ def _weighted(inputs: list[Input], weights: Any, drop_invalid: bool) -> list[Inp
     return weighted
 
 
-def _attach(segment: Segment, weights: Any, first_row: int, cleaner: Cleaner) -> Iterator[Floats]:
+def _attach(part: Part, weights: Any, first_row: int, cleaner: Cleaner) -> Iterator[Floats]:
     done = 0
-    for batch in segment.batches():
+    for batch in part.batches():
         own = weights[done : done + len(batch)]
         rows = Rows(batch[:, :-1], partial(_row_number, first_row + done), np.isnan(batch[:, 0]))
         yield cleaner(_with_weights(rows, own))
@@ -161,7 +161,7 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         schema.width = max(schema.width, 1)
     selection = select(schema, options, reader.name)
     columns = selection.coordinates + ([] if selection.weight is None else [selection.weight])
-    reader.settle(columns)
+    reader.use_columns(columns)
     is_weighted = weights is not None or selection.weight is not None
     cleaner = Cleaner(reader.name, is_weighted, options.lonlat, options.drop_invalid)
     is_file = not isinstance(reader, ArrayReader | FrameReader)
@@ -170,7 +170,7 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
     return Input(
         reader.name,
         3 if options.lonlat else len(selection.coordinates),
-        _segments(reader, schema, columns, cleaner, weights, is_file),
+        _parts(reader, schema, columns, cleaner, weights, is_file),
         schema.rows,
         file_hashers(reader.name) if is_file else None,
         is_weighted=is_weighted,
@@ -217,38 +217,38 @@ def _is_shared(array: Any) -> bool:
     return _is_dask(array)
 
 
-def _segments(
+def _parts(
     reader: Reader,
     schema: Schema,
     columns: list[int],
     cleaner: Cleaner,
     weights: Any,
     is_file: bool,
-) -> list[Segment]:
+) -> list[Part]:
     step = batch_rows(schema.width if schema.convention == "array" else len(columns))
     array = getattr(reader, "array", None)
     is_shared = is_file or (_is_shared(array) and (weights is None or _is_shared(weights)))
     if is_shared and not is_file and (_is_dask(array) or _is_dask(weights)):
-        return _dask_segments(array, weights, columns, cleaner, step)
+        return _dask_parts(array, weights, columns, cleaner, step)
     if schema.rows is not None and not is_shared:
         step = min(step, max(-(-schema.rows // 8), 2**15))
-    parts = reader.parts(schema, step)
+    spans = reader.spans(schema, step)
     return [
-        Segment(
-            partial(_read_part, reader, part, columns, step, cleaner, weights),
+        Part(
+            partial(_read_span, reader, span, columns, step, cleaner, weights),
             on_client=not is_shared,
-            first_row=part[0],
-            rows=reader.rows_in(part),
+            first_row=span[0],
+            rows=reader.rows_in(span),
         )
-        for part in parts
+        for span in spans
     ]
 
 
-def _read_part(
-    reader: Reader, part: Part, columns: list[int], step: int, cleaner: Cleaner, weights: Any
+def _read_span(
+    reader: Reader, span: Span, columns: list[int], step: int, cleaner: Cleaner, weights: Any
 ) -> Iterator[Floats]:
-    for rows in reader.read(part, columns, step):
-        yield cleaner(_with_weights(rows, None if weights is None else weights[part[0] : part[1]]))
+    for rows in reader.read(span, columns, step):
+        yield cleaner(_with_weights(rows, None if weights is None else weights[span[0] : span[1]]))
 
 
 def _with_weights(rows: Rows, weights: Any) -> Rows:
@@ -257,9 +257,9 @@ def _with_weights(rows: Rows, weights: Any) -> Rows:
     return rows._replace(values=np.hstack([rows.values, pick_columns(np.asanyarray(weights), [0])]))
 
 
-def _dask_segments(
+def _dask_parts(
     array: Any, weights: Any, columns: list[int], cleaner: Cleaner, step: int
-) -> list[Segment]:
+) -> list[Part]:
     import dask.array as da
 
     array = da.asarray(array)
@@ -276,7 +276,7 @@ def _dask_segments(
     ]
     starts = np.cumsum([0, *lengths]).tolist()
     return [
-        Segment(partial(_clean_block, columns, cleaner, start), needs, first_row=start, rows=length)
+        Part(partial(_clean_block, columns, cleaner, start), needs, first_row=start, rows=length)
         for start, length, needs in zip(starts, lengths, zip(*blocks, strict=True), strict=False)
     ]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distkde._io.readers.base import Part, Reader, Rows, Schema, as_columns, decoding
+from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding
 from distkde._io.readers.columns import role
 
 
@@ -35,23 +35,23 @@ class ParquetReader(Reader):
                 single_precision=[i for i, each in enumerate(fields) if each.type == pa.float32()],
             )
 
-    def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
+    def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
         """Ranges of row groups."""
         groups = len(self.group_starts) - 1
         step = max(1, batch_rows * groups // max(schema.rows or 0, 1))
         return [(first, min(first + step, groups)) for first in range(0, groups, step)]
 
-    def rows_in(self, part: Part) -> int | None:
-        return self.group_starts[part[1]] - self.group_starts[part[0]]
+    def rows_in(self, span: Span) -> int | None:
+        return self.group_starts[span[1]] - self.group_starts[span[0]]
 
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         names = [self.fields[index] for index in columns]
         with self.open() as file, decoding(self.name, "Parquet"):
             parquet = pq.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
-            row = self.group_starts[part[0]]
-            for batch in parquet.iter_batches(batch_rows, range(*part), names, use_threads=False):
+            row = self.group_starts[span[0]]
+            for batch in parquet.iter_batches(batch_rows, range(*span), names, use_threads=False):
                 floats = [batch.column(name).cast(pa.float64(), safe=False) for name in names]
                 yield self.numbered(as_columns([np.asarray(each) for each in floats]), row)
                 row += len(batch)
-            if row != self.group_starts[part[1]]:
+            if row != self.group_starts[span[1]]:
                 raise EOFError("it does not hold the rows that its metadata promises")

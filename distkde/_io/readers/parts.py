@@ -1,4 +1,4 @@
-"""Segments of an input, and a Dask array over them."""
+"""Parts of an input, and a Dask array over them."""
 
 import operator
 import uuid
@@ -19,7 +19,7 @@ _CHANGED = "an input no longer has the rows that were counted in it; read it aga
 
 
 @dataclass(frozen=True)
-class Segment:
+class Part:
     """A part of an input that one task reads."""
 
     batches: Callable[..., Iterable[Floats]]
@@ -29,29 +29,29 @@ class Segment:
     rows: int | None = None
 
 
-def batch_lengths(segments: Sequence[Segment]) -> Sequence[list[int]]:
-    """Segments of unknown length are read, to count their rows."""
+def batch_lengths(parts: Sequence[Part]) -> Sequence[list[int]]:
+    """Parts of unknown length are read, to count their rows."""
     return dask.compute(
         *(
             [each.rows] if each.rows is not None else _later("count-rows", _count, each)
-            for each in segments
+            for each in parts
         )
     )
 
 
-def as_dask_array(segments: Sequence[Segment], ambient_dim: int) -> Any:
+def as_dask_array(parts: Sequence[Part], ambient_dim: int) -> Any:
     import dask.array as da
 
     name, step = f"read-{uuid.uuid4().hex}", max(1, _MOST_CHUNK_VALUES // ambient_dim)
     graph: dict[Any, Any] = {}
     chunks: list[int] = []
-    for segment, lengths in zip(segments, batch_lengths(segments), strict=True):
+    for part, lengths in zip(parts, batch_lengths(parts), strict=True):
         rows = sum(lengths)
-        # A segment can only be read from its start, so each chunk goes on from the one before.
+        # A part can only be read from its start, so each chunk goes on from the one before.
         earlier: tuple[Any, ...] = ()
         for start in range(0, rows, step):
             key, stop = (f"decode-{name}", len(chunks)), min(start + step, rows)
-            graph[key] = (partial(_next_chunk, segment, start, stop, stop == rows), *earlier)
+            graph[key] = (partial(_next_chunk, part, start, stop, stop == rows), *earlier)
             graph[name, len(chunks), 0] = (operator.itemgetter(0), key)
             earlier = (key,)
             chunks.append(stop - start)
@@ -65,8 +65,8 @@ def _later(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     return Delayed(key, {key: (partial(function, *arguments),)})
 
 
-def _count(segment: Segment) -> list[int]:
-    return [len(batch) for batch in segment.batches()]
+def _count(part: Part) -> list[int]:
+    return [len(batch) for batch in part.batches()]
 
 
 class _Bookmark:
@@ -80,7 +80,7 @@ class _Bookmark:
 
 
 def _next_chunk(
-    segment: Segment,
+    part: Part,
     start: int,
     stop: int,
     is_last: bool,
@@ -89,7 +89,7 @@ def _next_chunk(
     if earlier and earlier[1].unread:
         row, batches, batch = earlier[1].unread.pop()
     else:
-        row, batches = 0, iter(segment.batches())
+        row, batches = 0, iter(part.batches())
         batch = _next_batch(batches)
     chunk = np.empty((stop - start, batch.shape[1] - 1))
     while True:

@@ -8,7 +8,7 @@ import numpy as np
 from distkde._files.storage import Storage
 from distkde._io.readers.cleaning import to_degrees
 from distkde._store.dataset import stream_rows
-from distkde._store.manifest import Revision, Source, sources_of
+from distkde._store.manifest import Snapshot, Source, sources_of
 
 Columns = dict[str, np.ndarray]
 _BATCH_ROWS = 2**16
@@ -16,19 +16,19 @@ _MEASURES = {1: "length", 2: "area"}
 
 
 @dataclass(frozen=True)
-class Batch:
+class ExportedRows:
     first_row: int
     points: np.ndarray
     results: Columns
 
-    def take(self, rows: slice | np.ndarray) -> "Batch":
-        return Batch(
+    def take(self, rows: slice | np.ndarray) -> "ExportedRows":
+        return ExportedRows(
             self.first_row,
             self.points[rows],
             {name: each[rows] for name, each in self.results.items()},
         )
 
-    def valid(self) -> "Batch":
+    def valid(self) -> "ExportedRows":
         """Without dropped rows, for formats that cannot hold a missing coordinate."""
         return self.take(~np.isnan(self.points[:, 0]))
 
@@ -36,21 +36,21 @@ class Batch:
 @dataclass(frozen=True)
 class Exported:
     storage: Storage
-    revision: Revision
+    snapshot: Snapshot
 
     @property
     def sources(self) -> list[Source]:
-        return sources_of(self.revision.evaluated)
+        return sources_of(self.snapshot.evaluated)
 
     @property
     def axis_names(self) -> list[str]:
-        d = self.revision.ambient_dim
+        d = self.snapshot.ambient_dim
         return list("xyz"[:d]) if d <= 3 else [f"x{axis}" for axis in range(d)]
 
-    def coordinates(self, batch: Batch) -> Columns:
+    def coordinates(self, batch: ExportedRows) -> Columns:
         """Under their original names, and in degrees if they came in degrees."""
         names, points = self.sources[0].columns or self.axis_names, batch.points
-        if self.revision.options.lonlat:
+        if self.snapshot.options.lonlat:
             names, points = (
                 self.sources[0].columns or ["longitude", "latitude"],
                 to_degrees(points).round(11),
@@ -62,13 +62,13 @@ class Exported:
             columns[name] = values
         return columns
 
-    def batches(self) -> Iterator[Batch]:
-        revision, row = self.revision, 0
-        per_unit = f"points_per_{_MEASURES.get(revision.choice.kernel.dim, 'volume')}"
-        for values in stream_rows(self.storage, revision, _BATCH_ROWS):
+    def batches(self) -> Iterator[ExportedRows]:
+        snapshot, row = self.snapshot, 0
+        per_unit = f"points_per_{_MEASURES.get(snapshot.choice.kernel.dim, 'volume')}"
+        for values in stream_rows(self.storage, snapshot, _BATCH_ROWS):
             results = {
                 "density": values["density"],
-                per_unit: values["density"] * revision.totals.weight,
+                per_unit: values["density"] * snapshot.totals.weight,
                 "stderr": values["stderr"],
             }
             for name, array in values.items():
@@ -77,12 +77,12 @@ class Exported:
                 elif name != "points":
                     axes = zip(self.axis_names, array.T, strict=True)
                     results |= {f"{name}_{axis}": column for axis, column in axes}
-            yield Batch(row, values["points"], results)
+            yield ExportedRows(row, values["points"], results)
             row += len(values["points"])
 
-    def source_numbers(self, batch: Batch) -> np.ndarray:
+    def source_numbers(self, batch: ExportedRows) -> np.ndarray:
         stops = np.cumsum([source.rows for source in self.sources])
         return np.searchsorted(stops, batch.first_row + np.arange(len(batch.points)), side="right")
 
-    def xyz(self, batch: Batch) -> np.ndarray:
+    def xyz(self, batch: ExportedRows) -> np.ndarray:
         return np.pad(batch.points, ((0, 0), (0, 3 - batch.points.shape[1])))

@@ -10,7 +10,7 @@ from distkde._io.readers.files import expand
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.writers import tables
 from distkde._io.writers.columns import Exported
-from distkde._store.manifest import Revision, load_result, sources_of
+from distkde._store.manifest import Snapshot, load_result, sources_of
 
 _WRITERS = {".csv": tables.write_csv, ".parquet": tables.write_parquet, ".ply": tables.write_ply}
 
@@ -21,11 +21,11 @@ def export(store: str, output: str, overwrite: bool, moved: Sequence[str]) -> in
     exported, suffix = Exported(storage, load_result(storage)), Path(target).suffix.lower()
     if suffix not in (*_WRITERS, ".las", ".laz"):
         raise InputError(f"{target}: the extension must be .csv, .parquet, .ply, .las or .laz")
-    if suffix in (".ply", ".las", ".laz") and (d := exported.revision.ambient_dim) > 3:
+    if suffix in (".ply", ".las", ".laz") and (d := exported.snapshot.ambient_dim) > 3:
         raise InputError(
             f"{suffix} holds three coordinates, and the points have {d}; export to .csv or .parquet"
         )
-    _check_target(target, exported.revision, overwrite)
+    _check_target(target, exported.snapshot, overwrite)
     with tempfile.TemporaryDirectory(
         prefix=".distkde-", dir=None if is_url(target) else Path(target).parent
     ) as folder:
@@ -37,11 +37,11 @@ def export(store: str, output: str, overwrite: bool, moved: Sequence[str]) -> in
 
             write_las(exported, draft, suffix == ".laz", expand(list(moved)))
         open_storage(target).move_in("", draft)
-    return exported.revision.rows
+    return exported.snapshot.rows
 
 
-def _check_target(target: str, revision: Revision, overwrite: bool) -> None:
-    place, sources = open_storage(target), sources_of(revision.all_layers)
+def _check_target(target: str, snapshot: Snapshot, overwrite: bool) -> None:
+    place, sources = open_storage(target), sources_of(snapshot.all_segments)
     if not is_url(target) and not Path(target).parent.is_dir():
         raise InputError(f"the folder {Path(target).parent} does not exist")
     if not place.exists(""):

@@ -16,7 +16,7 @@ from distkde._io.readers.files import extension
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.readers.las.extra_bytes import DOUBLE, HAS_NO_DATA, UNSIGNED_BYTE, ExtraField
 from distkde._io.readers.las.reader import LasReader
-from distkde._io.writers.columns import Batch, Exported
+from distkde._io.writers.columns import Exported, ExportedRows
 from distkde._io.writers.las_records import Records
 from distkde._log import warn
 from distkde._math.boxes import enclosing
@@ -28,7 +28,7 @@ _READ_POINTS = 200_000
 def write_las(exported: Exported, path: Path, compress: bool, moved: Sequence[str]) -> None:
     first, records = next(exported.batches()), Records()
     if all(extension(source.name) in ("las", "laz") for source in exported.sources):
-        classes = None if exported.revision.query_layers else exported.revision.options.classes
+        classes = None if exported.snapshot.query_segments else exported.snapshot.options.classes
         readers = [LasReader(name, classes) for name in _locate(exported.sources, moved)]
         header = _common_header(readers, records)
         fields = _with_results(_common_fields(readers), first)
@@ -115,7 +115,7 @@ def _common_fields(readers: Sequence[LasReader]) -> list[ExtraField]:
 def _new_header(exported: Exported, records: Records) -> Any:
     header = laspy.LasHeader(point_format=6, version="1.4")
     header.global_encoding.wkt = True  # this point format requires it, CRS or none
-    if exported.revision.options.lonlat:
+    if exported.snapshot.options.lonlat:
         header.scales, header.offsets = np.array([1e-7, 1e-7, 1e-3]), np.zeros(3)
         records.add_crs("EPSG:4326")
         return header
@@ -128,7 +128,7 @@ def _new_header(exported: Exported, records: Records) -> Any:
     return header
 
 
-def _with_results(fields: Sequence[ExtraField], batch: Batch) -> list[ExtraField]:
+def _with_results(fields: Sequence[ExtraField], batch: ExportedRows) -> list[ExtraField]:
     # A source that is itself an export has its earlier results replaced; its weights are its own.
     held = {field.name for field in fields}
     if replaced := sorted(held & set(batch.results) - {"weight"}):
@@ -139,7 +139,7 @@ def _with_results(fields: Sequence[ExtraField], batch: Batch) -> list[ExtraField
     ]
 
 
-def _blank(batch: Batch, header: Any) -> Any:
+def _blank(batch: ExportedRows, header: Any) -> Any:
     record = laspy.ScaleAwarePointRecord.zeros(len(batch.points), header=header)
     for name, values in batch.results.items():
         record.array[name] = (
@@ -149,9 +149,9 @@ def _blank(batch: Batch, header: Any) -> Any:
 
 
 def _new_points(exported: Exported, header: Any) -> Iterator[Any]:
-    for batch in map(Batch.valid, exported.batches()):
+    for batch in map(ExportedRows.valid, exported.batches()):
         record, xyz = _blank(batch, header), exported.xyz(batch)
-        if exported.revision.options.lonlat:
+        if exported.snapshot.options.lonlat:
             xyz = np.pad(to_degrees(xyz), ((0, 0), (0, 1)))
         record.x, record.y, record.z = xyz.T
         record.return_number[:] = record.number_of_returns[:] = 1
@@ -179,7 +179,7 @@ def _kept_points(readers: Sequence[LasReader]) -> Iterator[Any]:
                 yield points if reader.classes is None else points[reader.kept(points)]
 
 
-def _merged(points: Any, batch: Batch, header: Any) -> Any:
+def _merged(points: Any, batch: ExportedRows, header: Any) -> Any:
     record = _blank(batch, header)
     for name in points.array.dtype.names:
         if name not in batch.results or name == "weight":

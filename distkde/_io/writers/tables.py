@@ -55,7 +55,7 @@ def write_parquet(exported: Exported, path: Path) -> None:
 
 
 def write_ply(exported: Exported, path: Path) -> None:
-    count = sum(layer.totals.count for layer in exported.revision.evaluated)
+    count = sum(segment.totals.count for segment in exported.snapshot.evaluated)
     with path.open("wb") as file:
         for batch in exported.batches():
             valid = batch.valid()

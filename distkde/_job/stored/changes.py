@@ -12,10 +12,10 @@ from distkde._math.boxes import BoxTree
 from distkde._math.jit import Bools, Ints
 from distkde._settings import AUTO
 from distkde._store.index import Table
-from distkde._store.manifest import Layer, Request, Revision, Source, sources_of
+from distkde._store.manifest import Request, Segment, Snapshot, Source, sources_of
 
 
-class Carry(NamedTuple):
+class ReusedRange(NamedTuple):
     """A run of rows whose old results can be rescaled."""
 
     start: int
@@ -96,22 +96,22 @@ def lost_inputs(stored: Request, asked: Request) -> bool:
     return None in match(stored.points, asked.points)
 
 
-def reusable_layers(candidates: Sequence[Layer], sources: Sequence[Source]) -> list[Layer]:
-    """Existing layers that together index the first of `sources`, in order."""
-    layers, row, wanted = [], 0, [source.identity for source in sources]
-    for layer in candidates:
-        held = [source.identity for source in layer.sources]
-        if layer.first_row == row and held == wanted[: len(held)]:
-            layers.append(layer)
-            row, wanted = row + layer.rows, wanted[len(held) :]
-    return layers
+def reusable_segments(candidates: Sequence[Segment], sources: Sequence[Source]) -> list[Segment]:
+    """Existing segments that together index the first of `sources`, in order."""
+    segments, row, wanted = [], 0, [source.identity for source in sources]
+    for segment in candidates:
+        held = [source.identity for source in segment.sources]
+        if segment.first_row == row and held == wanted[: len(held)]:
+            segments.append(segment)
+            row, wanted = row + segment.rows, wanted[len(held) :]
+    return segments
 
 
 def _first_rows(sources: Sequence[Source]) -> list[int]:
     return np.cumsum([0, *(source.rows for source in sources)]).tolist()
 
 
-def is_comparable(old: Revision | None, new: Revision) -> bool:
+def is_comparable(old: Snapshot | None, new: Snapshot) -> bool:
     """Whether both come from the same estimator, so that rows far from any change agree."""
     return (
         old is not None
@@ -119,13 +119,13 @@ def is_comparable(old: Revision | None, new: Revision) -> bool:
         and old.options == new.options
         and set(new.names) <= {*old.names, "weight"}
         and old.ambient_dim == new.ambient_dim
-        and bool(old.query_layers) == bool(new.query_layers)
+        and bool(old.query_segments) == bool(new.query_segments)
     )
 
 
-def carried_rows(old: Revision, new: Revision, damaged_chunks: Sequence[int]) -> list[Carry]:
+def reused_rows(old: Snapshot, new: Snapshot, damaged_chunks: Sequence[int]) -> list[ReusedRange]:
     before, after = sources_of(old.evaluated), sources_of(new.evaluated)
-    old_starts, starts, carried = _first_rows(before), _first_rows(after), []
+    old_starts, starts, reused = _first_rows(before), _first_rows(after), []
     for index, position in enumerate(match(before, after)):
         if position is None:
             continue
@@ -135,41 +135,43 @@ def carried_rows(old: Revision, new: Revision, damaged_chunks: Sequence[int]) ->
             chunk = first // old.chunk_rows
             rows = min((chunk + 1) * old.chunk_rows, stop) - first
             if chunk not in damaged_chunks:
-                carried.append(Carry(starts[position] + first - old_starts[index], first, rows))
+                reused.append(
+                    ReusedRange(starts[position] + first - old_starts[index], first, rows)
+                )
             first += rows
-    return sorted(carried)
+    return sorted(reused)
 
 
-def _changed_boxes(old: Revision, new: Revision, tables: dict[str, Table]) -> list[list[float]]:
-    before, after = sources_of(old.layers), sources_of(new.layers)
+def _changed_boxes(old: Snapshot, new: Snapshot, tables: dict[str, Table]) -> list[list[float]]:
+    before, after = sources_of(old.segments), sources_of(new.segments)
     positions = match(before, after)
     changed = [
         source.box for source, position in zip(before, positions, strict=True) if position is None
     ]
     kept, position = set(positions), 0
-    for layer in new.layers:
-        added = [source for at, source in enumerate(layer.sources, position) if at not in kept]
-        position += len(layer.sources)
-        is_all_new = len(added) == len(layer.sources)
+    for segment in new.segments:
+        added = [source for at, source in enumerate(segment.sources, position) if at not in kept]
+        position += len(segment.sources)
+        is_all_new = len(added) == len(segment.sources)
         changed += (
-            tables[layer.id].boxes.tolist() if is_all_new else [source.box for source in added]
+            tables[segment.id].boxes.tolist() if is_all_new else [source.box for source in added]
         )
     return [box for box in changed if box]
 
 
 def stale_blocks(
-    old: Revision, new: Revision, tables: dict[str, Table], carried: Sequence[Carry]
+    old: Snapshot, new: Snapshot, tables: dict[str, Table], reused: Sequence[ReusedRange]
 ) -> Bools:
     """The query blocks within reach of a change, or with rows that have no old result."""
-    boxes = np.vstack([tables[layer.id].boxes for layer in new.evaluated])
-    extents = np.vstack([tables[layer.id].extents for layer in new.evaluated])
+    boxes = np.vstack([tables[segment.id].boxes for segment in new.evaluated])
+    extents = np.vstack([tables[segment.id].extents for segment in new.evaluated])
     is_stale, blocks = np.zeros(len(boxes), bool), BoxTree(boxes)
     for box in _changed_boxes(old, new, tables):
         is_stale[blocks.within(np.array(box), new.choice.kernel.reach)] = True
-    runs = np.array([(-1, 0, 0), *carried])
+    runs = np.array([(-1, 0, 0), *reused])
     earlier = np.cumsum(runs[:, 2]) - runs[:, 2]
 
-    def carried_before(row: Ints) -> Ints:
+    def reused_before(row: Ints) -> Ints:
         run = np.searchsorted(runs[:, 0], row, side="right") - 1
         return earlier[run] + np.minimum(row - runs[run, 0], runs[run, 2])
 
@@ -179,5 +181,5 @@ def stale_blocks(
             near = blocks.within(np.array(source.box), 0)
             first = np.maximum(extents[near, 1], start)
             stop = np.minimum(extents[near, 2] + 1, start + source.rows)
-            is_stale[near] |= carried_before(stop) - carried_before(first) < stop - first
+            is_stale[near] |= reused_before(stop) - reused_before(first) < stop - first
     return is_stale

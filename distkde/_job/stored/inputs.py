@@ -13,39 +13,39 @@ from distkde._files.storage import Storage
 from distkde._io.readers.files import extension, reader_for
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.readers.inputs import Input
-from distkde._io.readers.parts import Segment
+from distkde._io.readers.parts import Part
 from distkde._math.jit import Floats
 from distkde._settings import ReadOptions
-from distkde._store.manifest import Layer, Revision, Source, sources_of
+from distkde._store.manifest import Segment, Snapshot, Source, sources_of
 from distkde._store.results import Results, chunk_checksums
 
 
-def stored_inputs(storage: Storage, revision: Revision, layers: list[Layer]) -> list[Input]:
+def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment]) -> list[Input]:
     """They carry their fingerprints, so they are read only if their index cannot be reused."""
-    results, inputs, start = Results.of(storage, revision), [], 0
-    for source in sources_of(layers):
+    results, inputs, start = Results.of(storage, snapshot), [], 0
+    for source in sources_of(segments):
         stop = start + source.rows
-        if layers is revision.evaluated:
+        if segments is snapshot.evaluated:
             chunks = range(start // results.chunk_rows, -(-stop // results.chunk_rows))
             readers = [
-                partial(_read, results, chunk, chunk_checksums(revision, chunk), start, stop)
+                partial(_read, results, chunk, chunk_checksums(snapshot, chunk), start, stop)
                 for chunk in chunks
             ]
         else:
             readers = [partial(_refuse, storage.root, source.name)]
-        crs, unit = _labels(source) if revision.format_version == 1 else (source.crs, source.unit)
+        crs, unit = _labels(source) if snapshot.format_version == 1 else (source.crs, source.unit)
         inputs.append(
             Input(
                 source.name,
                 source.ambient_dim,
-                [Segment(reader) for reader in readers],
+                [Part(reader) for reader in readers],
                 source.rows,
                 fingerprint=source.fingerprint,
                 is_weighted=source.is_weighted,
                 columns=source.columns,
                 crs=crs,
                 vertical_crs=source.vertical_crs,
-                unit="km" if revision.options.lonlat else unit,
+                unit="km" if snapshot.options.lonlat else unit,
             )
         )
         start = stop

@@ -4,28 +4,28 @@ from dataclasses import dataclass, field, replace
 
 from distkde._files.storage import Storage
 from distkde._io.readers.inputs import Input
-from distkde._io.readers.parts import Segment
+from distkde._io.readers.parts import Part
 from distkde._job.read import as_source
 from distkde._job.stored.changes import refuse_changes, stored_order
 from distkde._job.stored.inputs import stored_inputs
 from distkde._log import log, warn
 from distkde._settings import ReadOptions, Settings
-from distkde._store.manifest import Manifest, Request, Revision, Source, sources_of
+from distkde._store.manifest import Manifest, Request, Snapshot, Source, sources_of
 
 
 @dataclass
-class Order:
+class JobSpec:
     settings: Settings
     options: ReadOptions
     inputs: list[Input]
     queries: list[Input] = field(default_factory=list)
     overwrite: bool = False
     is_append: bool = False  # `inputs` add to those in the store
-    donor: tuple[Storage, Revision] | None = None  # a store whose index holds `inputs`
+    donor: tuple[Storage, Snapshot] | None = None  # a store whose index holds `inputs`
 
     @property
-    def segments(self) -> list[Segment]:
-        return [segment for each in self.inputs + self.queries for segment in each.segments]
+    def parts(self) -> list[Part]:
+        return [part for each in self.inputs + self.queries for part in each.parts]
 
     @property
     def request(self) -> Request:
@@ -35,14 +35,14 @@ class Order:
         return Request(self.settings, self.options, points, queries)
 
 
-def reconcile(order: Order, storage: Storage, manifest: Manifest) -> Order:
+def reconcile(order: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
     """Refuse what would change the stored result, and keep known inputs in stored order."""
     old = manifest.result
     if order.is_append and old:
-        held = sources_of(old.layers)
+        held = sources_of(old.segments)
         new = [each for each in order.inputs if _is_new(as_source(each), held, storage.root)]
-        points = stored_inputs(storage, old, old.layers) + new
-        queries = stored_inputs(storage, old, old.query_layers)
+        points = stored_inputs(storage, old, old.segments) + new
+        queries = stored_inputs(storage, old, old.query_segments)
         order = replace(order, settings=old.settings, inputs=points, queries=queries)
     stored, asked = old.request if old else manifest.pending, order.request
     if not stored or order.overwrite:

@@ -25,7 +25,7 @@ def store_status(storage: Storage, verify: bool, progress: Progress) -> dict[str
         state = "updating" if manifest.pending else "unpublished" if hidden else "complete"
         if verify:
             with open_executor(progress) as executor:
-                damaged = find_damage(storage, result, result.all_layers, executor).keys
+                damaged = find_damage(storage, result, result.all_segments, executor).keys
             damaged += hidden
     return status | {
         "state": "damaged" if damaged else state,

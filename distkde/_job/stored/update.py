@@ -1,4 +1,4 @@
-"""Computing a new revision of a store's result: the stale blocks afresh, the rest rescaled."""
+"""Computing a new snapshot of a store's result: the stale blocks afresh, the rest rescaled."""
 
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -10,15 +10,15 @@ from distkde._job import parameters as choosing
 from distkde._job.evaluate import QueryBlock, as_cells, as_points
 from distkde._job.read import Blocks
 from distkde._job.stored import changes
-from distkde._job.stored.write import Assembler, ChunkOf, Earlier, carried_by_chunk
+from distkde._job.stored.write import Assembler, ChunkOf, Earlier, reused_by_chunk
 from distkde._math.jit import Ints
 from distkde._runtime.checkpoints import Checkpoints
-from distkde._runtime.executor import Step
+from distkde._runtime.executor import Task
 from distkde._runtime.shuffle import Shuffle
 from distkde._store.attributes import table_width
 from distkde._store.frames import digest
 from distkde._store.index import Shelf, Table
-from distkde._store.manifest import Revision
+from distkde._store.manifest import Snapshot
 from distkde._store.results import Results, chunk_checksums
 
 
@@ -26,41 +26,41 @@ from distkde._store.results import Results, chunk_checksums
 class Update:
     """What is left to do to get from `old` to `new`. A fresh run is an update from nothing."""
 
-    old: Revision | None
-    new: Revision
+    old: Snapshot | None
+    new: Snapshot
     points: Blocks
     queries: Blocks
     stale: Ints
-    carried: list[changes.Carry]
+    reused: list[changes.ReusedRange]
 
     @classmethod
     def plan(
         cls,
-        old: Revision | None,
-        new: Revision,
+        old: Snapshot | None,
+        new: Snapshot,
         tables: dict[str, Table],
         damaged_chunks: list[int],
     ) -> "Update":
-        points, queries = Blocks.of(new.layers, tables), Blocks.of(new.evaluated, tables)
-        stale, carried = np.arange(len(queries.keys)), []
+        points, queries = Blocks.of(new.segments, tables), Blocks.of(new.evaluated, tables)
+        stale, reused = np.arange(len(queries.keys)), []
         if old and changes.is_comparable(old, new):
-            carried = changes.carried_rows(old, new, damaged_chunks)
-            stale = np.flatnonzero(changes.stale_blocks(old, new, tables, carried))
+            reused = changes.reused_rows(old, new, damaged_chunks)
+            stale = np.flatnonzero(changes.stale_blocks(old, new, tables, reused))
         if len(stale) == len(queries.keys):
-            carried = []
-        layers = (
-            [[layer.id, layer.block_size] for layer in new.layers],
-            [layer.id for layer in new.query_layers],
+            reused = []
+        segments = (
+            [[segment.id, segment.block_size] for segment in new.segments],
+            [segment.id for segment in new.query_segments],
         )
         identity = [
             asdict(new.choice.kernel),
             new.choice.method,
-            layers,
+            segments,
             stale.tolist(),
             new.chunk_rows,
             table_width(new.ambient_dim),
         ]
-        return cls(old, replace(new, id=digest(identity)), points, queries, stale, carried)
+        return cls(old, replace(new, id=digest(identity)), points, queries, stale, reused)
 
     @property
     def stale_rows(self) -> int:
@@ -78,7 +78,7 @@ class Update:
             Shuffle.levels_for(new.chunks),
         )
         receipts = self._estimate(checkpoints, shuffle)
-        computed = checkpoints.steps_run
+        computed = checkpoints.tasks_run
         if sum(sum(receipt["sent"]) for receipt in receipts) != self.stale_rows:
             raise RuntimeError("rows were lost between the index and the results")
         slices = shuffle.deliver(
@@ -89,7 +89,9 @@ class Update:
 
     def _estimate(self, checkpoints: Checkpoints, shuffle: Shuffle) -> list[dict]:
         choice, executor, queries = self.new.choice, checkpoints.executor, self.queries
-        estimator = choosing.estimator_for(choice, self.new.ambient_dim, not self.new.query_layers)
+        estimator = choosing.estimator_for(
+            choice, self.new.ambient_dim, not self.new.query_segments
+        )
         is_broadcast = choice.strategy == "broadcast"
         shelf = Shelf(
             checkpoints.storage, executor.job, np.inf if is_broadcast else costs.CACHE_BYTES
@@ -101,7 +103,7 @@ class Update:
             if is_broadcast:
                 costs.check_broadcast(references.nbytes, executor.resources)
 
-        def step(run: int) -> Step:
+        def step(run: int) -> Task:
             block = self.stale[run]
             task = QueryBlock(
                 shelf,
@@ -121,19 +123,19 @@ class Update:
         assembler = Assembler(
             Results.of(storage, new), shuffle, new.choice.kernel, new.totals, lock
         )
-        carried = carried_by_chunk(self.carried, new.chunk_rows, new.chunks)
+        reused = reused_by_chunk(self.reused, new.chunk_rows, new.chunks)
         previous = (Results.of(storage, old), old.totals) if old else None
 
-        def step(chunk: int) -> Step:
+        def step(chunk: int) -> Task:
             earlier = None
-            if old and previous and carried[chunk]:
-                sources = {carry.old_start // old.chunk_rows for carry in carried[chunk]}
+            if old and previous and reused[chunk]:
+                sources = {carry.old_start // old.chunk_rows for carry in reused[chunk]}
                 earlier = Earlier(
                     *previous,
-                    carried[chunk],
+                    reused[chunk],
                     {each: chunk_checksums(old, each) for each in sources},
                 )
-            return Step("write-results", partial(assembler, chunk, slices[chunk], earlier))
+            return Task("write-results", partial(assembler, chunk, slices[chunk], earlier))
 
         # Never resumed: another job may have used the spare slot since.
         checksums = checkpoints.run("write-results", new.chunks, step, resume=False)

@@ -9,8 +9,8 @@ from distkde._errors import DamagedStoreError
 from distkde._files.storage import Storage
 from distkde._runtime.executor import Executor
 from distkde._store.frames import read_document, read_matrices
-from distkde._store.index import data_keys, layer_key
-from distkde._store.manifest import Layer, Revision
+from distkde._store.index import data_keys, segment_key
+from distkde._store.manifest import Segment, Snapshot
 from distkde._store.results import Results, chunk_checksums
 
 _KEYS_PER_TASK = 16
@@ -19,14 +19,14 @@ _KEYS_PER_TASK = 16
 @dataclass
 class Damage:
     chunks: list[int] = field(default_factory=list)
-    layers: list[str] = field(default_factory=list)
+    segments: list[str] = field(default_factory=list)
     keys: list[str] = field(default_factory=list)
 
 
 def find_damage(
-    storage: Storage, result: Revision | None, layers: Sequence[Layer], executor: Executor
+    storage: Storage, result: Snapshot | None, segments: Sequence[Segment], executor: Executor
 ) -> Damage:
-    """Reads every chunk of the result and every block of the layers."""
+    """Reads every chunk of the result and every block of the segments."""
     damage = Damage()
     checks: list[tuple[list[Any], Any, Callable[[], list[str]]]] = []
     for chunk in range(result.chunks) if result else ():
@@ -35,13 +35,13 @@ def find_damage(
             _bad_chunks, Results.of(storage, result), chunk, chunk_checksums(result, chunk)
         )
         checks.append((damage.chunks, chunk, check))
-    for layer in layers:
-        keys = [layer_key(layer.id), *data_keys(layer)]
+    for segment in segments:
+        keys = [segment_key(segment.id), *data_keys(segment)]
         for first in range(0, len(keys), _KEYS_PER_TASK):
             checks.append(
                 (
-                    damage.layers,
-                    layer.id,
+                    damage.segments,
+                    segment.id,
                     partial(_bad_keys, storage, keys[first : first + _KEYS_PER_TASK]),
                 )
             )

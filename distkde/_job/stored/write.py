@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from distkde._job.evaluate import rows_of
-from distkde._job.stored.changes import Carry
+from distkde._job.stored.changes import ReusedRange
 from distkde._math.jit import Floats, Ints
 from distkde._math.paper.kernel import Kernel
 from distkde._math.totals import Totals
@@ -34,16 +34,18 @@ class Earlier:
 
     results: Results
     totals: Totals
-    carried: Sequence[Carry]
+    reused: Sequence[ReusedRange]
     checksums: dict[int, dict[str, int]]  # of the old chunks
 
 
-def carried_by_chunk(carried: Sequence[Carry], chunk_rows: int, chunks: int) -> list[list[Carry]]:
-    by_chunk: list[list[Carry]] = [[] for _ in range(chunks)]
-    for start, old_start, rows in carried:
+def reused_by_chunk(
+    reused: Sequence[ReusedRange], chunk_rows: int, chunks: int
+) -> list[list[ReusedRange]]:
+    by_chunk: list[list[ReusedRange]] = [[] for _ in range(chunks)]
+    for start, old_start, rows in reused:
         while rows:
             taken = min(rows, chunk_rows - start % chunk_rows)
-            by_chunk[start // chunk_rows].append(Carry(start, old_start, taken))
+            by_chunk[start // chunk_rows].append(ReusedRange(start, old_start, taken))
             start, old_start, rows = start + taken, old_start + taken, rows - taken
     return by_chunk
 
@@ -81,8 +83,8 @@ class Assembler:
     def _is_one_old_chunk(self, chunk: int, earlier: Earlier) -> bool:
         old, size = earlier.results, self.results.chunk_rows
         is_alike = (old.chunk_rows, old.variables) == (size, self.results.variables)
-        is_in_place = all(carry.start == carry.old_start for carry in earlier.carried)
-        return is_alike and is_in_place and sum(carry.rows for carry in earlier.carried) == size
+        is_in_place = all(carry.start == carry.old_start for carry in earlier.reused)
+        return is_alike and is_in_place and sum(carry.rows for carry in earlier.reused) == size
 
     def _rescale_chunk(self, chunk: int, earlier: Earlier) -> dict[str, int]:
         """Far from any change, densities are rescaled and the other variables are not rewritten."""
@@ -105,9 +107,9 @@ class Assembler:
     ) -> None:
         old = earlier.results
         for old_chunk, group in groupby(
-            earlier.carried, lambda each: each.old_start // old.chunk_rows
+            earlier.reused, lambda each: each.old_start // old.chunk_rows
         ):
-            factors, carried = self._factors(earlier, old_chunk), list(group)
+            factors, reused = self._factors(earlier, old_chunk), list(group)
             for each, array in values.items():
                 if each.name in (checksums := earlier.checksums[old_chunk]):
                     before = old.read(each, old_chunk, checksums[each.name])
@@ -115,7 +117,7 @@ class Assembler:
                     before = np.ones(old.chunk_rows)
                 if each.rescales_as:
                     before *= factors[each.rescales_as]
-                for start, old_start, rows in carried:
+                for start, old_start, rows in reused:
                     array[start - first_row :][:rows] = before[old_start % old.chunk_rows :][:rows]
 
 

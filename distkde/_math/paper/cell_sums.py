@@ -1,17 +1,17 @@
-"""Both passes for one query, over the cells on a bench.
+"""Both passes for one query, over the cells in a buffer.
 
-Lane 0 holds weights, then come centroids, covariances, the number of points kept, and scratch.
+Column 0 holds weights, then come centroids, covariances, the number of points kept, and scratch.
 Lengths are in bandwidths. The kernel is expanded to second order about each centroid.
 """
 
 import math
 
 from distkde._math.jit import Axes, Floats, Ints, Singles, inline
-from distkde._math.paper.gather import LANE, moment_lanes
+from distkde._math.paper.gather import COLUMN, moment_columns
 from distkde._math.paper.kernel import Scales
 from distkde._math.simd import (
     SINGLES,
-    Pack,
+    Vector,
     clip,
     exp2_to_1e5,
     if_at_most,
@@ -31,40 +31,40 @@ _LARGEST_SQUARED_RADIUS = 70.0
 
 
 @inline
-def _lane(bench: Singles, lane: int, slot: int) -> Pack:
-    return load(bench, lane * LANE + slot)
+def _column(buffer: Singles, column: int, at: int) -> Vector:
+    return load(buffer, column * COLUMN + at)
 
 
 @inline
-def _offset(bench: Singles, slot: int, query: Singles, axis: int) -> Pack:
-    return _lane(bench, 1 + axis, slot) - query[axis]
+def _offset(buffer: Singles, at: int, query: Singles, axis: int) -> Vector:
+    return _column(buffer, 1 + axis, at) - query[axis]
 
 
 @inline
-def _covariance(d: int, bench: Singles, slot: int, row: int, column: int) -> Pack:
+def _covariance(d: int, buffer: Singles, at: int, row: int, column: int) -> Vector:
     high, low = max(row, column), min(row, column)
-    return _lane(bench, 1 + d + high * (high + 1) // 2 + low, slot)
+    return _column(buffer, 1 + d + high * (high + 1) // 2 + low, at)
 
 
 @inline
-def _shape(d: int, bench: Singles, slot: int, query: Singles) -> tuple[Pack, Pack, Pack]:
-    """For offset u and covariance C: |u|², the trace of C, and uᵀCu. Leaves Cu in d lanes."""
-    distance2 = trace = radial = zeros(bench)
+def _shape(d: int, buffer: Singles, at: int, query: Singles) -> tuple[Vector, Vector, Vector]:
+    """For offset u and covariance C: |u|², the trace of C, and uᵀCu. Leaves Cu in d columns."""
+    distance2 = trace = radial = zeros(buffer)
     for axis in range(d):
-        stretch = zeros(bench)
+        stretch = zeros(buffer)
         for other in range(d):
-            stretch += _covariance(d, bench, slot, axis, other) * _offset(bench, slot, query, other)
-        store(bench, (moment_lanes(d) + 3 + axis) * LANE + slot, stretch)
-        offset = _offset(bench, slot, query, axis)
+            stretch += _covariance(d, buffer, at, axis, other) * _offset(buffer, at, query, other)
+        store(buffer, (moment_columns(d) + 3 + axis) * COLUMN + at, stretch)
+        offset = _offset(buffer, at, query, axis)
         distance2 += offset * offset
-        trace += _covariance(d, bench, slot, axis, axis)
+        trace += _covariance(d, buffer, at, axis, axis)
         radial += offset * stretch
     return distance2, trace, radial
 
 
 @inline
-def _stretch(d: int, bench: Singles, slot: int, axis: int) -> Pack:
-    return _lane(bench, moment_lanes(d) + 3 + axis, slot)
+def _stretch(d: int, buffer: Singles, at: int, axis: int) -> Vector:
+    return _column(buffer, moment_columns(d) + 3 + axis, at)
 
 
 @inline
@@ -75,7 +75,7 @@ def _radius2(scales: Scales) -> float:
 @inline
 def add_cell_moments(
     axes: Axes,
-    bench: Singles,
+    buffer: Singles,
     count: int,
     query: Singles,
     scales: Scales,
@@ -84,55 +84,55 @@ def add_cell_moments(
 ) -> None:
     """Add S0, S1 and the lower triangle of S2, in the units of the points and of `weight`."""
     d, radius2 = len(axes), _radius2(scales)
-    central, averaged = moment_lanes(d) + 1, moment_lanes(d) + 2
-    accumulated = zeros(bench)
-    for slot in range(0, count, SINGLES):
-        distance2, trace, radial = _shape(d, bench, slot, query)
-        k = load(bench, slot) * if_at_most(distance2, radius2, exp2_to_1e5(distance2 * _DECAY))
+    central, averaged = moment_columns(d) + 1, moment_columns(d) + 2
+    accumulated = zeros(buffer)
+    for at in range(0, count, SINGLES):
+        distance2, trace, radial = _shape(d, buffer, at, query)
+        k = load(buffer, at) * if_at_most(distance2, radius2, exp2_to_1e5(distance2 * _DECAY))
         mean_k = k * (1.0 + 2.0 * radial - trace)
-        store(bench, central * LANE + slot, k)
-        store(bench, averaged * LANE + slot, mean_k)
+        store(buffer, central * COLUMN + at, k)
+        store(buffer, averaged * COLUMN + at, mean_k)
         accumulated += mean_k
     sums[0] += total(accumulated) * weight
     for axis in range(d):
-        accumulated = zeros(bench)
-        for slot in range(0, count, SINGLES):
-            accumulated += _lane(bench, averaged, slot) * _offset(bench, slot, query, axis)
-            accumulated -= 2.0 * _lane(bench, central, slot) * _stretch(d, bench, slot, axis)
+        accumulated = zeros(buffer)
+        for at in range(0, count, SINGLES):
+            accumulated += _column(buffer, averaged, at) * _offset(buffer, at, query, axis)
+            accumulated -= 2.0 * _column(buffer, central, at) * _stretch(d, buffer, at, axis)
         sums[1 + axis] += total(accumulated) * weight * scales.bandwidth
     for axis in range(d if len(sums) > 1 + d else 0):
         for other in range(axis + 1):
-            accumulated = zeros(bench)
-            for slot in range(0, count, SINGLES):
+            accumulated = zeros(buffer)
+            for at in range(0, count, SINGLES):
                 first, second = (
-                    _offset(bench, slot, query, axis),
-                    _offset(bench, slot, query, other),
+                    _offset(buffer, at, query, axis),
+                    _offset(buffer, at, query, other),
                 )
-                pull = first * _stretch(d, bench, slot, other)
-                pull += second * _stretch(d, bench, slot, axis)
-                spread = _covariance(d, bench, slot, axis, other) - 2.0 * pull
-                accumulated += _lane(bench, averaged, slot) * first * second
-                accumulated += _lane(bench, central, slot) * spread
+                pull = first * _stretch(d, buffer, at, other)
+                pull += second * _stretch(d, buffer, at, axis)
+                spread = _covariance(d, buffer, at, axis, other) - 2.0 * pull
+                accumulated += _column(buffer, averaged, at) * first * second
+                accumulated += _column(buffer, central, at) * spread
             sums[1 + d + axis * d + other] += total(accumulated) * weight * scales.bandwidth**2
 
 
 @inline
 def _cut(
-    d: int, bench: Singles, slot: int, query: Singles, direction: Singles, limit: float
-) -> tuple[Pack, Pack, Pack]:
+    d: int, buffer: Singles, at: int, query: Singles, direction: Singles, limit: float
+) -> tuple[Vector, Vector, Vector]:
     """Where the cut crosses each cell (-1 to 1), the share it keeps, and that share's tilt.
 
     The part that is kept lies off the centroid, where the kernel differs: the tilt corrects for it.
     """
-    along = mixed = straight = quartic = skew = zeros(bench)
+    along = mixed = straight = quartic = skew = zeros(buffer)
     for axis in range(d):
-        along += _offset(bench, slot, query, axis) * direction[axis]
-        mixed += _stretch(d, bench, slot, axis) * direction[axis]
-        part = _covariance(d, bench, slot, axis, axis) * (direction[axis] * direction[axis])
+        along += _offset(buffer, at, query, axis) * direction[axis]
+        mixed += _stretch(d, buffer, at, axis) * direction[axis]
+        part = _covariance(d, buffer, at, axis, axis) * (direction[axis] * direction[axis])
         straight, quartic = straight + part, quartic + part * part
         for other in range(axis):
             both = direction[axis] * direction[other]
-            skew += _covariance(d, bench, slot, axis, other) * (both + both)
+            skew += _covariance(d, buffer, at, axis, other) * (both + both)
     per_half_width = 1.0 / sqrt(clip(5.0 * (straight + skew), 1e-9, 1e9))
     position = (limit - along) * per_half_width
     # Seen along one of its sides a box is flat; seen from a corner it is nearly a parabola.
@@ -147,7 +147,7 @@ def _cut(
 @inline
 def cell_cut_sums(
     axes: Axes,
-    bench: Singles,
+    buffer: Singles,
     count: int,
     query: Singles,
     direction: Singles,
@@ -160,19 +160,19 @@ def cell_cut_sums(
     Those are marked for `list_opened`: they matter, are crossed by the cut, and have their points.
     """
     d, radius2, blunt = len(axes), _radius2(scales), 1 / scales.ratio**2
-    kept, tolerated2 = moment_lanes(d), (_TOLERATED_NOISE * uncut) ** 2
+    kept, tolerated2 = moment_columns(d), (_TOLERATED_NOISE * uncut) ** 2
     wide_influence = blunt / (2 + 4 * limit**2)
-    narrow_sum = wide_sum = opened_sum = zeros(bench)
-    for slot in range(0, count, SINGLES):
-        distance2, trace, radial = _shape(d, bench, slot, query)
-        position, share, tilt = _cut(d, bench, slot, query, direction, limit)
+    narrow_sum = wide_sum = opened_sum = zeros(buffer)
+    for at in range(0, count, SINGLES):
+        distance2, trace, radial = _shape(d, buffer, at, query)
+        position, share, tilt = _cut(d, buffer, at, query, direction, limit)
         narrow = if_at_most(distance2, radius2, exp2_to_1e5(distance2 * _DECAY))
         wide = if_at_most(distance2, radius2 / blunt, exp2_to_1e5(distance2 * (_DECAY * blunt)))
-        weight, points = load(bench, slot), _lane(bench, kept, slot)
+        weight, points = load(buffer, at), _column(buffer, kept, at)
         stake = weight * (narrow + wide_influence * wide)
         opened = if_at_most(points * tolerated2, stake * stake, if_at_most(1.0, points, weight))
         opened = if_at_most(position * position, 1.0, opened)
-        store(bench, (kept + 1) * LANE + slot, opened)
+        store(buffer, (kept + 1) * COLUMN + at, opened)
         opened_sum += opened
         weight -= opened
         wide_sum += weight * wide * (share + blunt * (share * (2 * blunt * radial - trace) + tilt))
@@ -181,13 +181,13 @@ def cell_cut_sums(
 
 
 @inline
-def list_opened(axes: Axes, bench: Singles, nodes: Ints, opened: Ints) -> int:
-    marks, count = (moment_lanes(len(axes)) + 1) * LANE, 0
+def list_opened(axes: Axes, buffer: Singles, nodes: Ints, opened: Ints) -> int:
+    marks, count = (moment_columns(len(axes)) + 1) * COLUMN, 0
     for first in range(0, len(nodes), SINGLES):
-        if total(load(bench, marks + first)) > 0:
-            for slot in range(first, min(first + SINGLES, len(nodes))):
-                opened[count] = nodes[slot]
-                count += bench[marks + slot] > 0
+        if total(load(buffer, marks + first)) > 0:
+            for at in range(first, min(first + SINGLES, len(nodes))):
+                opened[count] = nodes[at]
+                count += buffer[marks + at] > 0
     return count
 
 
@@ -196,7 +196,7 @@ def list_outward(
     axes: Axes,
     tree: Tree,
     nodes: Ints,
-    bench: Singles,
+    buffer: Singles,
     query: Floats,
     direction: Floats,
     bandwidth: float,
@@ -207,8 +207,8 @@ def list_outward(
     Returns -1 if such a cell has not kept its points: they are so many that one will.
     """
     d, count = len(axes), 0
-    for slot in range(len(nodes)):
-        node, distance2, furthest = nodes[slot], 0.0, 0.0
+    for at in range(len(nodes)):
+        node, distance2, furthest = nodes[at], 0.0, 0.0
         for axis in range(d):
             low, high = (
                 tree.boxes[node, axis] - query[axis],
@@ -216,9 +216,9 @@ def list_outward(
             )
             distance2 += max(low, -high, 0.0) ** 2
             furthest += max(low * direction[axis], high * direction[axis])
-        if distance2 > bandwidth**2 or furthest < 0 or bench[slot] == 0:
+        if distance2 > bandwidth**2 or furthest < 0 or buffer[at] == 0:
             continue
-        if bench[moment_lanes(d) * LANE + slot] > 0:
+        if buffer[moment_columns(d) * COLUMN + at] > 0:
             opened[count] = node
             count += 1
         elif _reaches_outward(d, tree.moments[node], query, direction):
@@ -229,10 +229,10 @@ def list_outward(
 @inline
 def _reaches_outward(d: int, moments: Floats, query: Floats, direction: Floats) -> bool:
     """Whether three standard deviations from the centroid is on the outer side."""
-    along, variance, lane = 0.0, 0.0, 1 + d
+    along, variance, column = 0.0, 0.0, 1 + d
     for axis in range(d):
         along += (moments[1 + axis] - query[axis]) * direction[axis]
         for other in range(axis + 1):
-            variance += moments[lane] * direction[axis] * direction[other] * (1 + (other < axis))
-            lane += 1
+            variance += moments[column] * direction[axis] * direction[other] * (1 + (other < axis))
+            column += 1
     return along >= 0 or along * along <= 9 * variance

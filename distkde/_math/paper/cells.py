@@ -95,7 +95,7 @@ def _measure(axes: Axes, records: Floats, moments: Floats) -> None:
         weight += records[index, d]
     moments[0] = weight
     per_weight = 1 / weight if weight > 0 else 0.0
-    lane = 1 + d
+    column = 1 + d
     for axis in range(d):
         # Offsets from a member keep the centroid of identical points exact.
         total = 0.0
@@ -107,8 +107,8 @@ def _measure(axes: Axes, records: Floats, moments: Floats) -> None:
             for index in range(len(records)):
                 offset = records[index, axis] - moments[1 + axis]
                 total += records[index, d] * offset * (records[index, other] - moments[1 + other])
-            moments[lane] = total * per_weight
-            lane += 1
+            moments[column] = total * per_weight
+            column += 1
 
 
 @jit
@@ -117,15 +117,15 @@ def _combine(axes: Axes, moments: Floats, parent: int, left: int, right: int) ->
     weight = moments[left, 0] + moments[right, 0]
     share = moments[right, 0] / weight if weight > 0 else 0.0
     moments[parent, 0] = weight
-    lane = 1 + d
+    column = 1 + d
     for axis in range(d):
         step = moments[right, 1 + axis] - moments[left, 1 + axis]
         moments[parent, 1 + axis] = moments[left, 1 + axis] + share * step
         for other in range(axis + 1):
             between = step * (moments[right, 1 + other] - moments[left, 1 + other])
-            within = (1 - share) * moments[left, lane] + share * moments[right, lane]
-            moments[parent, lane] = within + share * (1 - share) * between
-            lane += 1
+            within = (1 - share) * moments[left, column] + share * moments[right, column]
+            moments[parent, column] = within + share * (1 - share) * between
+            column += 1
 
 
 @inline

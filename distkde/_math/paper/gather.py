@@ -1,6 +1,6 @@
-"""Finding what lies near a tile of queries, and laying it out to be loaded in packs.
+"""Finding what lies near a tile of queries, and laying it out to be loaded in vectors.
 
-A *bench* is a flat scratch array holding one lane of `LANE` floats per quantity.
+A *column buffer* is a flat scratch array holding one column of `COLUMN` floats per quantity.
 """
 
 from distkde._math.jit import Axes, Floats, Ints, Singles, inline, signed, unsigned
@@ -9,7 +9,7 @@ from distkde._math.simd import DOUBLES, SINGLES
 from distkde._math.tree import NEXT, START, STOP, Tree, diameter2, gap2
 
 # Small enough for the first-level cache, and no multiple of the page size.
-LANE = 800
+COLUMN = 800
 # The diameter of a cell, in bandwidths.
 CELL_DIAMETER = 0.55
 # Cells too crowded to keep their points have smaller cells inside, for queries close by.
@@ -83,24 +83,26 @@ def find_nodes(
 
 
 @inline
-def _pad(bench: Floats | Singles, lanes: int, weight_lane: int, count: int, pack: int) -> int:
-    """Fill the last pack with weightless copies of the first entry."""
-    padded = (count + pack - 1) // pack * pack
-    for lane in range(lanes):
-        filler = 0.0 if lane == weight_lane else bench[lane * LANE]
-        for slot in range(count, padded):
-            bench[unsigned(lane * LANE + slot)] = filler
+def _pad(
+    buffer: Floats | Singles, columns: int, weight_column: int, count: int, vector: int
+) -> int:
+    """Fill the last vector with weightless copies of the first entry."""
+    padded = (count + vector - 1) // vector * vector
+    for column in range(columns):
+        filler = 0.0 if column == weight_column else buffer[column * COLUMN]
+        for at in range(count, padded):
+            buffer[unsigned(column * COLUMN + at)] = filler
     return padded
 
 
 @inline
 def gather_points(
-    axes: Axes, tree: Tree, nodes: Ints, done: int, box: Floats, reach2: float, bench: Floats
+    axes: Axes, tree: Tree, nodes: Ints, done: int, box: Floats, reach2: float, buffer: Floats
 ) -> tuple[int, int]:
-    """Fill one lane per record column from nodes[done:]. Returns the new `done` and the count."""
+    """Fill one column per record column from nodes[done:]. Returns the new `done` and the count."""
     d = len(axes)
     records, links = tree.records, tree.links
-    count, capacity = unsigned(0), min(LANE, max(_CACHED_VALUES // d, 4 * _SPAN))
+    count, capacity = unsigned(0), min(COLUMN, max(_CACHED_VALUES // d, 4 * _SPAN))
     while done < len(nodes):
         start, stop = links[nodes[done], START], links[nodes[done], STOP]
         if signed(count) + stop - start > capacity:
@@ -111,37 +113,37 @@ def gather_points(
                 value = records[index, axis]
                 gap = value - min(max(value, box[0, axis]), box[0, d + axis])
                 distance2 += gap * gap
-            for lane in range(d + 2):
-                bench[unsigned(lane * LANE) + count] = records[index, lane]
+            for column in range(d + 2):
+                buffer[unsigned(column * COLUMN) + count] = records[index, column]
             count += unsigned(distance2 <= reach2)
         done += 1
-    return done, _pad(bench, d + 2, d, signed(count), signed(DOUBLES))
+    return done, _pad(buffer, d + 2, d, signed(count), signed(DOUBLES))
 
 
 @inline
-def moment_lanes(d: int) -> int:
+def moment_columns(d: int) -> int:
     return 1 + d + d * (d + 1) // 2
 
 
 @inline
 def gather_cells(
-    axes: Axes, tree: Tree, nodes: Ints, box: Floats, bandwidth: float, bench: Singles
+    axes: Axes, tree: Tree, nodes: Ints, box: Floats, bandwidth: float, buffer: Singles
 ) -> int:
-    """Fill one lane per moment, and one more with the number of points that each cell kept.
+    """Fill one column per moment, and one more with the number of points that each cell kept.
 
     To suit single precision, weights become shares of the tree's, and lengths are in bandwidths
     from the tile's lower corner.
     """
     d = len(axes)
-    lanes, moments, links = moment_lanes(d), tree.moments, tree.links
+    columns, moments, links = moment_columns(d), tree.moments, tree.links
     per_weight, per_length = 1 / moments[0, 0], 1 / bandwidth
-    for slot in range(len(nodes)):
-        node = unsigned(nodes[slot])
-        bench[slot] = moments[node, 0] * per_weight
+    for at in range(len(nodes)):
+        node = unsigned(nodes[at])
+        buffer[at] = moments[node, 0] * per_weight
         for axis in range(d):
-            bench[(1 + axis) * LANE + slot] = (moments[node, 1 + axis] - box[0, axis]) * per_length
-        for lane in range(1 + d, lanes):
-            bench[lane * LANE + slot] = moments[node, lane] * per_length * per_length
-        is_leaf = links[node, NEXT] == nodes[slot] + 1
-        bench[lanes * LANE + slot] = (links[node, STOP] - links[node, START]) * is_leaf
-    return _pad(bench, lanes + 1, signed(0), len(nodes), signed(SINGLES))
+            buffer[(1 + axis) * COLUMN + at] = (moments[node, 1 + axis] - box[0, axis]) * per_length
+        for column in range(1 + d, columns):
+            buffer[column * COLUMN + at] = moments[node, column] * per_length * per_length
+        is_leaf = links[node, NEXT] == nodes[at] + 1
+        buffer[columns * COLUMN + at] = (links[node, STOP] - links[node, START]) * is_leaf
+    return _pad(buffer, columns + 1, signed(0), len(nodes), signed(SINGLES))

@@ -1,6 +1,6 @@
-"""Both passes for one query, over the reference points on a bench.
+"""Both passes for one query, over the reference points in a buffer.
 
-Lanes 0 to d-1 hold coordinates, d the weights and d+1 the row numbers. Lane d+2 is scratch.
+Columns 0 to d-1 hold coordinates, d the weights and d+1 the row numbers. Column d+2 is scratch.
 Sums are in the units of the points; coordinates are subtracted before anything else.
 """
 
@@ -8,11 +8,11 @@ import numpy as np
 
 from distkde._math.jit import Axes, Floats, inline
 from distkde._math.paper.blas import add_gram
-from distkde._math.paper.gather import LANE
+from distkde._math.paper.gather import COLUMN
 from distkde._math.paper.kernel import Scales
 from distkde._math.simd import (
     DOUBLES,
-    Pack,
+    Vector,
     exp2_to_1e12,
     exp2_to_1e15,
     if_at_most,
@@ -27,28 +27,28 @@ NARROW, WIDE, SUPPORTED = 0, 1, 2
 
 
 @inline
-def swap_weight(d: int, bench: Floats, count: int, row: float, weight: float) -> float:
-    """Give a row another weight, if it is on the bench, and return the one it had."""
-    for slot in range(count):
-        if bench[(d + 1) * LANE + slot] == row:
-            weight, bench[d * LANE + slot] = bench[d * LANE + slot], weight
+def swap_weight(d: int, buffer: Floats, count: int, row: float, weight: float) -> float:
+    """Give a row another weight, if it is in the buffer, and return the one it had."""
+    for at in range(count):
+        if buffer[(d + 1) * COLUMN + at] == row:
+            weight, buffer[d * COLUMN + at] = buffer[d * COLUMN + at], weight
             break
     return weight
 
 
 @inline
-def _offset(bench: Floats, slot: int, query: Floats, axis: int) -> Pack:
-    return load(bench, axis * LANE + slot) - query[axis]
+def _offset(buffer: Floats, at: int, query: Floats, axis: int) -> Vector:
+    return load(buffer, axis * COLUMN + at) - query[axis]
 
 
 @inline
 def _locate(
-    d: int, bench: Floats, slot: int, query: Floats, direction: Floats
-) -> tuple[Pack, Pack]:
+    d: int, buffer: Floats, at: int, query: Floats, direction: Floats
+) -> tuple[Vector, Vector]:
     """Squared distances from the query, and offsets along `direction`."""
-    distance2 = along = zeros(bench)
+    distance2 = along = zeros(buffer)
     for axis in range(d):
-        offset = _offset(bench, slot, query, axis)
+        offset = _offset(buffer, at, query, axis)
         distance2 += offset * offset
         along += offset * direction[axis]
     return distance2, along
@@ -56,61 +56,61 @@ def _locate(
 
 @inline
 def add_point_moments(
-    axes: Axes, bench: Floats, count: int, query: Floats, scales: Scales, sums: Floats
+    axes: Axes, buffer: Floats, count: int, query: Floats, scales: Scales, sums: Floats
 ) -> None:
-    """Add S0 and S1, and leave each point's weighted kernel in the scratch lane."""
-    d, accumulated = len(axes), zeros(bench)
-    for slot in range(0, count, DOUBLES):
-        distance2, _ = _locate(d, bench, slot, query, query)
-        k = load(bench, d * LANE + slot) * exp2_to_1e15(distance2 * scales.decay)
+    """Add S0 and S1, and leave each point's weighted kernel in the scratch column."""
+    d, accumulated = len(axes), zeros(buffer)
+    for at in range(0, count, DOUBLES):
+        distance2, _ = _locate(d, buffer, at, query, query)
+        k = load(buffer, d * COLUMN + at) * exp2_to_1e15(distance2 * scales.decay)
         k = if_at_most(distance2, scales.reach2, k)
-        store(bench, (d + 2) * LANE + slot, k)
+        store(buffer, (d + 2) * COLUMN + at, k)
         accumulated += k
     sums[0] += total(accumulated)
     for axis in range(d):
-        accumulated = zeros(bench)
-        for slot in range(0, count, DOUBLES):
-            accumulated += load(bench, (d + 2) * LANE + slot) * _offset(bench, slot, query, axis)
+        accumulated = zeros(buffer)
+        for at in range(0, count, DOUBLES):
+            accumulated += load(buffer, (d + 2) * COLUMN + at) * _offset(buffer, at, query, axis)
         sums[1 + axis] += total(accumulated)
 
 
 @inline
-def add_second_moments(axes: Axes, bench: Floats, count: int, query: Floats, sums: Floats) -> None:
+def add_second_moments(axes: Axes, buffer: Floats, count: int, query: Floats, sums: Floats) -> None:
     """Add the lower triangle of S2, after `add_point_moments`."""
     d = len(axes)
     for axis in range(d):
         for other in range(axis + 1):
-            accumulated = zeros(bench)
-            for slot in range(0, count, DOUBLES):
-                weighted = load(bench, (d + 2) * LANE + slot) * _offset(bench, slot, query, axis)
-                accumulated += weighted * _offset(bench, slot, query, other)
+            accumulated = zeros(buffer)
+            for at in range(0, count, DOUBLES):
+                weighted = load(buffer, (d + 2) * COLUMN + at) * _offset(buffer, at, query, axis)
+                accumulated += weighted * _offset(buffer, at, query, other)
             sums[1 + d + axis * d + other] += total(accumulated)
 
 
 @inline
 def add_second_moments_by_product(
-    d: int, bench: Floats, count: int, query: Floats, sums: Floats
+    d: int, buffer: Floats, count: int, query: Floats, sums: Floats
 ) -> None:
     """The same for many axes, where a matrix product over the points in reach is faster."""
     near, roots, kept = np.empty(count, np.uint64), np.empty(count), 0
-    for slot in range(count):
-        if bench[(d + 2) * LANE + slot] > 0:
-            near[kept], roots[kept] = slot, np.sqrt(bench[(d + 2) * LANE + slot])
+    for at in range(count):
+        if buffer[(d + 2) * COLUMN + at] > 0:
+            near[kept], roots[kept] = at, np.sqrt(buffer[(d + 2) * COLUMN + at])
             kept += 1
     if not kept:
         return
     scaled = np.empty((d, kept))
     for axis in range(d):
-        lane, origin, row = bench[axis * LANE :], query[axis], scaled[axis]
+        column, origin, row = buffer[axis * COLUMN :], query[axis], scaled[axis]
         for index in range(kept):
-            row[index] = (lane[near[index]] - origin) * roots[index]
+            row[index] = (column[near[index]] - origin) * roots[index]
     add_gram(scaled, kept, sums[1 + d :])
 
 
 @inline
 def add_point_cuts(
     axes: Axes,
-    bench: Floats,
+    buffer: Floats,
     count: int,
     query: Floats,
     direction: Floats,
@@ -120,10 +120,10 @@ def add_point_cuts(
 ) -> None:
     """Add both kernels' sums over the points at most `limit` along `direction`."""
     d = len(axes)
-    narrow_sum = wide_sum = zeros(bench)
-    for slot in range(0, count, DOUBLES):
-        distance2, along = _locate(d, bench, slot, query, direction)
-        weight = if_at_most(along, limit, load(bench, d * LANE + slot))
+    narrow_sum = wide_sum = zeros(buffer)
+    for at in range(0, count, DOUBLES):
+        distance2, along = _locate(d, buffer, at, query, direction)
+        weight = if_at_most(along, limit, load(buffer, d * COLUMN + at))
         wide = exp2_to_1e12(distance2 * scales.wide_decay)
         if scales.ratio == 2:
             narrow = (wide * wide) * (wide * wide)
@@ -137,12 +137,12 @@ def add_point_cuts(
 
 @inline
 def any_point_outward(
-    axes: Axes, bench: Floats, count: int, query: Floats, direction: Floats, bandwidth: float
+    axes: Axes, buffer: Floats, count: int, query: Floats, direction: Floats, bandwidth: float
 ) -> bool:
     """Whether a point within one bandwidth lies on the outer side."""
-    d, found = len(axes), zeros(bench)
-    for slot in range(0, count, DOUBLES):
-        distance2, along = _locate(d, bench, slot, query, direction)
-        weight = if_at_most(distance2, bandwidth * bandwidth, load(bench, d * LANE + slot))
+    d, found = len(axes), zeros(buffer)
+    for at in range(0, count, DOUBLES):
+        distance2, along = _locate(d, buffer, at, query, direction)
+        weight = if_at_most(distance2, bandwidth * bandwidth, load(buffer, d * COLUMN + at))
         found += if_at_most(0.0, along, weight)
     return total(found) > 0

@@ -31,7 +31,7 @@ def candidates(scaling: Scaling) -> Floats:
 def weigh(
     bandwidths: Floats, density: Floats, variance: Floats, scaling: Scaling, dim: int
 ) -> Risk:
-    """`density` and `variance` are per bandwidth and anchor; the variance is for unit weights."""
+    """`density` and `variance` are per bandwidth and pilot; the variance is for unit weights."""
     shares = scaling.shares * scaling.is_ordinary
     square = np.maximum(density**2 @ shares, 1e-300)
     noise2 = variance @ shares * scaling.draw_weight / square

@@ -18,7 +18,7 @@ from distkde._math.jit import (
 )
 from distkde._math.kernel_cache import PREFIX
 from distkde._math.paper.cell_sums import add_cell_moments, cell_cut_sums, list_opened, list_outward
-from distkde._math.paper.gather import LANE, find_nodes, gather_cells, gather_points, next_tile
+from distkde._math.paper.gather import COLUMN, find_nodes, gather_cells, gather_points, next_tile
 from distkde._math.paper.kernel import Kernel, Scales
 from distkde._math.paper.point_sums import (
     NARROW,
@@ -54,19 +54,19 @@ class Cuts(NamedTuple):
     weight: Floats  # S0
 
 
-class _Workspace(NamedTuple):
+class _Buffers(NamedTuple):
     points: Floats
     cells: Singles
     box: Floats
     found: Ints  # nodes of points, cells, and cells to open
-    local: Singles  # a query and its direction, in the units of the cells' bench
+    local: Singles  # a query and its direction, in the units of the cells' buffer
 
     @classmethod
-    def for_tree(cls, tree: Tree) -> "_Workspace":
+    def for_tree(cls, tree: Tree) -> "_Buffers":
         d = tree.ambient_dim
         return cls(
-            _aligned((d + 3) * LANE, np.float64),
-            _aligned((tree.moments.shape[1] + 3 + d) * LANE, np.float32),
+            _aligned((d + 3) * COLUMN, np.float64),
+            _aligned((tree.moments.shape[1] + 3 + d) * COLUMN, np.float32),
             np.empty((1, 2 * d)),
             np.empty((3, len(tree.links) + 1), np.int64),
             np.empty((2, d), np.float32),
@@ -90,7 +90,7 @@ def has_been_compiled() -> bool:
 
 def add_moments(queries: Queries, tree: Tree, kernel: Kernel, skip_own: bool, sums: Floats) -> None:
     """Pass 1. Adds S0, S1 and, if `sums` has the columns, the lower triangle of S2."""
-    axes, space = axes_of(tree.ambient_dim), _Workspace.for_tree(tree)
+    axes, space = axes_of(tree.ambient_dim), _Buffers.for_tree(tree)
     _first_pass(axes, *queries, tree, kernel.scales, space, skip_own, sums)
 
 
@@ -98,7 +98,7 @@ def add_cut_sums(
     queries: Queries, cuts: Cuts, tree: Tree, kernel: Kernel, skip_own: bool, sums: Floats
 ) -> None:
     """Pass 2. Adds to the columns NARROW and WIDE, and sets SUPPORTED where it is still 0."""
-    axes, space = axes_of(tree.ambient_dim), _Workspace.for_tree(tree)
+    axes, space = axes_of(tree.ambient_dim), _Buffers.for_tree(tree)
     _second_pass(axes, *queries, cuts, tree, kernel.scales, space, skip_own, sums)
 
 
@@ -115,7 +115,7 @@ def _first_pass(
     labels: Ints,
     tree: Tree,
     scales: Scales,
-    space: _Workspace,
+    space: _Buffers,
     skip_own: bool,
     sums: Floats,
 ) -> None:
@@ -139,8 +139,8 @@ def _first_pass(
                     add_second_moments_by_product(d, points, count, query, out)
                 if skip_own:
                     swap_weight(d, points, count, query[d + 1], own)
-        for first in range(0, cell_count, LANE):
-            count = gather_cells(axes, tree, found[1, first:cell_count][:LANE], box, h, cells)
+        for first in range(0, cell_count, COLUMN):
+            count = gather_cells(axes, tree, found[1, first:cell_count][:COLUMN], box, h, cells)
             for index in range(start, stop):
                 _localise(d, queries[index], box, h, local[0])
                 weight = tree.moments[0, 0]
@@ -155,7 +155,7 @@ def _second_pass(
     cuts: Cuts,
     tree: Tree,
     scales: Scales,
-    space: _Workspace,
+    space: _Buffers,
     skip_own: bool,
     sums: Floats,
 ) -> None:
@@ -178,8 +178,8 @@ def _second_pass(
                     out[SUPPORTED] = any_point_outward(axes, points, count, query, outward, h)
                 if skip_own:
                     swap_weight(d, points, count, query[d + 1], own)
-        for first in range(0, cell_count, LANE):
-            nodes = found[1, first:cell_count][:LANE]
+        for first in range(0, cell_count, COLUMN):
+            nodes = found[1, first:cell_count][:COLUMN]
             count = gather_cells(axes, tree, nodes, box, h, cells)
             for index in range(start, stop):
                 query, outward, out = queries[index], cuts.direction[index], sums[index]
@@ -209,7 +209,7 @@ def _any_cell_outward(
     axes: Axes,
     tree: Tree,
     nodes: Ints,
-    space: _Workspace,
+    space: _Buffers,
     query: Floats,
     direction: Floats,
     bandwidth: float,

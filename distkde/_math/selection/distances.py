@@ -1,4 +1,4 @@
-"""Histograms of the distances from a few anchors to a whole cloud."""
+"""Histograms of the distances from a few pilots to a whole cloud."""
 
 import math
 
@@ -17,12 +17,12 @@ def bin_radii(unit: float) -> Floats:
     return unit * 2.0 ** ((np.arange(BINS) + 0.2) / BINS_PER_OCTAVE + _SMALLEST_OCTAVE)
 
 
-def measure_distances(anchors: Floats, tree: Tree, unit: float) -> Floats:
-    """Per anchor: weight by bin of distance, then TIED_WEIGHT, TIED_ROWS and NEAREST."""
-    found = np.zeros((len(anchors), NEAREST + 1))
+def measure_distances(pilots: Floats, tree: Tree, unit: float) -> Floats:
+    """Per pilot: weight by bin of distance, then TIED_WEIGHT, TIED_ROWS and NEAREST."""
+    found = np.zeros((len(pilots), NEAREST + 1))
     found[:, NEAREST] = np.inf
     weight_before = np.concatenate([[0], np.cumsum(tree.records[:, WEIGHT])])
-    corners = np.hstack([anchors[:, :WEIGHT]] * 2)
+    corners = np.hstack([pilots[:, :WEIGHT]] * 2)
     _measure(axes_of(tree.ambient_dim), corners, tree, weight_before, unit, found)
     return found
 
@@ -35,11 +35,11 @@ def merge_distances(*parts: Floats) -> Floats:
 
 @inline
 def _count(
-    axes: Axes, point: Floats, anchor: Floats, weight: float, rows: int, unit: float, out: Floats
+    axes: Axes, point: Floats, pilot: Floats, weight: float, rows: int, unit: float, out: Floats
 ) -> None:
     distance2 = 0.0
     for axis in range(len(axes)):
-        distance2 += (point[axis] - anchor[axis]) ** 2
+        distance2 += (point[axis] - pilot[axis]) ** 2
     if distance2 == 0:
         out[TIED_WEIGHT] += weight
         out[TIED_ROWS] += rows
@@ -55,19 +55,19 @@ def _measure(
     axes: Axes, corners: Floats, tree: Tree, weight_before: Floats, unit: float, found: Floats
 ) -> None:
     records, boxes, links = tree.records, tree.boxes, tree.links
-    for anchor in range(len(corners)):
-        node, out = signed(0), found[anchor]
+    for pilot in range(len(corners)):
+        node, out = signed(0), found[pilot]
         while node < len(links):
             start, stop = links[node, START], links[node, STOP]
-            if diameter2(axes, boxes, node) <= 0.5 * gap2(axes, boxes, node, corners, anchor):
-                # Far away, one member stands for all. It varies with the anchor, so errors cancel.
-                member = start + (anchor * 7919 + node * 104729) % (stop - start)
+            if diameter2(axes, boxes, node) <= 0.5 * gap2(axes, boxes, node, corners, pilot):
+                # Far away, one member stands for all. It varies with the pilot, so errors cancel.
+                member = start + (pilot * 7919 + node * 104729) % (stop - start)
                 weight = weight_before[stop] - weight_before[start]
-                _count(axes, records[member], corners[anchor], weight, stop - start, unit, out)
+                _count(axes, records[member], corners[pilot], weight, stop - start, unit, out)
             elif links[node, NEXT] == node + 1:
                 for member in range(start, stop):
                     weight = records[member, len(axes)]
-                    _count(axes, records[member], corners[anchor], weight, signed(1), unit, out)
+                    _count(axes, records[member], corners[pilot], weight, signed(1), unit, out)
             else:
                 node += 1
                 continue

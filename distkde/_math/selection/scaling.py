@@ -36,23 +36,23 @@ class Scaling:
     """The curve of a cloud. Pairs at distance zero are left out."""
 
     distances: Floats  # from `measure_distances`
-    shares: Floats  # of the anchors in a mean
+    shares: Floats  # of the pilots in a mean
     unit: float
     point_weight: float  # typical of one row
 
     def median(self, values: Floats) -> Floats:
-        """Over the anchors."""
+        """Over the pilots."""
         return np.quantile(values, 0.5, axis=0, weights=self.shares, method="inverted_cdf")
 
     @cached_property
     def is_ordinary(self) -> Bools:
-        """False for anchors in a pile of identical points, such as a scanner's null returns."""
+        """False for pilots in a pile of identical points, such as a scanner's null returns."""
         rows = self.distances[:, TIED_ROWS]
         return rows <= 20 * max(float(self.median(rows)), 1)
 
     @cached_property
     def _gaps(self) -> Floats:
-        """Per anchor, the distance to the next location; from a tie, to the next of like weight."""
+        """Per pilot, the distance to the next location; from a tie, to the next of like weight."""
         nearest = self.distances[:, NEAREST]
         nearest = np.where(np.isfinite(nearest), nearest, nearest.min())
         within = np.cumsum(self.distances[:, :BINS], axis=1)
@@ -109,12 +109,12 @@ class Scaling:
         return self._curve[1]
 
     def typical_neighbours(self, bandwidths: Floats) -> Floats:
-        """The effective number of draws in most anchors' kernels, besides the anchor itself."""
+        """The effective number of draws in most pilots' kernels, besides the pilot itself."""
         others = np.maximum(self.distances[:, [TIED_WEIGHT]] / self.draw_weight - 1, 0)
         return self.median(self._sums(self.distances[:, :BINS], bandwidths)[0] + others)
 
     def bandwidth_for(self, neighbours: float) -> float:
-        """The least that gives most anchors so many neighbours, or the largest that makes sense."""
+        """The least that gives most pilots so many neighbours, or the largest that makes sense."""
         grid = bin_radii(self.unit)[::2]
         grid = grid[grid <= self.bandwidths[-1]]
         enough = int(np.searchsorted(self.typical_neighbours(grid), neighbours))
@@ -123,9 +123,9 @@ class Scaling:
     def plateau(self, dim: int) -> Plateau:
         grid, (neighbours, dims) = self.bandwidths, self._curve
         neighbours = np.maximum(neighbours, 1e-9)
-        # Evenly spaced points read too high unless the anchor counts, so either reading may fit.
-        with_anchor = np.where(neighbours > 4, dims * neighbours / (neighbours + 1), dims)
-        off = np.maximum(np.maximum(with_anchor - dim, dim - dims), 0)
+        # Evenly spaced points read too high unless the pilot counts, so either reading may fit.
+        with_pilot = np.where(neighbours > 4, dims * neighbours / (neighbours + 1), dims)
+        off = np.maximum(np.maximum(with_pilot - dim, dim - dims), 0)
         slope = np.abs(np.gradient(dims)) / _OCTAVES_PER_STEP
         usable = np.minimum(neighbours / 8, 1) * np.minimum(3000 / neighbours, 1) ** 0.5
         worth = _OCTAVES_PER_STEP * usable * np.exp(-np.square(slope / 0.5)) * (off < 0.5)
@@ -166,7 +166,7 @@ class Scaling:
         return best, None
 
     def _dissent(self, dim: int) -> float:
-        """The share of anchors whose own 30 or so neighbours show quite another dimension."""
+        """The share of pilots whose own 30 or so neighbours show quite another dimension."""
         sums, dims = self._sums(self.distances[:, :BINS], self.bandwidths)
         is_too_fine = (sums < 30) | (self.bandwidths < 2 * self.spacing)
         at = np.minimum(is_too_fine.sum(axis=1), sums.shape[1] - 1)

@@ -11,7 +11,7 @@ import laspy
 import lazrs
 import numpy as np
 
-from distkde._io.readers.base import Part, Reader, Rows, Schema, as_columns, decoding, row_ranges
+from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding, row_ranges
 from distkde._io.readers.las.extra_bytes import ExtraField, extra_fields
 from distkde._io.readers.las.records import (
     EXTRA_BYTES,
@@ -36,7 +36,7 @@ class LasReader(Reader):
     fields: list[str] = field(default_factory=list)
     # Per chunk, its first point and first byte, if chunks vary in size as COPC's do.
     chunk_starts: np.ndarray | None = None
-    # Both are found when the file is first opened, so that reading a part does not look again.
+    # Both are found when the file is first opened, so that reading a span does not look again.
     records: list[Record] | None = None
     extras: list[ExtraField] | None = None
 
@@ -103,15 +103,15 @@ class LasReader(Reader):
                 f"its header promises {header.point_count:,} points, and it holds {held:,}"
             )
 
-    def _read_chunks(self, header: Any, part: Part) -> Any:
+    def _read_chunks(self, header: Any, span: Span) -> Any:
         """lazrs lands on the wrong point when it seeks among chunks of varying size."""
         assert self.chunk_starts is not None
-        first, last = np.searchsorted(self.chunk_starts[:, 0], part)
+        first, last = np.searchsorted(self.chunk_starts[:, 0], span)
         starts = self.chunk_starts[first : last + 1]
         with self.open() as file:
             file.seek(starts[0, 1])
             data = file.read(starts[-1, 1] - starts[0, 1])
-        points = laspy.ScaleAwarePointRecord.zeros(part[1] - part[0], header=header)
+        points = laspy.ScaleAwarePointRecord.zeros(span[1] - span[0], header=header)
         table = [(count, size) for count, size in np.diff(starts, axis=0).tolist()]
         lazrs.decompress_points_with_chunk_table(
             data, _compression(header), points.array.view(np.uint8), table
@@ -136,7 +136,7 @@ class LasReader(Reader):
         for doubt in doubts:
             warn(doubt)
 
-    def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
+    def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
         assert schema.rows is not None
         if self.chunk_starts is not None:
             starts = self.chunk_starts[:, 0]
@@ -151,17 +151,17 @@ class LasReader(Reader):
             return np.arange(len(points))
         return np.flatnonzero(np.isin(np.asarray(points.classification), self.classes))
 
-    def rows_in(self, part: Part) -> int | None:
-        return None if self.classes else super().rows_in(part)
+    def rows_in(self, span: Span) -> int | None:
+        return None if self.classes else super().rows_in(span)
 
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        start, stop = part
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+        start, stop = span
         with self.opened() as las:
             if self.chunk_starts is None:
                 las.seek(start)
                 points = las.read_points(stop - start)
             else:
-                points = self._read_chunks(las.header, part)
+                points = self._read_chunks(las.header, span)
             if len(points) != stop - start:
                 raise EOFError(f"it ends at point {start + len(points):,}")
         kept = self.kept(points)

@@ -8,7 +8,7 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._io.readers.arrays import array_schema, pick_columns
-from distkde._io.readers.base import Part, Reader, Rows, Schema, decoding
+from distkde._io.readers.base import Reader, Rows, Schema, Span, decoding
 from distkde._io.readers.ply.lists import ListTextReader, Property, read_scalars
 from distkde._io.readers.text.layout import Layout
 from distkde._io.readers.text.reader import TextReader
@@ -136,17 +136,17 @@ class PlyReader(Reader):
             read_scalars(file, properties, self.is_big_endian, count)
         return offsets
 
-    def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
-        return (self.text.parts if self.text else super().parts)(schema, batch_rows)
+    def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
+        return (self.text.spans if self.text else super().spans)(schema, batch_rows)
 
-    def rows_in(self, part: Part) -> int | None:
-        return None if self.text else super().rows_in(part)
+    def rows_in(self, span: Span) -> int | None:
+        return None if self.text else super().rows_in(span)
 
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         if self.text:
-            yield from self.text.read(part, columns, batch_rows)
+            yield from self.text.read(span, columns, batch_rows)
             return
-        start, stop = part
+        start, stop = span
         with self.open() as file, decoding(self.name, "PLY"):
             if self.run_offsets:
                 run, skipped = divmod(start, _RUN_ROWS)

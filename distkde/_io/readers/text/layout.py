@@ -139,7 +139,7 @@ def _refuse_split_decimals(sample: list[list[str]], name: str) -> None:
         raise _ask_decimal(name, ",".join(sample[0]), "two columns, or one with a decimal comma")
 
 
-def settle_decimal(layout: Layout, columns: Iterable[int], name: str) -> None:
+def choose_decimal(layout: Layout, columns: Iterable[int], name: str) -> None:
     """Judge the decimal mark from the columns that are used."""
     if layout.is_decimal_stated or not layout.sample:
         return

@@ -15,14 +15,14 @@ import pyarrow as pa
 import pyarrow.csv
 
 from distkde._errors import InputError
-from distkde._io.readers.base import Part, Reader, Rows, Schema, as_columns, decoding, row_ranges
+from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding, row_ranges
 from distkde._io.readers.cleaning import DROP_HINT
 from distkde._io.readers.text.layout import (
     COMMENT,
     LONGEST_LINE,
     Layout,
+    choose_decimal,
     detect_encoding,
-    settle_decimal,
     sniff,
     split,
 )
@@ -72,11 +72,11 @@ class TextReader(Reader):
             head=np.array(head_values).reshape(-1, layout.width),
         )
 
-    def settle(self, columns: list[int]) -> None:
-        settle_decimal(self.layout, columns, self.name)
+    def use_columns(self, columns: list[int]) -> None:
+        choose_decimal(self.layout, columns, self.name)
         self.layout.sample = []
 
-    def parts(self, schema: Schema, batch_rows: int) -> list[Part]:
+    def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
         """Ranges of bytes. A line belongs to the range in which it starts."""
         return row_ranges(self.size(), _PART_BYTES) if self.is_splittable else [_WHOLE]
 
@@ -84,10 +84,10 @@ class TextReader(Reader):
     def _block_encoding(self) -> str:
         return "cp1252" if self.layout.encoding == "cp1252" else "utf-8"
 
-    def _raw_blocks(self, part: Part) -> Generator[bytes, None, None]:
-        start, stop = part
+    def _raw_blocks(self, span: Span) -> Generator[bytes, None, None]:
+        start, stop = span
         with self.open() as file, decoding(self.name, "gzip" if self._is_compressed else "text"):
-            if part == _WHOLE:
+            if span == _WHOLE:
                 stream = gzip.GzipFile(fileobj=file) if self._is_compressed else file
                 yield from iter(partial(stream.read, _BLOCK_BYTES), b"")
                 return
@@ -102,9 +102,9 @@ class TextReader(Reader):
             if not block.endswith(b"\n"):
                 yield file.readline()
 
-    def _blocks(self, part: Part) -> Generator[bytes, None, None]:
+    def _blocks(self, span: Span) -> Generator[bytes, None, None]:
         """Whole lines that end in a line feed, in an encoding that contains ASCII."""
-        raw: Iterator[bytes] = self._raw_blocks(part)
+        raw: Iterator[bytes] = self._raw_blocks(span)
         if self.layout.encoding != self._block_encoding:
             raw = (
                 text.encode() for text in codecs.iterdecode(raw, self.layout.encoding, "replace")
@@ -127,15 +127,15 @@ class TextReader(Reader):
         if rest:
             yield _with_line_feeds(rest.rstrip(b"\x1a\r\n")) + b"\n"
 
-    def rows_in(self, part: Part) -> int | None:
+    def rows_in(self, span: Span) -> int | None:
         return None
 
-    def read(self, part: Part, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         layout, lines, rows = self.layout, 0, 0
-        skipped = layout.skipped_lines if part[0] == 0 else 0
+        skipped = layout.skipped_lines if span[0] == 0 else 0
         counts: list[int] = []
         block = b""
-        for block in self._blocks(part):
+        for block in self._blocks(span):
             if lines == 0:
                 block = block.removeprefix(codecs.BOM_UTF8)
             if lines < skipped:
@@ -143,7 +143,7 @@ class TextReader(Reader):
                 lines += len(dropped)
             if layout.most_rows is not None:
                 block = _first_rows(block, layout.most_rows - rows)
-            place = partial(self._place, part, lines, rows)
+            place = partial(self._place, span, lines, rows)
             values, offsets = self._parse_plain(block, columns), None
             if values is None:
                 values, offsets = self._parse_carefully(block, columns, place, counts)
@@ -152,7 +152,7 @@ class TextReader(Reader):
             if rows == layout.most_rows:
                 return
         if _TOTALS_LINE.match(block, block.rfind(b"\n", 0, -1) + 1) and (
-            part == _WHOLE or part[1] == self.size()
+            span == _WHOLE or span[1] == self.size()
         ):
             raise InputError(f"{self.name} ends in a row of totals, which is no point; remove it")
         promised = layout.most_rows or (layout.promised_rows or 0) + sum(counts)
@@ -162,9 +162,9 @@ class TextReader(Reader):
                 f"{rows:,}"
             )
 
-    def _place(self, part: Part, lines: int, rows: int, line: int, row: int) -> str:
-        if part[0]:
-            earlier = sum(block.count(b"\n") for block in self._raw_blocks((0, part[0])))
+    def _place(self, span: Span, lines: int, rows: int, line: int, row: int) -> str:
+        if span[0]:
+            earlier = sum(block.count(b"\n") for block in self._raw_blocks((0, span[0])))
             return f"line {earlier + lines + line + 1}"
         return f"line {lines + line + 1} (row {rows + row}, counting from 0)"
 
