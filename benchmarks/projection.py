@@ -12,14 +12,17 @@ from common import print_table
 from distkde._files.local import LocalStorage
 from distkde._io.readers.inputs import batch_rows
 from distkde._job import costs
+from distkde._job.model import index_bytes
+from distkde._job.rows import RowLayout
 from distkde._log import size
 from distkde._math.boxes import BoxTree
 from distkde._math.partition import default_block_size, find_splits, sample_ranks
 from distkde._math.tree import as_records
 from distkde._runtime.shuffle import Shuffle
-from distkde._store.attributes import table_width
+from distkde._variables import BY_ESTIMATOR
 
 AXES = 3
+WIDTH = RowLayout(tuple(BY_ESTIMATOR["paper"]), AXES).width
 
 
 def shuffle_cost(runs: int, destinations: int, task_rows: int, count: int) -> tuple[int, int, int]:
@@ -47,9 +50,9 @@ def planning_seconds(count: int, blocks: int) -> float:
 
 def project(count: int) -> dict[str, str]:
     blocks = -(-count // default_block_size(count, AXES))
-    batches, chunks = (-(-count // rows) for rows in (batch_rows(AXES), costs.chunk_rows(AXES)))
+    batches, chunks = (-(-count // rows) for rows in (batch_rows(AXES), costs.chunk_rows(WIDTH)))
     there = shuffle_cost(batches, blocks, batch_rows(AXES), count)
-    back = shuffle_cost(blocks, chunks, costs.chunk_rows(AXES) // 2, count)
+    back = shuffle_cost(blocks, chunks, costs.chunk_rows(WIDTH) // 2, count)
     # Read and sample; both shuffles; index and cells; write; and three passes of tuning.
     tasks = 2 * batches + there[1] + back[1] + 2 * blocks + chunks + 3 * blocks // 32
     return {
@@ -58,8 +61,8 @@ def project(count: int) -> dict[str, str]:
         "Shuffle levels, there and back": f"{there[0]}, {back[0]}",
         "Shuffle files": f"{there[1] + back[1]:,}",
         "Ranged reads, at most": f"{there[2] + back[2]:,}",
-        "Bytes shuffled": size(8 * count * (there[0] * (AXES + 2) + back[0] * table_width(AXES))),
-        "Peak disk": size(costs.disk_bytes(count, count, count, AXES)),
+        "Bytes shuffled": size(8 * count * (there[0] * (AXES + 2) + back[0] * WIDTH)),
+        "Peak disk": size(index_bytes(count, AXES) + 8 * (2 * WIDTH - 2) * count),
         "Planning on the client (measured)": f"{planning_seconds(count, blocks):.1f} s",
     }
 

@@ -8,12 +8,15 @@ from distkde._version import __version__
 
 if TYPE_CHECKING:
     from distkde import datasets, plot
+    from distkde._api.density import Density, fit
     from distkde._api.estimate import append, estimate, read
+    from distkde._api.export import export
     from distkde._api.sklearn import BoundaryKDE as BoundaryKDE
     from distkde._api.tune import Tuning, tune
 
 # BoundaryKDE is left out so that `from distkde import *` works without scikit-learn.
 __all__ = [
+    "Density",
     "DistKDEWarning",
     "InputError",
     "Tuning",
@@ -21,6 +24,8 @@ __all__ = [
     "append",
     "datasets",
     "estimate",
+    "export",
+    "fit",
     "plot",
     "read",
     "tune",
@@ -30,6 +35,8 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("append", "estimate", "read"), "_api.estimate"),
     **dict.fromkeys(("Tuning", "tune"), "_api.tune"),
+    **dict.fromkeys(("Density", "fit"), "_api.density"),
+    "export": "_api.export",
     "BoundaryKDE": "_api.sklearn",
 }
 

@@ -49,6 +49,7 @@ class Settings:
     tangent: bool = True
     tol: float = 1e-6
     leave_one_out: bool = False
+    estimator: str = AUTO
 
     def __post_init__(self) -> None:
         if not _is_one_of(self.bandwidth, AUTO, "scaling"):
@@ -75,6 +76,7 @@ class Settings:
             _is_number(self.tol) and 0 <= self.tol < 1, "tol", self.tol, "at least 0 and below 1"
         )
         self.ratio, self.tol = float(self.ratio), float(self.tol)
+        _require(isinstance(self.estimator, str), "estimator", self.estimator, "a name or 'auto'")
         _as_flags(self, "tangent", "leave_one_out")
 
     @property

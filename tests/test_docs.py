@@ -49,7 +49,7 @@ def test_examples(page, sample_files, cli):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("module", ["datasets", "_api.estimate", "_api.sklearn"])
+@pytest.mark.parametrize("module", ["datasets", "_api.density", "_api.estimate", "_api.sklearn"])
 def test_docstrings(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"distkde.{module}"))
     assert attempted and not failed

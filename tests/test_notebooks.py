@@ -7,6 +7,7 @@ pytestmark = pytest.mark.slow
 nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
 manager = pytest.importorskip("jupyter_client.manager")
+DONE = "_distkde/work/*/receipts/estimate/*"
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
@@ -39,16 +40,9 @@ def test_an_interrupted_cell_leaves_the_client_usable_and_the_store_resumable(st
         )
         session.execute(job)
         shown = ""
-        while (
-            "<td>estimate</td>" not in shown
-            or len(list(store.glob("_distkde/work/*/receipts/estimate/*"))) < 4
-        ):
-            shown = (
-                session.get_iopub_msg(timeout=120)["content"]
-                .get("data", {})
-                .get("text/html", shown)
-            )
-        assert "<progress" in shown
+        while "estimate:" not in shown or len(list(store.glob(DONE))) < 4:
+            content = session.get_iopub_msg(timeout=120)["content"]
+            shown += str(content.get("text") or content.get("data"))
         kernel.interrupt_kernel()
         assert session.get_shell_msg(timeout=60)["content"]["ename"] == "KeyboardInterrupt"
         time.sleep(1)  # the kernel discards requests that arrive right after an error

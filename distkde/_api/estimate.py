@@ -12,7 +12,8 @@ from distkde._io.readers.files import is_paths
 from distkde._io.readers.inputs import open_inputs
 from distkde._io.readers.merging import warn_of_unknown_crs
 from distkde._io.readers.parts import as_dask_array
-from distkde._job.spec import appending_order, fulfil, new_order
+from distkde._job import start
+from distkde._job.spec import appending_spec, new_spec
 from distkde._runtime.progress import default_progress
 from distkde._settings import ReadOptions, Settings
 
@@ -39,6 +40,7 @@ def estimate(
     tangent: bool = True,
     tol: float = 1e-6,
     leave_one_out: bool = False,
+    estimator: str = "auto",
     columns: Columns = None,
     lonlat: bool = False,
     classes: Sequence[int] | int | None = None,
@@ -82,6 +84,8 @@ def estimate(
         The share of the kernel's mass that is cut off. 0 keeps all.
     leave_one_out
         Leave each point out of its own estimate.
+    estimator
+        "paper", that of Berry and Sauer.
     columns, lonlat, classes, drop_invalid, decimal, keep_withheld
         How to read files and tables; see `read`.
 
@@ -104,12 +108,12 @@ def estimate(
     ((2000,), 2)
     """
     settings = Settings(
-        bandwidth, dim, method, strategy, block_size, ratio, tangent, tol, leave_one_out
+        bandwidth, dim, method, strategy, block_size, ratio, tangent, tol, leave_one_out, estimator
     )
     options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     output = None if store is None else open_storage(store)
-    order = new_order(points, query, weights, settings, options, output, overwrite)
-    return fulfil(order, output, default_progress())
+    spec = new_spec(points, query, weights, settings, options, output, overwrite)
+    return start.estimate(spec, output, default_progress())
 
 
 def append(store: Location, points: Any, *, weights: Any = None) -> xr.Dataset:
@@ -119,7 +123,7 @@ def append(store: Location, points: Any, *, weights: Any = None) -> xr.Dataset:
     the store already holds is not added again, so repeating a call is safe.
     """
     storage = open_storage(store)
-    return fulfil(appending_order(storage, points, weights), storage, default_progress())
+    return start.estimate(appending_spec(storage, points, weights), storage, default_progress())
 
 
 def read(

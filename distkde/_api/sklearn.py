@@ -5,13 +5,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from distkde._api.tune import tuner_for
-from distkde._job.costs import choose_method
-from distkde._job.parameters import choose_kernel, workload
-from distkde._job.spec import fulfil, new_order
+from distkde._api.density import fit_with
 from distkde._math.jit import Floats
 from distkde._runtime.progress import Progress
-from distkde._settings import ReadOptions, Settings
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
@@ -59,24 +55,19 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         self.tol = tol
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Keep a copy of the points, and choose the automatic settings."""
-        settings = Settings(**self.get_params())
-        fewest = 2 if isinstance(settings.bandwidth, str) else 1
-        points = validate_data(self, X, dtype=np.float64, copy=True, ensure_min_samples=fewest)
+        """Index the points, and choose the automatic settings."""
+        fewest = 2 if isinstance(self.bandwidth, str) else 1
+        points = validate_data(self, X, dtype=np.float64, ensure_min_samples=fewest)
         if sample_weight is not None:
             sample_weight = check_array(
                 sample_weight,
                 dtype=np.float64,
                 ensure_2d=False,
-                copy=True,
                 input_name="sample_weight",
             )
-        order = new_order(points, None, sample_weight, settings, ReadOptions())
-        with tuner_for(order, Progress()) as (tuner, _):
-            kernel = choose_kernel(settings, tuner)
-            method = choose_method(settings.method, workload(tuner.blocks, tuner.blocks, kernel))
-        self.bandwidth_, self.dim_, self.method_ = kernel.bandwidth, kernel.dim, method
-        self._points, self._weights = points, sample_weight
+        self._model = fit_with(points, None, sample_weight, False, self.get_params(), Progress())
+        chosen = self._model.attrs
+        self.bandwidth_, self.dim_, self.method_ = map(chosen.get, ("bandwidth", "dim", "method"))
         return self
 
     def score_samples(self, X: Any) -> Floats:
@@ -105,8 +96,4 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
     def _estimate(self, X: Any) -> xr.Dataset:
         check_is_fitted(self)
         query = validate_data(self, X, dtype=np.float64, reset=False)
-        chosen = {"bandwidth": self.bandwidth_, "dim": self.dim_, "method": self.method_}
-        settings = Settings(**self.get_params() | chosen)
-        return fulfil(
-            new_order(self._points, query, self._weights, settings, ReadOptions()), None, Progress()
-        )
+        return self._model._at(query, Progress())

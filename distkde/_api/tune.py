@@ -1,28 +1,23 @@
 """tune, and its result."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from distkde._api.estimate import Columns
-from distkde._files.storage import Storage
-from distkde._job.parameters import choose_dimension, kernel_for
-from distkde._job.read import Blocks, check_weights
-from distkde._job.spec import new_order, runs_in_memory, scratch_storage, skip_fingerprints
-from distkde._job.stored.reconcile import JobSpec
-from distkde._job.stored.segments import Layering
-from distkde._job.stored.workspace import writing
-from distkde._job.tune import Tuner
-from distkde._job.workspace import index_in_memory
+from distkde._job import driver
+from distkde._job.spec import JobSpec, new_spec
+from distkde._job.start import open_workspace
+from distkde._job.tune import local_dimensions, pilot_for
+from distkde._job.workspace import Workspace
 from distkde._math.jit import Floats
-from distkde._runtime.executor import Executor, one_blas_thread, open_executor
+from distkde._math.paper.estimator import Paper
+from distkde._math.paper.tuning import risk_curve
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
-from distkde._store.index import MemoryShelf, Shelf, load_table
-from distkde._store.manifest import Segment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,60 +95,32 @@ def tune(
     each point, in memory. The same points in the same order always give the same choice.
     """
     options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    return tune_order(
-        new_order(points, None, weights, Settings(dim=dim), options), local, default_progress()
-    )
+    spec = new_spec(points, None, weights, Settings(dim=dim), options)
+    return tune_spec(spec, local, default_progress())
 
 
-def tune_order(order: JobSpec, local: bool, progress: Progress) -> Tuning:
-    with tuner_for(order, progress) as (tuner, rows):
-        dim = choose_dimension(order.settings, tuner)
-        scaling, plateau = tuner.scaling, tuner.plateau(dim)
-        risk = tuner.risk(kernel_for(order.settings, 1.0, dim))
-        local_bandwidth = max(scaling.bandwidth_for(_LOCAL_NEIGHBOURS), 2 * scaling.spacing)
-        return Tuning(
-            dim,
-            risk.bandwidth,
-            plateau.bandwidth,
-            (float(plateau.low), float(plateau.high)),
-            scaling.bandwidths,
-            scaling.dims,
-            risk.bandwidths,
-            risk.noise,
-            risk.bias,
-            order.inputs[0].unit,
-            tuner.local_dimensions(rows, local_bandwidth) if local else None,
-        )
+def tune_spec(spec: JobSpec, local: bool, progress: Progress) -> Tuning:
+    with open_workspace(replace(spec, wants_results=False), None, progress) as workspace:
+        return workspace.run(partial(_tune, local))
 
 
-@contextmanager
-def tuner_for(order: JobSpec, progress: Progress) -> Iterator[tuple[Tuner, int]]:
-    """A tuner on the order's points, and their number of rows."""
-    with (
-        open_executor(progress, order.parts) as executor,
-        one_blas_thread(order.inputs[0].ambient_dim),
-    ):
-        if order.donor:
-            yield _on_store(order.donor[0], order.donor[1].segments, executor)
-        elif runs_in_memory(order, executor):
-            shelf = MemoryShelf()
-            cloud = index_in_memory(order.inputs, "points", None, shelf, executor)
-            check_weights(cloud.blocks.totals)
-            yield Tuner(cloud.blocks, shelf, executor), cloud.segment.rows
-        else:
-            skip_fingerprints(order)
-            with writing(storage := scratch_storage(), executor, order.inputs):
-                layering = Layering(storage, executor, order.options, None, None)
-                yield _on_store(
-                    storage, layering.segments_for(order.inputs, "points", []), executor
-                )
-
-
-def _on_store(storage: Storage, segments: list[Segment], executor: Executor) -> tuple[Tuner, int]:
-    blocks = Blocks.of(
-        segments, {segment.id: load_table(storage, segment.id) for segment in segments}
-    )
-    check_weights(blocks.totals)
-    return Tuner(blocks, Shelf(storage, executor.job, 0), executor), sum(
-        segment.rows for segment in segments
+def _tune(local: bool, workspace: Workspace) -> Tuning:
+    spec, points = workspace.spec, driver.index_points(workspace)
+    pilot = pilot_for(points, workspace.executor)
+    dim, scaling = pilot.dimension(spec.settings.dim), pilot.scaling
+    plateau = scaling.plateau(dim)
+    risk = risk_curve(Paper.at_unit_bandwidth(spec.settings, dim), pilot)
+    local_bandwidth = max(scaling.bandwidth_for(_LOCAL_NEIGHBOURS), 2 * scaling.spacing)
+    return Tuning(
+        dim,
+        risk.bandwidth,
+        plateau.bandwidth,
+        (float(plateau.low), float(plateau.high)),
+        scaling.bandwidths,
+        scaling.dims,
+        risk.bandwidths,
+        risk.noise,
+        risk.bias,
+        spec.inputs[0].unit,
+        local_dimensions(points, local_bandwidth, workspace.executor) if local else None,
     )

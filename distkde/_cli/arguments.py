@@ -69,6 +69,7 @@ def _add_dim(group: Any) -> None:
 
 def _add_settings(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("estimator")
+    group.add_argument("--estimator", default="auto", metavar="NAME", help="paper (default: auto)")
     group.add_argument(
         "--bandwidth",
         type=_number_or_word,

@@ -2,7 +2,6 @@
 
 import logging
 import signal
-import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ from dask.utils import parse_bytes, parse_timedelta
 from distkde._errors import InputError
 from distkde._job.costs import check_memory_limit
 from distkde._log import log
-from distkde._runtime.progress import LogProgress, Progress, TerminalProgress
+from distkde._runtime.progress import Progress, command_progress
 
 _CONNECT_SECONDS = 10
 
@@ -38,7 +37,7 @@ def connected(flags: Namespace) -> Iterator[Progress]:
             log.info("Dashboard: %s", client.dashboard_link)
             # Closing cancels tasks and connections, which distributed reports at length.
             stack.callback(logging.getLogger("distributed").setLevel, logging.CRITICAL)
-        yield TerminalProgress(quiet_seconds=0) if sys.stderr.isatty() else LogProgress()
+        yield command_progress()
 
 
 def _start(flags: Namespace, stack: ExitStack) -> Any:

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from distkde._api.tune import tune_order
+from distkde._api.tune import tune_spec
 from distkde._cli import reports
 from distkde._cli.cluster import connected
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
-from distkde._job.spec import appending_order, fulfil, new_order, scratch_storage
-from distkde._job.stored.reconcile import JobSpec
+from distkde._job import start
+from distkde._job.spec import JobSpec, appending_spec, new_spec
 from distkde._job.stored.status import store_status
+from distkde._runtime.objects import scratch_storage
 from distkde._settings import ReadOptions, Settings
 
 
@@ -34,34 +35,34 @@ def _weights(flags: Namespace) -> Any:
         raise InputError(f"the weights in {flags.weights} cannot be read: {error}") from None
 
 
-def _order(flags: Namespace, output: Storage | None = None) -> JobSpec:
+def _spec(flags: Namespace, output: Storage | None = None) -> JobSpec:
     settings, options = _from_flags(Settings, flags), _from_flags(ReadOptions, flags, "weights")
     query, overwrite = getattr(flags, "query", None), getattr(flags, "overwrite", False)
-    return new_order(flags.inputs, query, _weights(flags), settings, options, output, overwrite)
+    return new_spec(flags.inputs, query, _weights(flags), settings, options, output, overwrite)
 
 
-def _execute(order: JobSpec, storage: Storage, flags: Namespace) -> None:
+def _execute(spec: JobSpec, storage: Storage, flags: Namespace) -> None:
     with connected(flags) as progress:
-        result = fulfil(order, storage, progress)
+        result = start.estimate(spec, storage, progress)
     counts = {
         name: result.encoding[name] for name in ("blocks_total", "blocks_computed", "seconds")
     }
-    report = {"store": storage.root, **result.attrs, "rows": result.sizes["point"], **counts}
+    report = {"store": storage.root, **result.attrs, "rows": result.sizes.get("point", 0), **counts}
     print(json.dumps(report) if flags.json else reports.describe_run(report))
 
 
 def run(flags: Namespace) -> None:
     storage = open_storage(flags.output)
-    _execute(_order(flags, storage), storage, flags)
+    _execute(_spec(flags, storage), storage, flags)
 
 
 def append(flags: Namespace) -> None:
     storage = open_storage(flags.store)
-    _execute(appending_order(storage, flags.inputs, _weights(flags)), storage, flags)
+    _execute(appending_spec(storage, flags.inputs, _weights(flags)), storage, flags)
 
 
 def tune(flags: Namespace) -> None:
-    order = _order(flags)
+    spec = _spec(flags)
     if flags.plot:
         _check_picture(flags.plot)
     if flags.local and (Path(flags.local).exists() or not Path(flags.local).parent.is_dir()):
@@ -69,7 +70,7 @@ def tune(flags: Namespace) -> None:
             f"--local needs a new file in an existing folder, and {flags.local} is not"
         )
     with connected(flags) as progress:
-        tuning = tune_order(order, bool(flags.local), progress)
+        tuning = tune_spec(spec, bool(flags.local), progress)
     if flags.plot:
         _save(tuning.plot(), flags.plot)
     if tuning.local_dim is not None:
@@ -95,7 +96,7 @@ def info(flags: Namespace) -> int:
 
 
 def export(flags: Namespace) -> None:
-    from distkde._io.writers.export import export as write
+    from distkde._io.writers.export import write
 
     rows = write(flags.store, flags.output, flags.overwrite, flags.source)
     print(f"Exported {rows:,} rows to {flags.output}")
@@ -137,11 +138,11 @@ def demo(flags: Namespace) -> None:
     # The best bandwidth on a surface shrinks as the sixth root of the number of points.
     settings = Settings(sample.bandwidth * (10422 / flags.points) ** (1 / 6), sample.dim)
     storage = open_storage(flags.output) if flags.output else scratch_storage()
-    order = new_order(sample.points, None, None, settings, ReadOptions(), storage)
+    spec = new_spec(sample.points, None, None, settings, ReadOptions(), storage)
     if not (flags.scheduler or flags.scheduler_file):
         flags.workers = flags.workers or 2
     with connected(flags) as progress:
-        result = fulfil(order, storage, progress)
+        result = start.estimate(spec, storage, progress)
     print(reports.describe_demo(sample, result.compute()))
     print(
         f"\nThe result is in {storage.root}"

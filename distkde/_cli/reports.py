@@ -7,7 +7,6 @@ import xarray as xr
 
 from distkde._api.tune import Tuning
 from distkde._log import duration
-from distkde._store.attributes import DENSITIES
 
 if TYPE_CHECKING:
     from distkde.datasets import Sample
@@ -93,7 +92,7 @@ def describe_demo(sample: "Sample", result: xr.Dataset) -> str:
         "",
         f"{'estimator':<20}{'at the edge':>12}{'inside':>10}",
     ]
-    for name in reversed(DENSITIES):
+    for name in ("density_standard", "density_corrected", "density_cut", "density"):
         error = result[name].to_numpy() / sample.density - 1
         edge, inside = (
             f"{error[region].mean():+.1%}" if region.any() else "-" for region in regions

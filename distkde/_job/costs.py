@@ -1,42 +1,29 @@
-"""What a job will take, the method and strategy that follow, and jobs that are refused."""
+"""What a job will take, the strategy that follows, and jobs that are refused."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import dask
-import numpy as np
-from scipy.spatial.distance import pdist
 
 from distkde._errors import InputError
-from distkde._log import duration, log, size, warn
-from distkde._math.jit import Floats
-from distkde._math.paper.cells import MOST_CELL_AXES
-from distkde._math.paper.kernel import Kernel
+from distkde._job.model import Index, Model, index_bytes
+from distkde._job.read import Unindexed
+from distkde._job.rows import RowLayout
+from distkde._job.spec import JobSpec
+from distkde._job.workspace import Update, Workspace
+from distkde._log import duration, log, size
+from distkde._math.estimator import Forecast
+from distkde._math.estimators import estimators_for
+from distkde._runtime.executor import Resources
+from distkde._runtime.memory import available_memory
+from distkde._runtime.objects import CACHE_BYTES
 from distkde._settings import AUTO
-from distkde._store.attributes import table_width
+from distkde._store.manifest import Segment
+from distkde._variables import BY_ESTIMATOR, Variable
 
-CACHE_BYTES = 48e6
 _IDLE_WORKER_BYTES = 250e6
 _BROADCAST_SHARE = 0.2
-# Rough costs on one core, for choosing and for forecasts.
-_SECONDS_PER_PAIR = 2e-9
-_SECONDS_PER_POINT = 1.5e-6
-_CELLS_IN_REACH = 3000
-_BREAK_EVEN_NEIGHBOURS = 4000
-_CROWDED = 20_000
 _LONG_SECONDS = 5
-
-
-@dataclass(frozen=True)
-class Resources:
-    threads: int
-    threads_per_worker: int
-    worker_memory: float
-    more_workers: float = 0  # that may yet join
-
-    @property
-    def most_threads(self) -> float:
-        return self.threads + self.more_workers * self.threads_per_worker
 
 
 @dataclass(frozen=True)
@@ -45,70 +32,44 @@ class Workload:
     points: int
     queries: int
     block_size: int
-    neighbours: float = 0.0  # within reach of a query, on average
+    row_width: int
 
-    def pairs(self, method: str) -> float:
-        if method == "exact":
-            return self.queries * self.neighbours
-        # Where points are crowded, most queries are interpolated and sum nothing.
-        summing = min(max(_CROWDED / max(self.neighbours, 1), 0.1), 1)
-        cells = _CELLS_IN_REACH * 2 ** max(self.ambient_dim - 2, 0)
-        return self.queries * summing * min(self.neighbours, cells)
+    @classmethod
+    def of(cls, points: Index, queries: Index, variables: Sequence[Variable]) -> "Workload":
+        d, counts = points.blocks.ambient_dim, queries.counts
+        width = RowLayout(tuple(variables), d).width
+        return cls(d, points.blocks.totals.count, int(counts.sum()), int(counts.max()), width)
 
-    def seconds(self, method: str, resources: Resources) -> float:
-        kernel = self.pairs(method) * _SECONDS_PER_PAIR * (1 + self.ambient_dim / 8)
-        return (kernel + self.queries * _SECONDS_PER_POINT) / resources.most_threads
+    @classmethod
+    def expected(cls, spec: JobSpec) -> "Workload":
+        """From the headers alone, before any point is read."""
+        points, queries = (
+            sum(each.expected_rows or 0 for each in group) for group in (spec.inputs, spec.queries)
+        )
+        kinds = estimators_for(spec.settings)
+        variables = {each.name: each for kind in kinds for each in BY_ESTIMATOR[kind.name]}
+        width = RowLayout(tuple(variables.values()), spec.ambient_dim).width
+        return cls(spec.ambient_dim, points, queries if spec.queries else points, 0, width)
 
     @property
     def index_bytes(self) -> float:
-        return index_bytes(self.points, self.ambient_dim)
+        return float(index_bytes(self.points, self.ambient_dim))
+
+    @property
+    def result_bytes(self) -> float:
+        return 8 * self.row_width * self.queries
 
     def worker_bytes(self, resources: Resources, held: float = CACHE_BYTES) -> float:
-        rows = max(
-            min(self.block_size, self.queries) * 5,
-            min(chunk_rows(self.ambient_dim), self.queries) * 2,
+        block, chunk = (
+            min(rows, self.queries) for rows in (self.block_size, chunk_rows(self.row_width))
         )
-        task = 8 * table_width(self.ambient_dim) * rows
+        task = 8 * self.row_width * max(5 * block, 2 * chunk)
         return _IDLE_WORKER_BYTES + held + resources.threads_per_worker * task
 
 
-def chunk_rows(ambient_dim: int) -> int:
+def chunk_rows(row_width: int) -> int:
     """Rows in a chunk of results."""
-    return min(2**19, 2**23 // table_width(ambient_dim))
-
-
-def index_bytes(count: int, ambient_dim: int) -> float:
-    return count * (8 * (ambient_dim + 2) + 0.2 * (16 * ambient_dim + 24))
-
-
-def disk_bytes(indexed: int, computed: int, rows: int, ambient_dim: int) -> float:
-    """The most that a job adds to the disk at one time."""
-    shuffled = 8 * table_width(ambient_dim) * computed
-    results = 8 * (table_width(ambient_dim) - 2) * rows
-    return index_bytes(indexed, ambient_dim) + shuffled + results
-
-
-def mean_neighbours(sample: Floats, count: int, reach: float) -> float:
-    """From a random sample of records. It errs upward where the sample is too thin to tell."""
-    distances = pdist(sample[: 512 if count < 2e6 else None, :-2])
-    return count * min((np.count_nonzero(distances <= reach) + 1) / max(len(distances), 1), 1)
-
-
-def choose_method(asked: str, work: Workload) -> str:
-    if work.ambient_dim > MOST_CELL_AXES:
-        if asked == "fast":
-            warn(
-                f"the fast method takes at most {MOST_CELL_AXES} coordinates, so the exact one is "
-                "used"
-            )
-        return "exact"
-    if asked != AUTO:
-        return asked
-    # A job of a blink is not worth approximating.
-    is_faster = work.neighbours > _BREAK_EVEN_NEIGHBOURS and work.pairs("exact") > 2e8
-    method = "fast" if is_faster else "exact"
-    log.info("Method: %s (about %s points within reach of each)", method, f"{work.neighbours:,.0f}")
-    return method
+    return min(2**19, 2**23 // row_width)
 
 
 def choose_strategy(asked: str, work: Workload, resources: Resources) -> str:
@@ -126,15 +87,79 @@ def choose_strategy(asked: str, work: Workload, resources: Resources) -> str:
     return strategy
 
 
-def check_time(work: Workload, method: str, resources: Resources) -> None:
-    seconds = work.seconds(method, resources)
-    most_hours = float(dask.config.get("distkde.max-hours", 24))
-    if method == "exact" and seconds > 3600 * most_hours:
-        cheaper = "--method fast (method='fast'), " if work.ambient_dim <= MOST_CELL_AXES else ""
+def peak_disk_bytes(spec: JobSpec) -> float:
+    """Of a first run: the index of points and queries, the shuffled rows, and the results."""
+    work = Workload.expected(spec)
+    indexed = replace(work, points=work.points + work.queries * bool(spec.queries))
+    return indexed.index_bytes + spec.wants_results * _writing_bytes(work, work.queries)
+
+
+def _writing_bytes(work: Workload, rows: int) -> float:
+    # Neither the weight nor the row number is stored.
+    return work.result_bytes + 8 * (work.row_width - 2) * rows
+
+
+def check_fits_in_memory(spec: JobSpec) -> None:
+    work = Workload.expected(spec)
+    needed = 3 * work.index_bytes + spec.wants_results * work.result_bytes
+    if needed > 2**24 and needed > (available := available_memory()):
         raise InputError(
-            f"the exact method would sum {work.pairs(method):.1e} pairs and take about "
-            f"{duration(seconds)} on {resources.most_threads:.0f} threads. Use {cheaper}a smaller "
-            "bandwidth or more workers, or set DASK_DISTKDE__MAX_HOURS to allow it."
+            f"this job needs about {size(needed)} of memory, and {size(available)} is available. "
+            "Pass store= to run it out of core."
+        )
+
+
+def refuse_early(cloud: Sequence[Segment | Unindexed], workspace: Workspace) -> None:
+    """Before the costly shuffle, what can be told from the sample."""
+    spec, resources = workspace.spec, workspace.executor.resources
+    for read in (each for each in cloud if isinstance(each, Unindexed)):
+        count, block_size = read.segment.totals.count, read.segment.block_size
+        work = replace(Workload.expected(spec), points=count, queries=count, block_size=block_size)
+        if not workspace.is_in_memory:
+            check_memory(work, resources)
+        stand_in = estimators_for(spec.settings)[-1].given(spec.settings)
+        if stand_in and spec.wants_results and not spec.queries:
+            check_time(stand_in.forecast(read.sample, count, count), resources)
+
+
+def check(model: Model, update: Update, workspace: Workspace) -> None:
+    points, resources, chosen = model.points, workspace.executor.resources, model.parameters
+    work = Workload.of(points, update.queries, chosen.variables)
+    work = replace(work, queries=update.stale_rows)
+    if work.queries * work.points < 1e9 and model.references:
+        return  # forecasting would take longer
+    forecasts = [
+        each.forecast(points.sample, work.points, work.queries) for each in chosen.estimators
+    ]
+    for forecast in forecasts:
+        check_time(forecast, resources)
+    disk = 0.0
+    if not workspace.is_in_memory:
+        check_memory(work, resources)
+        disk = _writing_bytes(work, update.snapshot.rows * bool(update.snapshot.variables))
+        workspace.check_room(disk)
+    if (
+        seconds := sum(each.seconds for each in forecasts) / resources.most_threads
+    ) > _LONG_SECONDS:
+        held = work.index_bytes if chosen.strategy == "broadcast" else CACHE_BYTES
+        log.info(
+            "Expected: %.1e kernel terms, about %s on %.0f threads; %s of memory a worker; %s of "
+            "disk",
+            sum(each.terms for each in forecasts),
+            duration(seconds),
+            resources.most_threads,
+            size(work.worker_bytes(resources, held)),
+            size(disk),
+        )
+
+
+def check_time(forecast: Forecast, resources: Resources) -> None:
+    seconds = forecast.seconds / resources.most_threads
+    if forecast.remedy and seconds > 3600 * float(dask.config.get("distkde.max-hours", 24)):
+        raise InputError(
+            f"the exact method would sum {forecast.terms:.1e} pairs and take about "
+            f"{duration(seconds)} on {resources.most_threads:.0f} threads. Use {forecast.remedy} "
+            "or more workers, or set DASK_DISTKDE__MAX_HOURS to allow it."
         )
 
 
@@ -153,35 +178,6 @@ def check_broadcast(broadcast_bytes: float, resources: Resources) -> None:
             f"the broadcast strategy keeps {size(broadcast_bytes)} of reference points in each "
             f"worker, which does not fit in {size(resources.worker_memory)} of memory. Use "
             "--strategy blocked (strategy='blocked')."
-        )
-
-
-def check_disk(needed: float, free: float, location: str) -> None:
-    if needed > free:
-        raise InputError(
-            f"the job needs about {size(needed)} of disk space at {location}, where {size(free)} "
-            "is free. Make room, or put the store (-o, store=) on a larger disk or on s3://."
-        )
-
-
-def check_volume(kernel: Kernel) -> None:
-    if abs(kernel.dim * math.log10(math.sqrt(math.pi) * kernel.bandwidth)) > 250:
-        raise InputError(
-            f"densities for bandwidth {kernel.bandwidth:g} in {kernel.dim} dimensions are beyond "
-            "the range of float64; rescale the points"
-        )
-
-
-def announce(work: Workload, method: str, resources: Resources, held: float, disk: float) -> None:
-    if (seconds := work.seconds(method, resources)) > _LONG_SECONDS:
-        log.info(
-            "Expected: %.1e kernel terms, about %s on %d threads; %s of memory a worker; %s of "
-            "disk",
-            work.pairs(method),
-            duration(seconds),
-            resources.most_threads,
-            size(work.worker_bytes(resources, held)),
-            size(disk),
         )
 
 

@@ -1,4 +1,4 @@
-"""The tasks that estimate one block of queries, under either strategy."""
+"""The tasks that evaluate a block of queries: one, or many that are spread over the cluster."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,150 +8,155 @@ from typing import Any
 
 import numpy as np
 
-from distkde._job.read import Blocks, Trees
-from distkde._math.boxes import BoxTree, enclosing
-from distkde._math.jit import Floats, Ints
-from distkde._math.paper.boundary import STANDARD, Boundary
-from distkde._math.paper.cells import join, summarise
-from distkde._math.paper.estimator import Estimator
-from distkde._math.paper.evaluate import evaluate_block
-from distkde._math.paper.sums import Queries
-from distkde._math.partition import consecutive_runs
+from distkde._job.model import Model
+from distkde._job.rows import RowLayout
+from distkde._job.tune import pilot_for
+from distkde._job.workspace import Update, Workspace
+from distkde._math.blocks import Blocks
+from distkde._math.estimator import (
+    IS_ISOLATED,
+    Estimator,
+    Pass,
+    Queries,
+    Values,
+    batches,
+    concatenate,
+    run_passes,
+)
+from distkde._math.jit import Floats
 from distkde._math.totals import Totals
-from distkde._math.tree import WEIGHT, tile_labels
-from distkde._runtime.executor import Executor, Task
-from distkde._store.index import MemoryShelf, Shelf
+from distkde._math.tree import WEIGHT, Tree
+from distkde._runtime.objects import CACHE_BYTES
+from distkde._runtime.tasks import Task
 
-# Effective points in the kernel, other than the query itself.
-FEWEST_NEIGHBOURS = 2.0
-_PACKED_BYTES = 2**21
 _FEWEST_BLOCKS_PER_TASK = 4
 _MOST_PARTIAL_SUMS = 8
 
 
-@dataclass(frozen=True)
-class References:
-    keys: Sequence[str]
-    boxes: BoxTree
-    nbytes: float = 0
+def evaluate(
+    model: Model, references: Sequence[Blocks], update: Update, workspace: Workspace
+) -> list[Any]:
+    """Evaluate the stale blocks, and send their rows on. Returns what each sending returned."""
+    queries, estimators = update.queries, model.parameters.estimators
+    evaluation = Evaluation.of(model, update.layout, are_points=queries is model.points)
+    blocks = model.cached(queries.blocks, workspace.executor.job)
+    is_reference = evaluation.are_points and not all(each.sums_cells for each in estimators)
+    send = workspace.sender(update)
 
-    def near(self, box: Floats, reach: float) -> list[str]:
-        return [self.keys[index] for index in self.boxes.within(box, reach)]
-
-
-def as_points(blocks: Blocks) -> References:
-    return References(blocks.keys, BoxTree(blocks.boxes))
-
-
-def as_cells(
-    blocks: Blocks,
-    wanted: Floats,
-    estimator: Estimator,
-    shelf: Shelf | MemoryShelf,
-    folder: str,
-    executor: Executor,
-) -> References:
-    """Summaries of the blocks within reach of the boxes `wanted`, with small ones joined."""
-    queries, kernel = BoxTree(wanted), estimator.kernel
-    needed = [
-        index for index, box in enumerate(blocks.boxes) if queries.any_within(box, kernel.reach)
-    ]
-    keys = [f"{folder}/{index}" for index in needed]
-    calls = [
-        partial(_summarise, shelf, blocks.keys[index], key, kernel.bandwidth)
-        for index, key in zip(needed, keys, strict=True)
-    ]
-    sizes = np.array(executor.map("cells", calls), np.int64)
-    packs = consecutive_runs(sizes, _PACKED_BYTES)
-    joined = [keys[run[0]] + (f"-{len(run)}" if len(run) > 1 else "") for run in packs]
-    joins = [
-        partial(_join, shelf, keys[run.start : run.stop], key)
-        for run, key in zip(packs, joined, strict=True)
-        if len(run) > 1
-    ]
-    executor.map("join-cells", joins)
-    boxes = [enclosing(blocks.boxes[needed[run.start : run.stop]]) for run in packs]
-    return References(
-        joined, BoxTree(np.array(boxes).reshape(-1, wanted.shape[1])), int(sizes.sum())
-    )
-
-
-def _summarise(shelf: Shelf | MemoryShelf, block: str, key: str, bandwidth: float) -> int:
-    summary = summarise(shelf.get(block, keep=False), bandwidth)
-    shelf.put(key, summary)
-    return summary.nbytes
-
-
-def _join(shelf: Shelf | MemoryShelf, summaries: Sequence[str], key: str) -> None:
-    shelf.put(key, join([shelf.get(each, keep=False) for each in summaries]))
-
-
-@dataclass(frozen=True)
-class QueryBlock:
-    """`deliver` takes the block's table of results, and returns something small."""
-
-    shelf: Shelf | MemoryShelf
-    key: str
-    estimator: Estimator
-    totals: Totals
-    deliver: Callable[[Floats], Any]
-
-    def step(self, count: int, references: list[str], strategy: str) -> Task:
-        # The fast method's neighbourhoods are small, so there is nothing to spread over workers.
-        if strategy == "broadcast" or self.estimator.is_fast:
-            return Task("estimate", partial(self._estimate, Trees(self.shelf, references)))
-        size = max(_FEWEST_BLOCKS_PER_TASK, math.ceil(len(references) / _MOST_PARTIAL_SUMS))
-        groups = [
-            Trees(self.shelf, references[at : at + size])
-            for at in range(0, len(references) or 1, size)
+    def task(run: int) -> Task:
+        index = update.stale[run]
+        load = partial(blocks.source.get, blocks.keys[index], is_reference)
+        near = [
+            each.near(blocks.boxes[index], estimator.reach)
+            for estimator, each in zip(estimators, references, strict=True)
         ]
+        deliver = partial(_send, partial(send, run))
+        return evaluation.task(Task("load-queries", load), queries.counts[index], near, deliver)
+
+    outcomes = update.stages.run("estimate", len(update.stale), task)
+    is_whole = not (update.reused or model.references)
+    # Queries may rightly lie far from the points, so the points' own neighbourhoods decide.
+    if is_whole and 2 * sum(each["isolated"] for each in outcomes) > update.stale_rows:
+        estimators[-1].warn_of_isolation(pilot_for(model.points, workspace.executor))
+    return [each["sent"] for each in outcomes]
+
+
+def _send(send: Callable[[Floats], Any], rows: Floats, isolated: int) -> dict[str, Any]:
+    return {"isolated": isolated, "sent": send(rows)}
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What every task of an evaluation knows."""
+
+    estimators: Sequence[Estimator]
+    strategy: str
+    layout: RowLayout
+    totals: Totals
+    are_points: bool
+    leave_one_out: bool
+
+    @classmethod
+    def of(cls, model: Model, layout: RowLayout, are_points: bool) -> "Evaluation":
+        chosen, totals = model.parameters, model.points.blocks.totals
+        leave_one_out = are_points and model.settings.leave_one_out
+        return cls(chosen.estimators, chosen.strategy, layout, totals, are_points, leave_one_out)
+
+    def task(
+        self,
+        load: Task,
+        count: int,
+        references: Sequence[Blocks],
+        deliver: Callable[[Floats, int], Any],
+    ) -> Task:
+        """`load` gives a tree of at most `count` queries. `deliver` takes the result's rows."""
+        pairs = list(zip(self.estimators, references, strict=True))
+        if not any(self._is_spread(*pair) for pair in pairs):
+            call = partial(self._at_once, load.call, references, deliver)
+            return Task("estimate", call, load.needs)
+        values = [
+            self._spread(estimator, load, count, blocks)
+            if self._is_spread(estimator, blocks)
+            else Task("estimate", partial(self._values, estimator, blocks), [load])
+            for estimator, blocks in pairs
+        ]
+        return Task("send-results", partial(self._finish, deliver), [load, *values])
+
+    def _is_spread(self, estimator: Estimator, references: Blocks) -> bool:
+        """Cells that fit in a worker leave nothing to spread."""
+        is_small = estimator.sums_cells and references.nbytes.sum() <= CACHE_BYTES
+        return self.strategy == "blocked" and not is_small
+
+    def _spread(self, estimator: Estimator, load: Task, count: int, references: Blocks) -> Task:
+        size = max(_FEWEST_BLOCKS_PER_TASK, math.ceil(len(references) / _MOST_PARTIAL_SUMS))
+        groups = references.groups(size)
+
+        def sum_over(this: Pass, sums: Callable[..., Any], *known: Task) -> list[Task]:
+            calls = (partial(_sum_near, sums, group, estimator.reach) for group in groups)
+            return [Task(this.name, call, known) for call in calls]
+
+        def later(name: str, function: Callable[..., Any], *needs: Task) -> Task:
+            return Task(name, function, needs)
+
         parts = []
-        for batch in self.estimator.batches(count):
-            moments = [
-                Task("kernel-sums", partial(self._moments, batch, trees)) for trees in groups
-            ]
-            boundary = Task("boundary", partial(self._boundary, batch), moments)
-            cuts = [
-                Task("cut-sums", partial(self._cut_sums, batch, trees), [boundary])
-                for trees in groups
-            ]
-            parts.append(Task("extrapolate", partial(self._results, batch), [boundary, *cuts]))
-        return Task("send-results", self._finish, parts)
+        for batch in batches(estimator, count, self.layout.ambient_dim):
+            queries = later("take-queries", partial(self._queries, batch), load)
+            parts += [queries, run_passes(estimator.passes, estimator, queries, sum_over, later)]
+        return later("name-results", partial(_named, estimator, references.take([])), *parts)
 
-    def _estimate(self, trees: Trees) -> dict[str, Any]:
-        block = self.shelf.get(self.key, keep=not self.estimator.is_fast)
-        results = evaluate_block(block, trees, self.estimator, self.totals.typical_weight)
-        return self._send(block.records, results)
+    def _queries(self, batch: slice, block: Tree) -> Queries:
+        return Queries.of(block, self.are_points, self.leave_one_out).take(batch)
 
-    def _queries(self, batch: slice) -> Queries:
-        block = self.shelf.get(self.key)
-        return Queries(block.records, tile_labels(block)).take(batch)
+    def _values(self, estimator: Estimator, references: Blocks, block: Tree) -> Values:
+        near = references.near(block.boxes[0], estimator.reach)
+        return estimator.evaluate(block, self._queries(slice(None), block), near)
 
-    def _moments(self, batch: slice, trees: Trees) -> Floats:
-        return self.estimator.moments(self._queries(batch), trees)
+    def _at_once(
+        self,
+        load: Callable[..., Tree],
+        references: Sequence[Blocks],
+        deliver: Callable[[Floats, int], Any],
+        *needs: Any,
+    ) -> Any:
+        block = load(*needs)
+        pairs = zip(self.estimators, references, strict=True)
+        return self._finish(deliver, block, *(self._values(*pair, block) for pair in pairs))
 
-    def _boundary(self, batch: slice, *moments: Floats) -> Boundary:
-        return self.estimator.boundary(self._queries(batch), sum(moments[1:], moments[0]))
-
-    def _cut_sums(self, batch: slice, trees: Trees, boundary: Boundary) -> Floats:
-        return self.estimator.cut_sums(self._queries(batch), boundary.cuts, trees)
-
-    def _results(self, batch: slice, boundary: Boundary, *cut_sums: Floats) -> Floats:
-        return self.estimator.results(
-            self._queries(batch), boundary, sum(cut_sums[1:], cut_sums[0])
-        )
-
-    def _finish(self, *parts: Floats) -> dict[str, Any]:
-        return self._send(self.shelf.get(self.key).records, np.vstack(parts))
-
-    def _send(self, records: Floats, results: Floats) -> dict[str, Any]:
-        kernel, own = self.estimator.kernel, records[:, WEIGHT]
-        counts_itself = self.estimator.at_points and not kernel.leave_one_out
-        least = FEWEST_NEIGHBOURS * self.totals.typical_weight + (own if counts_itself else 0)
-        lonely = int(np.count_nonzero(results[:, STANDARD] < least))
-        table = self.totals.tabulate(results, records, kernel)
-        return {"lonely": lonely, "sent": self.deliver(table)}
+    def _finish(self, deliver: Callable[[Floats, int], Any], block: Tree, *parts: Values) -> Any:
+        values = {name: array for part in parts for name, array in part.items()}
+        factors = self.totals.factors(block.records[:, WEIGHT] if self.leave_one_out else 0.0)
+        isolated = int(np.count_nonzero(parts[-1].get(IS_ISOLATED, 0)))
+        return deliver(self.layout.rows(values, block.records, factors), isolated)
 
 
-def rows_of(table: Floats) -> Ints:
-    return table[:, -1].astype(np.int64)
+def _sum_near(sums: Callable[..., Any], group: Blocks, reach: float, *known: Any) -> Any:
+    """`known` starts with the queries."""
+    places = known[0].records[:, :WEIGHT]
+    box = np.concatenate([places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)])
+    return sums(*known, group.near(box, reach))
+
+
+def _named(estimator: Estimator, references: Blocks, *parts: Any) -> Values:
+    """`parts` is the queries and the last state of each batch, by turns."""
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    return concatenate([estimator.values(*pair, references) for pair in pairs])

@@ -1,165 +1,132 @@
-"""A job on arrays in this process: the same blocks and tasks, with no store between them."""
+"""Where a job keeps what its stages make. This one is memory; `stored.workspace` is a store."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from distkde._errors import InputError
 from distkde._io.readers.inputs import Input
-from distkde._io.readers.parts import Part
-from distkde._job import costs
-from distkde._job import parameters as choosing
-from distkde._job.evaluate import QueryBlock, as_cells, as_points, rows_of
-from distkde._job.read import (
-    Batch,
-    Blocks,
-    as_table,
-    check_weights,
-    describe_batch,
-    describe_block,
-    survey,
-    take_stock,
-)
-from distkde._job.tune import Tuner
-from distkde._log import size
-from distkde._math.jit import Floats
-from distkde._math.partition import Splits, default_block_size, group_by
-from distkde._math.tree import build_tree
+from distkde._job.model import Index, Model
+from distkde._job.rows import RowLayout, put_in_place
+from distkde._job.spec import JobSpec
+from distkde._math.blocks import Blocks
+from distkde._math.jit import Floats, Ints
+from distkde._math.totals import Totals
+from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor
-from distkde._runtime.memory import available_memory
-from distkde._settings import ReadOptions, Settings
-from distkde._store.attributes import table_column, table_width, variables_for
+from distkde._runtime.objects import MemoryObjects, Objects
+from distkde._runtime.shuffle import Exchange, MemoryExchange
 from distkde._store.dataset import as_dataset
-from distkde._store.index import MemoryShelf, block_key
-from distkde._store.manifest import Segment, Snapshot
+from distkde._store.manifest import Parameters, Segment, Snapshot
+
+_Outcome = TypeVar("_Outcome")
+
+
+class ReusedRange(NamedTuple):
+    """A run of rows whose old results can be rescaled."""
+
+    start: int
+    old_start: int
+    rows: int
 
 
 @dataclass
-class IndexedCloud:
-    segment: Segment
-    blocks: Blocks
+class Update:
+    """What is left to do to get a snapshot. A fresh run is an update in which all is stale."""
+
+    snapshot: Snapshot
+    queries: Index
+    stages: Stages
+    stale: Ints  # blocks of the queries
+    reused: list[ReusedRange] = field(default_factory=list)
+
+    @property
+    def stale_rows(self) -> int:
+        return int(self.queries.counts[self.stale].sum())
+
+    @property
+    def layout(self) -> RowLayout:
+        return RowLayout(tuple(self.snapshot.variables), self.snapshot.ambient_dim)
 
 
-def index_in_memory(
-    inputs: Sequence[Input],
-    name: str,
-    block_size: int | None,
-    shelf: MemoryShelf,
-    executor: Executor,
-) -> IndexedCloud:
-    d = inputs[0].ambient_dim
-    read = executor.map("read", [partial(_read, part) for each in inputs for part in each.parts])
-    described = [[description for _, description in part] for part in read]
-    sources, batches, totals = take_stock(inputs, described, lambda s, b: lambda: read[s][b][0], 0)
-    block_size = block_size or default_block_size(totals.count, d)
-    count = -(-totals.count // block_size)
-    pilots, splits = survey(batches, count, d, executor)
-    runs = executor.map(
-        "partition", [partial(_partition, batch, splits, count) for batch in batches]
-    )
-    read.clear()
-    calls = [
-        partial(_index, shelf, block_key(name, b), parts)
-        for b, parts in enumerate(zip(*runs, strict=True))
-    ]
-    segment = Segment(name, 0, sources, block_size, count, totals)
-    return IndexedCloud(
-        segment, Blocks.of([segment], {name: as_table(executor.map("index", calls), pilots)})
-    )
+class Workspace:
+    """Memory: nothing was done before, nothing is checked, and nothing is kept."""
+
+    objects: Objects
+    is_in_memory = True
+
+    def __init__(self, spec: JobSpec, executor: Executor) -> None:
+        self.spec, self.executor, self.objects = spec, executor, MemoryObjects()
+
+    def run(self, job: Callable[["Workspace"], _Outcome]) -> _Outcome:
+        return job(self)
+
+    def finished(self) -> xr.Dataset | None:
+        """The result, if it is there already."""
+        return None
+
+    # Reading and indexing
+
+    def segments_for(
+        self, inputs: Sequence[Input], role: str
+    ) -> list[tuple[Segment, Sequence[Input]]]:
+        """The inputs, in groups that are indexed together. A segment without blocks is not yet."""
+        return [(Segment(role, 0, [], self.spec.settings.block_size or 0, 0, Totals()), inputs)]
+
+    def stages(self, *identity: Any) -> Stages:
+        """For a piece of work, named by all that it depends on."""
+        return Stages(self.executor, str(identity[0]))
+
+    def exchange(
+        self, stages: Stages, width: int, destinations: int, route: Callable[[Floats], Ints]
+    ) -> Exchange:
+        return MemoryExchange(destinations, route)
+
+    def release(self, keys: Sequence[str]) -> None:
+        """Objects that the job has no more use for, unless it is interrupted."""
+        self.objects.delete(keys)
+
+    def keep(self, segment: Segment, stages: Stages) -> None:
+        """The segment is whole."""
+
+    def open_index(self, whole: Sequence[Segment]) -> Index:
+        return Index.open(whole, self.objects)
+
+    # Choosing
+
+    def earlier_parameters(self, points: Index) -> Parameters | None:
+        return None
+
+    def kept_cells(self, name: str, totals: Totals, make: Callable[[str], Blocks]) -> Blocks:
+        """`make` takes the folder to write in."""
+        return make(name)
+
+    def plan(self, model: Model, queries: Index) -> Update:
+        stale = np.arange(len(queries.blocks))
+        return Update(model.snapshot(queries), queries, self.stages("results"), stale)
+
+    def check_room(self, needed_bytes: float) -> None:
+        """On disk."""
+
+    # Writing
+
+    def begin(self, update: Update) -> None:
+        self._rows = np.empty((update.snapshot.rows, update.layout.width))
+        if update.stale_rows < len(self._rows):
+            self._rows.fill(np.nan)
+
+    def sender(self, update: Update) -> Callable[[int, Floats], Any]:
+        """What a task calls with its number and its rows."""
+        return partial(_put, self._rows)
+
+    def write(self, update: Update, sent: Sequence[Any]) -> xr.Dataset:
+        dataset = as_dataset(update.snapshot, update.layout.arrays(self._rows))
+        dataset.encoding.update(blocks_total=len(sent), blocks_computed=len(sent))
+        return dataset
 
 
-def _read(part: Part) -> list[tuple[Floats, dict[str, Any]]]:
-    return [(batch, describe_batch(batch)) for batch in part.batches()]
-
-
-def _partition(batch: Batch, splits: Splits, count: int) -> list[Floats]:
-    records = batch.records()
-    return group_by(records, splits(records), count)
-
-
-def _index(shelf: MemoryShelf, key: str, parts: Sequence[Floats]) -> dict[str, Any]:
-    shelf.put(key, tree := build_tree(np.vstack(parts)))
-    return describe_block(tree)
-
-
-def _check_fits(inputs: Sequence[Input], evaluated: Sequence[Input]) -> None:
-    d, points, queries = (
-        inputs[0].ambient_dim,
-        inputs[0].expected_rows or 0,
-        evaluated[0].expected_rows or 0,
-    )
-    needed = 3 * costs.index_bytes(points, d) + 8 * table_width(d) * queries
-    if needed > (available := available_memory()):
-        raise InputError(
-            f"this job needs about {size(needed)} of memory, and {size(available)} is available. "
-            "Pass store= to run it out of core."
-        )
-
-
-def run_in_memory(
-    inputs: Sequence[Input],
-    query_inputs: Sequence[Input],
-    settings: Settings,
-    options: ReadOptions,
-    executor: Executor,
-) -> xr.Dataset:
-    _check_fits(inputs, query_inputs or inputs)
-    shelf, d = MemoryShelf(), inputs[0].ambient_dim
-    points = queries = index_in_memory(inputs, "points", settings.block_size, shelf, executor)
-    check_weights(points.blocks.totals)
-    if query_inputs:
-        queries = index_in_memory(query_inputs, "queries", settings.block_size, shelf, executor)
-
-    tuner = Tuner(points.blocks, shelf, executor)
-    choice, work = choosing.choose(settings, tuner, queries.blocks, [points.segment], None)
-    choosing.warn_of_precision(inputs, points.blocks, choice.kernel.bandwidth)
-    costs.check_time(work, choice.method, executor.resources)
-    costs.announce(work, choice.method, executor.resources, work.index_bytes, 0)
-    estimator = choosing.estimator_for(choice, d, not query_inputs)
-    references = as_points(points.blocks)
-    if estimator.is_fast:
-        references = as_cells(
-            points.blocks, queries.blocks.boxes, estimator, shelf, "cells", executor
-        )
-
-    table = np.empty((queries.segment.rows, table_width(d)))
-    if queries.segment.totals.count < len(table):
-        table.fill(np.nan)
-    deliver = partial(_put, table)
-    steps = (
-        QueryBlock(shelf, key, estimator, points.blocks.totals, deliver).step(
-            count, references.near(box, choice.kernel.reach), choice.strategy
-        )
-        for key, box, count in zip(
-            queries.blocks.keys, queries.blocks.boxes, queries.blocks.counts, strict=True
-        )
-    )
-    receipts = executor.run("estimate", steps, queries.segment.blocks)
-    lonely = sum(receipt["lonely"] for receipt in receipts)
-    choosing.warn_of_lonely(lonely, work.queries, tuner, choice.kernel.bandwidth)
-
-    query_segments = [queries.segment] if query_inputs else []
-    snapshot = Snapshot(
-        "",
-        settings,
-        options,
-        choice,
-        [points.segment],
-        query_segments,
-        0,
-        len(table),
-        variables_for([queries.segment]),
-    )
-    dataset = as_dataset(snapshot, {name: table_column(table, name, d) for name in snapshot.names})
-    dataset.encoding.update(blocks_total=len(receipts), blocks_computed=len(receipts))
-    return dataset
-
-
-def _put(table: Floats, part: Floats) -> None:
-    # Viewed as one item a row, the rows are copied whole.
-    row = np.dtype((np.void, table.strides[0]))
-    table.view(row)[:, 0][rows_of(part)] = part.view(row)[:, 0]
+def _put(ordered: Floats, _run: int, rows: Floats) -> None:
+    put_in_place(ordered, rows)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from distkde._math.kernel_cache import KernelCache
@@ -38,6 +39,11 @@ def jit(function: _Function) -> _Function:
 def inline(function: _Function) -> _Function:
     """Compile a function that only compiled code calls. It is cached with its callers."""
     return cast(_Function, numba.njit(**_INLINE_OPTIONS)(function))
+
+
+def in_both(function: _Function) -> _Function:
+    """A plain function that compiled code may call too."""
+    return cast(_Function, register_jitable(forceinline=True)(function))
 
 
 def axes_of(ambient_dim: int) -> Axes:

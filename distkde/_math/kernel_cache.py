@@ -37,3 +37,11 @@ class KernelCache(FunctionCache):
                 if not path.name.startswith(PREFIX):
                     path.unlink()
         super().save_overload(sig, data)
+
+
+def is_cached(kernel: Any) -> bool:
+    """Whether this installation has compiled a kernel, for any types."""
+    stats = kernel.stats
+    if stats.cache_hits or stats.cache_misses:
+        return True
+    return bool(stats.cache_path and any(Path(stats.cache_path).glob(f"{PREFIX}*")))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Floats, Ints, jit, unsigned
-from distkde._math.tree import ROW
+from distkde._math.tree import ROW, WEIGHT, record_width
 
 PILOT_POINTS = 2048
 _SAMPLE_PER_BLOCK = 256
@@ -14,7 +14,7 @@ _MOST_SAMPLED_VALUES = 2**24
 
 def default_block_size(count: int, ambient_dim: int) -> int:
     """Enough blocks to keep threads busy and updates local, each small beside a worker's memory."""
-    most = min(2**17, 2**20 // (ambient_dim + 2))
+    most = min(2**17, 2**20 // record_width(ambient_dim))
     return min(max(-(-count // 256), min(-(-count // 16), 2**15), 1024), most)
 
 
@@ -22,7 +22,9 @@ def sample_ranks(count: int, blocks: int, ambient_dim: int) -> tuple[Ints, Ints]
     """The points to tune on, which depend on `count` alone, and those to find the splits from."""
     rng = np.random.default_rng(0)
     pilots = rng.choice(count, min(count, PILOT_POINTS), replace=False)
-    per_block = max(min(_SAMPLE_PER_BLOCK, _MOST_SAMPLED_VALUES // (ambient_dim + 2) // blocks), 16)
+    per_block = max(
+        min(_SAMPLE_PER_BLOCK, _MOST_SAMPLED_VALUES // record_width(ambient_dim) // blocks), 16
+    )
     return pilots, rng.choice(count, min(count, per_block * blocks), replace=False)
 
 
@@ -46,7 +48,7 @@ def find_splits(sample: Floats, blocks: int) -> Splits:
     def divide(records: Floats, first: int, count: int, cut: int) -> int:
         if count == 1:
             return ~first
-        axis = int(np.argmax(records[:, :-2].std(axis=0)))
+        axis = int(np.argmax(records[:, :WEIGHT].std(axis=0)))
         records = records[np.lexsort((records[:, ROW], records[:, axis]))]
         lower = count // 2
         middle = len(records) * lower // count

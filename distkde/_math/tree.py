@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed, unsigned
+from distkde._math.jit import Axes, Floats, Ints, axes_of, in_both, inline, jit, signed, unsigned
+from distkde._math.kernel_cache import is_cached
 
 WEIGHT, ROW = -2, -1
+_AFTER_COORDINATES = 2
 START, STOP, NEXT = 0, 1, 2
 LEAF_SIZE = 16
 
@@ -31,17 +33,30 @@ class Tree(NamedTuple):
         return sum(array.nbytes for array in self)
 
 
+@in_both
+def record_width(ambient_dim: int) -> int:
+    return ambient_dim + _AFTER_COORDINATES
+
+
+def ambient_dim_of(records: Floats) -> int:
+    return records.shape[1] - _AFTER_COORDINATES
+
+
 def as_records(points: Floats, weights: Floats | None = None, first_row: int = 0) -> Floats:
-    records = np.empty((len(points), points.shape[1] + 2))
+    records = np.empty((len(points), record_width(points.shape[1])))
     records[:, :WEIGHT] = points
     records[:, WEIGHT] = 1.0 if weights is None else weights
     records[:, ROW] = np.arange(first_row, first_row + len(points))
     return records
 
 
+def has_been_compiled() -> bool:
+    return is_cached(_grow)
+
+
 def build_tree(records: Floats, leaf_size: int = LEAF_SIZE) -> Tree:
     """Index at least one record, reordering `records` in place."""
-    ambient_dim = records.shape[1] - 2
+    ambient_dim = ambient_dim_of(records)
     most_nodes = 2 * len(records)
     boxes = np.empty((most_nodes, 2 * ambient_dim))
     links = np.empty((most_nodes, 3), np.int64)
@@ -90,7 +105,7 @@ def _partition(axes: Axes, records: Floats, start: int, stop: int, axis: int, at
     middle = unsigned(start)
     for index in range(unsigned(start), unsigned(stop)):
         is_below = records[index, axis] < at
-        for column in range(len(axes) + 2):
+        for column in range(record_width(len(axes))):
             moved = records[index, column]
             records[index, column] = records[middle, column]
             records[middle, column] = moved
@@ -153,3 +168,21 @@ def _label(axes: Axes, boxes: Floats, links: Ints, size: int, limit2: float, lab
         for index in range(links[node, START], links[node, STOP]):
             labels[index] = node
         node = links[node, NEXT]
+
+
+def distinct_counts(tree: Tree) -> Ints:
+    """Per node, its number of points, where a node of identical points counts as one."""
+    counts = np.empty(len(tree.links), np.int64)
+    _count_distinct(axes_of(tree.ambient_dim), tree.boxes, tree.links, counts)
+    return counts
+
+
+@jit
+def _count_distinct(axes: Axes, boxes: Floats, links: Ints, counts: Ints) -> None:
+    for node in range(len(links) - 1, -1, -1):
+        if diameter2(axes, boxes, node) == 0:
+            counts[node] = 1
+        elif links[node, NEXT] == node + 1:
+            counts[node] = links[node, STOP] - links[node, START]
+        else:
+            counts[node] = counts[node + 1] + counts[links[node + 1, NEXT]]

@@ -10,10 +10,10 @@ import xarray as xr
 
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
-from distkde._io.readers.cleaning import to_degrees
+from distkde._io.geometry import to_degrees
 from distkde._math.jit import Floats
 from distkde._store.dataset import open_dataset
-from distkde._store.manifest import load_result
+from distkde._store.manifest import load_values
 
 _SAMPLE_ROWS = 60_000
 _STREAMED_VALUES = 2**21
@@ -26,7 +26,7 @@ class View:
     def __init__(self, result: Any, names: Sequence[str]) -> None:
         if isinstance(result, str | os.PathLike):
             storage = open_storage(result)
-            result = open_dataset(storage, load_result(storage))
+            result = open_dataset(storage, load_values(storage))
         if not isinstance(result, xr.Dataset) or not {"points", *names} <= set(result):
             raise InputError(
                 f"expected a store's path, or a result with the variables {', '.join(names)}"

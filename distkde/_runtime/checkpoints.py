@@ -1,14 +1,15 @@
-"""Stages that resume. A task ends by storing its return value as a *receipt*."""
+"""Stages of tasks, and stages that resume."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from distkde._errors import DamagedStoreError
 from distkde._files.storage import Storage
-from distkde._runtime.executor import Executor, Task
+from distkde._runtime.executor import Executor
+from distkde._runtime.tasks import Task
 from distkde._store.frames import read_document, write_document
 from distkde._store.manifest import WORK
 
@@ -16,27 +17,43 @@ _CURRENT_STAGE = f"{WORK}/stage.json"
 
 
 @dataclass
-class Checkpoints:
-    """The temporary files of one piece of work, which `scope` names by all that it depends on."""
+class Stages:
+    """The stages of one piece of work, which `scope` names. These are run whole, every time."""
 
-    storage: Storage
     executor: Executor
     scope: str
-    tasks_run: int = 0  # by the latest stage
+    tasks_run: int = field(default=0, init=False)  # by the latest stage
 
     def key(self, name: str) -> str:
+        """For a temporary object."""
         return f"{WORK}/{self.scope}/{name}"
 
     def run(
         self, stage: str, count: int, task: Callable[[int], Task], resume: bool = True
     ) -> list[Any]:
-        """The receipts of task(0) to task(count - 1). Only those without one are run."""
+        """The results of task(0) to task(count - 1)."""
+        self.tasks_run = count
+        return self.executor.run(stage, map(task, range(count)), count)
+
+    def left(self, stage: str, count: int) -> list[int]:
+        return list(range(count))
+
+
+@dataclass
+class Checkpoints(Stages):
+    """A task ends by storing its result, and only those without such a checkpoint are run."""
+
+    storage: Storage
+
+    def run(
+        self, stage: str, count: int, task: Callable[[int], Task], resume: bool = True
+    ) -> list[Any]:
         folder = self.key(f"receipts/{stage}")
         if not resume:
             self.storage.delete_folder(folder)
         done = _finished(self.storage, folder)
-        receipts = dict(zip(done, self._read([f"{folder}/{index}" for index in done]), strict=True))
-        left = [index for index in range(count) if index not in receipts]
+        results = dict(zip(done, self._read([f"{folder}/{index}" for index in done]), strict=True))
+        left = [index for index in range(count) if index not in results]
         self.tasks_run = len(left)
         if left:
             write_document(
@@ -49,10 +66,10 @@ class Checkpoints:
                 plain, call=partial(_record, self.storage, f"{folder}/{index}", plain.call)
             )
 
-        receipts.update(
+        results.update(
             zip(left, self.executor.run(stage, map(recorded, left), len(left)), strict=True)
         )
-        return [receipts[index] for index in range(count)]
+        return [results[index] for index in range(count)]
 
     def left(self, stage: str, count: int) -> list[int]:
         return sorted(
@@ -63,18 +80,15 @@ class Checkpoints:
         with ThreadPoolExecutor(8) as pool:
             return list(pool.map(partial(read_document, self.storage), keys))
 
-    def clear(self, folder: str = "") -> None:
-        self.storage.delete_folder(self.key(folder).rstrip("/"))
-
 
 def _finished(storage: Storage, folder: str) -> list[int]:
     return [int(name) for name in storage.names(folder) if name.isdecimal()]
 
 
 def _record(storage: Storage, key: str, call: Callable[..., Any], *arguments: Any) -> Any:
-    receipt = call(*arguments)
-    write_document(storage, key, receipt)
-    return receipt
+    result = call(*arguments)
+    write_document(storage, key, result)
+    return result
 
 
 def current_stage(storage: Storage) -> dict[str, Any] | None:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 from distkde._errors import InputError
-from distkde._store.index import forget_trees
 from distkde._store.lock import Lock
 from distkde._version import __version__
 
@@ -65,6 +64,5 @@ def stop_if_asked() -> None:
 def stop(job: str) -> int:
     """Ask a job's tasks in this process to stop. Returns how many are still running."""
     _stopped.add(job)
-    forget_trees(job)
     with _registry:
         return _running[job] or _running.pop(job, 0)

@@ -7,21 +7,49 @@ proportion to the data. Unlike Dask's own shuffle, this one survives the loss of
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
 from distkde._math.partition import consecutive_runs, group_by
-from distkde._runtime.checkpoints import Checkpoints
-from distkde._runtime.executor import Task
+from distkde._runtime.checkpoints import Stages
+from distkde._runtime.tasks import Task
 from distkde._store.frames import CHECKSUM_BYTES, checked, checksum, damaged
 
 MOST_FAN_OUT = 1024
 _RUN, _OFFSET, _ROWS = range(3)
+
+
+class Exchange(Protocol):
+    def send(self, run: int, rows: Floats) -> list[int]: ...
+
+    def deliver(self, counts: Sequence[list[int]], stages: Stages, task_rows: int) -> list[Any]:
+        """Given what `send` returned for runs 0, 1, ..., what each destination is to receive."""
+
+    def receive_all(self, parcel: Any, /) -> Floats: ...
+
+
+@dataclass
+class MemoryExchange:
+    """Threads need no shuffle: a destination takes its rows from where they were left."""
+
+    destinations: int
+    route: Callable[[Floats], Ints]
+    runs: dict[int, list[Floats]] = field(default_factory=dict)
+
+    def send(self, run: int, rows: Floats) -> list[int]:
+        self.runs[run] = group_by(rows, self.route(rows), self.destinations)
+        return []
+
+    def deliver(self, counts: Sequence[list[int]], stages: Stages, task_rows: int) -> list[Any]:
+        return list(zip(*(self.runs.pop(run) for run in range(len(counts))), strict=True))
+
+    def receive_all(self, parcel: Sequence[Floats]) -> Floats:
+        return np.vstack(parcel)
 
 
 @dataclass(frozen=True)
@@ -71,10 +99,7 @@ class Shuffle:
             filled += len(part)
         return rows
 
-    def deliver(
-        self, counts: Sequence[list[int]], checkpoints: Checkpoints, task_rows: int
-    ) -> list[Ints]:
-        """Given what `send` returned for runs 0, 1, ..., the slices of each destination."""
+    def deliver(self, counts: Sequence[list[int]], stages: Stages, task_rows: int) -> list[Ints]:
         buckets = self._slices(counts, 0)
         for level in range(1, self.levels):
             tasks = [
@@ -83,7 +108,7 @@ class Shuffle:
             ]
             flat = [slices for group in tasks for slices in group]
             task = partial(self._forwarding_task, flat, level)
-            counts = checkpoints.run(f"regroup-{level}", len(flat), task)
+            counts = stages.run(f"regroup-{level}", len(flat), task)
             first, buckets = 0, []
             for group in tasks:
                 buckets += self._slices(counts[first : first + len(group)], first)

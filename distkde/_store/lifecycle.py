@@ -8,18 +8,19 @@ from distkde._errors import InputError
 from distkde._files.storage import PARTIAL, Storage
 from distkde._store import publishing
 from distkde._store.manifest import (
+    CELLS,
     FORMAT_VERSION,
     INDEX,
     MANIFEST,
     PRIVATE,
     WORK,
     Manifest,
-    Request,
     Snapshot,
+    StoredSpec,
     check_version,
     is_store,
 )
-from distkde._variables import VARIABLES, WEIGHT
+from distkde._variables import known_names
 
 
 def require_ours_or_empty(storage: Storage) -> None:
@@ -38,7 +39,7 @@ def require_ours_or_empty(storage: Storage) -> None:
 
 
 def remove_empty_folders(storage: Storage, root_too: bool) -> None:
-    for folder in (INDEX, WORK, PRIVATE):
+    for folder in (INDEX, WORK, CELLS, PRIVATE):
         storage.tidy(folder)
     if root_too:
         storage.tidy("")
@@ -47,7 +48,7 @@ def remove_empty_folders(storage: Storage, root_too: bool) -> None:
 def begin(storage: Storage, manifest: Manifest) -> None:
     """Record the job under way. An earlier result stays as it is."""
     if not manifest.result:
-        publishing.mark_incomplete(storage, [each.name for each in (*VARIABLES, WEIGHT)])
+        publishing.mark_incomplete(storage, sorted(known_names()))
     manifest.save(storage)
 
 
@@ -58,7 +59,7 @@ def drop_other_work(storage: Storage, scope: str) -> None:
 
 
 def commit(
-    storage: Storage, old: Snapshot | None, new: Snapshot, pending: Request | None = None
+    storage: Storage, old: Snapshot | None, new: Snapshot, pending: StoredSpec | None = None
 ) -> Snapshot:
     """Saving the manifest is the moment at which the new result takes over."""
     new = replace(
@@ -72,7 +73,7 @@ def commit(
     return new
 
 
-def finish_commit(storage: Storage, result: Snapshot, pending: Request | None) -> Snapshot:
+def finish_commit(storage: Storage, result: Snapshot, pending: StoredSpec | None) -> Snapshot:
     """Do what a killed commit left undone, and replace lost metadata."""
     added = publishing.user_attributes(storage, result)
     is_recorded, result = added == result.user_attributes, replace(result, user_attributes=added)
@@ -82,9 +83,10 @@ def finish_commit(storage: Storage, result: Snapshot, pending: Request | None) -
     return result
 
 
-def _show(storage: Storage, result: Snapshot, pending: Request | None) -> None:
+def _show(storage: Storage, result: Snapshot, pending: StoredSpec | None) -> None:
     publishing.publish(storage, result)
     publishing.retire_other_chunks(storage, result)
+    _keep_only(storage, CELLS, {result.model_id})
     if not pending:
         _keep_only(storage, INDEX, {segment.id for segment in result.all_segments})
         storage.delete_folder(WORK)

@@ -6,16 +6,18 @@ from typing import Any
 
 from distkde._errors import InputError
 from distkde._files.storage import Storage
-from distkde._math.paper.kernel import Kernel
+from distkde._math.estimator import Estimator
+from distkde._math.estimators import ESTIMATORS
 from distkde._math.totals import Totals
 from distkde._settings import ReadOptions, Settings
-from distkde._store.frames import read_document, write_document
+from distkde._store.frames import digest, read_document, write_document
 from distkde._store.migrations import upgrade
 from distkde._variables import Variable
 
 FORMAT_VERSION = 2
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
+CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"
 MANIFEST = f"{PRIVATE}/manifest.json"
 
 
@@ -67,55 +69,80 @@ class Segment:
 
 
 @dataclass
-class Choice:
+class Parameters:
     """The settings with nothing left automatic."""
 
-    kernel: Kernel
-    method: str
-    strategy: str
+    estimators: list[Estimator]  # the one that was asked for is the last
     made_for: list[str]  # the segments that the automatic settings were chosen on
+    strategy: str = ""
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        own = {name: value for each in self.estimators for name, value in each.attributes.items()}
+        return {"estimator": self.estimators[-1].name, **own}
+
+    @property
+    def variables(self) -> list[Variable]:
+        by_name = {each.name: each for one in self.estimators for each in one.variables}
+        return list(by_name.values())
+
+    def id(self, segments: list[Segment]) -> str:
+        """Of the model that these make of those points."""
+        return digest([self._named_estimators(), [each.id for each in segments]])
+
+    def _named_estimators(self) -> dict[str, Any]:
+        return {each.name: asdict(each) for each in self.estimators}
+
+    def document(self) -> dict[str, Any]:
+        return vars(self) | {"estimators": self._named_estimators()}
 
     @classmethod
-    def parse(cls, stored: dict[str, Any]) -> "Choice":
-        return replace(cls(**stored), kernel=Kernel(**stored["kernel"]))
+    def parse(cls, stored: dict[str, Any]) -> "Parameters":
+        estimators = [ESTIMATORS[name](**each) for name, each in stored["estimators"].items()]
+        return cls(estimators, stored["made_for"], stored["strategy"])
 
 
 @dataclass
-class Request:
+class StoredSpec:
+    """What a job was asked to do."""
+
     settings: Settings
     options: ReadOptions
     points: list[Source]
     queries: list[Source]
-    choice: Choice | None = None
+    parameters: Parameters | None = None
 
     @classmethod
-    def parse(cls, stored: dict[str, Any]) -> "Request":
+    def parse(cls, stored: dict[str, Any]) -> "StoredSpec":
         return cls(
             Settings(**stored["settings"]),
             ReadOptions(**stored["options"]),
             [Source(**source) for source in stored["points"]],
             [Source(**source) for source in stored["queries"]],
-            Choice.parse(stored["choice"]) if stored["choice"] else None,
+            Parameters.parse(stored["parameters"]) if stored["parameters"] else None,
         )
 
 
 @dataclass
 class Snapshot:
-    """A whole result."""
+    """A whole result. One without variables is a model alone."""
 
-    id: str
     settings: Settings
     options: ReadOptions
-    choice: Choice
+    parameters: Parameters
     segments: list[Segment]
     query_segments: list[Segment]  # none if the estimate is at the points
-    slot: int
-    chunk_rows: int
     variables: list[Variable]
+    slot: int = 0
+    chunk_rows: int = 1
     checksums: dict[str, list[int]] = field(default_factory=dict)
     dropped: list[str] = field(default_factory=list)  # variables of the snapshot before, only
     user_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)  # "" is the root's
     format_version: int = FORMAT_VERSION  # that it was published under
+
+    @property
+    def model_id(self) -> str:
+        return self.parameters.id(self.segments)
 
     @property
     def names(self) -> list[str]:
@@ -140,7 +167,7 @@ class Snapshot:
 
     @property
     def chunks(self) -> int:
-        return -(-self.rows // self.chunk_rows)
+        return -(-self.rows // self.chunk_rows) if self.variables else 0
 
     @property
     def totals(self) -> Totals:
@@ -151,16 +178,16 @@ class Snapshot:
         return self.segments[0].sources[0].ambient_dim
 
     @property
-    def request(self) -> Request:
+    def spec(self) -> StoredSpec:
         points, queries = sources_of(self.segments), sources_of(self.query_segments)
-        return Request(self.settings, self.options, points, queries, self.choice)
+        return StoredSpec(self.settings, self.options, points, queries, self.parameters)
 
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Snapshot":
         parsed: dict[str, Any] = {
             "settings": Settings(**stored["settings"]),
             "options": ReadOptions(**stored["options"]),
-            "choice": Choice.parse(stored["choice"]),
+            "parameters": Parameters.parse(stored["parameters"]),
             "segments": [Segment.parse(segment) for segment in stored["segments"]],
             "query_segments": [Segment.parse(segment) for segment in stored["query_segments"]],
             "variables": [Variable(**variable) for variable in stored["variables"]],
@@ -175,11 +202,15 @@ def sources_of(segments: list[Segment]) -> list[Source]:
 @dataclass
 class Manifest:
     result: Snapshot | None = None
-    pending: Request | None = None
+    pending: StoredSpec | None = None
     format_version: int = field(default=FORMAT_VERSION, compare=False)  # as it was found
 
     def save(self, storage: Storage) -> None:
-        write_document(storage, MANIFEST, asdict(self) | {"format_version": FORMAT_VERSION}, True)
+        document: dict[str, Any] = asdict(self) | {"format_version": FORMAT_VERSION}
+        for name, job in (("result", self.result), ("pending", self.pending)):
+            if job and job.parameters:
+                document[name]["parameters"] = job.parameters.document()
+        write_document(storage, MANIFEST, document, durable=True)
 
     @classmethod
     def load(cls, storage: Storage) -> "Manifest":
@@ -197,7 +228,7 @@ class Manifest:
         stored = upgrade(stored)
         return cls(
             Snapshot.parse(stored["result"]) if stored["result"] else None,
-            Request.parse(stored["pending"]) if stored["pending"] else None,
+            StoredSpec.parse(stored["pending"]) if stored["pending"] else None,
             version,
         )
 
@@ -237,6 +268,15 @@ def load_result(storage: Storage) -> Snapshot:
         raise InputError(
             f"{storage.root} is unfinished and holds no result yet. Run the command that started "
             "it again to resume."
+        )
+    return result
+
+
+def load_values(storage: Storage) -> Snapshot:
+    if not (result := load_result(storage)).variables:
+        raise InputError(
+            f"{storage.root} holds a fitted model, and no result. Run on it (distkde run, or "
+            "estimate), or use distkde.fit(store).at(query)."
         )
     return result
 

@@ -35,15 +35,24 @@ _VARIABLES_OF_1 = {
 
 
 def _from_1(manifest: Document) -> Document:
-    """Format 2 lists its variables, keeps the user's attributes, and leaves out withheld points."""
+    """Format 2 lists its variables and estimators, and leaves out withheld points."""
     result, pending = manifest["result"], manifest["pending"]
+    has_las = False
     if result:
         result["segments"], result["query_segments"] = map(result.pop, ("layers", "query_layers"))
         segments = result["segments"] + result["query_segments"]
         names = [source["name"] for each in segments for source in each["sources"]]
         has_las = any(name.lower().endswith((".las", ".laz")) for name in names)
-        for job in filter(None, (result, pending)):
-            job["options"]["keep_withheld"] = "unchecked" if has_las else False
+    for job in filter(None, (result, pending)):
+        job["options"]["keep_withheld"] = "unchecked" if has_las else False
+        job["settings"]["estimator"] = "paper"
+        job["parameters"] = choice = job.pop("choice")
+        if choice:
+            paper = choice.pop("kernel") | {"method": choice.pop("method")}
+            del paper["leave_one_out"]
+            choice["estimators"] = {"paper": paper}
+    if result:
+        del result["id"]
         result["format_version"] = 1
         result["variables"] = [
             dict(zip(("long_name", "unit", "rescales_as"), row, strict=True))

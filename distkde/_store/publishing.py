@@ -8,7 +8,7 @@ from distkde._files.storage import PARTIAL, Storage
 from distkde._store.attributes import result_attributes, variable_attributes
 from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Snapshot
 from distkde._store.results import SEPARATORS, Results
-from distkde._variables import VARIABLES, WEIGHT
+from distkde._variables import known_names
 
 Document = dict[str, Any]
 # Shorter than any chunk, and not the checksum of nothing.
@@ -51,7 +51,10 @@ def _documents(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
             "dimension_names": variable.dimensions,
             "attributes": variable_attributes(snapshot, variable),
         }
-    return documents | {"": _group(result_attributes(snapshot))}
+    attributes = result_attributes(snapshot)
+    if snapshot.format_version == 1:
+        del attributes["estimator"]
+    return documents | {"": _group(attributes)}
 
 
 def _read(storage: Storage, node: str) -> Document:
@@ -105,7 +108,8 @@ def mark_incomplete(storage: Storage, names: list[str]) -> None:
 def publish(storage: Storage, snapshot: Snapshot) -> None:
     """Show this snapshot to Zarr readers. At no moment do they see arrays of two snapshots."""
     stale = unpublished(storage, snapshot)
-    is_switch = stale not in ([], [_key("")])
+    is_dropping = stale and any(storage.exists(_key(name)) for name in snapshot.dropped)
+    is_switch = is_dropping or stale not in ([], [_key("")])
     if is_switch:
         mark_incomplete(storage, snapshot.names + snapshot.dropped)
     for node, document in _documents(storage, snapshot).items():
@@ -125,7 +129,7 @@ def retire_other_chunks(storage: Storage, snapshot: Snapshot) -> None:
             found.pop(results.key(variable, chunk), None)
         others.update(found)
     # A folder without metadata is from an update that was given up; one with it is the user's.
-    for name in {*snapshot.dropped, *(each.name for each in (*VARIABLES, WEIGHT))}:
+    for name in {*snapshot.dropped, *known_names()}:
         if name not in snapshot.names and not storage.exists(_key(name)):
             storage.delete_folder(name)
     storage.delete([key for key in others if key.endswith(PARTIAL)])

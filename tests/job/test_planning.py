@@ -8,6 +8,7 @@ from distkde._math.boxes import BoxTree
 from distkde._math.partition import find_splits, sample_ranks
 from distkde._math.tree import as_records
 from distkde._runtime import shuffle
+from distkde._runtime.executor import Resources
 
 
 def test_blocks_are_balanced_on_clustered_and_identical_points(rng):
@@ -43,8 +44,8 @@ def test_a_shuffle_of_several_levels(monkeypatch, store):
 
 
 def test_the_strategy_follows_the_memory():
-    workers = costs.Resources(threads=2, threads_per_worker=1, worker_memory=1e9)
-    small, large = (costs.Workload(3, count, count, 100_000) for count in (10**6, 10**8))
+    workers = Resources(threads=2, threads_per_worker=1, worker_memory=1e9)
+    small, large = (costs.Workload(3, count, count, 100_000, 15) for count in (10**6, 10**8))
     assert [costs.choose_strategy("auto", work, workers) for work in (small, large)] == [
         "broadcast",
         "blocked",
@@ -52,4 +53,4 @@ def test_the_strategy_follows_the_memory():
     with pytest.raises(InputError, match="--strategy blocked"):
         costs.check_broadcast(large.index_bytes, workers)
     with pytest.raises(InputError, match="--block-size"):
-        costs.check_memory(costs.Workload(3, 10**8, 10**8, 10**7), workers)
+        costs.check_memory(costs.Workload(3, 10**8, 10**8, 10**7, 15), workers)

@@ -18,8 +18,8 @@ from reference import dense_estimate
 from sklearn.model_selection import GridSearchCV
 
 from distkde import BoundaryKDE, InputError, append, datasets, estimate, tune
-from distkde._runtime import executor
-from distkde._runtime.executor import current_client
+from distkde._runtime import cluster as runtime
+from distkde._runtime.cluster import current_client
 
 POINTS = datasets.disk(1200).points
 SETTINGS = {"bandwidth": 0.1, "dim": 2}
@@ -188,7 +188,7 @@ def test_the_refusal_of_long_jobs_counts_workers_to_come():
 
 
 def test_a_job_with_no_workers_says_so(caplog, monkeypatch):
-    monkeypatch.setattr(executor, "_SECONDS_WITHOUT_WORKERS", 0.1)
+    monkeypatch.setattr(runtime, "_SECONDS_WITHOUT_WORKERS", 0.1)
     options = {
         "processes": False,
         "protocol": "tcp",

@@ -14,9 +14,8 @@ import zarr
 from helpers import FIXTURES, assert_same, contents, open_plain, report, tile
 
 from distkde import InputError, append, estimate
-from distkde._store import attributes as variables
 from distkde._store.manifest import FORMAT_VERSION
-from distkde._variables import Variable
+from distkde._variables import BY_ESTIMATOR, Variable
 
 # Each format-N.zarr was made by estimate(OLD, block_size=100, **SETTINGS).
 OLD, SETTINGS = tile(0, 200), {"bandwidth": 0.15, "dim": 2}
@@ -52,7 +51,7 @@ def test_only_a_write_migrates(old, cli, tmp_path):
 
 def test_a_store_has_the_variables_that_it_lists(old, cli, monkeypatch, tmp_path):
     names, expected = set(open_plain(old)), estimate(BOTH, **SETTINGS)
-    monkeypatch.setattr(variables, "VARIABLES", [*variables.VARIABLES, Variable("novel", "new")])
+    monkeypatch.setitem(BY_ESTIMATOR, "paper", [*BY_ESTIMATOR["paper"], Variable("novel", "new")])
     assert cli("info", old, "--verify")[0] == cli("export", old, tmp_path / "a.csv")[0] == 0
     assert "novel" not in pd.read_csv(tmp_path / "a.csv")
     assert set(estimate(OLD, store=old, **SETTINGS)) == names

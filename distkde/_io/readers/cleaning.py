@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
+from distkde._io.geometry import to_globe
 from distkde._io.readers.base import Rows
 from distkde._math.jit import Bools, Floats
 
 DROP_HINT = "Correct it, or leave such rows out with --drop-invalid (drop_invalid=True)."
-EARTH_RADIUS_KM = 6371.0088
 # Squares and products of values up to this stay finite.
 _LARGEST = 1e100
 
@@ -78,15 +78,7 @@ class Cleaner:
                     is_past,
                     f"has a {name} past {limit}°. The order is longitude, then latitude.",
                 )
-        lon, lat = np.radians(degrees.T)
-        unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        return EARTH_RADIUS_KM * np.column_stack(unit)
-
-
-def to_degrees(points: Floats) -> Floats:
-    """Longitude and latitude of points on the globe."""
-    x, y, z = points.T
-    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+        return to_globe(degrees)
 
 
 def valid_rows(batch: Floats) -> Floats:

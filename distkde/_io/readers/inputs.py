@@ -1,7 +1,7 @@
 """Whatever the user passes as points, as inputs that a pipeline can read in parts."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -18,28 +18,30 @@ from distkde._io.readers.merging import check_one_cloud
 from distkde._io.readers.parts import Part, batch_lengths
 from distkde._log import log, warn
 from distkde._math.jit import Floats
+from distkde._math.tree import record_width
 from distkde._settings import ReadOptions
+from distkde._store.manifest import Source
 
 
-@dataclass
-class Input:
-    name: str
-    ambient_dim: int
+@dataclass(kw_only=True)
+class Input(Source):
+    """A source, with the means to read it. Its fingerprint is empty until it is known."""
+
     parts: list[Part]
     expected_rows: int | None = None
     file_hashers: list[Callable[[], int]] | None = None
-    fingerprint: str | None = None
     weights_hash: str = ""  # of an array of weights that came with a file
     is_export: bool = False
     left_out: str = ""  # what its NaN rows are, if the user did not ask for them
-    is_weighted: bool = False
     is_single_precision: bool = False
-    columns: list[str] = field(default_factory=list)
-    crs: str | None = None
-    vertical_crs: str | None = None
-    unit: str | None = None
     taken: str = ""
     path: str | None = None  # if workers read it
+    # A Dask array, and what makes batches of a block of it, given that block's first row.
+    lazy: tuple[Any, Callable[..., list[Floats]]] | None = None
+
+    @property
+    def source(self) -> Source:
+        return Source(**{each.name: getattr(self, each.name) for each in fields(Source)})
 
     def warn_of_left_out(self, count: int) -> None:
         _warn_of_left_out(self.name, self.left_out, count)
@@ -70,7 +72,7 @@ def _counting_left_out(
 
 
 def batch_rows(width: int) -> int:
-    return max(min(2**19, 2**21 // (width + 2)), 1)
+    return max(min(2**19, 2**21 // record_width(width)), 1)
 
 
 def open_inputs(
@@ -164,15 +166,20 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
     reader.use_columns(columns)
     is_weighted = weights is not None or selection.weight is not None
     cleaner = Cleaner(reader.name, is_weighted, options.lonlat, options.drop_invalid)
-    is_file = not isinstance(reader, ArrayReader | FrameReader)
+    is_file, array = (
+        not isinstance(reader, ArrayReader | FrameReader),
+        getattr(reader, "array", None),
+    )
     if weights is not None:
         weights = _checked_weights(weights, schema.rows)
     return Input(
         reader.name,
+        "",
         3 if options.lonlat else len(selection.coordinates),
-        _parts(reader, schema, columns, cleaner, weights, is_file),
-        schema.rows,
-        file_hashers(reader.name) if is_file else None,
+        parts=_parts(reader, schema, columns, cleaner, weights, is_file),
+        expected_rows=schema.rows,
+        file_hashers=file_hashers(reader.name) if is_file else None,
+        lazy=(array, partial(_clean_block, columns, cleaner)) if _is_dask(array) else None,
         is_weighted=is_weighted,
         is_single_precision=not options.lonlat
         and any(i in schema.single_precision for i in selection.coordinates),

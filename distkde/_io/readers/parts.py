@@ -27,6 +27,7 @@ class Part:
     on_client: bool = False  # the data is in the client's memory, and must not ride in a graph
     first_row: int = 0  # of arrays, which are fingerprinted by their values
     rows: int | None = None
+    staged: list[dict[str, Any]] | None = None  # its batches, if a workspace has them already
 
 
 def batch_lengths(parts: Sequence[Part]) -> Sequence[list[int]]:

@@ -1,17 +1,24 @@
 """A result as flat, named columns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from distkde._errors import InputError
 from distkde._files.storage import Storage
-from distkde._io.readers.cleaning import to_degrees
+from distkde._io.geometry import to_degrees
+from distkde._math.boxes import enclosing
+from distkde._store.attributes import result_attributes
 from distkde._store.dataset import stream_rows
-from distkde._store.manifest import Snapshot, Source, sources_of
+from distkde._store.manifest import Source, load_values, sources_of
 
 Columns = dict[str, np.ndarray]
 _BATCH_ROWS = 2**16
+_ROW_DIMENSIONS = (("point",), ("point", "axis"))
 _MEASURES = {1: "length", 2: "area"}
 
 
@@ -35,26 +42,60 @@ class ExportedRows:
 
 @dataclass(frozen=True)
 class Exported:
-    storage: Storage
-    snapshot: Snapshot
+    attrs: dict[str, Any]
+    ambient_dim: int
+    chunks: Callable[[], Iterator[Columns]]  # by variable
+    sources: list[Source]  # of the rows, if that is known
+    inputs: list[Source]  # all that the result was made from
+    classes: list[int] | None  # to which the rows of LAS sources were limited
 
-    @property
-    def sources(self) -> list[Source]:
-        return sources_of(self.snapshot.evaluated)
+    @classmethod
+    def of_store(cls, storage: Storage) -> "Exported":
+        snapshot = load_values(storage)
+        return cls(
+            result_attributes(snapshot),
+            snapshot.ambient_dim,
+            partial(stream_rows, storage, snapshot, _BATCH_ROWS),
+            sources_of(snapshot.evaluated),
+            sources_of(snapshot.all_segments),
+            None if snapshot.query_segments else snapshot.options.classes,
+        )
+
+    @classmethod
+    def of_dataset(cls, result: xr.Dataset) -> "Exported":
+        """It may have lost rows or variables since it was made, and has no fingerprints."""
+        if not {"points", "density"} <= set(result) or not {"dim", "sources"} <= set(result.attrs):
+            raise InputError(
+                "expected a store's path, or a result with its attributes and the variables "
+                "points and density"
+            )
+        rows, d = result.points.shape if result.points.ndim == 2 else (0, 0)
+        if not rows:
+            raise InputError("the result has no rows; select them with a list or a slice")
+        named = [Source(each["name"], "", d, rows=each["rows"]) for each in result.sources]
+        sources = named if sum(each.rows for each in named) == rows else []
+        inputs = [Source(name, "", d) for name in result.encoding.get("inputs", ())]
+        chunks, classes = partial(_chunks_of, result), result.encoding.get("classes")
+        return cls(result.attrs, d, chunks, sources, named + inputs, classes)
 
     @property
     def axis_names(self) -> list[str]:
-        d = self.snapshot.ambient_dim
+        d = self.ambient_dim
         return list("xyz"[:d]) if d <= 3 else [f"x{axis}" for axis in range(d)]
+
+    def box(self) -> np.ndarray:
+        if self.sources and self.sources[0].fingerprint:
+            return enclosing(np.array([source.box for source in self.sources if source.box]))
+        parts = (rows.valid().points for rows in self.batches())
+        boxes = [np.r_[part.min(axis=0), part.max(axis=0)] for part in parts if len(part)]
+        return enclosing(np.array(boxes or [np.zeros(2 * self.ambient_dim)]))
 
     def coordinates(self, batch: ExportedRows) -> Columns:
         """Under their original names, and in degrees if they came in degrees."""
-        names, points = self.sources[0].columns or self.axis_names, batch.points
-        if self.snapshot.options.lonlat:
-            names, points = (
-                self.sources[0].columns or ["longitude", "latitude"],
-                to_degrees(points).round(11),
-            )
+        names, points = self.attrs.get("columns", self.axis_names), batch.points
+        if self.attrs["lonlat"]:
+            names = self.attrs.get("columns", ["longitude", "latitude"])
+            points = to_degrees(points).round(11)
         columns: Columns = {}
         for name, values in zip(names, points.T, strict=True):
             while name in batch.results or name in columns or name in ("source", ""):
@@ -63,14 +104,11 @@ class Exported:
         return columns
 
     def batches(self) -> Iterator[ExportedRows]:
-        snapshot, row = self.snapshot, 0
-        per_unit = f"points_per_{_MEASURES.get(snapshot.choice.kernel.dim, 'volume')}"
-        for values in stream_rows(self.storage, snapshot, _BATCH_ROWS):
-            results = {
-                "density": values["density"],
-                per_unit: values["density"] * snapshot.totals.weight,
-                "stderr": values["stderr"],
-            }
+        per_unit, row = f"points_per_{_MEASURES.get(self.attrs['dim'], 'volume')}", 0
+        for values in self.chunks():
+            density = values["density"]
+            results = {"density": density, per_unit: density * self.attrs["total_weight"]}
+            results |= {name: values[name] for name in ["stderr"] if name in values}
             for name, array in values.items():
                 if array.ndim == 1:
                     results[name] = array
@@ -86,3 +124,12 @@ class Exported:
 
     def xyz(self, batch: ExportedRows) -> np.ndarray:
         return np.pad(batch.points, ((0, 0), (0, 3 - batch.points.shape[1])))
+
+
+def _chunks_of(result: xr.Dataset) -> Iterator[Columns]:
+    rows = result[[name for name, each in result.items() if each.dims in _ROW_DIMENSIONS]]
+    start = 0
+    for length in rows.points.chunks[0] if rows.points.chunks else [rows.sizes["point"]]:
+        chunk = rows.isel(point=slice(start, start := start + length)).compute()
+        for first in range(0, length, _BATCH_ROWS):
+            yield {str(name): each.values[first:][:_BATCH_ROWS] for name, each in chunk.items()}

@@ -3,6 +3,9 @@
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import xarray as xr
 
 from distkde._errors import InputError
 from distkde._files.locations import is_url, locate, open_storage
@@ -10,22 +13,26 @@ from distkde._io.readers.files import expand
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.writers import tables
 from distkde._io.writers.columns import Exported
-from distkde._store.manifest import Snapshot, load_result, sources_of
+from distkde._store.manifest import Source
 
 _WRITERS = {".csv": tables.write_csv, ".parquet": tables.write_parquet, ".ply": tables.write_ply}
 
 
-def export(store: str, output: str, overwrite: bool, moved: Sequence[str]) -> int:
-    """Returns the number of rows in the store."""
-    storage, target = open_storage(store), locate(output)
-    exported, suffix = Exported(storage, load_result(storage)), Path(target).suffix.lower()
+def write(result: Any, output: Any, overwrite: bool, moved: Sequence[Any]) -> int:
+    """Returns the number of rows that the sources have."""
+    if isinstance(result, xr.Dataset):
+        exported = Exported.of_dataset(result)
+    else:
+        exported = Exported.of_store(open_storage(result))
+    target = locate(output)
+    suffix = Path(target).suffix.lower()
     if suffix not in (*_WRITERS, ".las", ".laz"):
         raise InputError(f"{target}: the extension must be .csv, .parquet, .ply, .las or .laz")
-    if suffix in (".ply", ".las", ".laz") and (d := exported.snapshot.ambient_dim) > 3:
+    if suffix in (".ply", ".las", ".laz") and (d := exported.ambient_dim) > 3:
         raise InputError(
             f"{suffix} holds three coordinates, and the points have {d}; export to .csv or .parquet"
         )
-    _check_target(target, exported.snapshot, overwrite)
+    _check_target(target, exported.inputs, overwrite)
     with tempfile.TemporaryDirectory(
         prefix=".distkde-", dir=None if is_url(target) else Path(target).parent
     ) as folder:
@@ -37,11 +44,11 @@ def export(store: str, output: str, overwrite: bool, moved: Sequence[str]) -> in
 
             write_las(exported, draft, suffix == ".laz", expand(list(moved)))
         open_storage(target).move_in("", draft)
-    return exported.snapshot.rows
+    return sum(source.rows for source in exported.sources)
 
 
-def _check_target(target: str, snapshot: Snapshot, overwrite: bool) -> None:
-    place, sources = open_storage(target), sources_of(snapshot.all_segments)
+def _check_target(target: str, sources: Sequence[Source], overwrite: bool) -> None:
+    place = open_storage(target)
     if not is_url(target) and not Path(target).parent.is_dir():
         raise InputError(f"the folder {Path(target).parent} does not exist")
     if not place.exists(""):
@@ -51,7 +58,7 @@ def _check_target(target: str, snapshot: Snapshot, overwrite: bool) -> None:
     is_named = Path(target).resolve() in {Path(source.name).resolve() for source in sources}
     if is_named or file_fingerprint(target) in {source.content for source in sources}:
         raise InputError(
-            f"{target} is an input of this store, and is never overwritten; choose another name"
+            f"{target} is an input of this result, and is never overwritten; choose another name"
         )
     if not overwrite:
-        raise InputError(f"{target} already exists; use --overwrite to replace it")
+        raise InputError(f"{target} already exists; use --overwrite (overwrite=True) to replace it")

@@ -11,7 +11,7 @@ from laspy.point import dims
 
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
-from distkde._io.readers.cleaning import to_degrees
+from distkde._io.geometry import to_degrees, to_globe
 from distkde._io.readers.files import extension
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.readers.las.extra_bytes import DOUBLE, HAS_NO_DATA, UNSIGNED_BYTE, ExtraField
@@ -19,7 +19,6 @@ from distkde._io.readers.las.reader import LasReader
 from distkde._io.writers.columns import Exported, ExportedRows
 from distkde._io.writers.las_records import Records
 from distkde._log import warn
-from distkde._math.boxes import enclosing
 from distkde._store.manifest import Source
 
 _READ_POINTS = 200_000
@@ -27,12 +26,11 @@ _READ_POINTS = 200_000
 
 def write_las(exported: Exported, path: Path, compress: bool, moved: Sequence[str]) -> None:
     first, records = next(exported.batches()), Records()
-    if all(extension(source.name) in ("las", "laz") for source in exported.sources):
-        classes = None if exported.snapshot.query_segments else exported.snapshot.options.classes
-        readers = [LasReader(name, classes) for name in _locate(exported.sources, moved)]
+    points: Iterator[Any]
+    if readers := _original_readers(exported, moved):
         header = _common_header(readers, records)
         fields = _with_results(_common_fields(readers), first)
-        points = _original_points(exported, readers, header)
+        points = (_merged(*pair, header) for pair in _side_by_side(exported, readers))
     else:
         header = _new_header(exported, records)
         fields = _with_results([], first)
@@ -45,6 +43,37 @@ def write_las(exported: Exported, path: Path, compress: bool, moved: Sequence[st
         for record in points:
             writer.write_points(record)
     records.finish(path, has_extended_count=header.version.minor >= 4)
+
+
+def _original_readers(exported: Exported, moved: Sequence[str]) -> list[LasReader]:
+    """Of the LAS files whose points the rows are, if they are."""
+    sources, is_las = exported.sources, lambda source: extension(source.name) in ("las", "laz")
+    if sources and all(map(is_las, sources)):
+        if sources[0].fingerprint:
+            return [LasReader(name, exported.classes) for name in _locate(sources, moved)]
+        readers = [LasReader(source.name, exported.classes) for source in sources]
+        if _hold_the_rows(readers, exported):
+            return readers
+    if sources and sources[0].fingerprint:
+        return []
+    if las := next(filter(is_las, sources or exported.inputs), None):
+        warn(f"the rows are not just those of {las.name} as it now is, so its fields are not kept")
+    return []
+
+
+def _hold_the_rows(readers: Sequence[LasReader], exported: Exported) -> bool:
+    """With no fingerprint to go by, x and y are compared."""
+    if not all(open_storage(reader.name).exists("") for reader in readers):
+        return False
+    rows = 0
+    for points, batch in _side_by_side(exported, readers):
+        ours, theirs = batch.points[:, :2], np.column_stack([points.x, points.y])
+        if exported.attrs["lonlat"]:
+            ours, theirs = batch.points, to_globe(theirs)
+        if ours.shape != theirs.shape or (np.abs(ours - theirs) > 0).any():
+            return False
+        rows += len(points)
+    return rows == sum(source.rows for source in exported.sources)
 
 
 def _locate(sources: Sequence[Source], moved: Sequence[str]) -> list[str]:
@@ -115,15 +144,14 @@ def _common_fields(readers: Sequence[LasReader]) -> list[ExtraField]:
 def _new_header(exported: Exported, records: Records) -> Any:
     header = laspy.LasHeader(point_format=6, version="1.4")
     header.global_encoding.wkt = True  # this point format requires it, CRS or none
-    if exported.snapshot.options.lonlat:
+    if exported.attrs["lonlat"]:
         header.scales, header.offsets = np.array([1e-7, 1e-7, 1e-3]), np.zeros(3)
         records.add_crs("EPSG:4326")
         return header
-    box = enclosing(np.array([source.box for source in exported.sources if source.box]))
-    low, high = (np.pad(corner, (0, 3 - len(corner))) for corner in np.split(box, 2))
+    low, high = (np.pad(corner, (0, 3 - len(corner))) for corner in np.split(exported.box(), 2))
     scale = 10.0 ** math.ceil(math.log10(((high - low).max() or 1) / 2e9))
     header.scales, header.offsets = np.full(3, scale), np.round((low + high) / 2 / scale) * scale
-    if crs := next((source.crs for source in exported.sources if source.crs), None):
+    if crs := next((each.crs for each in exported.sources if each.crs), exported.attrs.get("crs")):
         records.add_crs(crs)
     return header
 
@@ -151,24 +179,25 @@ def _blank(batch: ExportedRows, header: Any) -> Any:
 def _new_points(exported: Exported, header: Any) -> Iterator[Any]:
     for batch in map(ExportedRows.valid, exported.batches()):
         record, xyz = _blank(batch, header), exported.xyz(batch)
-        if exported.snapshot.options.lonlat:
+        if exported.attrs["lonlat"]:
             xyz = np.pad(to_degrees(xyz), ((0, 0), (0, 1)))
         record.x, record.y, record.z = xyz.T
         record.return_number[:] = record.number_of_returns[:] = 1
         yield record
 
 
-def _original_points(
-    exported: Exported, readers: Sequence[LasReader], header: Any
-) -> Iterator[Any]:
-    batches = exported.batches()
-    batch = next(batches)
-    for points in _kept_points(readers):
-        while len(points):
-            if not len(batch.points):
-                batch = next(batches)
+def _side_by_side(
+    exported: Exported, readers: Sequence[LasReader]
+) -> Iterator[tuple[Any, ExportedRows]]:
+    """Equally many of the readers' points and of the rows, until either run out."""
+    files = _kept_points(readers)
+    points: Any = ()
+    for batch in exported.batches():
+        while len(batch.points):
+            if not len(points) and (points := next(files, None)) is None:
+                return
             count = min(len(points), len(batch.points))
-            yield _merged(points[:count], batch.take(slice(count)), header)
+            yield points[:count], batch.take(slice(count))
             points, batch = points[count:], batch.take(slice(count, None))
 
 
@@ -176,7 +205,8 @@ def _kept_points(readers: Sequence[LasReader]) -> Iterator[Any]:
     for reader in readers:
         with reader.opened() as las:
             for points in las.chunk_iterator(_READ_POINTS):
-                yield points if reader.classes is None else points[reader.kept(points)]
+                if len(kept := reader.kept(points)):
+                    yield points if reader.classes is None else points[kept]
 
 
 def _merged(points: Any, batch: ExportedRows, header: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import codecs
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +55,7 @@ def write_parquet(exported: Exported, path: Path) -> None:
 
 
 def write_ply(exported: Exported, path: Path) -> None:
-    count = sum(segment.totals.count for segment in exported.snapshot.evaluated)
+    count = 0
     with path.open("wb") as file:
         for batch in exported.batches():
             valid = batch.valid()
@@ -63,7 +63,19 @@ def write_ply(exported: Exported, path: Path) -> None:
             scalars = {f"scalar_{name}": values for name, values in valid.results.items()}
             columns = dict(zip("xyz", exported.xyz(valid).T, strict=True)) | scalars
             if batch.first_row == 0:
-                lines = ["ply", "format binary_little_endian 1.0", f"element vertex {count}"]
-                lines += [*(f"property double {name}" for name in columns), "end_header", ""]
-                file.write("\n".join(lines).encode())
+                file.write(_ply_header(columns, 0))
             file.write(np.column_stack(list(columns.values())).astype("<f8").tobytes())
+            count += len(valid.points)
+        file.seek(0)
+        file.write(_ply_header(columns, count))
+
+
+def _ply_header(names: Iterable[str], count: int) -> bytes:
+    """Its comment makes it equally long for any count."""
+    lines = [
+        "ply",
+        "format binary_little_endian 1.0",
+        f"comment distkde{' ' * (20 - len(str(count)))}.",
+    ]
+    lines += [f"element vertex {count}", *(f"property double {name}" for name in names)]
+    return "\n".join([*lines, "end_header", ""]).encode()

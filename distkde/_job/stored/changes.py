@@ -1,26 +1,18 @@
-"""Comparing a request with what a store holds: what differs, and what is still valid."""
+"""Comparing a job with what a store holds: what differs, and what is still valid."""
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import NamedTuple
 
 import numpy as np
 
 from distkde._errors import InputError
+from distkde._job.model import Index
+from distkde._job.workspace import ReusedRange
 from distkde._math.boxes import BoxTree
 from distkde._math.jit import Bools, Ints
 from distkde._settings import AUTO
-from distkde._store.index import Table
-from distkde._store.manifest import Request, Segment, Snapshot, Source, sources_of
-
-
-class ReusedRange(NamedTuple):
-    """A run of rows whose old results can be rescaled."""
-
-    start: int
-    old_start: int
-    rows: int
+from distkde._store.manifest import Segment, Snapshot, Source, StoredSpec, sources_of
 
 
 def match(old: Sequence[Source], new: Sequence[Source]) -> list[int | None]:
@@ -37,20 +29,18 @@ def stored_order(old: Sequence[Source], new: Sequence[Source]) -> list[int]:
     return held + sorted(set(range(len(new))) - set(held))
 
 
-def setting_differences(stored: Request, asked: Request) -> list[str]:
+def setting_differences(stored: StoredSpec, asked: StoredSpec) -> list[str]:
     """Strategy and block size do not change a result, so they are not compared."""
     was = asdict(stored.settings) | asdict(stored.options)
     now = asdict(asked.settings) | asdict(asked.options)
-    chosen = (
-        asdict(stored.choice.kernel) | {"method": stored.choice.method} if stored.choice else {}
-    )
+    chosen = stored.parameters.attributes if stored.parameters else {}
     return [
         f"{name} is {chosen.get(name, was[name])!r} in the store and {value!r} now"
         for name, value in now.items()
         if name not in ("strategy", "block_size")
         and value != was[name]
         and value != chosen.get(name, was[name])
-        and (name, value) != ("method", AUTO)
+        and (name, value) not in (("method", AUTO), ("estimator", AUTO))
     ]
 
 
@@ -68,7 +58,7 @@ def _input_differences(old: list[Source], new: list[Source], role: str) -> list[
     ]
 
 
-def refuse_changes(stored: Request, asked: Request, location: str) -> None:
+def refuse_changes(stored: StoredSpec, asked: StoredSpec, location: str) -> None:
     differences = setting_differences(stored, asked)
     differences += _input_differences(stored.points, asked.points, "input")
     differences += _input_differences(stored.queries, asked.queries, "query")
@@ -83,16 +73,14 @@ def refuse_changes(stored: Request, asked: Request, location: str) -> None:
         )
 
 
-def has_same_inputs(stored: Request, asked: Request) -> bool:
-    def identities(request: Request) -> list[list[tuple]]:
-        return [
-            [source.identity for source in group] for group in (request.points, request.queries)
-        ]
+def is_same_job(stored: StoredSpec, asked: StoredSpec) -> bool:
+    def identities(spec: StoredSpec) -> list[list[tuple]]:
+        return [[source.identity for source in group] for group in (spec.points, spec.queries)]
 
-    return identities(stored) == identities(asked)
+    return identities(stored) == identities(asked) and not setting_differences(stored, asked)
 
 
-def lost_inputs(stored: Request, asked: Request) -> bool:
+def lost_inputs(stored: StoredSpec, asked: StoredSpec) -> bool:
     return None in match(stored.points, asked.points)
 
 
@@ -111,11 +99,11 @@ def _first_rows(sources: Sequence[Source]) -> list[int]:
     return np.cumsum([0, *(source.rows for source in sources)]).tolist()
 
 
-def is_comparable(old: Snapshot | None, new: Snapshot) -> bool:
+def is_comparable(old: Snapshot, new: Snapshot) -> bool:
     """Whether both come from the same estimator, so that rows far from any change agree."""
     return (
-        old is not None
-        and (old.choice.kernel, old.choice.method) == (new.choice.kernel, new.choice.method)
+        old.parameters.estimators == new.parameters.estimators
+        and old.settings.leave_one_out == new.settings.leave_one_out
         and old.options == new.options
         and set(new.names) <= {*old.names, "weight"}
         and old.ambient_dim == new.ambient_dim
@@ -142,32 +130,31 @@ def reused_rows(old: Snapshot, new: Snapshot, damaged_chunks: Sequence[int]) -> 
     return sorted(reused)
 
 
-def _changed_boxes(old: Snapshot, new: Snapshot, tables: dict[str, Table]) -> list[list[float]]:
+def _changed_boxes(old: Snapshot, new: Snapshot, points: Index) -> list[list[float]]:
     before, after = sources_of(old.segments), sources_of(new.segments)
     positions = match(before, after)
     changed = [
         source.box for source, position in zip(before, positions, strict=True) if position is None
     ]
-    kept, position = set(positions), 0
+    kept, position, block = set(positions), 0, 0
     for segment in new.segments:
         added = [source for at, source in enumerate(segment.sources, position) if at not in kept]
         position += len(segment.sources)
         is_all_new = len(added) == len(segment.sources)
-        changed += (
-            tables[segment.id].boxes.tolist() if is_all_new else [source.box for source in added]
-        )
+        own, block = points.blocks.boxes[block:][: segment.blocks], block + segment.blocks
+        changed += own.tolist() if is_all_new else [source.box for source in added]
     return [box for box in changed if box]
 
 
 def stale_blocks(
-    old: Snapshot, new: Snapshot, tables: dict[str, Table], reused: Sequence[ReusedRange]
+    old: Snapshot, new: Snapshot, points: Index, queries: Index, reused: Sequence[ReusedRange]
 ) -> Bools:
     """The query blocks within reach of a change, or with rows that have no old result."""
-    boxes = np.vstack([tables[segment.id].boxes for segment in new.evaluated])
-    extents = np.vstack([tables[segment.id].extents for segment in new.evaluated])
+    boxes, extents = queries.blocks.boxes, queries.extents
+    reach = max(each.reach for each in new.parameters.estimators)
     is_stale, blocks = np.zeros(len(boxes), bool), BoxTree(boxes)
-    for box in _changed_boxes(old, new, tables):
-        is_stale[blocks.within(np.array(box), new.choice.kernel.reach)] = True
+    for box in _changed_boxes(old, new, points):
+        is_stale[blocks.within(np.array(box), reach)] = True
     runs = np.array([(-1, 0, 0), *reused])
     earlier = np.cumsum(runs[:, 2]) - runs[:, 2]
 

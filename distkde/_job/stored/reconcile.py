@@ -1,62 +1,45 @@
-"""What the user asked for, and how that fits with what a store already holds."""
+"""How a job fits with what its store already holds."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from distkde._files.storage import Storage
-from distkde._io.readers.inputs import Input
-from distkde._io.readers.parts import Part
-from distkde._job.read import as_source
-from distkde._job.stored.changes import refuse_changes, stored_order
-from distkde._job.stored.inputs import stored_inputs
+from distkde._io.readers.stores import stored_inputs
+from distkde._job.spec import JobSpec
+from distkde._job.stored import changes
 from distkde._log import log, warn
-from distkde._settings import ReadOptions, Settings
-from distkde._store.manifest import Manifest, Request, Snapshot, Source, sources_of
+from distkde._settings import AUTO
+from distkde._store.manifest import Manifest, Parameters, Segment, Snapshot, Source, sources_of
+from distkde._variables import POINTS, WEIGHT
 
 
-@dataclass
-class JobSpec:
-    settings: Settings
-    options: ReadOptions
-    inputs: list[Input]
-    queries: list[Input] = field(default_factory=list)
-    overwrite: bool = False
-    is_append: bool = False  # `inputs` add to those in the store
-    donor: tuple[Storage, Snapshot] | None = None  # a store whose index holds `inputs`
-
-    @property
-    def parts(self) -> list[Part]:
-        return [part for each in self.inputs + self.queries for part in each.parts]
-
-    @property
-    def request(self) -> Request:
-        points, queries = (
-            [as_source(each) for each in group] for group in (self.inputs, self.queries)
-        )
-        return Request(self.settings, self.options, points, queries)
-
-
-def reconcile(order: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
+def reconcile(spec: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
     """Refuse what would change the stored result, and keep known inputs in stored order."""
     old = manifest.result
-    if order.is_append and old:
-        held = sources_of(old.segments)
-        new = [each for each in order.inputs if _is_new(as_source(each), held, storage.root)]
-        points = stored_inputs(storage, old, old.segments) + new
+    if old and not spec.wants_results and not spec.overwrite:
+        settings = replace(spec.settings, leave_one_out=old.settings.leave_one_out)
         queries = stored_inputs(storage, old, old.query_segments)
-        order = replace(order, settings=old.settings, inputs=points, queries=queries)
-    stored, asked = old.request if old else manifest.pending, order.request
-    if not stored or order.overwrite:
-        return order
-    refuse_changes(stored, asked, storage.root)
-    point_order = stored_order(stored.points, asked.points)
-    query_order = stored_order(stored.queries, asked.queries)
+        spec = replace(spec, settings=settings, queries=queries, wants_results=bool(old.variables))
+    if old and spec.is_append:
+        held = sources_of(old.segments)
+        new = [each for each in spec.inputs if _is_new(each, held, storage.root)]
+        points = stored_inputs(storage, old, old.segments) + new
+        spec = replace(spec, settings=old.settings, inputs=points)
+    stored, asked = old.spec if old else manifest.pending, spec.as_stored()
+    if not stored or spec.overwrite:
+        return spec
+    if old and not old.variables:  # a model alone, which may now be evaluated anywhere
+        settings = replace(stored.settings, leave_one_out=spec.settings.leave_one_out)
+        stored = replace(stored, settings=settings, queries=asked.queries)
+    changes.refuse_changes(stored, asked, storage.root)
+    point_order = changes.stored_order(stored.points, asked.points)
+    query_order = changes.stored_order(stored.queries, asked.queries)
     if point_order != sorted(point_order) or query_order != sorted(query_order):
         log.info("Rows keep the store's order of inputs, with new inputs last; see its 'sources'")
     return replace(
-        order,
-        settings=replace(stored.settings, strategy=order.settings.strategy),
-        inputs=[order.inputs[at] for at in point_order],
-        queries=[order.queries[at] for at in query_order],
+        spec,
+        settings=replace(stored.settings, strategy=spec.settings.strategy),
+        inputs=[spec.inputs[at] for at in point_order],
+        queries=[spec.queries[at] for at in query_order],
     )
 
 
@@ -70,3 +53,41 @@ def _is_new(source: Source, held: list[Source], location: str) -> bool:
             "earlier rows stay; to replace them, run on all the inputs with --overwrite."
         )
     return True
+
+
+def is_done(spec: JobSpec, manifest: Manifest) -> bool:
+    old, settings = manifest.result, spec.settings
+    if not old or not changes.is_same_job(old.spec, spec.as_stored()):
+        return False
+    if spec.wants_results != bool(old.variables):
+        return False
+    return not spec.overwrite or (
+        earlier_parameters(spec, manifest, old.segments) is not None
+        and _has_todays_variables(old)
+        and settings.strategy in (AUTO, old.parameters.strategy)
+        and settings.block_size in (None, old.segments[0].block_size)
+    )
+
+
+def _has_todays_variables(old: Snapshot) -> bool:
+    computed = [each for each in old.variables if each not in (POINTS, WEIGHT)]
+    return computed in ([], old.parameters.variables)
+
+
+def earlier_parameters(
+    spec: JobSpec, manifest: Manifest, segments: list[Segment]
+) -> Parameters | None:
+    """Automatic settings stay as stored. With overwrite, only if a fresh run agrees."""
+    asked, wanted = spec.as_stored(), spec.settings
+    for stored in (manifest.result and manifest.result.spec, manifest.pending):
+        if not stored or not stored.parameters:
+            continue
+        # Leaving points out changes the result, but none of the parameters.
+        settings = replace(stored.settings, leave_one_out=wanted.leave_one_out)
+        if changes.setting_differences(replace(stored, settings=settings), asked):
+            continue
+        is_same_cloud = stored.parameters.made_for == [segment.id for segment in segments]
+        is_same_rule = stored.settings.method == wanted.method
+        if not spec.overwrite or wanted.is_explicit or (is_same_cloud and is_same_rule):
+            return stored.parameters
+    return None

@@ -5,7 +5,7 @@ from typing import Any
 from distkde._files.storage import Storage
 from distkde._job.stored.verify import find_damage
 from distkde._runtime.checkpoints import current_stage
-from distkde._runtime.executor import open_executor
+from distkde._runtime.cluster import open_executor
 from distkde._runtime.progress import Progress
 from distkde._store.attributes import result_attributes
 from distkde._store.lock import active_writer

@@ -76,3 +76,8 @@ def _bad_keys(storage: Storage, keys: Sequence[str]) -> list[str]:
         for key in keys
         if _fails(read_document if key.endswith(".json") else read_matrices, storage, key)
     ]
+
+
+def are_intact(storage: Storage, keys: Sequence[str], executor: Executor) -> bool:
+    groups = (keys[at : at + _KEYS_PER_TASK] for at in range(0, len(keys), _KEYS_PER_TASK))
+    return not any(executor.map("verify", [partial(_bad_keys, storage, each) for each in groups]))

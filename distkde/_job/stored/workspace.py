@@ -1,262 +1,279 @@
-"""A job on a store, from the lock to publishing. Runs, reruns and appends all pass here."""
+"""A store as a job's workspace: locked, checkpointed, and changed only by a whole result."""
 
-from collections.abc import Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any, TypeVar
 
-from distkde._errors import DamagedStoreError
+import numpy as np
+import xarray as xr
+
+from distkde._errors import DamagedStoreError, InputError
 from distkde._files.storage import Storage
 from distkde._io.readers.inputs import Input
 from distkde._job import costs
-from distkde._job import parameters as choosing
-from distkde._job.index import fingerprint
-from distkde._job.read import Blocks, check_weights
-from distkde._job.stored import changes
-from distkde._job.stored.reconcile import JobSpec, reconcile
-from distkde._job.stored.segments import Layering
-from distkde._job.stored.update import Update
-from distkde._job.stored.verify import Damage, find_damage
-from distkde._job.tune import Tuner
-from distkde._log import log, warn
-from distkde._math.jit import Floats
-from distkde._runtime.checkpoints import Checkpoints
+from distkde._job.model import Index, Model
+from distkde._job.spec import JobSpec
+from distkde._job.stored import changes, reconcile, segments, verify, write
+from distkde._job.stored.cells import load_cells, save_cells
+from distkde._job.stored.fingerprints import fingerprint
+from distkde._job.workspace import Update, Workspace
+from distkde._log import log, size, warn
+from distkde._math.blocks import Blocks
+from distkde._math.jit import Floats, Ints
+from distkde._math.totals import Totals
+from distkde._runtime.checkpoints import Checkpoints, Stages
 from distkde._runtime.executor import Executor
-from distkde._settings import AUTO
+from distkde._runtime.objects import BlockCache, scratch_storage
+from distkde._runtime.shuffle import Shuffle
 from distkde._store import lifecycle
-from distkde._store.attributes import variables_for
-from distkde._store.index import Shelf, load_table, segment_key
+from distkde._store.dataset import open_dataset
+from distkde._store.frames import digest
+from distkde._store.index import load_segment, save_segment, segment_key
 from distkde._store.lock import hold_lock
 from distkde._store.manifest import (
+    CELLS,
+    STAGED,
     WORK,
-    Choice,
     DamagedManifestError,
     Manifest,
-    Request,
+    Parameters,
     Segment,
     Snapshot,
 )
+from distkde._variables import WEIGHT
+
+_Outcome = TypeVar("_Outcome")
 
 
 @contextmanager
-def writing(storage: Storage, executor: Executor, inputs: Sequence[Input]) -> Iterator[None]:
+def open_store(
+    spec: JobSpec, output: Storage | None, executor: Executor
+) -> Iterator["StoreWorkspace"]:
     """Hold the lock on a store that every worker can see, until no task of ours is running."""
+    storage = output or scratch_storage()
     lifecycle.require_ours_or_empty(storage)
     is_new = not storage.is_folder("")
+    paths = [each.path for each in spec.inputs + spec.queries if each.path]
     try:
         with hold_lock(storage) as executor.lock:
             try:
-                executor.check_access([each.path for each in inputs if each.path])
-                yield
+                executor.check_access(paths + ([spec.source[0].root] if spec.source else []))
+                yield StoreWorkspace(spec, executor, storage, is_scratch=not output)
             finally:
                 executor.stop_tasks()
+                if executor.lock.is_visible():
+                    storage.delete_folder(STAGED)
     finally:
         executor.lock = None
-        lifecycle.remove_empty_folders(storage, is_new)
+        lifecycle.remove_empty_folders(storage, is_new and bool(output))
 
 
-def run_job(storage: Storage, order: JobSpec, executor: Executor) -> tuple[Snapshot, int]:
-    """Returns the store's result, and the number of blocks that this call computed."""
-    with writing(storage, executor, order.inputs + order.queries):
-        try:
-            manifest = Manifest.load(storage)
-        except DamagedManifestError:
-            if not order.overwrite:
-                raise
-            manifest = Manifest()
-        if manifest == Manifest():
-            _check_disk(storage, order)
-        fingerprint(order.inputs + order.queries, executor)
-        job = _Job(storage, executor, manifest, order)
-        if job.old:
-            job.old = lifecycle.finish_commit(storage, job.old, job.pending)
-        with lifecycle.undone_on_bad_input(storage, executor.stop_tasks):
-            return job.run(), job.blocks_computed
+class StoreWorkspace(Workspace):
+    is_in_memory = False
 
-
-def _check_disk(storage: Storage, order: JobSpec) -> None:
-    """From the headers alone, before any point is read."""
-    points, queries = (
-        sum(each.expected_rows or 0 for each in group) for group in (order.inputs, order.queries)
-    )
-    if not order.options.classes:  # else most rows may be left out
-        rows = queries if order.queries else points
-        needed = costs.disk_bytes(points + queries, rows, rows, order.inputs[0].ambient_dim)
-        costs.check_disk(needed, storage.free_bytes(), storage.root)
-
-
-class _Job:
     def __init__(
-        self, storage: Storage, executor: Executor, manifest: Manifest, order: JobSpec
+        self, spec: JobSpec, executor: Executor, storage: Storage, is_scratch: bool
     ) -> None:
-        self.storage, self.executor = storage, executor
-        self.old, self.pending = manifest.result, manifest.pending
-        self.order = reconcile(order, storage, manifest)
-        self.damage = Damage()
-        self.blocks_computed = 0
-        donor = order.donor[0] if order.donor and order.donor[0] != storage else None
-        self.layering = Layering(storage, executor, order.options, order.settings.block_size, donor)
+        self.executor, self.storage, self.is_scratch = executor, storage, is_scratch
+        self.objects = BlockCache(storage)
+        self.manifest = _load_manifest(storage, spec.overwrite)
+        if self.manifest == Manifest() and not spec.options.classes:  # which leave most rows out
+            self.check_room(0 if spec.source and is_scratch else costs.peak_disk_bytes(spec))
+        if is_scratch:  # nothing is ever resumed from it
+            for each in spec.inputs + spec.queries:
+                each.fingerprint = each.fingerprint or uuid.uuid4().hex
+        fingerprint(spec.inputs + spec.queries, self.objects, executor)
+        self.spec = reconcile.reconcile(spec, storage, self.manifest)
+        if self.old:
+            self.manifest.result = lifecycle.finish_commit(storage, self.old, self.manifest.pending)
+        self._source = spec.source[0] if spec.source and spec.source[0] != storage else None
+        self._damage, self._computed = verify.Damage(), 0
+        self._segments_in_use: list[Segment] = []
 
-    def run(self) -> Snapshot:
-        if self.old and self._is_done(self.old):
-            self._verify()
-            if not self.damage.keys:
-                return self._keep(self.old)
-        try:
-            return self._update()
-        except DamagedStoreError as error:
-            log.info("Repairing: %s", str(error).partition(". ")[0])
-            self.executor.stop_tasks()
-            self.storage.delete_folder(WORK)
-            self._verify()
-            return self._update()
+    @property
+    def old(self) -> Snapshot | None:
+        return self.manifest.result
 
-    def _is_done(self, old: Snapshot) -> bool:
-        stored, asked = old.request, self.order.request
-        if changes.setting_differences(stored, asked) or not changes.has_same_inputs(stored, asked):
-            return False
-        settings = asked.settings
-        return not self.order.overwrite or (
-            self._earlier_choice(old.segments) is not None
-            and old.variables == variables_for(old.evaluated)
-            and settings.strategy in (AUTO, old.choice.strategy)
-            and settings.block_size in (None, old.segments[0].block_size)
-        )
+    def run(self, job: Callable[[Workspace], _Outcome]) -> _Outcome:
+        with lifecycle.undone_on_bad_input(self.storage, self.executor.stop_tasks):
+            try:
+                return job(self)
+            except DamagedStoreError as error:
+                log.info("Repairing: %s", str(error).partition(". ")[0])
+                self.executor.stop_tasks()
+                self.storage.delete_folder(WORK)
+                self._verify()
+                return job(self)
 
-    def _verify(self) -> None:
-        segments = [
-            *(self.old.all_segments if self.old else ()),
-            *self.layering.used,
-        ]
-        self.damage = find_damage(self.storage, self.old, segments, self.executor)
-        self.storage.delete([segment_key(segment_id) for segment_id in self.damage.segments])
-        self.layering.donor = None
-        if self.damage.keys:
-            log.info(
-                "%d objects are missing or damaged, such as %s",
-                len(self.damage.keys),
-                self.damage.keys[0],
+    def finished(self) -> xr.Dataset | None:
+        old, pending = self.old, self.manifest.pending
+        if old and reconcile.is_done(self.spec, self.manifest) and not self._verify():
+            points, queries = (
+                [segment for segment, _ in self.segments_for(inputs, role)]
+                for inputs, role in ((self.spec.inputs, "points"), (self.spec.queries, "queries"))
             )
-
-    def _keep(self, old: Snapshot) -> Snapshot:
-        """Nothing to compute. Inputs get their new names if they have moved, and today's units."""
-        segments, query_segments = self._segments()
-        result = replace(old, segments=segments, query_segments=query_segments)
-        if result != old:
-            result = lifecycle.commit(self.storage, old, result, self.pending)
-        if self.pending:
-            warn(f"{self.storage.root} also holds an unfinished update; its own command resumes it")
-        return result
-
-    def _segments(self) -> tuple[list[Segment], list[Segment]]:
-        order, size = self.order, self.order.settings.block_size
-        held = [
-            each
-            for each in (self.old, order.donor and order.donor[1])
-            if each and each.options == order.options
-        ]
-
-        def suitable(segments: list[Segment]) -> list[Segment]:
-            return [
-                each for each in segments if not order.overwrite or size in (None, each.block_size)
-            ]
-
-        points = suitable([segment for each in held for segment in each.segments])
-        queries = suitable([segment for each in held for segment in each.query_segments])
-        segments = self.layering.segments_for(order.inputs, "points", points, self._refuse_hopeless)
-        return segments, self.layering.segments_for(order.queries, "queries", queries)
-
-    def _refuse_hopeless(self, sample: Floats, count: int, block_size: int) -> None:
-        settings, d = self.order.settings, sample.shape[1] - 2
-        work = costs.Workload(d, count, count, block_size)
-        costs.check_memory(work, self.executor.resources)
-        if (
-            settings.method == "exact"
-            and isinstance(settings.bandwidth, float)
-            and not self.order.queries
-        ):
-            kernel = choosing.kernel_for(
-                settings, settings.bandwidth, 1 if settings.dim == AUTO else settings.dim
-            )
-            work = replace(work, neighbours=costs.mean_neighbours(sample, count, kernel.reach))
-            costs.check_time(work, "exact", self.executor.resources)
-
-    def _earlier_choice(self, segments: list[Segment]) -> Choice | None:
-        """Automatic settings stay as stored. With overwrite, only if a fresh run agrees."""
-        asked, wanted = self.order.request, self.order.settings
-        for stored in (self.old and self.old.request, self.pending):
-            if not stored or not stored.choice or changes.setting_differences(stored, asked):
-                continue
-            is_same_cloud = stored.choice.made_for == [segment.id for segment in segments]
-            is_same_rule = stored.settings.method == wanted.method
-            if not self.order.overwrite or wanted.is_explicit or (is_same_cloud and is_same_rule):
-                return stored.choice
+            if (result := replace(old, segments=points, query_segments=queries)) != old:
+                self.manifest.result = lifecycle.commit(self.storage, old, result, pending)
+            if pending:
+                root = self.storage.root
+                warn(f"{root} also holds an unfinished update; its own command resumes it")
+            return self._dataset()
+        is_resuming = pending and changes.is_same_job(pending, self.spec.as_stored())
+        self._record(pending.parameters if pending and is_resuming else None)
         return None
 
-    def _update(self) -> Snapshot:
-        storage, executor, order = self.storage, self.executor, self.order
-        self._begin(
-            self.pending.choice if self.pending and self._is_resuming(self.pending) else None
-        )
-        segments, query_segments = self._segments()
-        tables = {
-            segment.id: load_table(storage, segment.id) for segment in segments + query_segments
-        }
-        points = Blocks.of(segments, tables)
-        check_weights(points.totals)
+    def _verify(self) -> bool:
+        """Whether anything is damaged. Segments that are will be built again."""
+        in_use = [*(self.old.all_segments if self.old else ()), *self._segments_in_use]
+        self._damage = verify.find_damage(self.storage, self.old, in_use, self.executor)
+        self.storage.delete([segment_key(each) for each in self._damage.segments])
+        self._source = None
+        if keys := self._damage.keys:
+            log.info("%d objects are missing or damaged, such as %s", len(keys), keys[0])
+        return bool(keys)
 
-        tuner = Tuner(points, Shelf(storage, executor.job, 0), executor)
-        queries = Blocks.of(query_segments or segments, tables)
-        choice, work = choosing.choose(
-            order.settings, tuner, queries, segments, self._earlier_choice(segments)
-        )
-        choosing.warn_of_precision(order.inputs, points, choice.kernel.bandwidth)
-        slot = 1 - self.old.slot if self.old else 0
-        kept = self.old.variables if self.old and not order.overwrite else None
-        variables = variables_for(query_segments or segments, kept)
-        new = Snapshot(
-            "", order.settings, order.options, choice, segments, query_segments, slot, 0, variables
-        )
-        new.chunk_rows = min(new.rows, costs.chunk_rows(new.ambient_dim))
-        update = Update.plan(self.old, new, tables, self.damage.chunks)
-        self._approve(update, replace(work, queries=update.stale_rows))
+    def _record(self, parameters: Parameters | None) -> None:
+        pending = replace(self.spec.as_stored(), parameters=parameters)
+        lifecycle.begin(self.storage, Manifest(self.old, pending))
 
-        self._begin(choice)
-        lifecycle.drop_other_work(storage, update.new.id)
-        computed, lonely = update.compute(Checkpoints(storage, executor, update.new.id))
-        self.blocks_computed += computed
-        if not update.reused:
-            choosing.warn_of_lonely(lonely, update.stale_rows, tuner, choice.kernel.bandwidth)
-        assert executor.lock
-        executor.lock.check()
-        # A task that Dask started twice may still be writing.
-        executor.stop_tasks()
-        result = lifecycle.commit(storage, self.old, update.new)
-        if self.pending and self.old and changes.lost_inputs(self.pending, order.request):
+    def _dataset(self) -> xr.Dataset:
+        assert self.old
+        dataset = open_dataset(self.storage, self.old)
+        dataset.encoding.update(blocks_total=self.old.blocks, blocks_computed=self._computed)
+        return dataset
+
+    # Reading and indexing
+
+    def segments_for(
+        self, inputs: Sequence[Input], role: str
+    ) -> list[tuple[Segment, Sequence[Input]]]:
+        snapshots = [each for each in (self.old, self.spec.source and self.spec.source[1]) if each]
+        groups = []
+        for wanted, own in segments.group_inputs(inputs, role, self.spec, snapshots):
+            if found := self._find(wanted.id):
+                self._segments_in_use.append(found)
+            segment = segments.relabelled(found, own) if found else replace(wanted, blocks=0)
+            groups.append((segment, own))
+        return groups
+
+    def _find(self, segment_id: str) -> Segment | None:
+        if (found := load_segment(self.storage, segment_id)) or not self._source:
+            return found
+        if self.is_scratch:
+            return load_segment(self._source, segment_id)
+        return segments.copy_segment(segment_id, self._source, self.storage, self.executor)
+
+    def stages(self, *identity: Any) -> Stages:
+        return Checkpoints(self.executor, digest(identity), self.storage)
+
+    def exchange(
+        self, stages: Stages, width: int, destinations: int, route: Callable[[Floats], Ints]
+    ) -> Shuffle:
+        levels = Shuffle.levels_for(destinations)
+        return Shuffle(self.storage, stages.key("runs"), width, destinations, route, levels)
+
+    def release(self, keys: Sequence[str]) -> None:
+        """They stay until the segment is whole, since a resumed job samples them again."""
+
+    def keep(self, segment: Segment, stages: Stages) -> None:
+        save_segment(self.storage, segment)
+        self.storage.delete_folder(stages.key("").rstrip("/"))
+        self._segments_in_use.append(segment)
+
+    def open_index(self, whole: Sequence[Segment]) -> Index:
+        """A job that keeps nothing reads the index of a source store where it lies."""
+        is_borrowed = not self.storage.exists(segment_key(whole[0].id))
+        return Index.open(
+            whole, BlockCache(self._source if self._source and is_borrowed else self.storage)
+        )
+
+    # Choosing
+
+    def earlier_parameters(self, points: Index) -> Parameters | None:
+        found = reconcile.earlier_parameters(self.spec, self.manifest, points.segments)
+        if found or not self.spec.source or not self.spec.reuses_parameters:
+            return found
+        return self.spec.source[1].parameters
+
+    def kept_cells(self, name: str, totals: Totals, make: Callable[[str], Blocks]) -> Blocks:
+        folder = f"{CELLS}/{name}"
+        if self._source and self.is_scratch and (cells := load_cells(self._source, folder, totals)):
+            return cells
+        cells = load_cells(self.storage, folder, totals)
+        if cells and verify.are_intact(self.storage, cells.keys, self.executor):
+            return cells
+        save_cells(self.storage, folder, cells := make(folder))
+        return cells
+
+    def plan(self, model: Model, queries: Index) -> Update:
+        old, new = self.old, model.snapshot(queries)
+        if not self.spec.wants_results:
+            new.variables = []
+        elif old and old.variables and not self.spec.overwrite:
+            kept = [each for each in old.variables if each != WEIGHT]
+            new.variables = kept + [WEIGHT] * (WEIGHT in new.variables)
+        new.slot = 1 - old.slot if old else 0
+        stale, reused = np.arange(len(queries.blocks) * bool(new.variables)), []
+        if old and new.variables and changes.is_comparable(old, new):
+            reused = changes.reused_rows(old, new, self._damage.chunks)
+            stale = np.flatnonzero(changes.stale_blocks(old, new, model.points, queries, reused))
+        if len(stale) == len(queries.blocks):
+            reused = []
+        update = Update(new, queries, self.stages(), stale, reused)
+        new.chunk_rows = min(new.rows, costs.chunk_rows(update.layout.width))
+        indexed = [[each.id, each.block_size] for each in new.all_segments]
+        leave_one_out, rows = new.settings.leave_one_out, [new.names, new.chunk_rows]
+        update.stages = self.stages(model.id, leave_one_out, indexed, stale.tolist(), rows)
+        return update
+
+    def check_room(self, needed_bytes: float) -> None:
+        # A job that is resumed has taken some of its room already.
+        if not self.manifest.pending and needed_bytes > (free := self.storage.free_bytes()):
+            raise InputError(
+                f"the job needs about {size(needed_bytes)} of disk space at {self.storage.root}, "
+                f"where {size(free)} is free. Make room, or put the store (-o, store=) on a larger "
+                "disk or on s3://."
+            )
+
+    # Writing
+
+    def begin(self, update: Update) -> None:
+        self._record(update.snapshot.parameters)
+        lifecycle.drop_other_work(self.storage, update.stages.scope)
+        self.storage.delete_folder(STAGED)
+        for each in self.spec.inputs + self.spec.queries:
+            each.parts = [replace(part, staged=None) for part in each.parts]
+
+    def _to_chunks(self, update: Update) -> Shuffle:
+        snapshot, route = update.snapshot, write.ChunkOf(update.snapshot.chunk_rows)
+        return self.exchange(update.stages, update.layout.width, snapshot.chunks, route)
+
+    def sender(self, update: Update) -> Callable[[int, Floats], Any]:
+        return self._to_chunks(update).send
+
+    def write(self, update: Update, sent: Sequence[Any]) -> xr.Dataset:
+        old, pending, lock = self.old, self.manifest.pending, self.executor.lock
+        assert lock
+        self._computed += update.stages.tasks_run
+        if update.snapshot.variables:
+            write.write_chunks(old, update, self._to_chunks(update), sent, lock)
+        lock.check()
+        self.executor.stop_tasks()  # a task that Dask started twice may still be writing
+        self.manifest = Manifest(lifecycle.commit(self.storage, old, update.snapshot))
+        if old and pending and changes.lost_inputs(pending, self.spec.as_stored()):
             warn(
                 "an unfinished earlier update with other inputs was dropped; run it again to add "
                 "them"
             )
-        return result
+        return self._dataset()
 
-    def _is_resuming(self, pending: Request) -> bool:
-        asked = self.order.request
-        return changes.has_same_inputs(pending, asked) and not changes.setting_differences(
-            pending, asked
-        )
 
-    def _begin(self, choice: Choice | None) -> None:
-        lifecycle.begin(
-            self.storage, Manifest(self.old, replace(self.order.request, choice=choice))
-        )
-
-    def _approve(self, update: Update, work: costs.Workload) -> None:
-        choice, resources = update.new.choice, self.executor.resources
-        held = work.index_bytes if choice.strategy == "broadcast" else costs.CACHE_BYTES
-        costs.check_time(work, choice.method, resources)
-        costs.check_memory(work, resources)
-        if (choice.method, choice.strategy) == ("exact", "broadcast"):
-            costs.check_broadcast(held, resources)
-        disk = costs.disk_bytes(0, work.queries, update.new.rows, work.ambient_dim)
-        if not self.pending:
-            costs.check_disk(disk, self.storage.free_bytes(), self.storage.root)
-        costs.announce(work, choice.method, resources, held, disk)
+def _load_manifest(storage: Storage, overwrite: bool) -> Manifest:
+    try:
+        return Manifest.load(storage)
+    except DamagedManifestError:
+        if not overwrite:
+            raise
+        return Manifest()

@@ -1,20 +1,21 @@
-"""Writing a chunk of results in input order, from fresh rows and from rescaled old ones."""
+"""Writing the chunks of a result in input order, from fresh rows and from rescaled old ones."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 
-from distkde._job.evaluate import rows_of
-from distkde._job.stored.changes import ReusedRange
+from distkde._job.rows import RowLayout, row_numbers
+from distkde._job.workspace import ReusedRange, Update
 from distkde._math.jit import Floats, Ints
-from distkde._math.paper.kernel import Kernel
 from distkde._math.totals import Totals
 from distkde._runtime.shuffle import Shuffle
-from distkde._store.attributes import table_column
+from distkde._runtime.tasks import Task
 from distkde._store.lock import Lock
-from distkde._store.results import Results
+from distkde._store.manifest import Snapshot
+from distkde._store.results import Results, chunk_checksums
 from distkde._variables import WEIGHT, Variable
 
 _GROUP_ROWS = 2**14
@@ -24,21 +25,42 @@ _GROUP_ROWS = 2**14
 class ChunkOf:
     chunk_rows: int
 
-    def __call__(self, table: Floats) -> Ints:
-        return rows_of(table) // self.chunk_rows
+    def __call__(self, rows: Floats) -> Ints:
+        return row_numbers(rows) // self.chunk_rows
 
 
-@dataclass(frozen=True)
-class Earlier:
-    """What one chunk takes over from the previous result."""
+def write_chunks(
+    old: Snapshot | None, update: Update, shuffle: Shuffle, sent: Sequence[list[int]], lock: Lock
+) -> None:
+    """Into the spare slot. The new snapshot gets their checksums."""
+    new, storage = update.snapshot, shuffle.storage
+    if sum(map(sum, sent)) != update.stale_rows:
+        raise RuntimeError("rows were lost between the index and the results")
+    slices = shuffle.deliver(sent, update.stages, new.chunk_rows // 2 + 1)
+    reused = _by_chunk(update.reused, new.chunk_rows, new.chunks)
+    writer = _Writer(
+        Results.of(storage, new),
+        update.layout,
+        shuffle,
+        lock,
+        new.totals,
+        new.settings.leave_one_out,
+        (Results.of(storage, old), old.totals) if old and update.reused else None,
+    )
 
-    results: Results
-    totals: Totals
-    reused: Sequence[ReusedRange]
-    checksums: dict[int, dict[str, int]]  # of the old chunks
+    def task(chunk: int) -> Task:
+        old_chunks = {each.old_start // old.chunk_rows for each in reused[chunk] if old}
+        checksums = {each: chunk_checksums(old, each) for each in old_chunks if old}
+        return Task(
+            "write-results", partial(writer, chunk, slices[chunk], reused[chunk], checksums)
+        )
+
+    # Never resumed: another job may have used the spare slot since.
+    written = update.stages.run("write-results", new.chunks, task, resume=False)
+    new.checksums = {name: [each[name] for each in written] for name in new.names}
 
 
-def reused_by_chunk(
+def _by_chunk(
     reused: Sequence[ReusedRange], chunk_rows: int, chunks: int
 ) -> list[list[ReusedRange]]:
     by_chunk: list[list[ReusedRange]] = [[] for _ in range(chunks)]
@@ -51,74 +73,89 @@ def reused_by_chunk(
 
 
 @dataclass(frozen=True)
-class Assembler:
+class _Writer:
     results: Results
+    layout: RowLayout
     shuffle: Shuffle
-    kernel: Kernel
-    totals: Totals
     lock: Lock
+    totals: Totals
+    leave_one_out: bool
+    earlier: tuple[Results, Totals] | None
 
-    def __call__(self, chunk: int, slices: Ints, earlier: Earlier | None) -> dict[str, int]:
-        """Returns each variable's checksum."""
+    def __call__(
+        self,
+        chunk: int,
+        slices: Ints,
+        reused: Sequence[ReusedRange],
+        checksums: dict[int, dict[str, int]],
+    ) -> dict[str, int]:
+        """`checksums` are of the old chunks that are reused. Returns those of the new one."""
         first_row, _ = self.results.span(chunk)
-        if earlier and not len(slices) and self._is_one_old_chunk(chunk, earlier):
-            return self._rescale_chunk(chunk, earlier)
+        if reused and not len(slices) and self._is_one_old_chunk(reused):
+            return self._rescale_chunk(chunk, dict(checksums[chunk]))
         values = {each: self.results.blank(each) for each in self.results.variables}
-        if earlier:
-            self._carry_over(values, first_row, earlier)
-        for table in _grouped(self.shuffle.receive(slices)):
-            rows = rows_of(table) - first_row
+        for old_chunk, group in groupby(
+            reused, lambda each: each.old_start // self._old.chunk_rows
+        ):
+            self._reuse(values, first_row, old_chunk, list(group), checksums[old_chunk])
+        for rows in _grouped(self.shuffle.receive(slices)):
+            places = row_numbers(rows) - first_row
             for each, array in values.items():
-                _put_rows(array, rows, table_column(table, each.name, self.results.ambient_dim))
+                _put_rows(array, places, self.layout.column(rows, each))
         self.lock.check()
         return {each.name: self.results.write(each, chunk, array) for each, array in values.items()}
 
-    def _factors(self, earlier: Earlier, old_chunk: int) -> dict[str, Floats]:
-        own: Floats | float = 1.0
-        if self.kernel.leave_one_out and WEIGHT in earlier.results.variables:
-            own = earlier.results.read(WEIGHT, old_chunk, earlier.checksums[old_chunk]["weight"])
-        new, old = (totals.factors(self.kernel, own) for totals in (self.totals, earlier.totals))
-        return {"density": new[0] / old[0], "stderr": new[1] / old[1]}
+    @property
+    def _old(self) -> Results:
+        assert self.earlier
+        return self.earlier[0]
 
-    def _is_one_old_chunk(self, chunk: int, earlier: Earlier) -> bool:
-        old, size = earlier.results, self.results.chunk_rows
+    def _factors(self, old_chunk: int, checksums: dict[str, int]) -> dict[str, Floats]:
+        assert self.earlier
+        left_out: Floats | float = float(self.leave_one_out)
+        if self.leave_one_out and WEIGHT.name in checksums:
+            left_out = self._old.read(WEIGHT, old_chunk, checksums[WEIGHT.name])
+        new, old = self.totals.factors(left_out), self.earlier[1].factors(left_out)
+        return {kind: new[kind] / old[kind] for kind in new}
+
+    def _is_one_old_chunk(self, reused: Sequence[ReusedRange]) -> bool:
+        old, size = self._old, self.results.chunk_rows
         is_alike = (old.chunk_rows, old.variables) == (size, self.results.variables)
-        is_in_place = all(carry.start == carry.old_start for carry in earlier.reused)
-        return is_alike and is_in_place and sum(carry.rows for carry in earlier.reused) == size
+        is_in_place = all(each.start == each.old_start for each in reused)
+        return is_alike and is_in_place and sum(each.rows for each in reused) == size
 
-    def _rescale_chunk(self, chunk: int, earlier: Earlier) -> dict[str, int]:
+    def _rescale_chunk(self, chunk: int, checksums: dict[str, int]) -> dict[str, int]:
         """Far from any change, densities are rescaled and the other variables are not rewritten."""
-        old, checksums = earlier.results, dict(earlier.checksums[chunk])
-        factors = self._factors(earlier, chunk)
+        old, factors = self._old, self._factors(chunk, checksums)
         self.lock.check()
         for each in old.variables:
             values = old.read(each, chunk, checksums[each.name])
             if each.rescales_as:
-                values *= factors[each.rescales_as]
-                checksums[each.name] = self.results.write(each, chunk, values)
+                checksums[each.name] = self.results.write(
+                    each, chunk, each.rescaled(values, factors)
+                )
             else:
                 old.storage.copy_from(
                     old.storage, old.key(each, chunk), self.results.key(each, chunk)
                 )
         return checksums
 
-    def _carry_over(
-        self, values: dict[Variable, np.ndarray], first_row: int, earlier: Earlier
+    def _reuse(
+        self,
+        values: dict[Variable, np.ndarray],
+        first_row: int,
+        old_chunk: int,
+        reused: Sequence[ReusedRange],
+        checksums: dict[str, int],
     ) -> None:
-        old = earlier.results
-        for old_chunk, group in groupby(
-            earlier.reused, lambda each: each.old_start // old.chunk_rows
-        ):
-            factors, reused = self._factors(earlier, old_chunk), list(group)
-            for each, array in values.items():
-                if each.name in (checksums := earlier.checksums[old_chunk]):
-                    before = old.read(each, old_chunk, checksums[each.name])
-                else:  # the first weights have arrived
-                    before = np.ones(old.chunk_rows)
-                if each.rescales_as:
-                    before *= factors[each.rescales_as]
-                for start, old_start, rows in reused:
-                    array[start - first_row :][:rows] = before[old_start % old.chunk_rows :][:rows]
+        old, factors = self._old, self._factors(old_chunk, checksums)
+        for each, array in values.items():
+            if each.name in checksums:
+                before = each.rescaled(old.read(each, old_chunk, checksums[each.name]), factors)
+            else:  # the first weights have arrived
+                before = np.ones(old.chunk_rows)
+            for start, old_start, rows in reused:
+                array[start - first_row :][:rows] = before[old_start % old.chunk_rows :][:rows]
 
 
 def _put_rows(array: np.ndarray, rows: Ints, values: np.ndarray) -> None:
@@ -130,14 +167,14 @@ def _put_rows(array: np.ndarray, rows: Ints, values: np.ndarray) -> None:
         array[rows] = values
 
 
-def _grouped(tables: Iterable[Floats]) -> Iterator[Floats]:
-    """Join small tables, to spread the cost of a NumPy call."""
-    held, rows = [], 0
-    for table in tables:
-        held.append(table)
-        rows += len(table)
-        if rows >= _GROUP_ROWS:
-            yield table if len(held) == 1 else np.vstack(held)
-            held, rows = [], 0
+def _grouped(parts: Iterable[Floats]) -> Iterator[Floats]:
+    """Join small runs of rows, to spread the cost of a NumPy call."""
+    held, count = [], 0
+    for rows in parts:
+        held.append(rows)
+        count += len(rows)
+        if count >= _GROUP_ROWS:
+            yield rows if len(held) == 1 else np.vstack(held)
+            held, count = [], 0
     if held:
         yield np.vstack(held)

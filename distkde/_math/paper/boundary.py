@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erf
 
-from distkde._math.jit import Floats, inline, jit
+from distkde._math.jit import Bools, Floats, inline, jit, signed
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.point_sums import NARROW, SUPPORTED, WIDE
 from distkde._math.paper.sums import Cuts
 from distkde._math.paper.tangent import project
 
-# Columns of a result. Densities are not yet divided by the total weight and the kernel's volume,
-# nor the standard error by its own factor. The direction takes the remaining columns.
+# Columns of the results, not yet divided by the kernel's volume. The direction takes the rest.
 STANDARD, CORRECTED, CUT, DENSITY, STDERR, DISTANCE, INSIDE, DIRECTION = range(8)
 
 _ROOT_PI = math.sqrt(math.pi)
@@ -26,6 +25,30 @@ _GUESSES = np.interp(np.arange(0, 8, _GUESS_STEP) ** 2, np.log1p(erf(_roots)) + 
 class Boundary(NamedTuple):
     offset: Floats  # v, in bandwidths
     cuts: Cuts
+
+
+class Results(NamedTuple):
+    columns: Floats
+    boundary: Boundary | None = None
+
+
+def by_name(results: Results, kernel: Kernel) -> dict[str, np.ndarray]:
+    columns, per_volume = results.columns, 1 / kernel.volume
+    return {
+        "density": columns[:, DENSITY] * per_volume,
+        "density_cut": columns[:, CUT] * per_volume,
+        "density_corrected": columns[:, CORRECTED] * per_volume,
+        "density_standard": columns[:, STANDARD] * per_volume,
+        "stderr": columns[:, STDERR] * per_volume,
+        "boundary_distance": columns[:, DISTANCE],
+        "boundary_direction": columns[:, DIRECTION:],
+        "inside": columns[:, INSIDE],
+    }
+
+
+def complete_from_offsets(columns: Floats, which: Bools, kernel: Kernel) -> None:
+    """For interpolated rows, which hold the offset where the direction belongs."""
+    _complete(columns, which, kernel.bandwidth, kernel.radius)
 
 
 def solve_boundary(moments: Floats, kernel: Kernel, ambient_dim: int) -> Boundary:
@@ -70,7 +93,7 @@ def _covariances(moments: Floats, offsets: Floats, bandwidth: float, covariances
 
 
 @inline
-def guess_distance(log_c: float) -> float:
+def _guess_distance(log_c: float) -> float:
     """The t with log1p(erf t) + t² = log c, to about 1e-5."""
     position = math.sqrt(log_c) / _GUESS_STEP
     if not position < len(_GUESSES) - 1:
@@ -80,32 +103,55 @@ def guess_distance(log_c: float) -> float:
 
 
 @inline
-def _solve_distance(length: float) -> float:
+def _solve_distance(length: float, refinements: int) -> float:
     log_c = -math.log(_ROOT_PI * length) if length > 0 else math.inf
     if log_c <= 0 or log_c == math.inf:
         return max(log_c, 0.0)
-    t = guess_distance(log_c)
-    for _ in range(2):
+    t = _guess_distance(log_c)
+    for _ in range(refinements):
         kept = 1 + math.erf(t)
         slope = 2 * math.exp(-t * t) / (_ROOT_PI * kept) + 2 * t
         t -= (math.log(kept) + t * t - log_c) / slope
     return max(t, 0.0)
 
 
+@inline
+def _locate_one(offset: Floats, radius: float, refinements: int, direction: Floats) -> float:
+    """The distance in bandwidths. `direction` may be `offset` itself."""
+    length2 = 0.0
+    for axis in range(len(offset)):
+        length2 += offset[axis] ** 2
+    length = math.sqrt(length2)
+    t = min(_solve_distance(length, refinements), radius)
+    scale = -1 / length if t < radius else 0.0
+    for axis in range(len(offset)):
+        direction[axis] = offset[axis] * scale + 0.0
+    return t
+
+
 @jit
 def _locate(offset: Floats, radius: float, cuts: Cuts) -> None:
     for index in range(len(offset)):
-        length2 = 0.0
-        for axis in range(offset.shape[1]):
-            length2 += offset[index, axis] ** 2
-        length = math.sqrt(length2)
-        t = min(_solve_distance(length), radius)
-        scale = -1 / length if t < radius else 0.0
+        cuts.distance[index] = _locate_one(offset[index], radius, signed(2), cuts.direction[index])
         if not cuts.weight[index] > 0:
-            t = scale = math.nan
-        cuts.distance[index] = t
-        for axis in range(offset.shape[1]):
-            cuts.direction[index, axis] = offset[index, axis] * scale + 0.0
+            cuts.distance[index] = math.nan
+            for axis in range(offset.shape[1]):
+                cuts.direction[index, axis] = math.nan
+
+
+@jit
+def _complete(columns: Floats, which: Bools, bandwidth: float, radius: float) -> None:
+    for index in range(len(columns)):
+        if which[index]:
+            out = columns[index]
+            t = _locate_one(out[DIRECTION:], radius, signed(0), out[DIRECTION:])
+            out[CORRECTED] = _corrected(out[STANDARD], t, radius)
+            out[DISTANCE], out[INSIDE] = t * bandwidth, 1
+
+
+@inline
+def _corrected(standard: float, t: float, radius: float) -> float:
+    return standard / _share(t) if t < radius else standard
 
 
 @inline
@@ -141,7 +187,7 @@ def _extrapolate(
             narrow = max(cut_sums[index, NARROW], 0.0) / a
             wide = cut_sums[index, WIDE] / (b * widening)
             rho = math.exp(-t * t * (1 - ratio**-2)) * b / (a * ratio)
-            out[CORRECTED] = weight[index] / a
+            out[CORRECTED] = _corrected(weight[index], t, radius)
             out[CUT] = narrow
             out[DENSITY] = max((narrow - rho * wide) / (1 - rho), narrow / 4)
             first, second = 1 / (a * (1 - rho)), -rho / (b * widening * (1 - rho))

@@ -6,7 +6,18 @@ import numpy as np
 
 from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed
 from distkde._math.paper.gather import CELL_DIAMETER, CROWDED_SHRINKAGE
-from distkde._math.tree import NEXT, ROW, START, STOP, Tree, as_records, build_tree, diameter2
+from distkde._math.tree import (
+    NEXT,
+    ROW,
+    START,
+    STOP,
+    Tree,
+    as_records,
+    build_tree,
+    diameter2,
+    distinct_counts,
+    record_width,
+)
 
 # A cell's covariance grows with the square of the dimension.
 MOST_CELL_AXES = 12
@@ -33,13 +44,6 @@ def summarise(tree: Tree, bandwidth: float) -> Tree:
         out.links[:nodes].copy(),
         out.moments[:nodes].copy(),
     )
-
-
-def distinct_counts(tree: Tree) -> Ints:
-    """Per node, its number of points, where a node of identical points counts as one."""
-    counts = np.empty(len(tree.links), np.int64)
-    _count_distinct(axes_of(tree.ambient_dim), tree.boxes, tree.links, counts)
-    return counts
 
 
 def join(summaries: Sequence[Tree]) -> Tree:
@@ -74,17 +78,6 @@ def join(summaries: Sequence[Tree]) -> Tree:
         ),
         moments,
     )
-
-
-@jit
-def _count_distinct(axes: Axes, boxes: Floats, links: Ints, counts: Ints) -> None:
-    for node in range(len(links) - 1, -1, -1):
-        if diameter2(axes, boxes, node) == 0:
-            counts[node] = 1
-        elif links[node, NEXT] == node + 1:
-            counts[node] = links[node, STOP] - links[node, START]
-        else:
-            counts[node] = counts[node + 1] + counts[links[node + 1, NEXT]]
 
 
 @inline
@@ -140,7 +133,7 @@ def _keep_distinct(axes: Axes, tree: Tree, distinct: Ints, top: int, out: Floats
             if distinct[node] == 1 and index > links[node, START]:
                 out[kept - 1, d] += tree.records[index, d]
                 continue
-            for column in range(d + 2):
+            for column in range(record_width(d)):
                 out[kept, column] = tree.records[index, column]
             kept += 1
         node = links[node, NEXT]

@@ -1,78 +1,93 @@
-"""The four steps of an estimate for a batch of queries. Every strategy runs these."""
+"""The declaration of the paper's estimator."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
-import numpy as np
-
+from distkde._log import warn
+from distkde._math.blocks import Blocks
+from distkde._math.estimator import IS_ISOLATED, Estimator, Forecast, Pass, Queries, Values
 from distkde._math.jit import Floats
-from distkde._math.paper.boundary import INSIDE, Boundary, finish, solve_boundary
+from distkde._math.paper import boundary, cells, costs, passes, shortcuts, tuning
 from distkde._math.paper.kernel import Kernel
-from distkde._math.paper.point_sums import NARROW, SUPPORTED, WIDE
-from distkde._math.paper.sums import Cuts, Queries, add_cut_sums, add_moments
 from distkde._math.tree import WEIGHT, Tree
+from distkde._settings import AUTO, Settings
 
+if TYPE_CHECKING:
+    from distkde._math.selection.pilot import Pilot
+
+# Effective points in a kernel, other than the query itself.
+_FEWEST_NEIGHBOURS = 2.0
+_ENOUGH_NEIGHBOURS = 30
 _MOST_MOMENTS = 2**21
 
 
 @dataclass(frozen=True)
-class Estimator:
-    kernel: Kernel
-    ambient_dim: int
-    is_fast: bool
-    at_points: bool  # the queries are the reference points
+class Paper(Kernel, Estimator):
+    name = "paper"
+    passes = (
+        Pass("kernel-sums", passes.kernel_sums, "boundary", passes.find_boundary),
+        Pass("cut-sums", passes.cut_sums, "extrapolate", passes.extrapolate),
+    )
 
-    def batches(self, count: int) -> list[slice]:
-        """Runs of queries whose first-pass sums are small, whatever the dimension."""
-        size = max(1, _MOST_MOMENTS // self.kernel.moment_count(self.ambient_dim))
-        return [slice(start, start + size) for start in range(0, count, size)]
+    @classmethod
+    def choose(cls, settings: Settings, pilot: "Pilot", queries: int) -> Self:
+        chosen = cls.at_unit_bandwidth(settings, pilot.dimension(settings.dim))
+        if (bandwidth := settings.bandwidth) == "scaling":
+            bandwidth = pilot.scaling.plateau(chosen.dim).bandwidth
+        elif bandwidth == AUTO:
+            bandwidth = tuning.risk_curve(chosen, pilot).bandwidth
+        chosen = replace(chosen, bandwidth=bandwidth)
+        chosen.check_volume()
+        points = pilot.blocks.totals.count
+        method = costs.choose_method(settings.method, chosen, pilot.sample, points, queries)
+        return replace(chosen, method=method)
 
-    def moments(self, queries: Queries, trees: Iterable[Tree]) -> Floats:
-        sums = np.zeros((len(queries.records), self.kernel.moment_count(self.ambient_dim)))
-        for tree in trees:
-            add_moments(queries, tree, self.kernel, self._skips_own, sums)
-        return sums
+    @classmethod
+    def at_unit_bandwidth(cls, settings: Settings, dim: int) -> Self:
+        return cls(1.0, dim, settings.ratio, settings.tangent, settings.tol)
 
-    def boundary(self, queries: Queries, moments: Floats) -> Boundary:
-        if self._subtracts_own:
-            own = queries.records[:, WEIGHT]
-            moments = moments.copy()
-            moments[:, 0] -= own
-            moments[moments[:, 0] < 1e-9 * own, 0] = 0
-        return solve_boundary(moments, self.kernel, self.ambient_dim)
+    @classmethod
+    def given(cls, settings: Settings) -> Self | None:
+        if settings.method != "exact" or isinstance(settings.bandwidth, str):
+            return None
+        least = cls.at_unit_bandwidth(settings, 1 if settings.dim == AUTO else settings.dim)
+        return replace(least, bandwidth=settings.bandwidth)
 
-    def cut_sums(self, queries: Queries, cuts: Cuts, trees: Iterable[Tree]) -> Floats:
-        sums = np.zeros((len(queries.records), 3))
-        sums[:, SUPPORTED] = self.at_points
-        in_reach = cuts.distance < self.kernel.radius
-        which = slice(None) if in_reach.all() else np.flatnonzero(in_reach)
-        queries, needed = queries.take(which), sums[which]
-        cuts = Cuts(*(part[which] for part in cuts))
-        for tree in trees if len(needed) else ():
-            add_cut_sums(queries, cuts, tree, self.kernel, self._skips_own, needed)
-        sums[which] = needed
-        return sums
+    def values(self, queries: Queries, state: boundary.Results, references: Blocks) -> Values:
+        counts_itself = queries.are_points and not queries.leave_one_out
+        own = counts_itself * queries.records[:, WEIGHT]
+        least = own + _FEWEST_NEIGHBOURS * references.totals.typical_weight
+        return boundary.by_name(state, self) | {
+            IS_ISOLATED: state.columns[:, boundary.STANDARD] < least
+        }
 
-    def results(self, queries: Queries, boundary: Boundary, cut_sums: Floats) -> Floats:
-        if self._subtracts_own:
-            cut_sums = cut_sums.copy()
-            cut_sums[:, [NARROW, WIDE]] -= queries.records[:, [WEIGHT]]
-        results = finish(boundary, cut_sums, self.kernel)
-        if self.at_points:
-            results[:, INSIDE] = 1
-        return results
-
-    def evaluate(self, queries: Queries, trees: Iterable[Tree]) -> tuple[Floats, Boundary]:
-        """All four steps in one place. `trees` is iterated twice."""
-        boundary = self.boundary(queries, self.moments(queries, trees))
-        cut_sums = self.cut_sums(queries, boundary.cuts, trees)
-        return self.results(queries, boundary, cut_sums), boundary
+    def forecast(self, sample: Floats, points: int, queries: int) -> Forecast:
+        return costs.forecast(self, sample, points, queries)
 
     @property
-    def _skips_own(self) -> bool:
-        return self.kernel.leave_one_out and not self.is_fast
+    def sums_cells(self) -> bool:
+        return self.is_fast
 
-    @property
-    def _subtracts_own(self) -> bool:
-        """A point cannot be taken out of a cell, so the fast method subtracts it afterwards."""
-        return self.kernel.leave_one_out and self.is_fast
+    def summarise(self, block: Tree) -> Tree:
+        return cells.summarise(block, self.bandwidth)
+
+    def join(self, summaries: list[Tree]) -> Tree:
+        return cells.join(summaries)
+
+    def batch_size(self, ambient_dim: int) -> int:
+        return max(1, _MOST_MOMENTS // self.moment_count(ambient_dim))
+
+    def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
+        return self.values(
+            queries, shortcuts.evaluate(self, block, queries, references), references
+        )
+
+    def warn_of_isolation(self, pilot: "Pilot") -> None:
+        if pilot.extent and pilot.scaling.neighbours_at(self.bandwidth) < _FEWEST_NEIGHBOURS:
+            better = pilot.scaling.bandwidth_for(_ENOUGH_NEIGHBOURS)
+            remedy = f"try bandwidth {better:.2g}, or 'auto'"
+            warn(
+                f"most neighbourhoods hold almost no points at bandwidth {self.bandwidth:.3g}, so "
+                "the result is noise; "
+                + (remedy if better > self.bandwidth else "there are too few points")
+            )

@@ -3,10 +3,10 @@
 A *column buffer* is a flat scratch array holding one column of `COLUMN` floats per quantity.
 """
 
-from distkde._math.jit import Axes, Floats, Ints, Singles, inline, signed, unsigned
+from distkde._math.jit import Axes, Floats, Ints, Singles, in_both, inline, signed, unsigned
 from distkde._math.paper.kernel import Scales
 from distkde._math.simd import DOUBLES, SINGLES
-from distkde._math.tree import NEXT, START, STOP, Tree, diameter2, gap2
+from distkde._math.tree import NEXT, ROW, START, STOP, Tree, diameter2, gap2, record_width
 
 # Small enough for the first-level cache, and no multiple of the page size.
 COLUMN = 800
@@ -22,6 +22,16 @@ _CACHED_VALUES = 2**14
 _FEWEST_IN_CELL = 2
 # In bandwidths. Keeps offsets from a tile's corner accurate in single precision.
 _WIDEST_TILE = 16
+
+
+@in_both
+def row_column(d: int) -> int:
+    return record_width(d) + ROW
+
+
+@in_both
+def scratch_column(d: int) -> int:
+    return record_width(d)
 
 
 @inline
@@ -113,11 +123,11 @@ def gather_points(
                 value = records[index, axis]
                 gap = value - min(max(value, box[0, axis]), box[0, d + axis])
                 distance2 += gap * gap
-            for column in range(d + 2):
+            for column in range(record_width(d)):
                 buffer[unsigned(column * COLUMN) + count] = records[index, column]
             count += unsigned(distance2 <= reach2)
         done += 1
-    return done, _pad(buffer, d + 2, d, signed(count), signed(DOUBLES))
+    return done, _pad(buffer, record_width(d), d, signed(count), signed(DOUBLES))
 
 
 @inline

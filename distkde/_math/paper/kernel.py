@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from scipy.special import gammainccinv
 
+from distkde._errors import InputError
+
 # exp(-u²) leaves the range of float64 just past this.
 _LARGEST_SQUARED_RADIUS = 700.0
 
@@ -29,7 +31,11 @@ class Kernel:
     ratio: float = 2.0
     tangent: bool = True
     tol: float = 1e-6
-    leave_one_out: bool = False
+    method: str = "exact"
+
+    @property
+    def is_fast(self) -> bool:
+        return self.method == "fast"
 
     @cached_property
     def radius(self) -> float:
@@ -54,6 +60,13 @@ class Kernel:
         return Scales(
             self.bandwidth, decay, decay / widening, reach2, reach2 * widening, self.ratio
         )
+
+    def check_volume(self) -> None:
+        if abs(self.dim * math.log10(math.sqrt(math.pi) * self.bandwidth)) > 250:
+            raise InputError(
+                f"densities for bandwidth {self.bandwidth:g} in {self.dim} dimensions are beyond "
+                "the range of float64; rescale the points"
+            )
 
     def projects(self, ambient_dim: int) -> bool:
         return self.tangent and self.dim < ambient_dim

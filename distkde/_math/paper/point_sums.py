@@ -1,6 +1,6 @@
 """Both passes for one query, over the reference points in a buffer.
 
-Columns 0 to d-1 hold coordinates, d the weights and d+1 the row numbers. Column d+2 is scratch.
+The buffer has the columns of a record, and one more as scratch.
 Sums are in the units of the points; coordinates are subtracted before anything else.
 """
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from distkde._math.jit import Axes, Floats, inline
 from distkde._math.paper.blas import add_gram
-from distkde._math.paper.gather import COLUMN
+from distkde._math.paper.gather import COLUMN, row_column, scratch_column
 from distkde._math.paper.kernel import Scales
 from distkde._math.simd import (
     DOUBLES,
@@ -30,7 +30,7 @@ NARROW, WIDE, SUPPORTED = 0, 1, 2
 def swap_weight(d: int, buffer: Floats, count: int, row: float, weight: float) -> float:
     """Give a row another weight, if it is in the buffer, and return the one it had."""
     for at in range(count):
-        if buffer[(d + 1) * COLUMN + at] == row:
+        if buffer[row_column(d) * COLUMN + at] == row:
             weight, buffer[d * COLUMN + at] = buffer[d * COLUMN + at], weight
             break
     return weight
@@ -64,13 +64,15 @@ def add_point_moments(
         distance2, _ = _locate(d, buffer, at, query, query)
         k = load(buffer, d * COLUMN + at) * exp2_to_1e15(distance2 * scales.decay)
         k = if_at_most(distance2, scales.reach2, k)
-        store(buffer, (d + 2) * COLUMN + at, k)
+        store(buffer, scratch_column(d) * COLUMN + at, k)
         accumulated += k
     sums[0] += total(accumulated)
     for axis in range(d):
         accumulated = zeros(buffer)
         for at in range(0, count, DOUBLES):
-            accumulated += load(buffer, (d + 2) * COLUMN + at) * _offset(buffer, at, query, axis)
+            accumulated += load(buffer, scratch_column(d) * COLUMN + at) * _offset(
+                buffer, at, query, axis
+            )
         sums[1 + axis] += total(accumulated)
 
 
@@ -82,7 +84,9 @@ def add_second_moments(axes: Axes, buffer: Floats, count: int, query: Floats, su
         for other in range(axis + 1):
             accumulated = zeros(buffer)
             for at in range(0, count, DOUBLES):
-                weighted = load(buffer, (d + 2) * COLUMN + at) * _offset(buffer, at, query, axis)
+                weighted = load(buffer, scratch_column(d) * COLUMN + at) * _offset(
+                    buffer, at, query, axis
+                )
                 accumulated += weighted * _offset(buffer, at, query, other)
             sums[1 + d + axis * d + other] += total(accumulated)
 
@@ -94,8 +98,8 @@ def add_second_moments_by_product(
     """The same for many axes, where a matrix product over the points in reach is faster."""
     near, roots, kept = np.empty(count, np.uint64), np.empty(count), 0
     for at in range(count):
-        if buffer[(d + 2) * COLUMN + at] > 0:
-            near[kept], roots[kept] = at, np.sqrt(buffer[(d + 2) * COLUMN + at])
+        if buffer[scratch_column(d) * COLUMN + at] > 0:
+            near[kept], roots[kept] = at, np.sqrt(buffer[scratch_column(d) * COLUMN + at])
             kept += 1
     if not kept:
         return

@@ -1,13 +1,12 @@
 """The two passes of many queries over one tree. Sums from several trees add up."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from distkde._math.estimator import Queries
 from distkde._math.jit import (
     Axes,
-    Bools,
     Floats,
     Ints,
     Singles,
@@ -16,9 +15,16 @@ from distkde._math.jit import (
     jit,
     signed,
 )
-from distkde._math.kernel_cache import PREFIX
 from distkde._math.paper.cell_sums import add_cell_moments, cell_cut_sums, list_opened, list_outward
-from distkde._math.paper.gather import COLUMN, find_nodes, gather_cells, gather_points, next_tile
+from distkde._math.paper.gather import (
+    COLUMN,
+    find_nodes,
+    gather_cells,
+    gather_points,
+    next_tile,
+    row_column,
+    scratch_column,
+)
 from distkde._math.paper.kernel import Kernel, Scales
 from distkde._math.paper.point_sums import (
     NARROW,
@@ -36,14 +42,6 @@ from distkde._math.tree import Tree
 # In bandwidths. A point exactly on the cut stays in, however the direction was rounded.
 _CUT_SLACK = 1e-12
 _PRODUCT_FROM_AXES = 10
-
-
-class Queries(NamedTuple):
-    records: Floats
-    labels: Ints  # runs of equal labels share one search for neighbours
-
-    def take(self, which: slice | Bools | Ints) -> "Queries":
-        return Queries(self.records[which], self.labels[which])
 
 
 class Cuts(NamedTuple):
@@ -65,7 +63,7 @@ class _Buffers(NamedTuple):
     def for_tree(cls, tree: Tree) -> "_Buffers":
         d = tree.ambient_dim
         return cls(
-            _aligned((d + 3) * COLUMN, np.float64),
+            _aligned((scratch_column(d) + 1) * COLUMN, np.float64),
             _aligned((tree.moments.shape[1] + 3 + d) * COLUMN, np.float32),
             np.empty((1, 2 * d)),
             np.empty((3, len(tree.links) + 1), np.int64),
@@ -79,19 +77,10 @@ def _aligned(count: int, dtype: type) -> np.ndarray:
     return spare[-spare.ctypes.data % 64 // spare.itemsize :]
 
 
-def has_been_compiled() -> bool:
-    """Whether this installation has cached its kernels for any dimension."""
-    stats = _second_pass.stats  # type: ignore[attr-defined]
-    return bool(
-        stats.cache_misses
-        or (stats.cache_path and any(Path(stats.cache_path).glob(f"{PREFIX}*_second_pass*")))
-    )
-
-
 def add_moments(queries: Queries, tree: Tree, kernel: Kernel, skip_own: bool, sums: Floats) -> None:
     """Pass 1. Adds S0, S1 and, if `sums` has the columns, the lower triangle of S2."""
     axes, space = axes_of(tree.ambient_dim), _Buffers.for_tree(tree)
-    _first_pass(axes, *queries, tree, kernel.scales, space, skip_own, sums)
+    _first_pass(axes, queries.records, queries.labels, tree, kernel.scales, space, skip_own, sums)
 
 
 def add_cut_sums(
@@ -99,7 +88,9 @@ def add_cut_sums(
 ) -> None:
     """Pass 2. Adds to the columns NARROW and WIDE, and sets SUPPORTED where it is still 0."""
     axes, space = axes_of(tree.ambient_dim), _Buffers.for_tree(tree)
-    _second_pass(axes, *queries, cuts, tree, kernel.scales, space, skip_own, sums)
+    _second_pass(
+        axes, queries.records, queries.labels, cuts, tree, kernel.scales, space, skip_own, sums
+    )
 
 
 @inline
@@ -131,14 +122,14 @@ def _first_pass(
             )
             for index in range(start, stop):
                 query, out = queries[index], sums[index]
-                own = swap_weight(d, points, count, query[d + 1], 0.0) if skip_own else 0.0
+                own = swap_weight(d, points, count, query[row_column(d)], 0.0) if skip_own else 0.0
                 add_point_moments(axes, points, count, query, scales, out)
                 if len(out) > 1 + d and d < _PRODUCT_FROM_AXES:
                     add_second_moments(axes, points, count, query, out)
                 elif len(out) > 1 + d:
                     add_second_moments_by_product(d, points, count, query, out)
                 if skip_own:
-                    swap_weight(d, points, count, query[d + 1], own)
+                    swap_weight(d, points, count, query[row_column(d)], own)
         for first in range(0, cell_count, COLUMN):
             count = gather_cells(axes, tree, found[1, first:cell_count][:COLUMN], box, h, cells)
             for index in range(start, stop):
@@ -172,12 +163,12 @@ def _second_pass(
             for index in range(start, stop):
                 query, outward, out = queries[index], cuts.direction[index], sums[index]
                 limit = (cuts.distance[index] + _CUT_SLACK) * h
-                own = swap_weight(d, points, count, query[d + 1], 0.0) if skip_own else 0.0
+                own = swap_weight(d, points, count, query[row_column(d)], 0.0) if skip_own else 0.0
                 add_point_cuts(axes, points, count, query, outward, limit, scales, out)
                 if not out[SUPPORTED]:
                     out[SUPPORTED] = any_point_outward(axes, points, count, query, outward, h)
                 if skip_own:
-                    swap_weight(d, points, count, query[d + 1], own)
+                    swap_weight(d, points, count, query[row_column(d)], own)
         for first in range(0, cell_count, COLUMN):
             nodes = found[1, first:cell_count][:COLUMN]
             count = gather_cells(axes, tree, nodes, box, h, cells)

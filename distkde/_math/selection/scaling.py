@@ -113,6 +113,9 @@ class Scaling:
         others = np.maximum(self.distances[:, [TIED_WEIGHT]] / self.draw_weight - 1, 0)
         return self.median(self._sums(self.distances[:, :BINS], bandwidths)[0] + others)
 
+    def neighbours_at(self, bandwidth: float) -> float:
+        return float(self.typical_neighbours(np.array([bandwidth]))[0])
+
     def bandwidth_for(self, neighbours: float) -> float:
         """The least that gives most pilots so many neighbours, or the largest that makes sense."""
         grid = bin_radii(self.unit)[::2]

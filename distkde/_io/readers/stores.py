@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment])
     results, inputs, start = Results.of(storage, snapshot), [], 0
     for source in sources_of(segments):
         stop = start + source.rows
-        if segments is snapshot.evaluated:
+        if segments is snapshot.evaluated and snapshot.variables:
             chunks = range(start // results.chunk_rows, -(-stop // results.chunk_rows))
             readers = [
                 partial(_read, results, chunk, chunk_checksums(snapshot, chunk), start, stop)
@@ -34,20 +35,9 @@ def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment])
         else:
             readers = [partial(_refuse, storage.root, source.name)]
         crs, unit = _labels(source) if snapshot.format_version == 1 else (source.crs, source.unit)
-        inputs.append(
-            Input(
-                source.name,
-                source.ambient_dim,
-                [Part(reader) for reader in readers],
-                source.rows,
-                fingerprint=source.fingerprint,
-                is_weighted=source.is_weighted,
-                columns=source.columns,
-                crs=crs,
-                vertical_crs=source.vertical_crs,
-                unit="km" if snapshot.options.lonlat else unit,
-            )
-        )
+        labels: dict[str, Any] = {"crs": crs, "unit": "km" if snapshot.options.lonlat else unit}
+        parts = [Part(reader) for reader in readers]
+        inputs.append(Input(**vars(source) | labels, parts=parts, expected_rows=source.rows))
         start = stop
     return inputs
 

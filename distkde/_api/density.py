@@ -1,0 +1,135 @@
+"""fit, and the model that it gives."""
+
+import weakref
+from dataclasses import fields
+from typing import Any
+
+import xarray as xr
+
+from distkde._api.estimate import Location
+from distkde._errors import InputError
+from distkde._files.locations import open_storage
+from distkde._job import start
+from distkde._job.lazy import evaluate_lazily
+from distkde._job.model import Model
+from distkde._job.pickling import from_state, to_state
+from distkde._job.spec import JobSpec, new_spec, open_queries
+from distkde._runtime.objects import forget
+from distkde._runtime.progress import Progress, default_progress
+from distkde._settings import ReadOptions, Settings
+from distkde._store.attributes import model_attributes
+
+
+def fit(
+    points: Any,
+    *,
+    store: Location | None = None,
+    weights: Any = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> "Density":
+    """Index a point cloud and choose its parameters, once, for any number of queries.
+
+    Parameters
+    ----------
+    points
+        As for `estimate`. A finished store with no settings gives the model that it holds.
+    store
+        A path or s3:// URL that keeps the model. A result that it holds stays, and up to date.
+    weights, overwrite, **settings
+        Those of `estimate`, with its options for reading, but not `leave_one_out`.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> model = distkde.fit(distkde.datasets.disk(2000).points, bandwidth=0.25)
+    >>> model.at([[0, 0], [2, 2]]).inside.values
+    array([ True, False])
+    """
+    return fit_with(points, store, weights, overwrite, settings, default_progress())
+
+
+def fit_with(
+    points: Any,
+    store: Location | None,
+    weights: Any,
+    overwrite: bool,
+    given: dict[str, Any],
+    progress: Progress,
+) -> "Density":
+    settings, options = (
+        {each.name: given[each.name] for each in fields(kind) if each.name in given}
+        for kind in (Settings, ReadOptions)
+    )
+    if unknown := sorted(given.keys() - settings.keys() - options.keys()):
+        raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
+    if settings.get("leave_one_out"):
+        raise InputError("leave_one_out applies at the points themselves; use estimate for it")
+    output = None if store is None else open_storage(store)
+    asked = Settings(**settings), ReadOptions(**options)
+    spec = new_spec(points, None, weights, *asked, output, overwrite).for_model()
+    stored_in = output or (spec.source[0] if spec.source and spec.reuses_parameters else None)
+    return Density(*start.fit(spec, output, progress), stored_in.root if stored_in else None)
+
+
+class Density:
+    """A fitted model, from `fit`.
+
+    It can be pickled. If it lives in a store, the pickle holds that store's path, and otherwise
+    the points.
+    """
+
+    def __init__(self, model: Model, cache_name: str, store: str | None) -> None:
+        self._model, self._store = model, store
+        weakref.finalize(self, forget, cache_name)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The parameters as used, `n_points` and `total_weight`, as a result has them."""
+        return model_attributes(self._model.snapshot())
+
+    def at(self, query: Any) -> xr.Dataset:
+        """Evaluate the model.
+
+        Parameters
+        ----------
+        query
+            In any form that `estimate` takes, and read with the model's options.
+
+        Returns
+        -------
+        xarray.Dataset
+            As that of `estimate`. For a Dask array it is returned at once, and holds Dask arrays
+            with the same chunks of rows; computing one reads only its own chunk of the queries.
+        """
+        return self._at(query, default_progress())
+
+    def _at(self, query: Any, progress: Progress) -> xr.Dataset:
+        model = self._model
+        queries = open_queries(query, model.points.segments[0].sources[0], model.options)
+        if queries[0].lazy:
+            return evaluate_lazily(model, queries[0])
+        return start.evaluate(model, JobSpec(model.settings, model.options, [], queries), progress)
+
+    def __repr__(self) -> str:
+        attrs = self.attrs
+        shown = ("estimator", "n_points", "dim", "bandwidth", "method")
+        return f"Density({', '.join(f'{name}={attrs[name]!r}' for name in shown)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._store:
+            return _reopen, (self._store, self._model.id, self._model.parameters.strategy)
+        return _restore, (to_state(self._model),)
+
+
+def _restore(state: Any) -> Density:
+    return Density(from_state(state), "", None)
+
+
+def _reopen(store: str, model_id: str, strategy: str) -> Density:
+    spec = new_spec(store, None, None, Settings(strategy=strategy), ReadOptions()).for_model()
+    assert spec.source
+    if spec.source[1].model_id != model_id:
+        raise InputError(f"{store} has been updated since this model was pickled; fit it again")
+    # This may happen on a worker's event loop, where no task can be waited for.
+    return Density(*start.fit(spec, None, Progress(), stay_here=True), store)

@@ -1,0 +1,31 @@
+"""export."""
+
+from collections.abc import Sequence
+
+import xarray as xr
+
+from distkde._api.estimate import Location
+from distkde._io.writers.export import write
+
+
+def export(
+    result: xr.Dataset | Location,
+    path: Location,
+    *,
+    overwrite: bool = False,
+    source: Location | Sequence[Location] = (),
+) -> None:
+    """Write a result for other programs, a chunk at a time.
+
+    Parameters
+    ----------
+    result
+        What `estimate` or `Density.at` gave, or some of its rows; or a store's path.
+    path
+        Its extension gives the format: .csv, .parquet, .ply, .las or .laz.
+    overwrite
+        Replace an existing file, but never an input.
+    source
+        Where the LAS inputs of a store have moved to.
+    """
+    write(result, path, overwrite, source if isinstance(source, list | tuple) else [source])

@@ -1,0 +1,41 @@
+"""The way of every job: read → index → choose parameters → check costs → evaluate → write."""
+
+import xarray as xr
+
+from distkde._job import costs, evaluate, index, parameters, read, references
+from distkde._job.model import Index, Model
+from distkde._job.workspace import Workspace
+
+
+def estimate(workspace: Workspace) -> xr.Dataset:
+    """A fresh run, a rerun, an append or a repair: the workspace knows what is left to do."""
+    model, queries = fit(workspace)
+    return evaluate_at(model, queries, workspace)
+
+
+def fit(workspace: Workspace) -> tuple[Model, Index]:
+    """The model, and the queries that it was chosen for."""
+    spec = workspace.spec
+    points = index_points(workspace)
+    queries = index_queries(workspace) if spec.queries else points
+    chosen = parameters.choose(points, queries, workspace)
+    return Model(spec.settings, spec.options, chosen, points), queries
+
+
+def index_points(workspace: Workspace) -> Index:
+    cloud = read.read(workspace.spec.inputs, "points", workspace)
+    costs.refuse_early(cloud, workspace)
+    return index.index(cloud, workspace)
+
+
+def index_queries(workspace: Workspace) -> Index:
+    return index.index(read.read(workspace.spec.queries, "queries", workspace), workspace)
+
+
+def evaluate_at(model: Model, queries: Index, workspace: Workspace) -> xr.Dataset:
+    update = workspace.plan(model, queries)
+    costs.check(model, update, workspace)
+    workspace.begin(update)
+    blocks = model.references or references.for_update(model, update, workspace)
+    sent = evaluate.evaluate(model, blocks, update, workspace)
+    return workspace.write(update, sent)

@@ -1,0 +1,78 @@
+"""A model's values at a Dask array of queries, as a graph that is not yet run."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask import task_spec
+from dask.highlevelgraph import HighLevelGraph
+
+from distkde._io.readers.inputs import Input
+from distkde._job.evaluate import Evaluation
+from distkde._job.model import Model
+from distkde._job.read import as_records
+from distkde._job.rows import RowLayout, put_in_place
+from distkde._math.jit import Floats
+from distkde._math.totals import Totals
+from distkde._math.tree import ROW, Tree, build_tree
+from distkde._runtime.objects import Objects
+from distkde._runtime.tasks import Task, as_graph
+from distkde._store.dataset import as_dataset
+from distkde._store.manifest import Segment
+
+
+def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
+    """Each chunk of the result needs its own chunk of the queries, and no other."""
+    assert query.lazy
+    array, clean = query.lazy
+    segment = Segment("", 0, [replace(query.source, rows=len(array))], 0, 0, Totals())
+    snapshot = replace(
+        model.snapshot(), query_segments=[segment], variables=model.variables([segment])
+    )
+    layout = RowLayout(tuple(snapshot.variables), query.ambient_dim)
+    evaluation = Evaluation.of(model, layout, are_points=False)
+    for blocks in (model.points.blocks, *model.references):
+        assert isinstance(blocks.source, Objects)
+        blocks.source.outlive_graphs()
+
+    array = array.rechunk((array.chunks[0], -1)[: array.ndim], method="tasks")
+    lengths = array.chunks[0]
+    tasks = [
+        evaluation.task(
+            Task("index-queries", partial(_index, partial(clean, start)), [chunk]),
+            max(length, 1),
+            model.references,
+            partial(_in_order, length),
+        )
+        for chunk, start, length in zip(
+            array.to_delayed(optimize_graph=False).ravel(),
+            np.cumsum([0, *lengths]).tolist(),
+            lengths,
+            strict=False,
+        )
+    ]
+    name = f"density-rows-{(token := uuid.uuid4().hex)}"
+    layer, keys, _ = as_graph(tasks, token)
+    layer |= {(name, at, 0): task_spec.Alias((name, at, 0), key) for at, key in enumerate(keys)}
+    graph = HighLevelGraph.from_collections(name, layer, [array])
+    rows = da.Array(graph, name, (lengths, (layout.width,)), float)
+    return as_dataset(snapshot, layout.arrays(rows))
+
+
+def _index(clean: Callable[[Any], list[Floats]], chunk: Any) -> Tree:
+    (batch,) = clean(chunk)
+    records = as_records(batch, 0)
+    # A tree needs a record. This one has no row, and is dropped again.
+    return build_tree(records if len(records) else -np.ones((1, records.shape[1])))
+
+
+def _in_order(length: int, rows: Floats, _isolated: int) -> Floats:
+    ordered = np.full((length, rows.shape[1]), np.nan)
+    if rows[0, ROW] >= 0:
+        put_in_place(ordered, rows)
+    return ordered

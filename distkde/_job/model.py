@@ -1,0 +1,83 @@
+"""An indexed cloud, and a model: such a cloud with its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from distkde._math.blocks import Blocks
+from distkde._math.jit import Floats, Ints
+from distkde._math.partition import PILOT_POINTS
+from distkde._math.totals import Totals
+from distkde._math.tree import record_width
+from distkde._runtime.objects import CACHE_BYTES, Objects
+from distkde._settings import ReadOptions, Settings
+from distkde._store.index import BlockTable, block_key, table_key
+from distkde._store.manifest import Parameters, Segment, Snapshot, sources_of
+from distkde._variables import POINTS, WEIGHT, Variable
+
+
+def index_bytes(count: Any, ambient_dim: int) -> Any:
+    """Of the records, and of a tree node for every five."""
+    return count * (8 * record_width(ambient_dim) + 0.2 * (16 * ambient_dim + 24))
+
+
+@dataclass(frozen=True)
+class Index:
+    segments: list[Segment]
+    blocks: Blocks
+    extents: Ints  # per block: its number of points, and its first and last row
+    sample: Floats
+
+    @classmethod
+    def open(cls, segments: Sequence[Segment], objects: Objects) -> "Index":
+        totals = sum((segment.totals for segment in segments), Totals())
+        tables = [BlockTable(*objects.read(table_key(segment.id))) for segment in segments]
+        shares = [-(-PILOT_POINTS * segment.totals.count // totals.count) for segment in segments]
+        sample = [table.sample[:share] for table, share in zip(tables, shares, strict=True)]
+        keys = [block_key(each.id, block) for each in segments for block in range(each.blocks)]
+        boxes = np.vstack([table.boxes for table in tables])
+        extents = np.vstack([table.extents for table in tables])
+        sizes = index_bytes(extents[:, 0], boxes.shape[1] // 2).astype(np.int64)
+        return cls(
+            list(segments),
+            Blocks(objects, keys, boxes, sizes, totals),
+            extents,
+            np.random.default_rng(0).permutation(np.vstack(sample)),
+        )
+
+    @property
+    def counts(self) -> Ints:
+        return self.extents[:, 0]
+
+
+@dataclass
+class Model:
+    settings: Settings
+    options: ReadOptions
+    parameters: Parameters
+    points: Index
+    # For each estimator, the blocks or cells that it sums, once they are made for the whole cloud.
+    references: list[Blocks] = field(default_factory=list)
+
+    @property
+    def id(self) -> str:
+        return self.parameters.id(self.points.segments)
+
+    def variables(self, evaluated: list[Segment]) -> list[Variable]:
+        is_weighted = any(source.is_weighted for source in sources_of(evaluated))
+        return [*self.parameters.variables, POINTS, *[WEIGHT] * is_weighted]
+
+    def snapshot(self, queries: Index | None = None) -> Snapshot:
+        """Of a result at those queries, before it is laid out in chunks."""
+        points = self.points.segments
+        segments = [] if queries is None or queries is self.points else queries.segments
+        variables = self.variables(segments or points)
+        return Snapshot(self.settings, self.options, self.parameters, points, segments, variables)
+
+    def cached(self, blocks: Blocks, owner: str | None = None) -> Blocks:
+        """Under broadcast a worker keeps all that it has loaded."""
+        budget = np.inf if self.parameters.strategy == "broadcast" else CACHE_BYTES
+        assert isinstance(blocks.source, Objects)
+        return replace(blocks, source=blocks.source.with_cache(budget, owner))

@@ -1,0 +1,31 @@
+"""A model with its blocks inside, for a pickle that stands alone."""
+
+from dataclasses import replace
+from typing import Any
+
+from distkde._job.model import Model
+from distkde._math.blocks import Blocks
+from distkde._runtime.objects import MemoryObjects
+
+State = tuple[Model, dict[str, Any]]
+
+
+def to_state(model: Model) -> State:
+    held = {
+        key: tuple(blocks.source.get(key, keep=False))
+        for blocks in (model.points.blocks, *model.references)
+        for key in blocks.keys
+    }
+    return _with_source(model, None), held
+
+
+def from_state(state: State) -> Model:
+    return _with_source(state[0], MemoryObjects(state[1]))
+
+
+def _with_source(model: Model, source: Any) -> Model:
+    def moved(blocks: Blocks) -> Blocks:
+        return replace(blocks, source=source)
+
+    points = replace(model.points, blocks=moved(model.points.blocks))
+    return replace(model, points=points, references=list(map(moved, model.references)))

@@ -1,0 +1,93 @@
+"""Opening the workspace that suits a job, and running the driver in it."""
+
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+import xarray as xr
+
+from distkde._files.storage import Storage
+from distkde._job import costs, driver, references
+from distkde._job.model import Model
+from distkde._job.spec import JobSpec
+from distkde._job.stored.cells import is_ready
+from distkde._job.stored.workspace import open_store
+from distkde._job.tune import pilot_for
+from distkde._job.workspace import Workspace
+from distkde._runtime.cluster import ClusterExecutor, open_executor
+from distkde._runtime.executor import one_blas_thread
+from distkde._runtime.objects import MemoryObjects
+from distkde._runtime.progress import Progress
+
+# A result without a store of its own is loaded if it is smaller than this.
+_LOADED_BYTES = 2**28
+# So few queries are evaluated sooner than a cluster is asked.
+_FEW_QUERIES = 4096
+
+
+@contextmanager
+def open_workspace(
+    spec: JobSpec, output: Storage | None, progress: Progress, stay_here: bool = False
+) -> Iterator[Workspace]:
+    """Memory, for arrays in this process with no store and no cluster. Otherwise a store."""
+    with ExitStack() as stack:
+        executor = stack.enter_context(open_executor(progress, spec.parts, stay_here))
+        stack.enter_context(one_blas_thread(spec.ambient_dim))
+        if output or isinstance(executor, ClusterExecutor) or not spec.is_on_client:
+            yield stack.enter_context(open_store(spec, output, executor))
+        else:
+            costs.check_fits_in_memory(spec)
+            yield Workspace(spec, executor)
+
+
+def estimate(spec: JobSpec, output: Storage | None, progress: Progress) -> xr.Dataset:
+    started = time.perf_counter()
+    with open_workspace(spec, output, progress) as workspace:
+        dataset = workspace.run(_estimate)
+    return _handed_over(dataset, started, is_stored=bool(output))
+
+
+def _estimate(workspace: Workspace) -> xr.Dataset:
+    finished = workspace.finished()
+    return driver.estimate(workspace) if finished is None else finished
+
+
+def fit(
+    spec: JobSpec, output: Storage | None, progress: Progress, stay_here: bool = False
+) -> tuple[Model, str]:
+    """A model that is ready for queries, and the name under which processes cache its blocks."""
+    owner = uuid.uuid4().hex
+    if spec.source and spec.reuses_parameters and not output and is_ready(*spec.source):
+        stay_here = True  # nothing is left to compute, so workers need no folder in common
+    with open_workspace(spec, output, progress, stay_here) as workspace:
+        if output:  # any result that the store has is brought up to date too
+            workspace.run(_estimate)
+        return workspace.run(partial(_fit, owner)), owner
+
+
+def _fit(owner: str, workspace: Workspace) -> Model:
+    model, _ = driver.fit(workspace)
+    if not workspace.spec.reuses_parameters:
+        pilot = pilot_for(model.points, workspace.executor)
+        model.parameters.estimators[-1].warn_of_isolation(pilot)
+    model.references = references.for_model(model, workspace, owner)
+    return model
+
+
+def evaluate(model: Model, spec: JobSpec, progress: Progress) -> xr.Dataset:
+    """At the spec's queries."""
+    started, rows = time.perf_counter(), sum(each.expected_rows or 0 for each in spec.queries)
+    is_here = isinstance(model.points.blocks.source, MemoryObjects)
+    stay_here = spec.is_on_client and (is_here or rows <= _FEW_QUERIES)
+    with open_workspace(spec, None, progress, stay_here) as workspace:
+        dataset = driver.evaluate_at(model, driver.index_queries(workspace), workspace)
+    return _handed_over(dataset, started, is_stored=False)
+
+
+def _handed_over(dataset: xr.Dataset, started: float, is_stored: bool) -> xr.Dataset:
+    if not is_stored and "source" in dataset.encoding and dataset.nbytes < _LOADED_BYTES:
+        del dataset.load(scheduler="threads").encoding["source"]
+    dataset.encoding["seconds"] = time.perf_counter() - started
+    return dataset

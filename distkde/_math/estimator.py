@@ -1,0 +1,167 @@
+"""What an estimator declares, and how its passes are run. The driver knows nothing more of one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from distkde._math.blocks import Blocks
+from distkde._math.jit import Bools, Floats, Ints
+from distkde._math.tree import Tree, tile_labels
+from distkde._settings import Settings
+from distkde._variables import BY_ESTIMATOR, Variable
+
+if TYPE_CHECKING:
+    from distkde._math.selection.pilot import Pilot
+
+# By variable. Densities are in weight per unit volume: the driver divides by the total weight.
+Values = dict[str, np.ndarray]
+# No variable, but an estimator may give it: which queries had almost no neighbours.
+IS_ISOLATED = "is_isolated"
+
+
+@dataclass(frozen=True)
+class Queries:
+    records: Floats
+    labels: Ints  # runs of equal labels lie close together, and share one search for neighbours
+    are_points: bool = False
+    leave_one_out: bool = False
+
+    @classmethod
+    def of(cls, block: Tree, are_points: bool = False, leave_one_out: bool = False) -> "Queries":
+        return cls(block.records, tile_labels(block), are_points, leave_one_out)
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def take(self, which: slice | Bools | Ints) -> "Queries":
+        return replace(self, records=self.records[which], labels=self.labels[which])
+
+
+class Pass(NamedTuple):
+    """One sweep over the reference points. After the first, both functions also get the state."""
+
+    name: str  # of the tasks on the dashboard, as is `then`
+    sums: Callable[..., Any]  # (estimator, queries, [state,] trees) -> sums over those trees
+    then: str
+    conclude: Callable[..., Any]  # (estimator, queries, [state,] sums over all) -> the next state
+    combine: Callable[[Any, Any], Any] = add
+
+
+class Forecast(NamedTuple):
+    terms: float  # of the kernel
+    seconds: float  # on one core
+    remedy: str | None = None  # for taking too long; None if the time is linear anyway
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """The class is the declaration. The fields of an instance are its resolved parameters."""
+
+    name: ClassVar[str]
+    passes: ClassVar[tuple[Pass, ...]]
+    # Estimators whose variables come with this one's, unless it gives them itself.
+    builds_on: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    @abstractmethod
+    def choose(cls, settings: Settings, pilot: "Pilot", queries: int) -> Self:
+        """Resolve the settings, for so many queries."""
+
+    @classmethod
+    def given(cls, settings: Settings) -> Self | None:
+        """A stand-in for forecasts, if the settings say enough before any point is indexed."""
+        return None
+
+    @property
+    @abstractmethod
+    def reach(self) -> float:
+        """The distance beyond which a point has no effect on a query."""
+
+    @abstractmethod
+    def values(self, queries: Queries, state: Any, references: Blocks) -> Values:
+        """From the state after the last pass."""
+
+    @abstractmethod
+    def forecast(self, sample: Floats, points: int, queries: int) -> Forecast: ...
+
+    @property
+    def variables(self) -> list[Variable]:
+        return BY_ESTIMATOR[self.name]
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @property
+    def sums_cells(self) -> bool:
+        """Whether the passes run over summaries of the blocks, which `summarise` makes."""
+        return False
+
+    def summarise(self, block: Tree) -> Tree:
+        return block
+
+    def join(self, summaries: list[Tree]) -> Tree:
+        """Small summaries as one."""
+        raise NotImplementedError
+
+    def batch_size(self, ambient_dim: int) -> int:
+        """As many queries as have small sums."""
+        return 2**17
+
+    def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
+        """A block of queries in one place. An estimator may know a shorter way."""
+        parts = [
+            self.values(batch, run_here(self, batch, references), references)
+            for batch in map(queries.take, batches(self, len(queries), block.ambient_dim))
+        ]
+        return concatenate(parts)
+
+    def warn_of_isolation(self, pilot: "Pilot") -> None:  # noqa: B027
+        """If the points themselves have too few neighbours, say so, with the remedy."""
+
+
+def batches(estimator: Estimator, count: int, ambient_dim: int) -> list[slice]:
+    size = estimator.batch_size(ambient_dim)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def concatenate(parts: list[Values]) -> Values:
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def run_passes(
+    passes: Iterable[Pass],
+    estimator: Any,
+    queries: Any,
+    sum_over: Callable[..., list[Any]],
+    call: Callable[..., Any] = lambda _, function, *arguments: function(*arguments),
+) -> Any:
+    """The last state. With callables that make tasks, not calls, it is the task that gives it.
+
+    `sum_over(this_pass, function, *arguments)` gives the function's sums over groups of the
+    reference blocks, and `call(name, function, *arguments)` gives the function's value.
+    """
+    known: tuple[Any, ...] = (queries,)
+    for each in passes:
+        parts = sum_over(each, partial(each.sums, estimator), *known)
+        conclude = partial(_conclude, each, estimator, len(known))
+        known = (queries, call(each.then, conclude, *known, *parts))
+    return known[-1]
+
+
+def _conclude(this: Pass, estimator: Any, known: int, *arguments: Any) -> Any:
+    return this.conclude(estimator, *arguments[:known], reduce(this.combine, arguments[known:]))
+
+
+def run_here(estimator: Estimator, queries: Queries, trees: Iterable[Tree]) -> Any:
+    """`trees` is iterated once in each pass."""
+    return run_passes(
+        estimator.passes, estimator, queries, lambda _, sums, *known: [sums(*known, trees)]
+    )

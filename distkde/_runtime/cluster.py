@@ -1,0 +1,216 @@
+"""Running tasks on a cluster, and finding out whether there is one."""
+
+import os
+import pkgutil
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import (
+    ExitStack,
+    closing,
+    contextmanager,
+    suppress,
+)
+from typing import Any
+
+from dask.system import CPU_COUNT
+
+from distkde._errors import InputError, StorageError
+from distkde._files.locations import open_storage
+from distkde._io.readers.parts import Part
+from distkde._log import duration, log
+from distkde._math.tree import has_been_compiled
+from distkde._runtime import guard
+from distkde._runtime.executor import WINDOW, Executor, Resources, end_job
+from distkde._runtime.memory import memory_limit
+from distkde._runtime.progress import Advance, Progress
+from distkde._runtime.tasks import Task
+from distkde._store.lock import Lock
+from distkde._version import __version__
+
+_MANY_TASKS = 16
+_SECONDS_WITHOUT_WORKERS = 10
+
+
+class ClusterExecutor(Executor):
+    def __init__(self, progress: Progress, client: Any) -> None:
+        super().__init__(progress)
+        self.client, self._resources = client, super().resources
+        self._check_versions()
+        self._on_workers(guard.leave_interrupts_to, (socket.gethostname(), os.getpid()))
+
+    @property
+    def resources(self) -> Resources:
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        if not workers:
+            return self._resources  # of the last that were here
+        threads = [worker["nthreads"] for worker in workers]
+        memory = min(worker["memory_limit"] or memory_limit() for worker in workers)
+        self._resources = Resources(
+            sum(threads), max(threads), memory, max(self._most_workers() - len(threads), 0)
+        )
+        return self._resources
+
+    def _most_workers(self) -> float:
+        """How many an adaptive cluster may start, or another has asked for."""
+        cluster = self.client.cluster
+        adaptive = getattr(cluster, "_adaptive", None)
+        if adaptive and adaptive.periodic_callback:
+            return adaptive.maximum
+        return len(getattr(cluster, "plan", ()))
+
+    def _on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        return self.client.run(function, *arguments, on_error="return")
+
+    def _check_versions(self) -> None:
+        # A function of the standard library, which a process without distkde can still load.
+        question = (pkgutil.resolve_name, "distkde:__version__")
+        try:
+            answers = {"the scheduler": self.client.run_on_scheduler(*question)}
+        except (ImportError, AttributeError) as error:
+            answers = {"the scheduler": error}
+        if not self.client.nthreads():
+            log.info("Waiting for a worker to join %s", self.client.scheduler.address)
+            self._wait_for_worker()
+        answers |= {
+            f"worker {name}": answer for name, answer in self._on_workers(*question).items()
+        }
+        for name, answer in answers.items():
+            if isinstance(answer, ImportError | AttributeError):
+                raise InputError(
+                    f"{name} cannot import distkde ({answer}); install distkde {__version__} there"
+                )
+            if isinstance(answer, str) and answer != __version__:
+                raise InputError(guard.other_version(name, answer, __version__))
+
+    def _wait_for_worker(self) -> None:
+        # An adaptive cluster starts a worker only once there is a task.
+        future = self.client.submit(os.getpid, key=f"wait-for-worker-0-{self.job}")
+        self._wait_until(future.done)
+
+    def _wait_until(self, is_over: Callable[[], bool]) -> None:
+        """Waiting with no workers is said, at longer and longer intervals."""
+        seen = checked = time.monotonic()
+        patience, pause = _SECONDS_WITHOUT_WORKERS, 1e-3
+        while not is_over():
+            time.sleep(pause := min(1.3 * pause, 0.02))
+            if (now := time.monotonic()) - checked < 1:
+                continue
+            checked = now
+            if self.client.nthreads():
+                seen, patience = now, _SECONDS_WITHOUT_WORKERS
+            elif now - seen > patience:
+                log.warning(
+                    "The cluster at %s has had no workers for %s, and the job waits for one. "
+                    "Check the queue and the workers' logs.",
+                    self.client.scheduler.address,
+                    duration(now - seen),
+                )
+                patience = min(3 * patience, patience + 600)
+
+    def check_access(self, paths: Sequence[str]) -> None:
+        for worker, answer in self._on_workers(_first_unseen, self.lock, paths).items():
+            if isinstance(answer, StorageError):
+                raise StorageError(f"on worker {worker}, {answer}")
+            if isinstance(answer, str):
+                raise InputError(
+                    f"worker {worker} cannot see {answer}. Inputs and the store (-o, store=) must "
+                    "be on storage that the client and all workers share, under the same path, "
+                    "or on s3://."
+                )
+
+    def _stop(self) -> int:
+        running = super()._stop()
+        with suppress(Exception):  # a cluster that is gone runs nothing
+            answers = self._on_workers(end_job, self.job).values()
+            running += sum(answer for answer in answers if isinstance(answer, int))
+        return running
+
+    def _run(
+        self, windows: Iterator[dict[int, Task]], results: dict[int, Any], advance: Advance
+    ) -> None:
+        from distributed import as_completed
+
+        in_flight: dict[Any, int] = {}
+        finished = as_completed(loop=self.client.loop)
+
+        def collect(down_to: int) -> None:
+            while len(in_flight) > down_to:
+                if len(in_flight) > _MANY_TASKS:
+                    time.sleep(0.1)  # gathering one at a time costs the scheduler as much as a task
+                self._wait_until(finished.has_ready)
+                futures = finished.next_batch()
+                for future, value in zip(futures, self.client.gather(futures), strict=True):
+                    results[in_flight.pop(future)] = value
+                advance(len(futures))
+
+        try:
+            for window in windows:
+                if remote := {index: task for index, task in window.items() if not task.on_client}:
+                    futures = self.client.get(*self._graph(remote.values()), sync=False)
+                    in_flight.update(zip(futures, remote, strict=True))
+                    finished.update(futures)
+                    del futures
+                if local := {index: task for index, task in window.items() if task.on_client}:
+                    results.update(self._run_here(local, advance))
+                collect(max(WINDOW, 4 * sum(self.client.nthreads().values())))
+            collect(0)
+        finally:
+            if in_flight:
+                with suppress(Exception):
+                    self.client.cancel(list(in_flight))
+
+
+def _first_unseen(lock: Lock | None, paths: Sequence[str]) -> str | None:
+    path = lock.storage.root if lock else ""
+    try:
+        if lock and not lock.is_visible():
+            return path
+        for path in paths:
+            if not (open_storage(path).exists("") or open_storage(path).is_folder("")):
+                return path
+    except StorageError:
+        raise
+    except Exception as error:
+        return f"{path} ({error})"
+    return None
+
+
+def current_client() -> Any:
+    # Without the import there can be no client, and importing takes a while.
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            client = sys.modules["distributed"].Client.current()
+            # One that failed to connect stays current for as long as its traceback lives.
+            return client if client.status == "running" else None
+    return None
+
+
+def _is_in_task() -> bool:
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return bool(sys.modules["distributed"].get_worker())
+    return False
+
+
+@contextmanager
+def open_executor(
+    progress: Progress, parts: Sequence[Part] = (), stay_here: bool = False
+) -> Iterator[Executor]:
+    """For a job that reads these parts."""
+    if not has_been_compiled():
+        log.info(
+            "The first run compiles the kernels, which takes up to a minute; they are then cached"
+        )
+    client, threads = None if stay_here else current_client(), CPU_COUNT
+    with ExitStack() as stack:
+        if _is_in_task():
+            # A task that waits for other tasks must first give up its thread, or all may wait.
+            is_here = stay_here or all(part.on_client for part in parts)
+            if not is_here and (client or any(part.needs for part in parts)):
+                client = stack.enter_context(sys.modules["distributed"].worker_client())
+            else:
+                client, threads = None, 1
+        executor = ClusterExecutor(progress, client) if client else Executor(progress, threads)
+        yield stack.enter_context(closing(executor))
