@@ -1,5 +1,6 @@
 import csv
 
+import dask.array as da
 import laspy
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 from helpers import open_plain, write_las
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkde import InputError, datasets, estimate
+from distkde import InputError, datasets, estimate, export, fit
 from distkde._job import costs
 
 POINTS = datasets.hemisphere(700).points * 100 + [5e5, 5e6, 0]
@@ -147,3 +148,33 @@ def test_an_export_beside_a_store_is_refused(cli, tmp_path, store):
     with pytest.raises(InputError, match=r"out\.parquet is an export"):
         estimate([store, out], **SETTINGS)
     assert "count twice" in cli("append", store, out)[2]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet", ".ply", ".laz"])
+def test_results_in_python_export_as_stores_do(suffix, store, tmp_path):
+    result = estimate(POINTS, store=store, **SETTINGS)
+    export(store, expected := tmp_path / f"store{suffix}")
+    lazy = fit(store).at(da.from_array(POINTS, (300, 3)))
+    for given in (result, estimate(POINTS, **SETTINGS), lazy):
+        export(given, path := tmp_path / f"result{suffix}", overwrite=True)
+        pd.testing.assert_frame_equal(load(path), load(expected), check_dtype=False)
+    export(result[["points", "density"]].isel(point=[9, 4]), path, overwrite=True)
+    assert_array_equal(load(path).density, result.density[[9, 4]])
+    with pytest.raises(InputError, match="already exists"):
+        export(result, path)
+    with pytest.raises(InputError, match="points and density"):
+        export(result[["density"]], tmp_path / "other.csv")
+
+
+def test_a_result_keeps_las_fields_only_for_the_very_same_rows(tmp_path, rng):
+    classes = rng.choice([1, 2], 700).astype("u1")
+    write_las(source := tmp_path / "a.las", POINTS, classification=classes, gps_time=POINTS[:, 2])
+    result = estimate(source, classes=2, **SETTINGS)
+    export(result, out := tmp_path / "out.las")
+    assert_array_equal(laspy.read(out).gps_time, POINTS[classes == 2, 2])
+    for changed in (result.sortby("density"), result.isel(point=slice(50))):
+        with pytest.warns(UserWarning, match="its fields are not kept"):
+            export(changed, out, overwrite=True)
+        assert_allclose(laspy.read(out).xyz, changed.points, rtol=0, atol=1e-6)
+    with pytest.raises(InputError, match="never overwritten"):
+        export(estimate(source, POINTS[:5], **SETTINGS), source, overwrite=True)

@@ -5,12 +5,13 @@ import json
 import shutil
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from helpers import assert_same, contents, open_plain, report, rms, tile
+from helpers import Crash, assert_same, contents, crash_after, open_plain, report, rms, tile
 from numpy.testing import assert_array_equal
 
 from distkde import DistKDEWarning, InputError, append, estimate
@@ -365,3 +366,29 @@ def test_a_store_as_the_points_takes_no_weights(store):
     estimate(tile(0), store=store, **SETTINGS)
     with pytest.raises(InputError, match="give none"):
         estimate(store, weights=0, **SETTINGS)
+
+
+def test_a_dask_array_is_computed_once(store):
+    calls = []
+
+    def counted(points):
+        return da.from_array(points, 150).map_blocks(
+            lambda block: calls.append(len(block)) or block, meta=points[:0]
+        )
+
+    for action, rows in (
+        (lambda: estimate(counted(tile(0)), store=store, **SETTINGS), 600),
+        (lambda: estimate(counted(tile(0)), store=store, **SETTINGS), 1200),
+        (lambda: append(store, counted(tile(1))), 1800),
+    ):
+        result = action()
+        assert sum(calls) == rows and not (store / "_distkde/staged").exists()
+    assert_same(result, fresh(0, 1))
+
+
+def test_work_is_not_resumed_from_other_chunks_of_the_same_array(store):
+    for changes in range(12, 40, 4):
+        shutil.rmtree(store, ignore_errors=True)
+        with pytest.raises(Crash), crash_after(changes):
+            estimate(da.from_array(tile(0), 200), store=store, **SETTINGS)
+        assert_same(estimate(da.from_array(tile(0), 250), store=store, **SETTINGS), fresh(0))
