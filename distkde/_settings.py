@@ -14,6 +14,13 @@ AUTO = "auto"
 UNCHECKED = "unchecked"
 
 
+_WORDS = {
+    "method": ("exact", "fast"),
+    "strategy": ("broadcast", "blocked"),
+    "support": ("found", "everywhere"),
+}
+
+
 def _require(is_valid: bool, name: str, value: Any, expected: str) -> None:
     if not is_valid:
         raise InputError(f"{name} must be {expected}, not {value!r:.80}")
@@ -50,6 +57,9 @@ class Settings:
     tol: float = 1e-6
     leave_one_out: bool = False
     estimator: str = AUTO
+    neighbours: Any = AUTO
+    adaptivity: Any = AUTO
+    support: str = AUTO
 
     def __post_init__(self) -> None:
         if not _is_one_of(self.bandwidth, AUTO, "scaling"):
@@ -68,7 +78,14 @@ class Settings:
             size = self.block_size
             _require(_is_count(size), "block_size", size, "a positive whole number of points")
             self.block_size = int(size)
-        for name, words in (("method", ("exact", "fast")), ("strategy", ("broadcast", "blocked"))):
+        if not _is_one_of(count := self.neighbours, AUTO):
+            _require(_is_number(count) and count >= 1, "neighbours", count, "at least 1, or 'auto'")
+            self.neighbours = float(count)
+        if not _is_one_of(power := self.adaptivity, AUTO):
+            is_valid = _is_number(power) and 0 <= power <= 1
+            _require(is_valid, "adaptivity", power, "from 0 to 1, or 'auto'")
+            self.adaptivity = float(power)
+        for name, words in _WORDS.items():
             value = getattr(self, name)
             _require(_is_one_of(value, AUTO, *words), name, value, f"{', '.join(words)} or auto")
         _require(_is_number(self.ratio) and self.ratio > 1, "ratio", self.ratio, "a number above 1")
@@ -83,6 +100,18 @@ class Settings:
     def is_explicit(self) -> bool:
         """Whether nothing that affects the result is left to be chosen."""
         return not isinstance(self.bandwidth, str) and AUTO not in (self.dim, self.method)
+
+    @property
+    def paper_options(self) -> list[str]:
+        """Those that are not left alone, as below."""
+        return self._changed("bandwidth", "ratio", "tangent", "tol")
+
+    @property
+    def likelihood_options(self) -> list[str]:
+        return self._changed("neighbours", "adaptivity", "support")
+
+    def _changed(self, *names: str) -> list[str]:
+        return [name for name in names if getattr(self, name) != getattr(Settings, name)]
 
     def check_against(self, ambient_dim: int) -> None:
         if self.dim != AUTO and self.dim > ambient_dim:

@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Variable:
     name: str
     long_name: str
-    unit: Literal["density", "length"] | None = None
-    rescales_as: Literal["density", "stderr"] | None = None  # see `Totals.factors`
+    unit: Literal["density", "length", "volume"] | None = None
+    rescales_as: Literal["density", "stderr", "log"] | None = None  # see `Totals.factors`
     dtype: str = "float64"
     is_vector: bool = False  # one value for each coordinate
 
@@ -18,6 +20,8 @@ class Variable:
         return ("point", "axis") if self.is_vector else ("point",)
 
     def rescaled(self, values: Any, factors: dict[str, Any]) -> Any:
+        if self.rescales_as == "log":
+            return values + np.log(factors["density"])
         return values * factors[self.rescales_as] if self.rescales_as else values
 
 
@@ -35,6 +39,15 @@ BY_ESTIMATOR = {
         Variable("boundary_distance", "distance to the boundary", "length"),
         Variable("boundary_direction", "outward direction to the boundary", is_vector=True),
         Variable("inside", "whether the point is on the support", dtype="bool"),
+    ],
+    "likelihood": [
+        _density("density", "by local likelihood"),
+        Variable("stderr", "standard error of density", "density", "density"),
+        Variable("inside", "whether the point is on the support", dtype="bool"),
+        Variable("log_density", "log of density, continued off the support", rescales_as="log"),
+        Variable("local_bandwidth", "bandwidth of the local fit", "length"),
+        Variable("volume", "length, area or volume that the point stands for", "volume"),
+        Variable("on_edge", "whether the support ends at the point", dtype="bool"),
     ],
 }
 # Of the query itself.

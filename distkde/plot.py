@@ -21,7 +21,7 @@ __all__ = ["boundary", "compare", "curve", "density", "tuning"]
 def density(
     result: Any, *, variable: str = "density", view: Literal["map", "3d"] = "map"
 ) -> Figure:
-    """One of the four densities, or `stderr`, from above or in 3-D. 1-D data gives `curve`."""
+    """A density or another variable, from above or in 3-D. 1-D data gives `curve`."""
     if variable not in maps.TITLES or view not in ("map", "3d"):
         raise InputError(
             f"variable must be one of {', '.join(maps.TITLES)}, and view 'map' or '3d'"

@@ -2,7 +2,7 @@
 
 import weakref
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -18,6 +18,7 @@ from distkde._runtime.objects import forget
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
 from distkde._store.attributes import model_attributes
+from distkde._store.manifest import load_result
 
 
 def fit(
@@ -35,7 +36,8 @@ def fit(
     points
         As for `estimate`. A finished store with no settings gives the model that it holds.
     store
-        A path or s3:// URL that keeps the model. A result that it holds stays, and up to date.
+        A path or s3:// URL that keeps the model. A result that it holds is kept up to date,
+        but `overwrite` drops it.
     weights, overwrite, **settings
         Those of `estimate`, with its options for reading, but not `leave_one_out`.
 
@@ -69,7 +71,15 @@ def fit_with(
     asked = Settings(**settings), ReadOptions(**options)
     spec = new_spec(points, None, weights, *asked, output, overwrite).for_model()
     stored_in = output or (spec.source[0] if spec.source and spec.reuses_parameters else None)
-    return Density(*start.fit(spec, output, progress), stored_in.root if stored_in else None)
+    model, cache_name = start.fit(spec, output, progress)
+    home = _Home(stored_in.root, model.id, model.parameters.strategy) if stored_in else None
+    return Density(home, model, cache_name)
+
+
+class _Home(NamedTuple):
+    store: str
+    model_id: str
+    strategy: str
 
 
 class Density:
@@ -79,9 +89,29 @@ class Density:
     the points.
     """
 
-    def __init__(self, model: Model, cache_name: str, store: str | None) -> None:
-        self._model, self._store = model, store
+    def __init__(
+        self, home: _Home | None, model: Model | None = None, cache_name: str = ""
+    ) -> None:
+        self._home, self._opened = home, model
         weakref.finalize(self, forget, cache_name)
+
+    @property
+    def _model(self) -> Model:
+        """Opened only now, since a scheduler also unpickles it, and must not be kept waiting."""
+        if self._opened is None:
+            assert self._home
+            self._require_current()
+            settings = Settings(strategy=self._home.strategy)
+            spec = new_spec(self._home.store, None, None, settings, ReadOptions()).for_model()
+            self._opened, cache_name = start.fit(spec, None, Progress(), stay_here=True)
+            weakref.finalize(self, forget, cache_name)
+        return self._opened
+
+    def _require_current(self) -> None:
+        if (home := self._home) and load_result(open_storage(home.store)).model_id != home.model_id:
+            raise InputError(
+                f"{home.store} has been updated since this model was fitted; fit it again"
+            )
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -105,6 +135,7 @@ class Density:
         return self._at(query, default_progress())
 
     def _at(self, query: Any, progress: Progress) -> xr.Dataset:
+        self._require_current()
         model = self._model
         queries = open_queries(query, model.points.segments[0].sources[0], model.options)
         if queries[0].lazy:
@@ -113,23 +144,14 @@ class Density:
 
     def __repr__(self) -> str:
         attrs = self.attrs
-        shown = ("estimator", "n_points", "dim", "bandwidth", "method")
+        shown = ("estimator", "n_points", "dim", "neighbours", "method")
+        if "neighbours" not in attrs:
+            shown = (*shown[:3], "bandwidth", "method")
         return f"Density({', '.join(f'{name}={attrs[name]!r}' for name in shown)})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._store:
-            return _reopen, (self._store, self._model.id, self._model.parameters.strategy)
-        return _restore, (to_state(self._model),)
+        return (Density, (self._home,)) if self._home else (_restore, (to_state(self._model),))
 
 
 def _restore(state: Any) -> Density:
-    return Density(from_state(state), "", None)
-
-
-def _reopen(store: str, model_id: str, strategy: str) -> Density:
-    spec = new_spec(store, None, None, Settings(strategy=strategy), ReadOptions()).for_model()
-    assert spec.source
-    if spec.source[1].model_id != model_id:
-        raise InputError(f"{store} has been updated since this model was pickled; fit it again")
-    # This may happen on a worker's event loop, where no task can be waited for.
-    return Density(*start.fit(spec, None, Progress(), stay_here=True), store)
+    return Density(None, from_state(state))

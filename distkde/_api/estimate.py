@@ -40,7 +40,10 @@ def estimate(
     tangent: bool = True,
     tol: float = 1e-6,
     leave_one_out: bool = False,
-    estimator: str = "auto",
+    estimator: Literal["auto", "likelihood", "paper"] = "auto",
+    neighbours: float | Literal["auto"] = "auto",
+    adaptivity: float | Literal["auto"] = "auto",
+    support: Literal["auto", "found", "everywhere"] = "auto",
     columns: Columns = None,
     lonlat: bool = False,
     classes: Sequence[int] | int | None = None,
@@ -85,7 +88,14 @@ def estimate(
     leave_one_out
         Leave each point out of its own estimate.
     estimator
-        "paper", that of Berry and Sauer.
+        "likelihood" or "paper". "auto" is the paper's if `bandwidth`, `ratio`, `tangent` or `tol`
+        is given, and otherwise the likelihood estimator, whose settings follow.
+    neighbours
+        How many points set a query's bandwidth. More give a smoother estimate.
+    adaptivity
+        How far the bandwidth follows the points' spacing: from 0, not at all, to 1.
+    support
+        "found" ends the density where the points end. "everywhere" does not.
     columns, lonlat, classes, drop_invalid, decimal, keep_withheld
         How to read files and tables; see `read`.
 
@@ -108,7 +118,19 @@ def estimate(
     ((2000,), 2)
     """
     settings = Settings(
-        bandwidth, dim, method, strategy, block_size, ratio, tangent, tol, leave_one_out, estimator
+        bandwidth,
+        dim,
+        method,
+        strategy,
+        block_size,
+        ratio,
+        tangent,
+        tol,
+        leave_one_out,
+        estimator,
+        neighbours,
+        adaptivity,
+        support,
     )
     options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     output = None if store is None else open_storage(store)

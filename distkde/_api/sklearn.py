@@ -17,6 +17,8 @@ except ImportError as error:
         "BoundaryKDE needs scikit-learn 1.6 or later: install distkde[sklearn]"
     ) from error
 
+_CHOSEN = ("estimator", "bandwidth", "dim", "method", "neighbours", "adaptivity", "support")
+
 
 class BoundaryKDE(DensityMixin, BaseEstimator):
     """Kernel density estimation that finds the boundary of the data and corrects for it.
@@ -26,8 +28,9 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
 
     Attributes
     ----------
-    bandwidth_, dim_, method_
-        The settings in use, with automatic ones chosen.
+    estimator_, bandwidth_, dim_, method_, neighbours_, adaptivity_, support_
+        The settings in use, with automatic ones chosen. The paper's estimator has None for the
+        last three.
 
     Examples
     --------
@@ -46,6 +49,10 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         ratio: float = 2.0,
         tangent: bool = True,
         tol: float = 1e-6,
+        estimator: str = "auto",
+        neighbours: float | str = "auto",
+        adaptivity: float | str = "auto",
+        support: str = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.dim = dim
@@ -53,10 +60,23 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         self.ratio = ratio
         self.tangent = tangent
         self.tol = tol
+        self.estimator = estimator
+        self.neighbours = neighbours
+        self.adaptivity = adaptivity
+        self.support = support
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles hold the points in place of a model, and mean the paper's estimator."""
+        points, weights = state.pop("_points", None), state.pop("_weights", None)
+        added = dict.fromkeys(("neighbours", "adaptivity", "support"), "auto")
+        super().__setstate__({"estimator": "paper"} | added | state)
+        if points is not None:
+            chosen = {name: state[f"{name}_"] for name in ("bandwidth", "dim", "method")}
+            self._fit(points, weights, self.get_params() | chosen)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Index the points, and choose the automatic settings."""
-        fewest = 2 if isinstance(self.bandwidth, str) else 1
+        fewest = 2 if isinstance(self.bandwidth, str) or self.estimator == "likelihood" else 1
         points = validate_data(self, X, dtype=np.float64, ensure_min_samples=fewest)
         if sample_weight is not None:
             sample_weight = check_array(
@@ -65,23 +85,31 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
                 ensure_2d=False,
                 input_name="sample_weight",
             )
-        self._model = fit_with(points, None, sample_weight, False, self.get_params(), Progress())
-        chosen = self._model.attrs
-        self.bandwidth_, self.dim_, self.method_ = map(chosen.get, ("bandwidth", "dim", "method"))
+        self._fit(points, sample_weight, self.get_params())
         return self
 
+    def _fit(self, points: Floats, weights: Floats | None, settings: dict[str, Any]) -> None:
+        self._model = fit_with(points, None, weights, False, settings, Progress())
+        for name in _CHOSEN:
+            setattr(self, f"{name}_", self._model.attrs.get(name))
+
     def score_samples(self, X: Any) -> Floats:
-        """The log of the density. It is -inf off the support."""
+        """The log of the density. Off the support it is finite, but the paper's is -inf."""
+        result = self._estimate(X)
+        if "log_density" in result:
+            return result.log_density.to_numpy()
         with np.errstate(divide="ignore"):
-            return np.log(self._estimate(X).density.to_numpy())
+            return np.log(result.density.to_numpy())
 
     def score(self, X: Any, y: Any = None) -> float:
         """The total log-likelihood.
 
-        A few held-out points always fall just off the support. They count with their uncorrected
-        density, so that the total stays finite and cross-validation can compare settings.
+        A few held-out points always fall just off the support. The paper's estimator counts them
+        with their uncorrected density, so that cross-validation has a finite total to compare.
         """
         result = self._estimate(X)
+        if "log_density" in result:
+            return float(result.log_density.sum())
         density = np.where(result.density > 0, result.density, result.density_standard)
         return float(np.log(np.maximum(density, np.finfo(float).tiny)).sum())
 

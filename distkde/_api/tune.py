@@ -13,6 +13,7 @@ from distkde._job.spec import JobSpec, new_spec
 from distkde._job.start import open_workspace
 from distkde._job.tune import local_dimensions, pilot_for
 from distkde._job.workspace import Workspace
+from distkde._math.estimators import estimators_for
 from distkde._math.jit import Floats
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.tuning import risk_curve
@@ -46,10 +47,14 @@ class Tuning:
     length_unit: str | None = field(default=None, repr=False)
     local_dim: np.ndarray | None = field(default=None, repr=False)
     """With `local=True`, a dimension per point: not rounded, and NaN without neighbours."""
+    support: str | None = None
+    neighbours: float | None = None
+    adaptivity: float | None = None
+    """The likelihood estimator's choices; None with `estimator="paper"`."""
 
     @property
     def error(self) -> float:
-        """The estimated relative rms error of `density` at `bandwidth`."""
+        """The estimated relative rms error of the paper's estimator at `bandwidth`."""
         return float(np.hypot(self.noise, self.bias).min())
 
     def plot(self) -> "Figure":
@@ -59,13 +64,16 @@ class Tuning:
 
     def _summary(self) -> dict[str, str]:
         unit = f" {self.length_unit}" if self.length_unit else ""
-        return {
+        rows = {
             "dimension": f"{self.dim}",
             "plateau": f"{self.plateau[0]:.3g} to {self.plateau[1]:.3g}{unit}",
             "bandwidth": f"{self.bandwidth:.4g}{unit}",
             "estimated rms error": f"{self.error:.1%}",
             "scaling bandwidth": f"{self.scaling_bandwidth:.4g}{unit}",
         }
+        if self.support:
+            rows["likelihood estimator"] = describe_likelihood(vars(self))
+        return rows
 
     def _repr_html_(self) -> str:
         from distkde._plots.curves import tuning_as_image
@@ -74,6 +82,13 @@ class Tuning:
             f"<tr><th>{name}</th><td>{text}</td></tr>" for name, text in self._summary().items()
         )
         return f"<table>{rows}</table>{tuning_as_image(self)}"
+
+
+def describe_likelihood(chosen: dict[str, Any]) -> str:
+    return (
+        f"{chosen['neighbours']:,.0f} neighbours, adaptivity {chosen['adaptivity']:g}, "
+        f"support {chosen['support']}"
+    )
 
 
 def tune(
@@ -88,14 +103,21 @@ def tune(
     drop_invalid: bool = False,
     decimal: str | None = None,
     keep_withheld: bool = False,
+    estimator: Literal["auto", "likelihood", "paper"] = "auto",
+    neighbours: float | Literal["auto"] = "auto",
+    adaptivity: float | Literal["auto"] = "auto",
+    support: Literal["auto", "found", "everywhere"] = "auto",
 ) -> Tuning:
-    """Choose the dimension and the bandwidth, as `estimate` does by default.
+    """Choose the dimension and the smoothing, as `estimate` does by default.
 
     The arguments are those of `estimate`. With `local=True` the result also holds a dimension for
     each point, in memory. The same points in the same order always give the same choice.
     """
     options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    spec = new_spec(points, None, weights, Settings(dim=dim), options)
+    settings = Settings(
+        dim=dim, estimator=estimator, neighbours=neighbours, adaptivity=adaptivity, support=support
+    )
+    spec = new_spec(points, None, weights, settings, options)
     return tune_spec(spec, local, default_progress())
 
 
@@ -106,11 +128,13 @@ def tune_spec(spec: JobSpec, local: bool, progress: Progress) -> Tuning:
 
 def _tune(local: bool, workspace: Workspace) -> Tuning:
     spec, points = workspace.spec, driver.index_points(workspace)
-    pilot = pilot_for(points, workspace.executor)
+    pilot = pilot_for(points, workspace)
     dim, scaling = pilot.dimension(spec.settings.dim), pilot.scaling
     plateau = scaling.plateau(dim)
     risk = risk_curve(Paper.at_unit_bandwidth(spec.settings, dim), pilot)
     local_bandwidth = max(scaling.bandwidth_for(_LOCAL_NEIGHBOURS), 2 * scaling.spacing)
+    asked, count = estimators_for(spec.settings)[-1], points.blocks.totals.count
+    chosen = {} if asked is Paper else asked.choose(spec.settings, pilot, count).attributes
     return Tuning(
         dim,
         risk.bandwidth,
@@ -123,4 +147,5 @@ def _tune(local: bool, workspace: Workspace) -> Tuning:
         risk.bias,
         spec.inputs[0].unit,
         local_dimensions(points, local_bandwidth, workspace.executor) if local else None,
+        *map(chosen.get, ("support", "neighbours", "adaptivity")),
     )

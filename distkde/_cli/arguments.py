@@ -67,9 +67,29 @@ def _add_dim(group: Any) -> None:
     )
 
 
+def _add_estimator(group: Any) -> None:
+    group.add_argument(
+        "--estimator",
+        default="auto",
+        metavar="NAME",
+        help="likelihood or paper (default: likelihood, unless an option of the paper's is given)",
+    )
+    for name, metavar, text in (
+        ("--neighbours", "N", "points that set the local bandwidth"),
+        ("--adaptivity", "A", "how far the bandwidth follows their spacing, from 0 to 1"),
+    ):
+        group.add_argument(name, type=_number_or_word, default="auto", metavar=metavar, help=text)
+    group.add_argument(
+        "--support",
+        choices=("auto", "found", "everywhere"),
+        default="auto",
+        help="whether the density ends where the points do",
+    )
+
+
 def _add_settings(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("estimator")
-    group.add_argument("--estimator", default="auto", metavar="NAME", help="paper (default: auto)")
+    _add_estimator(group)
     group.add_argument(
         "--bandwidth",
         type=_number_or_word,
@@ -178,9 +198,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_weights(append)
     _add_cluster(append)
 
-    tune = command("tune", "show the automatic dimension and bandwidth, and why")
+    tune = command("tune", "show the automatic dimension and smoothing, and why")
     _add_inputs(tune)
     _add_dim(tune)
+    _add_estimator(tune)
     tune.add_argument("--plot", metavar="OUT.png", help="draw the curves")
     tune.add_argument("--local", metavar="OUT.npy", help="save a dimension for each point")
     for add in (_add_reading, _add_cluster):
@@ -213,13 +234,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="(default: map, or curve for 1-D data)",
     )
     plot.add_argument(
-        "--variable", default="density", help="for map and 3d: one of the four densities, or stderr"
+        "--variable", default="density", help="for map and 3d: a density, stderr, volume and more"
     )
 
     demo = command(
-        "demo", "run the paper's hemisphere, and compare with its true density", json=False
+        "demo", "run both estimators on a hemisphere, and compare with its true density", json=False
     )
-    demo.add_argument("-o", "--output", metavar="OUT.zarr", help="keep the store here")
+    demo.add_argument("-o", "--output", metavar="OUT.zarr", help="keep the paper's result here")
     demo.add_argument(
         "--points",
         type=_positive,

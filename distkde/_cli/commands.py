@@ -143,7 +143,9 @@ def demo(flags: Namespace) -> None:
         flags.workers = flags.workers or 2
     with connected(flags) as progress:
         result = start.estimate(spec, storage, progress)
-    print(reports.describe_demo(sample, result.compute()))
+        spec = new_spec(sample.points, None, None, Settings(), ReadOptions())
+        likelihood = start.estimate(spec, None, progress).compute()
+    print(reports.describe_demo(sample, result.compute(), likelihood))
     print(
         f"\nThe result is in {storage.root}"
         if flags.output

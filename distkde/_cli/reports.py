@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from distkde._api.tune import Tuning
+from distkde._api.tune import Tuning, describe_likelihood
 from distkde._log import duration
 
 if TYPE_CHECKING:
@@ -33,8 +33,10 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
         rows["rows"] = f"{report['rows']:,}"
     if report["total_weight"] != report["n_points"]:
         rows["total weight"] = f"{report['total_weight']:.6g}"
+    is_paper = report["estimator"] == "paper"
     return rows | {
         "dimension": f"{report['dim']}",
+        "estimator": report["estimator"] + ("" if is_paper else f": {describe_likelihood(report)}"),
         "bandwidth": f"{report['bandwidth']:.4g} {report.get('length_unit', '')}".strip(),
         "method": f"{report['method']}, {report['strategy']}",
     }
@@ -82,20 +84,26 @@ def describe_tuning(tuning: Tuning) -> str:
     return "\n".join([*lines, "", _table(tuning._summary())])
 
 
-def describe_demo(sample: "Sample", result: xr.Dataset) -> str:
+def describe_demo(sample: "Sample", result: xr.Dataset, likelihood: xr.Dataset) -> str:
     bandwidth = result.attrs["bandwidth"]
     regions = (sample.boundary_distance < bandwidth / 2, sample.boundary_distance > 2 * bandwidth)
     lines = [
         f"{len(sample.points):,} points on a hemisphere with a wavy edge, bandwidth h = "
         f"{bandwidth:.3f}.",
-        "Mean error against the true density, within h/2 of the edge and beyond 2h:",
+        "Mean error against the true density within h/2 of the edge and beyond 2h, and its size:",
         "",
-        f"{'estimator':<20}{'at the edge':>12}{'inside':>10}",
+        f"{'estimator':<20}{'at the edge':>12}{'inside':>10}{'absolute':>10}",
     ]
-    for name in ("density_standard", "density_corrected", "density_cut", "density"):
-        error = result[name].to_numpy() / sample.density - 1
+    names = ("density_standard", "density_corrected", "density_cut", "density")
+    estimates = {name: result[name] for name in names} | {"likelihood": likelihood.density}
+    for name, density in estimates.items():
+        error = density.to_numpy() / sample.density - 1
         edge, inside = (
             f"{error[region].mean():+.1%}" if region.any() else "-" for region in regions
         )
-        lines.append(f"{name:<20}{edge:>12}{inside:>10}")
+        lines.append(f"{name:<20}{edge:>12}{inside:>10}{np.abs(error).mean():>10.1%}")
+    lines += [
+        "",
+        "The first four are the steps of the paper's estimator. The last had no settings.",
+    ]
     return "\n".join(lines)

@@ -14,12 +14,13 @@ from distkde._job.workspace import Update, Workspace
 from distkde._log import duration, log, size
 from distkde._math.estimator import Forecast
 from distkde._math.estimators import estimators_for
+from distkde._math.likelihood.preparation import PAGED_BYTES
 from distkde._runtime.executor import Resources
 from distkde._runtime.memory import available_memory
 from distkde._runtime.objects import CACHE_BYTES
 from distkde._settings import AUTO
-from distkde._store.manifest import Segment
-from distkde._variables import BY_ESTIMATOR, Variable
+from distkde._store.manifest import Parameters, Segment
+from distkde._variables import BY_ESTIMATOR
 
 _IDLE_WORKER_BYTES = 250e6
 _BROADCAST_SHARE = 0.2
@@ -33,12 +34,16 @@ class Workload:
     queries: int
     block_size: int
     row_width: int
+    keeps_cells: bool = False
 
     @classmethod
-    def of(cls, points: Index, queries: Index, variables: Sequence[Variable]) -> "Workload":
+    def of(cls, points: Index, queries: Index, chosen: Parameters) -> "Workload":
         d, counts = points.blocks.ambient_dim, queries.counts
-        width = RowLayout(tuple(variables), d).width
-        return cls(d, points.blocks.totals.count, int(counts.sum()), int(counts.max()), width)
+        width = RowLayout(tuple(chosen.variables()), d).width
+        keeps_cells = chosen.estimators[-1].keeps_cells
+        return cls(
+            d, points.blocks.totals.count, int(counts.sum()), int(counts.max()), width, keeps_cells
+        )
 
     @classmethod
     def expected(cls, spec: JobSpec) -> "Workload":
@@ -49,11 +54,18 @@ class Workload:
         kinds = estimators_for(spec.settings)
         variables = {each.name: each for kind in kinds for each in BY_ESTIMATOR[kind.name]}
         width = RowLayout(tuple(variables.values()), spec.ambient_dim).width
-        return cls(spec.ambient_dim, points, queries if spec.queries else points, 0, width)
+        return cls(
+            spec.ambient_dim,
+            points,
+            queries if spec.queries else points,
+            0,
+            width,
+            kinds[-1].keeps_cells,
+        )
 
     @property
     def index_bytes(self) -> float:
-        return float(index_bytes(self.points, self.ambient_dim))
+        return float(index_bytes(self.points, self.ambient_dim)) * (3 if self.keeps_cells else 1)
 
     @property
     def result_bytes(self) -> float:
@@ -63,7 +75,8 @@ class Workload:
         block, chunk = (
             min(rows, self.queries) for rows in (self.block_size, chunk_rows(self.row_width))
         )
-        task = 8 * self.row_width * max(5 * block, 2 * chunk)
+        task = 8.0 * self.row_width * max(5 * block, 2 * chunk)
+        task += self.keeps_cells * min(PAGED_BYTES, self.index_bytes)
         return _IDLE_WORKER_BYTES + held + resources.threads_per_worker * task
 
 
@@ -101,7 +114,9 @@ def _writing_bytes(work: Workload, rows: int) -> float:
 
 def check_fits_in_memory(spec: JobSpec) -> None:
     work = Workload.expected(spec)
-    needed = 3 * work.index_bytes + spec.wants_results * work.result_bytes
+    needed = (
+        5 / 3 if work.keeps_cells else 3
+    ) * work.index_bytes + spec.wants_results * work.result_bytes
     if needed > 2**24 and needed > (available := available_memory()):
         raise InputError(
             f"this job needs about {size(needed)} of memory, and {size(available)} is available. "
@@ -124,7 +139,7 @@ def refuse_early(cloud: Sequence[Segment | Unindexed], workspace: Workspace) -> 
 
 def check(model: Model, update: Update, workspace: Workspace) -> None:
     points, resources, chosen = model.points, workspace.executor.resources, model.parameters
-    work = Workload.of(points, update.queries, chosen.variables)
+    work = Workload.of(points, update.queries, chosen)
     work = replace(work, queries=update.stale_rows)
     if work.queries * work.points < 1e9 and model.references:
         return  # forecasting would take longer

@@ -33,7 +33,7 @@ def index_queries(workspace: Workspace) -> Index:
 
 
 def evaluate_at(model: Model, queries: Index, workspace: Workspace) -> xr.Dataset:
-    update = workspace.plan(model, queries)
+    update = workspace.plan(model, queries, references.changed_boxes(model, workspace))
     costs.check(model, update, workspace)
     workspace.begin(update)
     blocks = model.references or references.for_update(model, update, workspace)

@@ -15,6 +15,7 @@ from distkde._job.workspace import Update, Workspace
 from distkde._math.blocks import Blocks
 from distkde._math.estimator import (
     IS_ISOLATED,
+    REACH,
     Estimator,
     Pass,
     Queries,
@@ -40,7 +41,7 @@ def evaluate(
     queries, estimators = update.queries, model.parameters.estimators
     evaluation = Evaluation.of(model, update.layout, are_points=queries is model.points)
     blocks = model.cached(queries.blocks, workspace.executor.job)
-    is_reference = evaluation.are_points and not all(each.sums_cells for each in estimators)
+    is_reference = evaluation.are_points and not all(each.cells_identity for each in estimators)
     send = workspace.sender(update)
 
     def task(run: int) -> Task:
@@ -54,15 +55,19 @@ def evaluate(
         return evaluation.task(Task("load-queries", load), queries.counts[index], near, deliver)
 
     outcomes = update.stages.run("estimate", len(update.stale), task)
+    update.reaches = dict(
+        zip(update.stale.tolist(), (each["reach"] for each in outcomes), strict=True)
+    )
     is_whole = not (update.reused or model.references)
     # Queries may rightly lie far from the points, so the points' own neighbourhoods decide.
     if is_whole and 2 * sum(each["isolated"] for each in outcomes) > update.stale_rows:
-        estimators[-1].warn_of_isolation(pilot_for(model.points, workspace.executor))
+        estimators[-1].warn_of_isolation(pilot_for(model.points, workspace))
     return [each["sent"] for each in outcomes]
 
 
-def _send(send: Callable[[Floats], Any], rows: Floats, isolated: int) -> dict[str, Any]:
-    return {"isolated": isolated, "sent": send(rows)}
+def _send(send: Callable[[Floats], Any], rows: Floats, values: Values) -> dict[str, Any]:
+    isolated = int(np.count_nonzero(values.get(IS_ISOLATED, 0)))
+    return {"isolated": isolated, "reach": float(np.max(values.get(REACH, 0))), "sent": send(rows)}
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ class Evaluation:
         load: Task,
         count: int,
         references: Sequence[Blocks],
-        deliver: Callable[[Floats, int], Any],
+        deliver: Callable[[Floats, Values], Any],
     ) -> Task:
         """`load` gives a tree of at most `count` queries. `deliver` takes the result's rows."""
         pairs = list(zip(self.estimators, references, strict=True))
@@ -104,8 +109,8 @@ class Evaluation:
 
     def _is_spread(self, estimator: Estimator, references: Blocks) -> bool:
         """Cells that fit in a worker leave nothing to spread."""
-        is_small = estimator.sums_cells and references.nbytes.sum() <= CACHE_BYTES
-        return self.strategy == "blocked" and not is_small
+        is_small = estimator.cells_identity and references.nbytes.sum() <= CACHE_BYTES
+        return self.strategy == "blocked" and bool(estimator.passes) and not is_small
 
     def _spread(self, estimator: Estimator, load: Task, count: int, references: Blocks) -> Task:
         size = max(_FEWEST_BLOCKS_PER_TASK, math.ceil(len(references) / _MOST_PARTIAL_SUMS))
@@ -135,18 +140,17 @@ class Evaluation:
         self,
         load: Callable[..., Tree],
         references: Sequence[Blocks],
-        deliver: Callable[[Floats, int], Any],
+        deliver: Callable[[Floats, Values], Any],
         *needs: Any,
     ) -> Any:
         block = load(*needs)
         pairs = zip(self.estimators, references, strict=True)
         return self._finish(deliver, block, *(self._values(*pair, block) for pair in pairs))
 
-    def _finish(self, deliver: Callable[[Floats, int], Any], block: Tree, *parts: Values) -> Any:
+    def _finish(self, deliver: Callable[[Floats, Values], Any], block: Tree, *parts: Values) -> Any:
         values = {name: array for part in parts for name, array in part.items()}
         factors = self.totals.factors(block.records[:, WEIGHT] if self.leave_one_out else 0.0)
-        isolated = int(np.count_nonzero(parts[-1].get(IS_ISOLATED, 0)))
-        return deliver(self.layout.rows(values, block.records, factors), isolated)
+        return deliver(self.layout.rows(values, block.records, factors), parts[-1])
 
 
 def _sum_near(sums: Callable[..., Any], group: Blocks, reach: float, *known: Any) -> Any:

@@ -71,7 +71,7 @@ def _index(clean: Callable[[Any], list[Floats]], chunk: Any) -> Tree:
     return build_tree(records if len(records) else -np.ones((1, records.shape[1])))
 
 
-def _in_order(length: int, rows: Floats, _isolated: int) -> Floats:
+def _in_order(length: int, rows: Floats, _values: Any) -> Floats:
     ordered = np.full((length, rows.shape[1]), np.nan)
     if rows[0, ROW] >= 0:
         put_in_place(ordered, rows)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from distkde._math.blocks import Blocks
+from distkde._math.blocks import Blocks, Keys
 from distkde._math.jit import Floats, Ints
 from distkde._math.partition import PILOT_POINTS
 from distkde._math.totals import Totals
 from distkde._math.tree import record_width
 from distkde._runtime.objects import CACHE_BYTES, Objects
 from distkde._settings import ReadOptions, Settings
-from distkde._store.index import BlockTable, block_key, table_key
+from distkde._store.index import BlockTable, block_prefix, table_key
 from distkde._store.manifest import Parameters, Segment, Snapshot, sources_of
 from distkde._variables import POINTS, WEIGHT, Variable
 
@@ -36,7 +36,7 @@ class Index:
         tables = [BlockTable(*objects.read(table_key(segment.id))) for segment in segments]
         shares = [-(-PILOT_POINTS * segment.totals.count // totals.count) for segment in segments]
         sample = [table.sample[:share] for table, share in zip(tables, shares, strict=True)]
-        keys = [block_key(each.id, block) for each in segments for block in range(each.blocks)]
+        keys = Keys(tuple((block_prefix(each.id), each.blocks) for each in segments))
         boxes = np.vstack([table.boxes for table in tables])
         extents = np.vstack([table.extents for table in tables])
         sizes = index_bytes(extents[:, 0], boxes.shape[1] // 2).astype(np.int64)
@@ -65,15 +65,16 @@ class Model:
     def id(self) -> str:
         return self.parameters.id(self.points.segments)
 
-    def variables(self, evaluated: list[Segment]) -> list[Variable]:
-        is_weighted = any(source.is_weighted for source in sources_of(evaluated))
-        return [*self.parameters.variables, POINTS, *[WEIGHT] * is_weighted]
+    def variables(self, queries: list[Segment]) -> list[Variable]:
+        """At those queries, or with none at the points."""
+        is_weighted = any(each.is_weighted for each in sources_of(queries or self.points.segments))
+        return [*self.parameters.variables(not queries), POINTS, *[WEIGHT] * is_weighted]
 
     def snapshot(self, queries: Index | None = None) -> Snapshot:
         """Of a result at those queries, before it is laid out in chunks."""
         points = self.points.segments
         segments = [] if queries is None or queries is self.points else queries.segments
-        variables = self.variables(segments or points)
+        variables = self.variables(segments)
         return Snapshot(self.settings, self.options, self.parameters, points, segments, variables)
 
     def cached(self, blocks: Blocks, owner: str | None = None) -> Blocks:

@@ -21,7 +21,7 @@ _COARSEST_STEP = 0.005
 
 def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
     """What was chosen earlier stays, except the strategy, which suits the workers at hand."""
-    settings, pilot = workspace.spec.settings, pilot_for(points, workspace.executor)
+    settings, pilot = workspace.spec.settings, pilot_for(points, workspace)
     chosen = workspace.earlier_parameters(points) or Parameters(
         [
             kind.choose(settings, pilot, queries.blocks.totals.count)
@@ -30,7 +30,7 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
         made_for=[segment.id for segment in points.segments],
     )
     _warn_of_precision(workspace.spec.inputs, points, chosen.attributes["bandwidth"])
-    work = costs.Workload.of(points, queries, chosen.variables)
+    work = costs.Workload.of(points, queries, chosen)
     strategy = costs.choose_strategy(settings.strategy, work, workspace.executor.resources)
     return replace(chosen, strategy=strategy)
 

@@ -11,11 +11,12 @@ State = tuple[Model, dict[str, Any]]
 
 
 def to_state(model: Model) -> State:
-    held = {
-        key: tuple(blocks.source.get(key, keep=False))
-        for blocks in (model.points.blocks, *model.references)
-        for key in blocks.keys
-    }
+    points, pairs = (
+        model.points.blocks,
+        zip(model.parameters.estimators, model.references, strict=True),
+    )
+    groups = [(points, points.keys), *((blocks, each.keys_of(blocks)) for each, blocks in pairs)]
+    held = {key: tuple(blocks.source.read(key)) for blocks, keys in groups for key in keys}
     return _with_source(model, None), held
 
 

@@ -41,10 +41,9 @@ class RowLayout:
 
     def rows(self, values: Values, records: Floats, factors: dict[str, Floats]) -> Floats:
         rows = np.empty((len(records), self.width))
-        factors = {kind: np.broadcast_to(each, len(records)) for kind, each in factors.items()}
         for start in range(0, len(rows), _CACHED_ROWS):
             run = slice(start, start + _CACHED_ROWS)
-            own = {kind: each[run] for kind, each in factors.items()}
+            own = {kind: each[run] if each.ndim else each for kind, each in factors.items()}
             rows[run, self._record :] = records[run]
             for each, column in self._computed.items():
                 rows[run, column] = each.rescaled(values[each.name][run], own)

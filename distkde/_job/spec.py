@@ -32,6 +32,7 @@ class JobSpec:
     wants_results: bool = True  # if not, a store has them only if it had them before
     source: tuple[Storage, Snapshot] | None = None  # a store whose index holds `inputs`
     reuses_parameters: bool = False  # of that store
+    is_model: bool = False  # for `fit`
 
     @property
     def ambient_dim(self) -> int:
@@ -46,13 +47,22 @@ class JobSpec:
         return all(part.on_client for part in self.parts)
 
     def for_model(self) -> "JobSpec":
-        """With no settings, the model of a store is the one that it was made with."""
-        spec, strategy = replace(self, wants_results=False), self.settings.strategy
-        plain = Settings(strategy=strategy, dim=2 if self.options.lonlat else AUTO)
-        if not self.source or self.settings != plain:
-            return spec
-        settings = replace(self.source[1].settings, strategy=strategy, leave_one_out=False)
-        return replace(spec, settings=settings, reuses_parameters=True)
+        return replace(self.over_stored_settings(), wants_results=False, is_model=True)
+
+    def over_stored_settings(self) -> "JobSpec":
+        """What is not given stays as the source store has it."""
+        if not self.source:
+            return self
+        stored, plain = self.source[1], Settings(dim=2 if self.options.lonlat else AUTO)
+        free = {name: getattr(self.settings, name) for name in ("strategy", "leave_one_out")}
+        given = {
+            name: value
+            for name, value in vars(self.settings).items()
+            if value not in (getattr(plain, name), stored.parameters.attributes.get(name))
+        }
+        before = replace(stored.settings, **free)
+        settings = replace(before, **given)
+        return replace(self, settings=settings, reuses_parameters=settings == before)
 
     def as_stored(self) -> StoredSpec:
         points, queries = ([each.source for each in group] for group in (self.inputs, self.queries))
@@ -90,7 +100,9 @@ def new_spec(
     if options.lonlat and settings.dim == AUTO:
         settings = replace(settings, dim=2)
     settings.check_against(inputs[0].ambient_dim)
-    return JobSpec(settings, options, inputs, queries, overwrite, source=source)
+    spec = JobSpec(settings, options, inputs, queries, overwrite, source=source)
+    is_own = source and source[0] == output and not overwrite
+    return spec.over_stored_settings() if is_own else spec
 
 
 def appending_spec(storage: Storage, points: Any, weights: Any) -> JobSpec:

@@ -70,7 +70,7 @@ def fit(
 def _fit(owner: str, workspace: Workspace) -> Model:
     model, _ = driver.fit(workspace)
     if not workspace.spec.reuses_parameters:
-        pilot = pilot_for(model.points, workspace.executor)
+        pilot = pilot_for(model.points, workspace)
         model.parameters.estimators[-1].warn_of_isolation(pilot)
     model.references = references.for_model(model, workspace, owner)
     return model

@@ -9,6 +9,8 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._job.model import Index
+from distkde._job.references import of_whole_cloud
+from distkde._job.workspace import Workspace
 from distkde._math.blocks import Blocks
 from distkde._math.selection.local_dimension import RADIUS, local_dimension
 from distkde._math.selection.pilot import Pilot
@@ -20,13 +22,19 @@ _MOST_BLOCKS_PER_TASK = 32
 _FAN_IN = 8
 
 
-def pilot_for(points: Index, executor: Executor) -> Pilot:
+def pilot_for(points: Index, workspace: Workspace) -> Pilot:
     totals = points.blocks.totals
     if not totals.weight > 0:
         raise InputError("all weights are zero; at least one must be positive")
     if not totals.squared_weight > 0:
         raise InputError("the weights are too small to square in float64; rescale them")
-    return Pilot(points.blocks, points.sample, partial(_over_blocks, points.blocks, executor))
+    return Pilot(
+        points.blocks,
+        points.sample,
+        partial(_over_blocks, points.blocks, workspace.executor),
+        workspace.executor.map,
+        partial(of_whole_cloud, points=points, workspace=workspace),
+    )
 
 
 def _over_blocks(

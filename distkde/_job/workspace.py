@@ -13,6 +13,7 @@ from distkde._job.model import Index, Model
 from distkde._job.rows import RowLayout, put_in_place
 from distkde._job.spec import JobSpec
 from distkde._math.blocks import Blocks
+from distkde._math.estimator import Estimator
 from distkde._math.jit import Floats, Ints
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Stages
@@ -20,7 +21,7 @@ from distkde._runtime.executor import Executor
 from distkde._runtime.objects import MemoryObjects, Objects
 from distkde._runtime.shuffle import Exchange, MemoryExchange
 from distkde._store.dataset import as_dataset
-from distkde._store.manifest import Parameters, Segment, Snapshot
+from distkde._store.manifest import Parameters, Segment, Snapshot, cells_folder
 
 _Outcome = TypeVar("_Outcome")
 
@@ -42,6 +43,8 @@ class Update:
     stages: Stages
     stale: Ints  # blocks of the queries
     reused: list[ReusedRange] = field(default_factory=list)
+    # By block of the queries, if an estimator tells: how far its results depend on the points.
+    reaches: dict[int, float] = field(default_factory=dict)
 
     @property
     def stale_rows(self) -> int:
@@ -60,6 +63,7 @@ class Workspace:
 
     def __init__(self, spec: JobSpec, executor: Executor) -> None:
         self.spec, self.executor, self.objects = spec, executor, MemoryObjects()
+        self._cells: dict[str, Blocks] = {}
 
     def run(self, job: Callable[["Workspace"], _Outcome]) -> _Outcome:
         return job(self)
@@ -100,11 +104,23 @@ class Workspace:
     def earlier_parameters(self, points: Index) -> Parameters | None:
         return None
 
-    def kept_cells(self, name: str, totals: Totals, make: Callable[[str], Blocks]) -> Blocks:
-        """`make` takes the folder to write in."""
-        return make(name)
+    def kept_cells(
+        self, estimator: Estimator, points: Index, make: Callable[[str, str | None], Blocks]
+    ) -> Blocks:
+        """`make` takes the folder to write in, and that of the cells before the last append."""
+        if (folder := cells_folder(estimator, points.segments)) not in self._cells:
+            self._cells[folder] = self._find_cells(estimator, points, folder, make)
+        return self._cells[folder]
 
-    def plan(self, model: Model, queries: Index) -> Update:
+    def had_cells(self, estimator: Estimator) -> bool:
+        return False
+
+    def _find_cells(
+        self, estimator: Estimator, points: Index, folder: str, make: Callable[..., Blocks]
+    ) -> Blocks:
+        return make(folder, None)
+
+    def plan(self, model: Model, queries: Index, changed: Floats) -> Update:
         stale = np.arange(len(queries.blocks))
         return Update(model.snapshot(queries), queries, self.stages("results"), stale)
 

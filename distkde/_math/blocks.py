@@ -1,9 +1,9 @@
 """A cloud as spatial blocks, each a tree that is loaded only when it is needed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,35 @@ from distkde._math.tree import Tree
 
 class TreeSource(Protocol):
     def get(self, key: str, keep: bool = True) -> Tree: ...
+
+    def read(self, key: str) -> Sequence[np.ndarray]: ...
+
+
+class Preparation(NamedTuple):
+    """What an estimator gets to make its cells with."""
+
+    objects: Any  # `_runtime.objects.Objects`
+    folder: str
+    run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
+    earlier: str | None = None  # the folder of the same cells, before the last blocks were added
+
+
+@dataclass(frozen=True)
+class Keys(Sequence[str]):
+    """Runs of numbered keys. However many they are, they are small enough to go with each task."""
+
+    runs: tuple[tuple[str, int], ...]  # a prefix, and a count
+    suffix: str = ""
+
+    def __len__(self) -> int:
+        return sum(count for _, count in self.runs)
+
+    def __getitem__(self, index: Any) -> Any:
+        for prefix, count in self.runs:
+            if index < count:
+                return f"{prefix}{index}{self.suffix}"
+            index -= count
+        raise IndexError
 
 
 @dataclass(frozen=True)

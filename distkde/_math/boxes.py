@@ -15,21 +15,21 @@ class BoxTree:
         if not len(boxes):  # one box that nothing reaches
             boxes = np.repeat([[1e150, -1e150]], d, axis=1)
         tree = build_tree(as_records((boxes[:, :d] + boxes[:, d:]) / 2), leaf_size=1)
-        self._links = tree.links
-        self._numbers = tree.records[tree.links[:, START], ROW].astype(np.int64)
-        self._boxes = boxes[self._numbers]
-        _enclose_children(self._boxes, self._links)
+        self.links = tree.links
+        self.numbers = tree.records[tree.links[:, START], ROW].astype(np.int64)
+        self.boxes = boxes[self.numbers]
+        _enclose_children(self.boxes, self.links)
 
     def within(self, box: Floats, reach: float) -> Ints:
         """The boxes at most `reach` from `box`, in ascending order."""
-        found = np.empty(len(self._links), np.int64)
-        return np.sort(self._numbers[found[: self._search(box, reach, found)]])
+        found = np.empty(len(self.links), np.int64)
+        return np.sort(self.numbers[found[: self._search(box, reach, found)]])
 
     def any_within(self, box: Floats, reach: float) -> bool:
         return self._search(box, reach, np.empty(1, np.int64)) > 0
 
     def _search(self, box: Floats, reach: float, found: Ints) -> int:
-        return _search(self._boxes, self._links, box, (reach * _MARGIN) ** 2, found)
+        return _search(self.boxes, self.links, box, (reach * _MARGIN) ** 2, found)
 
 
 def enclosing(boxes: Floats) -> Floats:

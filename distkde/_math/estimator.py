@@ -1,7 +1,7 @@
 """What an estimator declares, and how its passes are run. The driver knows nothing more of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from distkde._math.blocks import Blocks
+from distkde._math.blocks import Blocks, Preparation
 from distkde._math.jit import Bools, Floats, Ints
 from distkde._math.tree import Tree, tile_labels
 from distkde._settings import Settings
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 Values = dict[str, np.ndarray]
 # No variable, but an estimator may give it: which queries had almost no neighbours.
 IS_ISOLATED = "is_isolated"
+# Nor is this: how far each query's result depends on the points, if `Estimator.reach` cannot say.
+REACH = "reach"
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,8 @@ class Estimator(ABC):
     passes: ClassVar[tuple[Pass, ...]]
     # Estimators whose variables come with this one's, unless it gives them itself.
     builds_on: ClassVar[tuple[str, ...]] = ()
+    # Whether its cells are made for the whole cloud, before tuning, and stay in a store.
+    keeps_cells: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -82,15 +86,14 @@ class Estimator(ABC):
     def reach(self) -> float:
         """The distance beyond which a point has no effect on a query."""
 
-    @abstractmethod
     def values(self, queries: Queries, state: Any, references: Blocks) -> Values:
         """From the state after the last pass."""
+        return state
 
     @abstractmethod
     def forecast(self, sample: Floats, points: int, queries: int) -> Forecast: ...
 
-    @property
-    def variables(self) -> list[Variable]:
+    def variables(self, are_points: bool) -> list[Variable]:
         return BY_ESTIMATOR[self.name]
 
     @property
@@ -98,16 +101,21 @@ class Estimator(ABC):
         return asdict(self)
 
     @property
-    def sums_cells(self) -> bool:
-        """Whether the passes run over summaries of the blocks, which `summarise` makes."""
-        return False
+    def cells_identity(self) -> tuple[Any, ...] | None:
+        """The parameters that its cells depend on. None if it sums the blocks as they are."""
+        return None
 
-    def summarise(self, block: Tree) -> Tree:
-        return block
+    def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
+        """The cells."""
+        return points
 
-    def join(self, summaries: list[Tree]) -> Tree:
-        """Small summaries as one."""
-        raise NotImplementedError
+    def keys_of(self, references: Blocks) -> Sequence[str]:
+        """All that evaluating reads."""
+        return references.keys
+
+    def changed_boxes(self, references: Blocks) -> Floats:
+        """Where kept cells differ from the earlier ones, other than by new points."""
+        return references.boxes[:0]
 
     def batch_size(self, ambient_dim: int) -> int:
         """As many queries as have small sums."""

@@ -2,15 +2,23 @@
 
 from distkde._errors import InputError
 from distkde._math.estimator import Estimator
+from distkde._math.likelihood.estimator import Likelihood
 from distkde._math.paper.estimator import Paper
 from distkde._settings import AUTO, Settings
 
-ESTIMATORS: dict[str, type[Estimator]] = {each.name: each for each in (Paper,)}
+ESTIMATORS: dict[str, type[Estimator]] = {each.name: each for each in (Paper, Likelihood)}
 
 
 def estimators_for(settings: Settings) -> list[type[Estimator]]:
     """The one that is asked for comes last, after those that it builds on."""
-    name = Paper.name if settings.estimator == AUTO else settings.estimator
+    if (name := settings.estimator) == AUTO:
+        name = Paper.name if settings.paper_options else Likelihood.name
+    if name == Paper.name and settings.likelihood_options:
+        cause = (settings.paper_options or ["estimator"])[0]
+        raise InputError(
+            f"{settings.likelihood_options[0]} is a setting of the likelihood estimator, but "
+            f"{cause} asks for the paper's. Leave one out, or give estimator='likelihood'."
+        )
     if name not in ESTIMATORS:
         raise InputError(f"estimator must be {', '.join(ESTIMATORS)} or auto, not {name!r:.80}")
     return [ESTIMATORS[each] for each in (*ESTIMATORS[name].builds_on, name)]

@@ -22,23 +22,37 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # index spares the test for a negative one.
 signed: Callable[[Any], int] = cast(Any, np.int64)
 unsigned: Callable[[Any], int] = cast(Any, np.uint64)
+flag: Callable[[Any], bool] = cast(Any, np.bool_)
 
 _UNROLLED_AXES = 3
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LEAN: dict[str, Any] = {"_nrt": False}
 _INLINE_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
 
 
 def jit(function: _Function) -> _Function:
     """Compile a function that Python calls."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    return _cached(numba.njit(**_OPTIONS)(function))
+
+
+def _cached(compiled: Any) -> Any:
     with suppress(RuntimeError):  # nowhere to write a cache
-        compiled._cache = KernelCache(function)
-    return cast(_Function, compiled)
+        compiled._cache = KernelCache(compiled.py_func)
+    return compiled
 
 
 def inline(function: _Function) -> _Function:
     """Compile a function that only compiled code calls. It is cached with its callers."""
     return cast(_Function, numba.njit(**_INLINE_OPTIONS)(function))
+
+
+def lean(function: _Function) -> _Function:
+    """As `jit`, for a function that allocates nothing, and so need not count references."""
+    return _cached(numba.njit(**_OPTIONS, **_LEAN)(function))
+
+
+def lean_inline(function: _Function) -> _Function:
+    return cast(_Function, numba.njit(**_INLINE_OPTIONS, **_LEAN)(function))
 
 
 def in_both(function: _Function) -> _Function:

@@ -7,7 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, Ints, axes_of, in_both, inline, jit, signed, unsigned
+from distkde._math.jit import (
+    Axes,
+    Floats,
+    Ints,
+    axes_of,
+    in_both,
+    inline,
+    jit,
+    lean_inline,
+    signed,
+    unsigned,
+)
 from distkde._math.kernel_cache import is_cached
 
 WEIGHT, ROW = -2, -1
@@ -90,7 +101,15 @@ def gap2(axes: Axes, boxes: Floats, node: int, others: Floats, other: int) -> fl
     return total
 
 
-@inline
+@lean_inline
+def point_gap2(axes: Axes, boxes: Floats, node: int, point: Floats) -> float:
+    d, total = len(axes), 0.0
+    for axis in range(d):
+        total += max(boxes[node, axis] - point[axis], point[axis] - boxes[node, d + axis], 0.0) ** 2
+    return total
+
+
+@lean_inline
 def diameter2(axes: Axes, boxes: Floats, node: int) -> float:
     d = len(axes)
     total = 0.0

@@ -23,7 +23,7 @@ def density_curve(result: Any) -> Figure:
             f"a curve needs points of one coordinate, and these have {view.ambient_dim}"
         )
     order = np.argsort(view.sample["points"][:, 0])
-    scale, label = view.density_scale
+    scale, label = view.scale_of("density")
     x = view.sample["points"][order, 0]
     density, standard, stderr = (
         scale * view.sample[name][order] for name in ("density", "density_standard", "stderr")

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from distkde._errors import InputError
 from distkde._math.jit import Floats
 from distkde._plots.view import View
+from distkde._variables import BY_ESTIMATOR
 
 TITLES = {
     "density": "Boundary-corrected density",
@@ -18,16 +19,29 @@ TITLES = {
     "density_corrected": "Renormalised at the boundary",
     "density_standard": "Standard KDE",
     "stderr": "Standard error",
+    "log_density": "Log density",
+    "local_bandwidth": "Local bandwidth",
+    "volume": "What each point stands for",
+    "on_edge": "Points on the edge",
 }
 _ARROWS_ACROSS = 28
 
 
 def describe(view: View) -> str:
-    unit = f" {view.unit}" if view.unit else ""
-    return f"{view.attrs['n_points']:,} points, bandwidth {view.attrs['bandwidth']:.3g}{unit}"
+    """With the smoothing of the estimators whose variables are shown."""
+    attrs, unit = view.attrs, f" {view.unit}" if view.unit else ""
+    own = {each.name for each in BY_ESTIMATOR["likelihood"] if "neighbours" in attrs}
+    parts = [f"{attrs['n_points']:,} points"]
+    if set(view.names) - own:
+        parts.append(f"bandwidth {attrs['bandwidth']:.3g}{unit}")
+    if set(view.names) & own:
+        parts.append(f"{attrs['neighbours']:,.0f} neighbours")
+    return ", ".join(parts)
 
 
 def _norm(values: Floats) -> Normalize:
+    if (values < 0).any():
+        return Normalize(*np.quantile(values, [0.005, 0.995]))
     positive = values[values > 0]
     if not len(positive):
         return Normalize(0, 1)
@@ -86,7 +100,7 @@ def _paint(view: View, axes: list[Axes], names: list[str], scale: float, **colou
 def density_maps(result: Any, names: list[str]) -> Figure:
     view = View(result, names)
     figure, axes = _panels(view, len(names))
-    scale, label = view.density_scale
+    scale, label = view.scale_of(names[-1])
     norm = _norm(scale * np.concatenate([view.sample[name] for name in names]))
     figure.colorbar(
         _paint(view, axes, names, scale, norm=norm), ax=axes, label=label, extend="both"
@@ -105,7 +119,7 @@ def density_in_space(result: Any, name: str) -> Figure:
         )
     directions, labels = view.axes(3)
     places = view.sample["points"] @ directions
-    scale, label = view.density_scale
+    scale, label = view.scale_of(name)
     values = scale * view.sample[name]
     figure = plt.figure(figsize=(8, 6), layout="constrained")
     ax: Any = figure.add_subplot(projection="3d")

@@ -32,7 +32,7 @@ class View:
                 f"expected a store's path, or a result with the variables {', '.join(names)}"
             )
         self._dataset = result[list(dict.fromkeys(["points", *names]))]
-        self.attrs = result.attrs
+        self.attrs, self.names = result.attrs, names
         self.rows, self.ambient_dim = result.points.shape
         self.unit = self.attrs.get("length_unit")
 
@@ -61,14 +61,20 @@ class View:
     def with_unit(self, label: str) -> str:
         return f"{label} ({self.unit})" if self.unit else label
 
-    @property
-    def density_scale(self) -> tuple[float, str]:
-        """With a known unit of length, densities are shown as points per unit."""
+    def scale_of(self, name: str) -> tuple[float, str]:
+        """And its label. With a known unit of length, densities are shown as points per unit."""
         dim = self.attrs["dim"]
+        power = _POWERS.get(dim, f"^{dim}")
+        others = {
+            "log_density": "log of the density",
+            "local_bandwidth": self.with_unit("bandwidth"),
+            "volume": _MEASURES.get(dim, "") + (f" ({self.unit}{power})" if self.unit else ""),
+            "on_edge": "share of points on the edge",
+        }
+        if name in others:
+            return 1.0, others[name]
         if self.unit:
-            return self.attrs[
-                "total_weight"
-            ], f"points per {self.unit}{_POWERS.get(dim, f'^{dim}')}"
+            return self.attrs["total_weight"], f"points per {self.unit}{power}"
         return 1.0, f"density (per unit {_MEASURES.get(dim, 'volume')})"
 
     def axes(self, count: int) -> tuple[Floats, list[str]]:

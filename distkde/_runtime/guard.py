@@ -4,7 +4,7 @@ import os
 import signal
 import socket
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +13,7 @@ from distkde._store.lock import Lock
 from distkde._version import __version__
 
 _running: Counter[str] = Counter()
-_stopped: set[str] = set()
+_stopped: deque[str] = deque(maxlen=1024)
 _registry = threading.Lock()
 _this_thread = threading.local()
 
@@ -57,12 +57,15 @@ def leave_interrupts_to(client: tuple[str, int]) -> None:
 
 
 def stop_if_asked() -> None:
-    if getattr(_this_thread, "job", None) in _stopped:
+    with _registry:
+        is_stopped = getattr(_this_thread, "job", None) in _stopped
+    if is_stopped:
         raise StoppedError("the job was stopped")
 
 
 def stop(job: str) -> int:
     """Ask a job's tasks in this process to stop. Returns how many are still running."""
-    _stopped.add(job)
     with _registry:
+        if job not in _stopped:
+            _stopped.append(job)
         return _running[job] or _running.pop(job, 0)

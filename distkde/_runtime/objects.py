@@ -18,7 +18,7 @@ from distkde._files.local import LocalStorage
 from distkde._files.storage import Storage
 from distkde._math.tree import Tree
 from distkde._runtime import guard
-from distkde._store.frames import read_matrices, write_matrices
+from distkde._store.frames import damaged, read_matrices, write_matrices
 
 CACHE_BYTES = 48e6
 # What a process keeps for other models than the one that is reading.
@@ -35,6 +35,11 @@ class Objects(ABC):
 
     @abstractmethod
     def delete(self, keys: Sequence[str]) -> None: ...
+
+    def copy(self, source: str, key: str) -> int:
+        """Returns the size."""
+        self.write(key, matrices := self.read(source))
+        return sum(each.nbytes for each in matrices)
 
     def get(self, key: str, keep: bool = True) -> Tree:
         guard.stop_if_asked()
@@ -63,6 +68,12 @@ class BlockCache(Objects):
 
     def delete(self, keys: Sequence[str]) -> None:
         self.storage.delete(keys)
+
+    def copy(self, source: str, key: str) -> int:
+        if (size := self.storage.size(source)) is None:
+            raise damaged(self.storage, source, "missing")
+        self.storage.copy_from(self.storage, source, key)
+        return size
 
     def get(self, key: str, keep: bool = True) -> Tree:
         guard.stop_if_asked()

@@ -1,11 +1,12 @@
 """A progress bar for each stage."""
 
 import io
+import os
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 Advance = Callable[[int], Any]
@@ -43,9 +44,17 @@ class _Lines(io.TextIOBase):
         return len(text)
 
 
+def _bar_options() -> dict[str, Any]:
+    """On a terminal that reports no size, tqdm would draw nothing."""
+    with suppress(OSError, ValueError, AttributeError):
+        if not all(os.get_terminal_size(sys.stderr.fileno())):
+            return {"unit": "task", "ncols": 80, "nrows": 24}
+    return {"unit": "task"}
+
+
 def command_progress() -> Progress:
     if sys.stderr.isatty():
-        return Progress(unit="task")
+        return Progress(**_bar_options())
     layout = "{desc}: {n}/{total} in {elapsed_s:.1f} s"
     return Progress(file=_Lines(), bar_format=layout, mininterval=15, maxinterval=60)
 
@@ -54,4 +63,4 @@ def default_progress() -> Progress:
     """Bars in a notebook or a terminal, and none in a script's log."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     is_watched = hasattr(shell, "kernel") or (sys.stderr and sys.stderr.isatty())
-    return Progress(_QUIET_SECONDS, unit="task") if is_watched else Progress()
+    return Progress(_QUIET_SECONDS, **_bar_options()) if is_watched else Progress()

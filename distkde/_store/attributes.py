@@ -9,8 +9,9 @@ from distkde._variables import Variable
 def variable_attributes(snapshot: Snapshot, variable: Variable) -> dict[str, str]:
     attributes = {"long_name": variable.long_name}
     if variable.unit and (length := snapshot.segments[0].sources[0].unit):
-        power = f"-{snapshot.parameters.attributes['dim']}" if variable.unit == "density" else ""
-        attributes["units"] = length + power
+        dim = snapshot.parameters.attributes["dim"]
+        power = {"density": -dim, "length": 1, "volume": dim}[variable.unit]
+        attributes["units"] = length + (str(power) if power != 1 else "")
     return attributes
 
 
@@ -33,7 +34,9 @@ def result_attributes(snapshot: Snapshot) -> dict[str, Any]:
     for source in sources_of(snapshot.evaluated):
         sources.append({"name": source.name, "first_row": row, "rows": source.rows})
         row += source.rows
+    fitted_to = [source.name for source in sources_of(snapshot.segments)]
     return model_attributes(snapshot) | {
+        **({"fitted_to": fitted_to} if snapshot.query_segments else {}),
         "leave_one_out": snapshot.settings.leave_one_out and not snapshot.query_segments,
         "sources": sources,
         "state": "complete",

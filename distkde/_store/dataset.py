@@ -11,7 +11,7 @@ import xarray as xr
 
 from distkde._files.storage import Storage
 from distkde._store.attributes import result_attributes, variable_attributes
-from distkde._store.manifest import Snapshot, sources_of
+from distkde._store.manifest import Snapshot
 from distkde._store.netcdf import allow_netcdf
 from distkde._store.results import Results
 from distkde._variables import Variable
@@ -29,9 +29,7 @@ def as_dataset(snapshot: Snapshot, arrays: dict[str, Any]) -> xr.Dataset:
         for each in snapshot.variables
     }
     dataset = xr.Dataset(variables, attrs=added.get("", {}) | result_attributes(snapshot))
-    # What an export needs besides: which files to spare, and which of their points the rows are.
-    dataset.encoding["inputs"] = [source.name for source in sources_of(snapshot.all_segments)]
-    if snapshot.options.classes and not snapshot.query_segments:
+    if snapshot.options.classes and not snapshot.query_segments:  # for an export to LAS
         dataset.encoding["classes"] = snapshot.options.classes
     return dataset
 

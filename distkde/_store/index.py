@@ -17,8 +17,12 @@ class BlockTable(NamedTuple):
     sample: Floats  # records drawn at random
 
 
+def block_prefix(segment_id: str) -> str:
+    return f"{INDEX}/{segment_id}/"
+
+
 def block_key(segment_id: str, block: int) -> str:
-    return f"{INDEX}/{segment_id}/{block}"
+    return f"{block_prefix(segment_id)}{block}"
 
 
 def table_key(segment_id: str) -> str:

@@ -86,8 +86,8 @@ def finish_commit(storage: Storage, result: Snapshot, pending: StoredSpec | None
 def _show(storage: Storage, result: Snapshot, pending: StoredSpec | None) -> None:
     publishing.publish(storage, result)
     publishing.retire_other_chunks(storage, result)
-    _keep_only(storage, CELLS, {result.model_id})
     if not pending:
+        _keep_only(storage, CELLS, {each.rpartition("/")[2] for each in result.cells_folders})
         _keep_only(storage, INDEX, {segment.id for segment in result.all_segments})
         storage.delete_folder(WORK)
         for folder in ("", f"{PRIVATE}/", *(f"{INDEX}/{name}/" for name in storage.names(INDEX))):
@@ -99,7 +99,7 @@ def _show(storage: Storage, result: Snapshot, pending: StoredSpec | None) -> Non
 def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
     for name in set(storage.names(folder)) - names:
         # The marker first, so that half a segment is never taken for a whole one.
-        storage.delete([f"{folder}/{name}/layer.json"])
+        storage.delete([f"{folder}/{name}/{marker}.json" for marker in ("layer", "cells")])
         storage.delete_folder(f"{folder}/{name}")
 
 
@@ -107,6 +107,7 @@ def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
 def undone_on_bad_input(storage: Storage, stop_tasks: Callable[[], None]) -> Iterator[None]:
     """A refused job leaves the store as it found it. Any other failure leaves work to resume."""
     segments, scopes = set(storage.names(INDEX)), set(storage.names(WORK))
+    cells = set(storage.names(CELLS))
     # As bytes, so that a refused job does not migrate the store either.
     manifest = storage.read(MANIFEST) if storage.exists(MANIFEST) else None
     try:
@@ -114,6 +115,7 @@ def undone_on_bad_input(storage: Storage, stop_tasks: Callable[[], None]) -> Ite
     except InputError:
         stop_tasks()
         _keep_only(storage, INDEX, segments)
+        _keep_only(storage, CELLS, cells)
         for name in set(storage.names(WORK)) - scopes:
             storage.delete_folder(f"{WORK}/{name}")
         if manifest is not None:

@@ -14,7 +14,7 @@ from distkde._store.frames import digest, read_document, write_document
 from distkde._store.migrations import upgrade
 from distkde._variables import Variable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"
@@ -81,9 +81,8 @@ class Parameters:
         own = {name: value for each in self.estimators for name, value in each.attributes.items()}
         return {"estimator": self.estimators[-1].name, **own}
 
-    @property
-    def variables(self) -> list[Variable]:
-        by_name = {each.name: each for one in self.estimators for each in one.variables}
+    def variables(self, are_points: bool = True) -> list[Variable]:
+        by_name = {each.name: each for one in self.estimators for each in one.variables(are_points)}
         return list(by_name.values())
 
     def id(self, segments: list[Segment]) -> str:
@@ -100,6 +99,11 @@ class Parameters:
     def parse(cls, stored: dict[str, Any]) -> "Parameters":
         estimators = [ESTIMATORS[name](**each) for name, each in stored["estimators"].items()]
         return cls(estimators, stored["made_for"], stored["strategy"])
+
+
+def cells_folder(estimator: Estimator, segments: list[Segment]) -> str:
+    identity = [estimator.name, estimator.cells_identity, [each.id for each in segments]]
+    return f"{CELLS}/{digest(identity)}"
 
 
 @dataclass
@@ -136,6 +140,8 @@ class Snapshot:
     slot: int = 0
     chunk_rows: int = 1
     checksums: dict[str, list[int]] = field(default_factory=dict)
+    # By segment and block of the queries, where the estimator's own reach says nothing.
+    reaches: dict[str, list[float]] = field(default_factory=dict)
     dropped: list[str] = field(default_factory=list)  # variables of the snapshot before, only
     user_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)  # "" is the root's
     format_version: int = FORMAT_VERSION  # that it was published under
@@ -143,6 +149,11 @@ class Snapshot:
     @property
     def model_id(self) -> str:
         return self.parameters.id(self.segments)
+
+    @property
+    def cells_folders(self) -> list[str]:
+        with_cells = (each for each in self.parameters.estimators if each.cells_identity)
+        return [cells_folder(each, self.segments) for each in with_cells]
 
     @property
     def names(self) -> list[str]:

@@ -67,4 +67,12 @@ def _from_1(manifest: Document) -> Document:
     return manifest
 
 
-_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1}
+def _from_2(manifest: Document) -> Document:
+    """Format 3 has the likelihood estimator. Until then, "auto" meant the paper's."""
+    for job in filter(None, (manifest["result"], manifest["pending"])):
+        job["settings"] |= dict.fromkeys(("neighbours", "adaptivity", "support"), "auto")
+        job["settings"]["estimator"] = "paper"
+    return manifest
+
+
+_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2}

@@ -13,7 +13,8 @@ from distkde._variables import known_names
 Document = dict[str, Any]
 # Shorter than any chunk, and not the checksum of nothing.
 _TOMBSTONE = b"gone"
-_WRITTEN_IF_KNOWN = {"columns", "crs", "length_unit", "units"}
+_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+_WRITTEN_IF_KNOWN = {"columns", "crs", "fitted_to", "length_unit", "units"}
 # Zarr may respell the rest when it rewrites an array's metadata.
 _LAYOUT = ("node_type", "shape", "data_type", "chunk_grid", "chunk_key_encoding")
 
@@ -44,16 +45,15 @@ def _documents(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
                 "configuration": {"separator": SEPARATORS[snapshot.slot]},
             },
             "fill_value": False if variable.dtype == "bool" else "NaN",
-            "codecs": [
-                {"name": "bytes", "configuration": {"endian": "little"}},
-                {"name": "crc32c"},
-            ],
+            "codecs": _CODECS,
             "dimension_names": variable.dimensions,
             "attributes": variable_attributes(snapshot, variable),
         }
     attributes = result_attributes(snapshot)
     if snapshot.format_version == 1:
         del attributes["estimator"]
+    if snapshot.format_version < 3:
+        attributes.pop("fitted_to", None)
     return documents | {"": _group(attributes)}
 
 
@@ -108,10 +108,11 @@ def mark_incomplete(storage: Storage, names: list[str]) -> None:
 def publish(storage: Storage, snapshot: Snapshot) -> None:
     """Show this snapshot to Zarr readers. At no moment do they see arrays of two snapshots."""
     stale = unpublished(storage, snapshot)
-    is_dropping = stale and any(storage.exists(_key(name)) for name in snapshot.dropped)
-    is_switch = is_dropping or stale not in ([], [_key("")])
+    # A user may since have given an array of their own the same name.
+    dropped = [name for name in snapshot.dropped if _read(storage, name).get("codecs") == _CODECS]
+    is_switch = dropped or stale not in ([], [_key("")])
     if is_switch:
-        mark_incomplete(storage, snapshot.names + snapshot.dropped)
+        mark_incomplete(storage, snapshot.names + dropped)
     for node, document in _documents(storage, snapshot).items():
         if is_switch or _key(node) in stale:
             own = snapshot.user_attributes.get(node, {})

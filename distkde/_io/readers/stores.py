@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from distkde._errors import InputError
+from distkde._errors import DamagedStoreError, InputError
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
 from distkde._io.readers.files import extension, reader_for
@@ -16,15 +16,20 @@ from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.readers.inputs import Input
 from distkde._io.readers.parts import Part
 from distkde._math.jit import Floats
+from distkde._math.tree import ROW
 from distkde._settings import ReadOptions
-from distkde._store.manifest import Segment, Snapshot, Source, sources_of
+from distkde._store.frames import read_matrices
+from distkde._store.index import BlockTable, block_key, table_key
+from distkde._store.manifest import Segment, Snapshot, Source
 from distkde._store.results import Results, chunk_checksums
+
+_INDEX_ROWS = 2**20
 
 
 def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment]) -> list[Input]:
     """They carry their fingerprints, so they are read only if their index cannot be reused."""
     results, inputs, start = Results.of(storage, snapshot), [], 0
-    for source in sources_of(segments):
+    for segment, source in ((each, source) for each in segments for source in each.sources):
         stop = start + source.rows
         if segments is snapshot.evaluated and snapshot.variables:
             chunks = range(start // results.chunk_rows, -(-stop // results.chunk_rows))
@@ -33,7 +38,10 @@ def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment])
                 for chunk in chunks
             ]
         else:
-            readers = [partial(_refuse, storage.root, source.name)]
+            readers = [
+                partial(_from_index, storage, segment, source, at, min(at + _INDEX_ROWS, stop))
+                for at in range(start, stop, _INDEX_ROWS)
+            ]
         crs, unit = _labels(source) if snapshot.format_version == 1 else (source.crs, source.unit)
         labels: dict[str, Any] = {"crs": crs, "unit": "km" if snapshot.options.lonlat else unit}
         parts = [Part(reader) for reader in readers]
@@ -67,8 +75,20 @@ def _read(
     yield np.column_stack([points, weights])[max(start - first, 0) : stop - first]
 
 
-def _refuse(location: str, name: str) -> Iterator[Floats]:
-    raise InputError(
-        f"the index of {location} is damaged or unsuitable, and is its only copy of {name}. Run "
-        "again from the original inputs."
-    )
+def _from_index(
+    storage: Storage, segment: Segment, source: Source, start: int, stop: int
+) -> Iterator[Floats]:
+    """Slower than from a result, since any block may hold some of these rows."""
+    rows = np.full((stop - start, source.ambient_dim + 1), np.nan)
+    try:
+        _, first, last = BlockTable(*read_matrices(storage, table_key(segment.id))).extents.T
+        for block in np.flatnonzero((first < stop) & (last >= start)).tolist():
+            records = read_matrices(storage, block_key(segment.id, block))[0]
+            records = records[(records[:, ROW] >= start) & (records[:, ROW] < stop)]
+            rows[records[:, ROW].astype(np.int64) - start] = records[:, :ROW]
+    except DamagedStoreError:
+        raise InputError(
+            f"the index of {storage.root} is damaged, and is its only copy of {source.name}. Run "
+            "again from the original inputs."
+        ) from None
+    yield rows

@@ -45,7 +45,7 @@ class Exported:
     attrs: dict[str, Any]
     ambient_dim: int
     chunks: Callable[[], Iterator[Columns]]  # by variable
-    sources: list[Source]  # of the rows, if that is known
+    sources: list[Source]  # of the rows; without fingerprints they may be in another order
     inputs: list[Source]  # all that the result was made from
     classes: list[int] | None  # to which the rows of LAS sources were limited
 
@@ -74,7 +74,7 @@ class Exported:
             raise InputError("the result has no rows; select them with a list or a slice")
         named = [Source(each["name"], "", d, rows=each["rows"]) for each in result.sources]
         sources = named if sum(each.rows for each in named) == rows else []
-        inputs = [Source(name, "", d) for name in result.encoding.get("inputs", ())]
+        inputs = [Source(name, "", d) for name in result.attrs.get("fitted_to", ())]
         chunks, classes = partial(_chunks_of, result), result.encoding.get("classes")
         return cls(result.attrs, d, chunks, sources, named + inputs, classes)
 

@@ -163,7 +163,8 @@ def _with_results(fields: Sequence[ExtraField], batch: ExportedRows) -> list[Ext
         warn(f"the source's dimensions {', '.join(replaced)} are replaced by the new results")
     added = [name for name in batch.results if name not in held or name in replaced]
     return [field for field in fields if field.name not in replaced] + [
-        ExtraField(name, UNSIGNED_BYTE if name == "inside" else DOUBLE) for name in added
+        ExtraField(name, UNSIGNED_BYTE if name in ("inside", "on_edge") else DOUBLE)
+        for name in added
     ]
 
 

@@ -30,7 +30,7 @@ def _tables(exported: Exported, as_text: Callable[[str], str]) -> Iterator[pa.Ta
             name: pa.array(values, from_pandas=True)
             for name, values in (columns | batch.results).items()
         }
-        if len(names) > 1:
+        if len(names) > 1 and exported.sources[0].fingerprint:
             arrays["source"] = labels.take(exported.source_numbers(batch))
         yield pa.table(arrays)
 

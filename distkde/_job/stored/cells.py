@@ -10,12 +10,16 @@ from distkde._math.blocks import Blocks
 from distkde._math.totals import Totals
 from distkde._runtime.objects import BlockCache
 from distkde._store.frames import read_document, write_document
-from distkde._store.manifest import CELLS, Snapshot
+from distkde._store.manifest import Snapshot
 
 
 def save_cells(storage: Storage, folder: str, cells: Blocks) -> None:
     """Written last: the cells are whole once this exists."""
-    table = {"keys": cells.keys, "boxes": cells.boxes.tolist(), "nbytes": cells.nbytes.tolist()}
+    table = {
+        "keys": list(cells.keys),
+        "boxes": cells.boxes.tolist(),
+        "nbytes": cells.nbytes.tolist(),
+    }
     write_document(storage, f"{folder}/cells.json", table)
 
 
@@ -29,5 +33,4 @@ def load_cells(storage: Storage, folder: str, totals: Totals) -> Blocks | None:
 
 def is_ready(storage: Storage, snapshot: Snapshot) -> bool:
     """Whether the store has all that its model needs."""
-    needed = (each.name for each in snapshot.parameters.estimators if each.sums_cells)
-    return all(storage.exists(f"{CELLS}/{snapshot.model_id}/{name}/cells.json") for name in needed)
+    return all(storage.exists(f"{folder}/cells.json") for folder in snapshot.cells_folders)

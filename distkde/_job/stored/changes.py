@@ -1,5 +1,7 @@
 """Comparing a job with what a store holds: what differs, and what is still valid."""
 
+import itertools
+import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -8,11 +10,13 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._job.model import Index
-from distkde._job.workspace import ReusedRange
+from distkde._job.workspace import ReusedRange, Update
 from distkde._math.boxes import BoxTree
-from distkde._math.jit import Bools, Ints
+from distkde._math.jit import Bools, Floats, Ints
 from distkde._settings import AUTO
 from distkde._store.manifest import Segment, Snapshot, Source, StoredSpec, sources_of
+
+_ANY_WILL_DO = (("method", AUTO), ("estimator", AUTO))
 
 
 def match(old: Sequence[Source], new: Sequence[Source]) -> list[int | None]:
@@ -40,7 +44,7 @@ def setting_differences(stored: StoredSpec, asked: StoredSpec) -> list[str]:
         if name not in ("strategy", "block_size")
         and value != was[name]
         and value != chosen.get(name, was[name])
-        and (name, value) not in (("method", AUTO), ("estimator", AUTO))
+        and (name, value) not in _ANY_WILL_DO
     ]
 
 
@@ -130,7 +134,8 @@ def reused_rows(old: Snapshot, new: Snapshot, damaged_chunks: Sequence[int]) -> 
     return sorted(reused)
 
 
-def _changed_boxes(old: Snapshot, new: Snapshot, points: Index) -> list[list[float]]:
+def changed_boxes(old: Snapshot, new: Snapshot, points: Index, of_cells: Floats) -> Floats:
+    """Of the points that came or went, and of the cells that this changed."""
     before, after = sources_of(old.segments), sources_of(new.segments)
     positions = match(before, after)
     changed = [
@@ -143,18 +148,39 @@ def _changed_boxes(old: Snapshot, new: Snapshot, points: Index) -> list[list[flo
         is_all_new = len(added) == len(segment.sources)
         own, block = points.blocks.boxes[block:][: segment.blocks], block + segment.blocks
         changed += own.tolist() if is_all_new else [source.box for source in added]
-    return [box for box in changed if box]
+    boxes = np.array([box for box in changed if box]).reshape(-1, of_cells.shape[1])
+    return np.vstack([boxes, of_cells]) if len(boxes) else boxes
+
+
+def _old_reaches(old: Snapshot | None, new: Snapshot) -> list[float]:
+    """By block of the new queries. Infinite where there is no record."""
+    known = old.reaches if old else {}
+    return [
+        reach for each in new.evaluated for reach in known.get(each.id, [math.inf] * each.blocks)
+    ]
+
+
+def new_reaches(old: Snapshot | None, update: Update) -> dict[str, list[float]]:
+    new = update.snapshot
+    if all(math.isfinite(each.reach) for each in new.parameters.estimators):
+        return {}
+    reaches = (update.reaches.get(*each) for each in enumerate(_old_reaches(old, new)))
+    return {each.id: list(itertools.islice(reaches, each.blocks)) for each in new.evaluated}
 
 
 def stale_blocks(
-    old: Snapshot, new: Snapshot, points: Index, queries: Index, reused: Sequence[ReusedRange]
+    old: Snapshot, new: Snapshot, queries: Index, changed: Floats, reused: Sequence[ReusedRange]
 ) -> Bools:
     """The query blocks within reach of a change, or with rows that have no old result."""
     boxes, extents = queries.blocks.boxes, queries.extents
-    reach = max(each.reach for each in new.parameters.estimators)
-    is_stale, blocks = np.zeros(len(boxes), bool), BoxTree(boxes)
-    for box in _changed_boxes(old, new, points):
-        is_stale[blocks.within(np.array(box), reach)] = True
+    fixed = [each.reach for each in new.parameters.estimators if math.isfinite(each.reach)]
+    reaches = np.full(len(boxes), max(fixed, default=0))
+    if len(fixed) < len(new.parameters.estimators):
+        reaches = np.maximum(reaches, _old_reaches(old, new))
+    blocks, near_change = BoxTree(boxes), BoxTree(changed).any_within
+    is_stale = np.array(
+        [len(changed) > 0 and near_change(*each) for each in zip(boxes, reaches, strict=True)]
+    )
     runs = np.array([(-1, 0, 0), *reused])
     earlier = np.cumsum(runs[:, 2]) - runs[:, 2]
 

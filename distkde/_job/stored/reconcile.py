@@ -7,6 +7,7 @@ from distkde._io.readers.stores import stored_inputs
 from distkde._job.spec import JobSpec
 from distkde._job.stored import changes
 from distkde._log import log, warn
+from distkde._math.estimators import estimators_for
 from distkde._settings import AUTO
 from distkde._store.manifest import Manifest, Parameters, Segment, Snapshot, Source, sources_of
 from distkde._variables import POINTS, WEIGHT
@@ -24,6 +25,13 @@ def reconcile(spec: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
         new = [each for each in spec.inputs if _is_new(each, held, storage.root)]
         points = stored_inputs(storage, old, old.segments) + new
         spec = replace(spec, settings=old.settings, inputs=points)
+    was = (old or manifest.pending or spec).settings
+    if (
+        was.estimator != AUTO
+        and spec.settings.estimator == AUTO
+        and not spec.settings.likelihood_options
+    ):
+        spec = replace(spec, settings=replace(spec.settings, estimator=was.estimator))
     stored, asked = old.spec if old else manifest.pending, spec.as_stored()
     if not stored or spec.overwrite:
         return spec
@@ -71,7 +79,7 @@ def is_done(spec: JobSpec, manifest: Manifest) -> bool:
 
 def _has_todays_variables(old: Snapshot) -> bool:
     computed = [each for each in old.variables if each not in (POINTS, WEIGHT)]
-    return computed in ([], old.parameters.variables)
+    return computed in ([], old.parameters.variables(not old.query_segments))
 
 
 def earlier_parameters(
@@ -88,6 +96,11 @@ def earlier_parameters(
             continue
         is_same_cloud = stored.parameters.made_for == [segment.id for segment in segments]
         is_same_rule = stored.settings.method == wanted.method
-        if not spec.overwrite or wanted.is_explicit or (is_same_cloud and is_same_rule):
+        is_same_rule &= type(stored.parameters.estimators[-1]) is estimators_for(wanted)[-1]
+        is_explicit = (
+            wanted.is_explicit
+            and len(stored.parameters.estimators) == len(estimators_for(wanted)) == 1
+        )
+        if not spec.overwrite or is_explicit or (is_same_cloud and is_same_rule):
             return stored.parameters
     return None

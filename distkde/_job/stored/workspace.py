@@ -21,6 +21,7 @@ from distkde._job.stored.fingerprints import fingerprint
 from distkde._job.workspace import Update, Workspace
 from distkde._log import log, size, warn
 from distkde._math.blocks import Blocks
+from distkde._math.estimator import Estimator
 from distkde._math.jit import Floats, Ints
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Checkpoints, Stages
@@ -41,6 +42,7 @@ from distkde._store.manifest import (
     Parameters,
     Segment,
     Snapshot,
+    cells_folder,
 )
 from distkde._variables import WEIGHT
 
@@ -77,7 +79,7 @@ class StoreWorkspace(Workspace):
         self, spec: JobSpec, executor: Executor, storage: Storage, is_scratch: bool
     ) -> None:
         self.executor, self.storage, self.is_scratch = executor, storage, is_scratch
-        self.objects = BlockCache(storage)
+        self.objects, self._cells = BlockCache(storage), {}
         self.manifest = _load_manifest(storage, spec.overwrite)
         if self.manifest == Manifest() and not spec.options.classes:  # which leave most rows out
             self.check_room(0 if spec.source and is_scratch else costs.peak_disk_bytes(spec))
@@ -104,6 +106,7 @@ class StoreWorkspace(Workspace):
                 log.info("Repairing: %s", str(error).partition(". ")[0])
                 self.executor.stop_tasks()
                 self.storage.delete_folder(WORK)
+                self._drop_cells()
                 self._verify()
                 return job(self)
 
@@ -130,9 +133,21 @@ class StoreWorkspace(Workspace):
         self._damage = verify.find_damage(self.storage, self.old, in_use, self.executor)
         self.storage.delete([segment_key(each) for each in self._damage.segments])
         self._source = None
+        if not self._are_cells_intact():
+            self._drop_cells()
         if keys := self._damage.keys:
             log.info("%d objects are missing or damaged, such as %s", len(keys), keys[0])
         return bool(keys)
+
+    def _are_cells_intact(self) -> bool:
+        kept = self.storage.sizes(CELLS) if self.spec.is_model else ()
+        return verify.are_intact(self.storage, list(kept), self.executor)
+
+    def _drop_cells(self) -> None:
+        """They are made again from the index when they are next needed."""
+        self.storage.delete([key for key in self.storage.sizes(CELLS) if key.endswith(".json")])
+        self.storage.delete_folder(CELLS)
+        self._cells.clear()
 
     def _record(self, parameters: Parameters | None) -> None:
         pending = replace(self.spec.as_stored(), parameters=parameters)
@@ -197,17 +212,26 @@ class StoreWorkspace(Workspace):
             return found
         return self.spec.source[1].parameters
 
-    def kept_cells(self, name: str, totals: Totals, make: Callable[[str], Blocks]) -> Blocks:
-        folder = f"{CELLS}/{name}"
+    def had_cells(self, estimator: Estimator) -> bool:
+        folder = self.old and cells_folder(estimator, self.old.segments)
+        return bool(folder and load_cells(self.storage, folder, Totals()))
+
+    def _find_cells(
+        self, estimator: Estimator, points: Index, folder: str, make: Callable[..., Blocks]
+    ) -> Blocks:
+        totals, old = points.blocks.totals, self.old
         if self._source and self.is_scratch and (cells := load_cells(self._source, folder, totals)):
             return cells
-        cells = load_cells(self.storage, folder, totals)
-        if cells and verify.are_intact(self.storage, cells.keys, self.executor):
+        if cells := load_cells(self.storage, folder, totals):
             return cells
-        save_cells(self.storage, folder, cells := make(folder))
+        earlier = None
+        if old and _ids(points.segments[: len(old.segments)]) == _ids(old.segments):
+            earlier = cells_folder(estimator, old.segments)
+        has_earlier = earlier and load_cells(self.storage, earlier, totals)
+        save_cells(self.storage, folder, cells := make(folder, earlier if has_earlier else None))
         return cells
 
-    def plan(self, model: Model, queries: Index) -> Update:
+    def plan(self, model: Model, queries: Index, changed: Floats) -> Update:
         old, new = self.old, model.snapshot(queries)
         if not self.spec.wants_results:
             new.variables = []
@@ -218,7 +242,8 @@ class StoreWorkspace(Workspace):
         stale, reused = np.arange(len(queries.blocks) * bool(new.variables)), []
         if old and new.variables and changes.is_comparable(old, new):
             reused = changes.reused_rows(old, new, self._damage.chunks)
-            stale = np.flatnonzero(changes.stale_blocks(old, new, model.points, queries, reused))
+            boxes = changes.changed_boxes(old, new, model.points, changed)
+            stale = np.flatnonzero(changes.stale_blocks(old, new, queries, boxes, reused))
         if len(stale) == len(queries.blocks):
             reused = []
         update = Update(new, queries, self.stages(), stale, reused)
@@ -259,6 +284,7 @@ class StoreWorkspace(Workspace):
         self._computed += update.stages.tasks_run
         if update.snapshot.variables:
             write.write_chunks(old, update, self._to_chunks(update), sent, lock)
+        update.snapshot.reaches = changes.new_reaches(old, update)
         lock.check()
         self.executor.stop_tasks()  # a task that Dask started twice may still be writing
         self.manifest = Manifest(lifecycle.commit(self.storage, old, update.snapshot))
@@ -268,6 +294,10 @@ class StoreWorkspace(Workspace):
                 "them"
             )
         return self._dataset()
+
+
+def _ids(some: Sequence[Segment]) -> list[str]:
+    return [each.id for each in some]
 
 
 def _load_manifest(storage: Storage, overwrite: bool) -> Manifest:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 from distkde._log import warn
-from distkde._math.blocks import Blocks
+from distkde._math.blocks import Blocks, Preparation
 from distkde._math.estimator import IS_ISOLATED, Estimator, Forecast, Pass, Queries, Values
 from distkde._math.jit import Floats
-from distkde._math.paper import boundary, cells, costs, passes, shortcuts, tuning
+from distkde._math.paper import boundary, costs, passes, preparation, shortcuts, tuning
 from distkde._math.paper.kernel import Kernel
 from distkde._math.tree import WEIGHT, Tree
 from distkde._settings import AUTO, Settings
@@ -65,14 +65,11 @@ class Paper(Kernel, Estimator):
         return costs.forecast(self, sample, points, queries)
 
     @property
-    def sums_cells(self) -> bool:
-        return self.is_fast
+    def cells_identity(self) -> tuple[float] | None:
+        return (self.bandwidth,) if self.is_fast else None
 
-    def summarise(self, block: Tree) -> Tree:
-        return cells.summarise(block, self.bandwidth)
-
-    def join(self, summaries: list[Tree]) -> Tree:
-        return cells.join(summaries)
+    def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
+        return preparation.prepare(points, self.bandwidth, stage)
 
     def batch_size(self, ambient_dim: int) -> int:
         return max(1, _MOST_MOMENTS // self.moment_count(ambient_dim))

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from distkde._math import patches
 from distkde._math.blocks import Blocks
 from distkde._math.estimator import Queries, batches, run_here
 from distkde._math.jit import Bools, Floats
-from distkde._math.paper import boundary
+from distkde._math.paper import boundary, patches
 from distkde._math.paper.boundary import CUT, DENSITY, DIRECTION, INSIDE, STANDARD, STDERR, Results
 from distkde._math.paper.subspace import OutsideSubspaceError, Subspace, TreesIn
 from distkde._math.tree import Tree, ambient_dim_of, distinct_counts

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distkde._log import log
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import Pass, Queries, run_passes
 from distkde._math.jit import Floats
 from distkde._math.paper import risk
 from distkde._math.paper.boundary import DENSITY, STDERR
+from distkde._math.paper.cells import summarise
 from distkde._math.selection.pilot import FEW_AXES, Pilot
 from distkde._math.tree import ROW, build_tree, tile_labels
 
@@ -57,8 +57,8 @@ def _estimates(paper: "Paper", pilot: Pilot, bandwidths: Floats) -> tuple[Floats
 def _sum_rungs(this: Pass, ladder: Sequence["Paper"], *arguments: Any) -> Floats:
     """Each block is loaded and summarised once, for the finest bandwidth."""
     *known, blocks = arguments
-    assert isinstance(blocks, Blocks)
-    trees = map(ladder[0].summarise, blocks) if ladder[0].sums_cells else blocks
+    finest = ladder[0]
+    trees = (summarise(each, finest.bandwidth) if finest.is_fast else each for each in blocks)
     rungs = list(zip(ladder, *known, strict=True))
     return reduce(add, (np.array([this.sums(*rung, [tree]) for rung in rungs]) for tree in trees))
 

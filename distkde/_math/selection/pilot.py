@@ -4,7 +4,7 @@ A *pilot sample* of random points is compared with the whole cloud. So it sees t
 density, which a thinned cloud would not show.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -31,6 +31,8 @@ class Pilot:
     sample: Floats  # records, in random order
     # (name, measure, combine): `measure` of groups of the blocks, combined on the cluster.
     over_blocks: Callable[[str, Callable[[Blocks], Any], Callable[[Any, Any], Any]], Any]
+    run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
+    prepare: Callable[[Any], Blocks]  # an estimator's cells, for the whole cloud
 
     @cached_property
     def records(self) -> Floats:

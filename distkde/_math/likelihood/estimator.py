@@ -1,0 +1,150 @@
+"""The declaration of the likelihood estimator."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from distkde._math.blocks import Blocks, Preparation
+from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
+from distkde._math.jit import Floats
+from distkde._math.likelihood import cells, fits, interpolation, preparation, support, tuning
+from distkde._math.likelihood.paging import Pager
+from distkde._math.tree import ROW, WEIGHT, Tree, ambient_dim_of, as_records, build_tree
+from distkde._settings import AUTO, Settings
+from distkde._variables import Variable
+
+if TYPE_CHECKING:
+    from distkde._math.selection.pilot import Pilot
+
+# Rough costs on one core.
+_SECONDS_PER_TERM = 3e-8
+_SECONDS_PER_POINT = 5e-6
+_TERMS_PER_NEIGHBOUR = 5
+_MOST_TERMS = {"fast": 300, "exact": 20_000}  # on a surface
+_QUICK_TERMS = 1e7
+_OF_SITES = ("volume", "on_edge")
+
+
+@dataclass(frozen=True)
+class Likelihood(Estimator):
+    dim: int
+    support: str
+    volume_neighbours: int  # 0 without a support
+    typical_weight: float
+    method: str = "fast"
+    neighbours: float = 0.0
+    adaptivity: float = 0.0
+    mean_radius: float = 0.0
+    order: int = fits.EVERYWHERE
+
+    name = "likelihood"
+    builds_on = ("paper",)
+    # A query's reach is known only once its bandwidth is, so it pages in what it needs.
+    passes = ()
+    keeps_cells = True
+    reach = math.inf
+
+    @classmethod
+    def choose(cls, settings: Settings, pilot: "Pilot", queries: int) -> Self:
+        dim, totals = pilot.dimension(settings.dim), pilot.blocks.totals
+        chosen = tuning.choose(cls(dim, "found", 0, totals.typical_weight), settings, pilot)
+        if (method := settings.method) == AUTO:
+            exact = replace(chosen, method="exact").forecast(pilot.sample, totals.count, queries)
+            method = "exact" if exact.terms < _QUICK_TERMS else "fast"
+        return replace(chosen, method=method)
+
+    @property
+    def rule(self) -> fits.Rule:
+        return fits.Rule(self.order, self.neighbours, self.adaptivity, self.mean_radius)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        shown = ["dim", "method", "support", "neighbours", "adaptivity"]
+        return {name: getattr(self, name) for name in shown + ["order"] * (self.support == "found")}
+
+    def variables(self, are_points: bool) -> list[Variable]:
+        has_sites = are_points and self.support == "found"
+        return [each for each in super().variables(True) if has_sites or each.name not in _OF_SITES]
+
+    def forecast(self, sample: Floats, points: int, queries: int) -> Forecast:
+        most = _MOST_TERMS[self.method] * 8.0 ** (min(self.dim, 9) - 2)
+        terms = queries * min(points, _TERMS_PER_NEIGHBOUR * self.neighbours, most)
+        if self.method == "fast":  # the more neighbours, the more queries are interpolated
+            terms *= min(1, 500 / self.neighbours)
+        seconds = terms * _SECONDS_PER_TERM * (1 + (ambient_dim_of(sample) / 8) ** 2)
+        remedy = (
+            "--method fast (method='fast'), fewer neighbours" if self.method == "exact" else None
+        )
+        return Forecast(terms, seconds + queries * _SECONDS_PER_POINT, remedy)
+
+    @property
+    def cells_identity(self) -> tuple[Any, ...]:
+        return self.dim, self.volume_neighbours
+
+    def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
+        return preparation.prepare(points, self.dim, self.volume_neighbours, stage)
+
+    def keys_of(self, references: Blocks) -> list[str]:
+        return preparation.all_keys(references)
+
+    def changed_boxes(self, references: Blocks) -> Floats:
+        return references.source.read(f"{preparation.folder_of(references)}/changed")[0]
+
+    def fitter(self, references: Blocks) -> fits.Fitter:
+        pager = preparation.open_cells(references)
+        return fits.Fitter(pager, self.dim, self.typical_weight, self.method == "fast")
+
+    def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
+        fitter, records = self.fitter(references), block.records
+        places, is_found = records[:, :WEIGHT], self.support == "found"
+        is_inside = np.ones(len(records), bool)
+        is_site = queries.are_points & (records[:, WEIGHT] > 0)
+        if queries.leave_one_out:
+            found = fitter(places, self.rule, records[:, WEIGHT])
+        elif queries.are_points or not is_found:
+            found = interpolation.estimate(fitter, self.rule, block)
+        else:
+            found = np.empty((len(records), fits.REACH + 1))
+        if is_found and not is_site.all():
+            found[~is_site], is_inside[~is_site] = self._against_support(fitter, places[~is_site])
+        with np.errstate(over="ignore"):
+            density = np.where(is_inside, np.exp(found[:, fits.LOG_DENSITY]), 0)
+        values = {
+            "density": density,
+            "stderr": density * np.sqrt(found[:, fits.VARIANCE]),
+            "inside": is_inside,
+            "log_density": found[:, fits.LOG_DENSITY],
+            "local_bandwidth": found[:, fits.BANDWIDTH],
+            REACH: found[:, fits.REACH],
+        }
+        if is_found and queries.are_points:
+            own = _own_cells(fitter.pager, block).records[:, block.ambient_dim :]
+            values |= {"volume": own[:, cells.POINT_VOLUME], "on_edge": own[:, cells.ON_EDGE]}
+        return values
+
+    def _against_support(self, fitter: fits.Fitter, places: Floats) -> tuple[Floats, np.ndarray]:
+        """A query beyond the hull is fitted where its way from the nearest site leaves that."""
+        where = support.locate(fitter.pager, places, self.dim, self.volume_neighbours)
+        steps, share = places - where.sites, where.share[:, None]
+        found = self._anywhere(fitter, np.where(share == 1, places, where.sites + share * steps))
+        log_count = found[:, fits.LOG_DENSITY] - math.log(self.typical_weight)
+        distance = np.linalg.norm(steps, axis=1)
+        limit = support.background_radius(log_count, where.volumes, self.dim)
+        beyond = np.maximum((1 - where.share) * distance, distance - limit)
+        found[:, fits.LOG_DENSITY] += support.log_falloff(log_count, beyond, self.dim)
+        found[:, fits.REACH] = np.maximum(distance + found[:, fits.REACH], where.reach)
+        return found, beyond == 0
+
+    def _anywhere(self, fitter: fits.Fitter, places: Floats) -> Floats:
+        tree = build_tree(as_records(places))
+        return interpolation.estimate(fitter, self.rule, tree)[np.argsort(tree.records[:, ROW])]
+
+
+def _own_cells(pager: Pager, block: Tree) -> Tree:
+    """Blocks that hold the very same points have the same volumes, so any of those serves."""
+    d = block.ambient_dim
+    candidates = map(pager.whole, pager.blocks_with_box(block.boxes[0]))
+    own = block.records[:, : d + 1]
+    return next(each for each in candidates if np.array_equal(each.records[:, : d + 1], own))

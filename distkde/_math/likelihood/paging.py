@@ -1,0 +1,158 @@
+"""A cloud as one tree, whose blocks are loaded only when a query turns out to need them.
+
+No bandwidth is known beforehand here, so neither is a query's reach. A kernel walks an *overview*,
+a tree whose leaves are the blocks. Where it needs more of a block than is loaded, it marks that
+block as wanted and the query as undone. The pager loads those blocks, and tries again.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.np.arrayobj import populate_array
+
+from distkde._math.blocks import TreeSource
+from distkde._math.boxes import BoxTree
+from distkde._math.jit import Bools, Floats, Ints, lean_inline
+from distkde._math.simd import intrinsic
+from distkde._math.tree import NEXT, START, Tree
+
+# A row of the page table: where each array of a tree lies, with its shape; then the block's state.
+_ARRAY_COLUMNS = 3
+IS_LOADED, IS_WHOLE, IS_WANTED = range(4 * _ARRAY_COLUMNS, 4 * _ARRAY_COLUMNS + 3)
+OVERVIEW = -1  # the last row
+# Of the queries, so many go first and find out what the rest will need.
+_SCOUTS = 128
+
+
+def _view(context: Any, builder: Any, kind: Any, address: Any, shape: Sequence[Any]) -> Any:
+    array, strides = context.make_array(kind)(context, builder), [address.type(8)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(address, array.data.type)
+    populate_array(array, data, list(shape), strides, address.type(8), meminfo=None)
+    return array._getvalue()
+
+
+# `numba.carray` does the same, but only in functions that count references.
+@intrinsic
+def floats_at(_typing: Any, address: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _view(context, builder, signature.return_type, values[0], values[1:])
+
+    return types.float64[::1](types.int64, types.int64), generate
+
+
+@intrinsic
+def _matrix_at(_typing: Any, kind: Any, address: Any, rows: Any, columns: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _view(context, builder, signature.return_type, values[1], values[2:])
+
+    return kind.instance_type[:, ::1](kind, *[types.int64] * 3), generate
+
+
+@lean_inline
+def address_of(matrix: Floats, row: int) -> int:
+    return np.int64(matrix.ctypes.data) + row * matrix.strides[0]  # type: ignore[return-value]
+
+
+@lean_inline
+def page(pages: Ints, block: int) -> Tree:
+    """A view, without a copy. The pager keeps the arrays alive."""
+    return Tree(
+        _matrix_at(np.float64, pages[block, 0], pages[block, 1], pages[block, 2]),
+        _matrix_at(np.float64, pages[block, 3], pages[block, 4], pages[block, 5]),
+        _matrix_at(np.int64, pages[block, 6], pages[block, 7], pages[block, 8]),
+        _matrix_at(np.float64, pages[block, 9], pages[block, 10], pages[block, 11]),
+    )
+
+
+@lean_inline
+def block_at(overview: Tree, leaf: int) -> int:
+    return int(overview.records[overview.links[leaf, START], 0])
+
+
+def build_overview(boxes: Floats, moments: Floats) -> Tree:
+    """Its records are block numbers. `moments` are per block, and are put at the leaves."""
+    tree = BoxTree(boxes)
+    is_leaf = tree.links[:, NEXT] == np.arange(len(tree.links)) + 1
+    order = tree.numbers[is_leaf].astype(float)[:, None]
+    return Tree(order, tree.boxes, tree.links, moments[tree.numbers])
+
+
+@dataclass
+class Pager:
+    source: TreeSource
+    overview: Tree
+    # For each level of detail, the key of each block. The last level has the points.
+    levels: Sequence[Sequence[str]]
+    budget: float  # in bytes
+
+    def __post_init__(self) -> None:
+        self._pages = np.zeros((len(self.overview.records) + 1, IS_WANTED + 1), np.int64)
+        self._held: dict[int, tuple[int, Tree]] = {}
+        self._show(OVERVIEW, self.overview)
+
+    def whole(self, block: int) -> Tree:
+        if not self._pages[block, IS_WHOLE]:
+            self._load(block, len(self.levels) - 1)
+        return self._held[block][1]
+
+    def blocks_with_box(self, box: Floats) -> list[int]:
+        records, boxes, links, _ = self.overview
+        is_leaf = links[:, NEXT] == np.arange(len(links)) + 1
+        return [int(at) for at in records[links[is_leaf & (boxes == box).all(axis=1), START], 0]]
+
+    def run(self, count: int, attempt: Callable[[Ints, Ints], Bools]) -> None:
+        """`attempt(pages, rows)` tells which of those queries it did. Near ones are adjacent."""
+        is_done = np.zeros(count, bool)
+        waiting = [np.arange(count)]
+        while waiting:
+            rows, started_empty = waiting.pop(), not self._held
+            is_needed = started_empty and len(rows) == 1
+            scouts = rows[:: len(rows) // _SCOUTS + 1]
+            if not all(self._finish(each, is_done, attempt, is_needed) for each in (scouts, rows)):
+                # They need too much at once, or what others needed is in their way.
+                self._drop_all()
+                waiting += np.array_split(rows[~is_done[rows]], 1 + started_empty)[::-1]
+
+    def _finish(
+        self, rows: Ints, is_done: Bools, attempt: Callable[[Ints, Ints], Bools], is_needed: bool
+    ) -> bool:
+        while len(rows := rows[~is_done[rows]]):
+            is_done[rows] = done = attempt(self._pages, rows)
+            if not done.all() and not self._load_wanted(is_needed):
+                return False
+        return True
+
+    def _load_wanted(self, is_needed: bool) -> bool:
+        """As many more levels of each as are wanted. False if that is beyond the budget."""
+        wanted = np.flatnonzero(self._pages[:OVERVIEW, IS_WANTED])
+        levels = self._pages[wanted, IS_WANTED]
+        self._pages[wanted, IS_WANTED] = 0
+        held = sum(tree.nbytes for _, tree in self._held.values())
+        for block, steps in zip(wanted.tolist(), levels.tolist(), strict=True):
+            if held > self.budget and not is_needed:
+                return False
+            level = self._held[block][0] if block in self._held else -1
+            held += self._load(block, min(level + steps, len(self.levels) - 1))
+        return True
+
+    def _load(self, block: int, level: int) -> int:
+        arrays: Any = self.source.get(self.levels[level][block])
+        tree = Tree._make(map(np.ascontiguousarray, arrays))
+        self._held[block] = level, tree
+        self._show(block, tree)
+        self._pages[block, [IS_LOADED, IS_WHOLE]] = True, level == len(self.levels) - 1
+        return tree.nbytes
+
+    def _show(self, block: int, tree: Tree) -> None:
+        self._pages[block, :IS_LOADED] = [
+            n for each in tree for n in (each.ctypes.data, *each.shape)
+        ]
+
+    def _drop_all(self) -> None:
+        self._pages[:OVERVIEW] = 0
+        self._held.clear()

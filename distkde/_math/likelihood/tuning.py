@@ -1,0 +1,224 @@
+"""Choosing the support, the neighbours, the adaptivity and the order, at the pilot sample."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._log import log
+from distkde._math.blocks import Blocks
+from distkde._math.jit import Floats
+from distkde._math.likelihood import preparation, support
+from distkde._math.likelihood.fits import (
+    EVERYWHERE,
+    LOG_DENSITY,
+    RADIUS,
+    RADIUS_ONLY,
+    THICKNESS,
+    VARIANCE,
+    Rule,
+)
+from distkde._math.likelihood.neighbours import nearest_others
+from distkde._math.likelihood.paging import Pager
+from distkde._math.selection.pilot import Pilot
+from distkde._math.tree import WEIGHT, Tree, as_records, build_tree
+from distkde._settings import AUTO, Settings
+
+if TYPE_CHECKING:
+    from distkde._math.likelihood.estimator import Likelihood
+
+_Estimator = TypeVar("_Estimator", bound="Likelihood")
+_PILOT_POINTS = 400
+_PILOT_GROUPS = 8
+_MOST_SHARE = 0.7  # of the cloud, as neighbours
+# With a support: (order, adaptivity). The first is tried at every count, and others near its best.
+_FAMILIES = [(2, 1.0), (2, 0.5), (1, 1.0), (0, 0.0)]
+# Without. At 1 the density would fall too slowly to have an integral.
+_ADAPTIVITIES = (0.25, 0.5, 0.75)
+_CLUSTERED = 0.05  # of log likelihood, gained at every scale by a quarter of the neighbours
+_THICK = 0.25  # the mean square offset from the tangent space, in bandwidths
+_TIE = 0.01
+
+
+def choose(start: _Estimator, settings: Settings, pilot: Pilot) -> _Estimator:
+    """`start` gives the dimension and the typical weight."""
+    if start.dim > 3 and settings.support == "found":
+        raise InputError(f"a support is found in up to three dimensions, and dim is {start.dim}")
+    places, chosen = _pilot_places(pilot), replace(start, support="everywhere")
+    if not np.ptp(pilot.records[:, :WEIGHT], axis=0).any():
+        pilot.scaling  # noqa: B018 (refuses a cloud of identical points)
+    if start.dim <= 3 and settings.support != "everywhere":
+        found = replace(start, volume_neighbours=_volume_neighbours(start.dim, places, pilot))
+        trials = _Trials(found, places, pilot)
+        if settings.support == "found" or not _is_clustered(trials):
+            chosen, rule = found, _least_risk(trials, settings)
+    if chosen.support == "everywhere":
+        rule = _likeliest(_Trials(chosen, places, pilot), settings)
+    log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", chosen.support, *rule[1:3])
+    return replace(chosen, **rule._asdict())
+
+
+def _pilot_places(pilot: Pilot) -> Floats:
+    """Drawn by weight, and in the order of a tree, so that a task needs few blocks."""
+    records = (
+        pilot.sample[pilot.sample[:, WEIGHT] > 0] if pilot.sample[:, WEIGHT].any() else pilot.sample
+    )
+    count, mass = min(_PILOT_POINTS, len(records)), np.cumsum(records[:, WEIGHT] + 1e-300)
+    drawn = records[np.searchsorted(mass, (np.arange(count) + 0.5) * mass[-1] / count), :WEIGHT]
+    return build_tree(as_records(drawn), leaf_size=1).records[:, :WEIGHT]
+
+
+def _over_groups(pilot: Pilot, stage: str, places: Floats, call: Callable[..., Any]) -> Any:
+    groups = [group for group in np.array_split(places, _PILOT_GROUPS) if len(group)]
+    return np.concatenate(pilot.run(stage, [partial(call, group) for group in groups]))
+
+
+def _volume_neighbours(dim: int, places: Floats, pilot: Pilot) -> int:
+    """The fewest with which most neighbourhoods are flat. Tree crowns never are."""
+    usual, points = support.usual_count(dim), pilot.blocks
+    if dim == points.ambient_dim:
+        return usual
+    overview = preparation.overview_of_points(points, pilot.run)
+    for count in (usual << doublings for doublings in range(7)):
+        call = partial(_is_flat, points, overview, dim, count)
+        if (
+            count < points.totals.count
+            and _over_groups(pilot, "tune-volumes", places, call).mean() >= 0.5
+        ):
+            return count
+    return usual
+
+
+def _is_flat(points: Blocks, overview: Tree, dim: int, count: int, places: Floats) -> np.ndarray:
+    pager = Pager(points.source, overview, [points.keys], preparation.PAGED_BYTES)
+    return support.is_flat(pager, places, dim, count)
+
+
+@dataclass
+class _Trials:
+    estimator: "Likelihood"
+    places: Floats
+    pilot: Pilot
+
+    @cached_property
+    def references(self) -> Blocks:
+        return self.pilot.prepare(self.estimator)
+
+    @property
+    def total(self) -> float:
+        """The effective number of points."""
+        return self.pilot.blocks.totals.weight / self.estimator.typical_weight
+
+    def fits(self, rules: Sequence[Rule], leave_out: bool = False) -> Floats:
+        """By rule, place and column."""
+        call = partial(_fit_all, self.estimator, self.references, np.array(rules), leave_out)
+        return _over_groups(self.pilot, "tune-neighbours", self.places, call).swapaxes(0, 1)
+
+    def mean_radii(self, counts: Sequence[float], leave_out: bool = False) -> dict[float, float]:
+        radii = self.fits([Rule(RADIUS_ONLY, count, 1, 1) for count in counts], leave_out)
+        return dict(
+            zip(counts, np.exp(np.log(radii[..., RADIUS]).mean(axis=1)).tolist(), strict=True)
+        )
+
+
+def _fit_all(
+    estimator: "Likelihood", references: Blocks, rules: Floats, leave_out: bool, places: Floats
+) -> Floats:
+    fitter = estimator.fitter(references)
+    own = nearest_others(fitter.pager, places, 1).own_weight if leave_out else np.zeros(len(places))
+    at, own = (np.repeat(each, len(rules), axis=0) for each in (places, own))
+    found = fitter(at, np.tile(rules, (len(places), 1)), own)
+    return found.reshape(len(places), len(rules), -1)
+
+
+def _is_clustered(trials: _Trials) -> bool:
+    """Edges and scan lines reward detail at one scale. Only clustered events do at all of them."""
+    if trials.total < 1024:
+        return False
+    radii = trials.mean_radii([8, 32, 128, 512], leave_out=True)
+    rules = [Rule(EVERYWHERE, count, 0.75, radius) for count, radius in radii.items()]
+    scores = trials.fits(rules, leave_out=True)[..., LOG_DENSITY]
+    return bool(np.median(-np.diff(scores, axis=0), axis=1).min() > _CLUSTERED)
+
+
+def _likeliest(trials: _Trials, settings: Settings) -> Rule:
+    """Without a support: the smoothest of those with about the best leave-one-out likelihood."""
+    counts = [2.0**power for power in range(3, 60) if 2**power <= trials.total / 2]
+    counts = (
+        [min(float(settings.neighbours), _MOST_SHARE * trials.total)]
+        if settings.neighbours != AUTO
+        else counts
+    )
+    radii = trials.mean_radii(counts or [trials.total / 4], leave_out=True)
+    adaptivities = _ADAPTIVITIES if settings.adaptivity == AUTO else [settings.adaptivity]
+    scores: dict[Rule, float] = {}
+    for rules in _in_batches(
+        [[Rule(EVERYWHERE, n, a, r) for a in adaptivities] for n, r in radii.items()]
+    ):
+        found = trials.fits(rules, leave_out=True)
+        # A thick kernel gathers mass from off the manifold, which would flatter it.
+        is_thin = np.median(found[..., THICKNESS], axis=1) < _THICK
+        means = found[..., LOG_DENSITY].mean(axis=1)
+        scores |= {
+            rule: mean for rule, mean, thin in zip(rules, means, is_thin, strict=True) if thin
+        }
+        if (
+            means[-len(adaptivities) :][is_thin[-len(adaptivities) :]].max(initial=-np.inf)
+            < max(scores.values(), default=np.inf) - 10 * _TIE
+        ):
+            break
+    if not scores:
+        # The points are too few for their dimension. The narrowest kernel is the least wrong.
+        fewest = min(radii) / (2 if settings.neighbours == AUTO else 1)
+        return Rule(EVERYWHERE, fewest, adaptivities[0], trials.mean_radii([fewest], True)[fewest])
+    tied = [rule for rule, score in scores.items() if score > max(scores.values()) - _TIE]
+    return max(tied, key=lambda rule: (rule.neighbours, scores[rule]))
+
+
+def _in_batches(rungs: list[list[Rule]]) -> Iterator[list[Rule]]:
+    """A few counts at a time, since large ones are costly, and needless once the score falls."""
+    for start in range(0, len(rungs), 3):
+        yield [rule for rung in rungs[start : start + 3] for rule in rung]
+
+
+def _least_risk(trials: _Trials, settings: Settings) -> Rule:
+    """With a support: the least of the noise, plus a bias that is read from the count before."""
+    most = _MOST_SHARE * trials.total
+    is_given = settings.neighbours != AUTO
+    most = min(most, settings.neighbours) if is_given else most
+    counts = [most / 2**power for power in range(60, 0, -1) if most / 2**power >= 5] + [float(most)]
+    families = _FAMILIES
+    if is_given or settings.adaptivity != AUTO:
+        families = _FAMILIES[:2] if settings.adaptivity == AUTO else [(2, settings.adaptivity)]
+    radii = trials.mean_radii(counts)
+
+    def risks(family: tuple[int, float], counts: list[float], leader: Floats | None = None) -> Any:
+        rules = [Rule(family[0], count, family[1], radii[count]) for count in counts]
+        found = trials.fits(rules)
+        ranked = list(zip(_risks(found, family[0], leader), rules, found, strict=True))
+        return min(ranked[-1:] if is_given else ranked[1:] or ranked, key=lambda each: each[0])
+
+    best = first = risks(families[0], counts)
+    near = [count for count in counts if count < 17 * first[1].neighbours][-12:]
+    for family in families[1:]:
+        best = min(best, risks(family, near, first[2]), key=lambda each: each[0])
+    return best[1]
+
+
+def _risks(found: Floats, order: int, leader: Floats | None) -> Floats:
+    """Mean relative errors, for counts that double."""
+    y, variance = found[..., LOG_DENSITY], found[..., VARIANCE]
+    by_noise = np.sqrt(np.maximum(variance[:-1] - variance[1:], variance[:-1] / 5))
+    excess = np.minimum(abs(np.diff(y, axis=0)), 1) - 0.64 * np.minimum(by_noise, 1)
+    # Detail once smoothed away stays lost, so the bias never falls.
+    bias = np.maximum.accumulate(np.r_[0, (1.5 if order else 3) * excess.mean(axis=1)])
+    if order == 0 and leader is not None:
+        # Narrowing hides bias from that test, so most places must also agree with the quadratic.
+        apart = np.median(np.minimum(abs(y - leader[:, LOG_DENSITY]), 1), axis=1)
+        noise = np.median(np.minimum(np.sqrt(leader[:, VARIANCE]), 1))
+        bias = np.maximum(bias, 1.18 * apart - 0.8 * noise)
+    return math.sqrt(2 / math.pi) * np.minimum(np.sqrt(variance), 1).mean(axis=1) + bias
