@@ -1,4 +1,4 @@
-"""The automatic bandwidth against the best on a grid, and the fast method against the exact one.
+"""The paper's estimator: its automatic bandwidth against the best, and fast against exact.
 
 python benchmarks/accuracy.py
 """
@@ -39,7 +39,9 @@ def bandwidths() -> Iterator[tuple[str, ...]]:
         chosen, best, ratios = [], [], []
         for seed in SEEDS:
             points, density, dim = getattr(shapes, name)(seed=seed)
-            grid = tune(points, dim=dim).bandwidth * 2 ** np.arange(-1.5, 2.1, 0.25)
+            grid = tune(points, dim=dim, estimator="paper").bandwidth * 2 ** np.arange(
+                -1.5, 2.1, 0.25
+            )
             errors = [
                 rms(estimate(points, bandwidth=h, dim=dim, method="fast").density - density)
                 for h in grid

@@ -14,6 +14,11 @@ from common import print_machine, print_table, rms, write_cloud
 import distkde
 
 POINTS = 10_000_000
+JOBS = {
+    "exact, h = 0.001": {"bandwidth": 0.001, "dim": 2, "method": "exact"},
+    "fast, h = 0.005": {"bandwidth": 0.005, "dim": 2, "method": "fast"},
+    "likelihood, 1,000 neighbours": {"neighbours": 1000, "adaptivity": 1, "dim": 2},
+}
 
 
 def square(count: int, seed: int) -> np.ndarray:
@@ -24,14 +29,13 @@ def rows(folder: Path) -> Iterator[tuple[str, ...]]:
     survey, tile = folder / "survey.npy", folder / "tile.npy"
     write_cloud(survey, POINTS, square)
     np.save(tile, square(POINTS // 100, 99) * 0.1 + [1, 0.4])
-    for method, bandwidth in (("exact", 0.001), ("fast", 0.005), ("fast", 0.01)):
-        settings = {"bandwidth": bandwidth, "dim": 2, "method": method}
+    for name, settings in JOBS.items():
         distkde.estimate(survey, store=folder / "updated.zarr", **settings)
         updated = distkde.append(folder / "updated.zarr", tile)
         fresh = distkde.estimate([survey, tile], store=folder / "fresh.zarr", **settings)
         ours, whole = updated.encoding, fresh.encoding
         yield (
-            f"{method}, h = {bandwidth}",
+            name,
             f"{ours['blocks_computed']} of {ours['blocks_total']} "
             f"({ours['blocks_computed'] / ours['blocks_total']:.1%})",
             f"{ours['seconds']:.1f} s of {whole['seconds']:.1f} s "

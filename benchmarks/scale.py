@@ -46,7 +46,8 @@ class Case(NamedTuple):
 CASES = {
     "tenth": Case(0.1, "--bandwidth 0.02 --dim 2"),
     "full": Case(1, "--bandwidth 0.02 --dim 2"),
-    "automatic": Case(0.3, ""),
+    "default-small": Case(0.03, ""),
+    "default": Case(0.3, ""),
     "clustered": Case(0.1, "--bandwidth 0.002 --dim 2", clustered),
     "wide": Case(0.1, "--bandwidth 0.3 --dim 2"),
     "exact": Case(0.1, "--bandwidth 0.001 --dim 2 --method exact"),
@@ -71,19 +72,19 @@ def watch(command: list[str], log: Path) -> tuple[bytes, float, dict[int, int], 
     return process.stdout.read(), time.perf_counter() - started, peaks, peaks.pop(process.pid)
 
 
-def largest_difference(cloud: Path, store: Path, bandwidth: float) -> float:
-    """Of `density` from the dense reference, at random rows and at the outermost of many."""
+def largest_difference(cloud: Path, store: Path, bandwidth: float, variable: str) -> float:
+    """Of a variable from the paper's dense reference, at random rows and at the outermost of many."""
     points = np.load(cloud, mmap_mode="r")
     rows = np.random.default_rng(0).choice(len(points), 2000, replace=False)
     rows = rows[np.argsort(np.linalg.norm(points[rows], axis=1))]
     rows = [*rows[:: 2 * len(rows) // CHECKED_ROWS], *rows[-CHECKED_ROWS // 2 :]]
-    density, differences = zarr.open_group(store, mode="r")["density"], []
+    density, differences = zarr.open_group(store, mode="r")[variable], []
     for row in rows:
         (x, y), reach = points[row], 7.5 * bandwidth
         parts = (points[start : start + PART] for start in range(0, len(points), PART))
         strips = (part[np.abs(part[:, 0] - x) < reach] for part in parts)
         near = np.vstack([strip[np.abs(strip[:, 1] - y) < reach] for strip in strips])
-        expected = dense_estimate(near, points[[row]], bandwidth=bandwidth, dim=2)["density"][0]
+        expected = dense_estimate(near, points[[row]], bandwidth=bandwidth, dim=2)[variable][0]
         differences.append(abs(density[row] / (expected * len(near) / len(points)) - 1))
     return max(differences)
 
@@ -91,8 +92,8 @@ def largest_difference(cloud: Path, store: Path, bandwidth: float) -> float:
 def measure(name: str, points: int, folder: Path, stages: list[str]) -> tuple[str, ...]:
     case = CASES[name]
     count = round(case.share * points)
-    if shutil.disk_usage(folder).free < 300 * count:
-        sys.exit(f"{name} needs {300 * count / 1e9:.0f} GB free in {folder}")
+    if shutil.disk_usage(folder).free < (needed := (300 if case.flags else 500) * count):
+        sys.exit(f"{name} needs {needed / 1e9:.0f} GB free in {folder}")
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         cloud, store, log = (Path(scratch, each) for each in ("cloud.npy", "out.zarr", "log"))
         write_cloud(cloud, count, case.make)
@@ -108,6 +109,7 @@ def measure(name: str, points: int, folder: Path, stages: list[str]) -> tuple[st
                 [*command[:3], "plot", str(store), "-o", f"{scratch}/map.png"], log
             )
             stages.append(f"distkde plot of it: {took:.0f} s, {peak / 1e6:.0f} MB")
+        variable = "density" if report["estimator"] == "paper" else "density_cut"
         return (
             name,
             f"{count / 1e6:g}M",
@@ -116,7 +118,7 @@ def measure(name: str, points: int, folder: Path, stages: list[str]) -> tuple[st
             f"{max(workers.values()) / 1e6:.0f} MB",
             f"{client / 1e6:.0f} MB",
             str(sum(peak > 1e8 for peak in workers.values()) - case.workers),
-            f"{largest_difference(cloud, store, report['bandwidth']):.1e}",
+            f"{largest_difference(cloud, store, report['bandwidth'], variable):.1e}",
         )
 
 

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [CLOUD.laz]
 
-With a file, also times whole processes: start-up, and that file into a store.
+With a file, also times the default estimator on it, and whole processes.
 """
 
 import math
@@ -11,12 +11,14 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from common import best_time, print_machine, print_table
 from KDEpy import FFTKDE
 from scipy.interpolate import RegularGridInterpolator
+from scipy.spatial import cKDTree
 from sklearn.neighbors import KernelDensity
 
 import distkde
@@ -85,6 +87,21 @@ def against_peers() -> Iterator[tuple[str, ...]]:
     )
 
 
+def default_estimator(clouds: list[str]) -> Iterator[tuple[str, ...]]:
+    named = {"1M disk": distkde.datasets.disk(1_000_000).points}
+    named |= {Path(each).name: distkde.read(each).compute() for each in clouds}
+    for name, points in named.items():
+        ours = best_time(partial(distkde.estimate, points))
+        peer = best_time(lambda points=points: cKDTree(points).query(points, 32, workers=-1), 2)
+        yield (
+            f"{name}, no settings",
+            f"{ours:.1f} s",
+            f"cKDTree, 32 neighbours: {peer:.1f} s",
+            f"{ours / peer:.1f}× its time",
+            "at most 3×",
+        )
+
+
 def whole_processes(cloud: str) -> Iterator[tuple[str, str]]:
     def command(*words: str) -> None:
         subprocess.run([sys.executable, "-m", "distkde", *words], check=True, capture_output=True)
@@ -115,6 +132,7 @@ def whole_processes(cloud: str) -> Iterator[tuple[str, str]]:
 
 if __name__ == "__main__":
     print_machine()
-    print_table(("Work", "distkde", "Peer", "Ratio", "Target"), against_peers())
+    header = ("Work", "distkde", "Peer", "Ratio", "Target")
+    print_table(header, chain(default_estimator(sys.argv[1:]), against_peers()))
     if sys.argv[1:]:
         print_table(("Process", "Time"), whole_processes(sys.argv[1]))

@@ -6,7 +6,7 @@ from scipy import stats
 
 
 def _drawn(law, n, seed):
-    points = law.rvs(n, random_state=seed)
+    points = law.rvs(size=n, random_state=seed)
     return points.reshape(n, -1), law.pdf(points), points.size // n
 
 

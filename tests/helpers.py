@@ -30,6 +30,16 @@ def assert_same(result, expected, rtol=1e-9, rows=slice(None), bandwidth=None):
     assert_array_equal(got["inside"], expected["inside"])
 
 
+def assert_near(result, expected):
+    """Two results of the likelihood estimator, within a twentieth of the standard error."""
+    result, expected = result.compute(), expected.compute()
+    assert_array_equal(result.inside, expected.inside)
+    assert (abs(result.density - expected.density) <= 0.05 * expected.stderr).all()
+    for name in {"stderr", "local_bandwidth", "volume", "on_edge"} & {*result} & {*expected}:
+        assert_allclose(result[name], expected[name], 1e-6 if name == "volume" else 0.02)
+    assert_allclose(result.log_density, expected.log_density, atol=0.05)
+
+
 def rms(values):
     return np.sqrt(np.mean(np.square(np.asarray(values))))
 

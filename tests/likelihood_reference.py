@@ -41,7 +41,11 @@ def site_volume(offsets, dim):
     if dim > 1:
         outward = np.vstack([outward, ConvexHull(s).equations[:, :-1]])
     normals = np.vstack([s[:-1], outward])
-    limits = np.r_[(s[:-1] ** 2).sum(axis=1) / 2, (s @ outward.T).max(axis=0) + pad]
+    hull = (s @ outward.T).max(axis=0)
+    depths = hull - s[:-1] @ outward.T
+    steps = np.where(depths < 0.05, 1, depths).min(axis=0)
+    is_line = (dim > 1) & ((depths < 0.05).mean(axis=0) > 1 / 8) & (steps > 0.2) & (steps < 1)
+    limits = np.r_[(s[:-1] ** 2).sum(axis=1) / 2, hull + np.maximum(pad, is_line * steps / 2)]
     return measure(normals, limits) * radius**dim
 
 

@@ -16,7 +16,8 @@ from helpers import FIXTURES, assert_same, contents, open_plain, report, rms, ti
 from reference import dense_estimate
 
 from distkde import DistKDEWarning, InputError, append, datasets, estimate, export, fit
-from distkde._job import evaluate, references
+from distkde._job import evaluate
+from distkde._math.paper import preparation
 
 POINTS = datasets.disk(2000).points
 QUERY = np.random.default_rng(1).uniform(-1.2, 1.2, (90, 2))
@@ -41,7 +42,7 @@ def assert_right(result, method="exact"):
 def large_cells(monkeypatch):
     """As if no worker could hold them."""
     monkeypatch.setattr(evaluate, "CACHE_BYTES", 0)
-    monkeypatch.setattr(references, "_JOINED_BYTES", 0)
+    monkeypatch.setattr(preparation, "_JOINED_BYTES", 0)
 
 
 @pytest.mark.parametrize(("method", "strategy"), ROUTES)
@@ -154,8 +155,10 @@ def test_a_model_reopens_from_its_store(method, store, cli, caplog):
         export(store, store.with_suffix(".csv"))
 
     assert append(store, POINTS + 5).n_points == 4000 == fit(store).attrs["n_points"]
-    with pytest.raises(InputError, match="updated since"):
-        pickle.loads(saved)
+    for stale in (model, pickle.loads(saved)):
+        with pytest.raises(InputError, match="updated since"):
+            stale.at(QUERY)
+    assert (store / "_distkde/cells").exists() == (method == "fast")
 
 
 def test_a_model_s_store_can_get_a_result_and_never_loses_one(store):

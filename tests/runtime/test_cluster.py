@@ -83,6 +83,7 @@ def test_a_running_scheduler(cli, cluster, store, tmp_path):
         "--scheduler",
         cluster.scheduler_address,
         "--json",
+        "--estimator=paper",
     )
     assert "Dashboard: http://127.0.0.1:" in outcome[2]
     assert_same(open_plain(store), estimate(POINTS, bandwidth=report(outcome)["bandwidth"], dim=2))

@@ -46,7 +46,7 @@ def test_plain_readers_see_the_same(store):
     result = estimate(tile(0), store=store, **SETTINGS)
     assert open_plain(store).identical(result.compute())
     assert_array_equal(zarr.open_group(store)["density"][:], result.density)
-    assert result.attrs["format_version"] == 2
+    assert result.attrs["format_version"] == FORMAT_VERSION
     assert sorted(path.name for path in (store / "_distkde").iterdir()) == [
         "index",
         "manifest.json",
@@ -73,7 +73,7 @@ def test_one_more_file_recomputes_only_its_surroundings(cli, tiles, store):
 
 
 def test_append_needs_only_the_store_and_keeps_its_choices(tiles, store):
-    first = estimate(tiles[:2], store=store)
+    first = estimate(tiles[:2], store=store, estimator="paper")
     for path in tiles[:2]:
         path.unlink()
     append(store, tiles[2])

@@ -33,6 +33,7 @@ class Likelihood(Estimator):
     support: str
     volume_neighbours: int  # 0 without a support
     typical_weight: float
+    copies: float  # of a row, on average. They are one draw, and add no precision.
     method: str = "fast"
     neighbours: float = 0.0
     adaptivity: float = 0.0
@@ -49,7 +50,8 @@ class Likelihood(Estimator):
     @classmethod
     def choose(cls, settings: Settings, pilot: "Pilot", queries: int) -> Self:
         dim, totals = pilot.dimension(settings.dim), pilot.blocks.totals
-        chosen = tuning.choose(cls(dim, "found", 0, totals.typical_weight), settings, pilot)
+        copies = pilot.scaling.draw_weight / totals.typical_weight
+        chosen = tuning.choose(cls(dim, "found", 0, totals.typical_weight, copies), settings, pilot)
         if (method := settings.method) == AUTO:
             exact = replace(chosen, method="exact").forecast(pilot.sample, totals.count, queries)
             method = "exact" if exact.terms < _QUICK_TERMS else "fast"
@@ -94,7 +96,7 @@ class Likelihood(Estimator):
 
     def fitter(self, references: Blocks) -> fits.Fitter:
         pager = preparation.open_cells(references)
-        return fits.Fitter(pager, self.dim, self.typical_weight, self.method == "fast")
+        return fits.Fitter(pager, self.dim, self.typical_weight, self.copies, self.method == "fast")
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
         fitter, records = self.fitter(references), block.records

@@ -48,6 +48,7 @@ class Fitter:
     pager: Pager
     dim: int
     typical_weight: float
+    copies: float
     is_fast: bool
 
     def __call__(
@@ -72,6 +73,7 @@ class Fitter:
                 buffers[0] = allocate(d, self.dim, 2 * len(buffers[0][0].addresses) // 16 * 16)
 
         self.pager.run(count, attempt)
+        out[:, VARIANCE] *= self.copies
         return out
 
 

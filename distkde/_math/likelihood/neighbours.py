@@ -28,13 +28,16 @@ class Neighbours(NamedTuple):
 
 
 class _Search(NamedTuple):
-    distances2: Floats  # of the best so far, and one spare
+    # A row of candidates, and a spare one. Once they are ranked, the first are the best so far.
+    distances2: Floats
     addresses: Ints  # of their coordinates
+    buckets: Ints
     stack: Ints
     state: Floats
 
 
 _COUNT, _BOUND, _OWN_WEIGHT = range(3)
+_ROOM = 3  # candidates for each neighbour
 
 
 def nearest_others(pager: Pager, places: Floats, count: int) -> Neighbours:
@@ -49,12 +52,9 @@ def nearest_site(pager: Pager, places: Floats) -> Floats:
 def _nearest(pager: Pager, places: Floats, count: int, takes_own: bool) -> Neighbours:
     places, (n, d) = np.ascontiguousarray(places), places.shape
     found = Neighbours(np.empty((n, count, d)), np.empty(n))
-    search = _Search(
-        np.empty(count + 1),
-        np.empty(count + 1, np.int64),
-        np.empty(_DEEPEST * 2, np.int64),
-        np.empty(3),
-    )
+    room, stack = _ROOM * count, np.empty(_DEEPEST * 2, np.int64)
+    candidates = np.empty((2, room)), np.empty((2, room), np.int64)
+    search = _Search(*candidates, np.empty(room + 1, np.int64), stack, np.empty(3))
 
     def attempt(pages: Ints, rows: Ints) -> Bools:
         is_done = np.empty(len(rows), bool)
@@ -76,24 +76,62 @@ def _order(d: int, first: int, second: int) -> int:
 
 @lean_inline
 def _offer(d: int, distance2: float, address: int, search: _Search) -> None:
-    distances2, addresses, _, state = search
-    most, count = len(distances2) - 1, int(state[_COUNT])
-    at = count
-    while at and distances2[at - 1] > distance2:
-        at -= 1
-    while at and distances2[at - 1] == distance2:
-        order = _order(d, addresses[at - 1], address)
-        if order == 0:
-            return
-        if order < 0:
-            break
-        at -= 1
-    for moved in range(count, at, -1):
-        distances2[moved], addresses[moved] = distances2[moved - 1], addresses[moved - 1]
-    distances2[at], addresses[at] = distance2, address
-    state[_COUNT] = min(count + 1, most)
-    if count + 1 >= most:
-        state[_BOUND] = distances2[most - 1]
+    count = int(search.state[_COUNT])
+    search.distances2[0, count], search.addresses[0, count] = distance2, address
+    search.state[_COUNT] = count + 1
+    if count + 1 == search.distances2.shape[1]:
+        _rank(signed(d), search)
+
+
+@lean
+def _sort_roughly(count: int, search: _Search) -> None:
+    """Into the spare row, by buckets. On a surface squared distances are evenly spread."""
+    distances2, addresses, buckets, _, _ = search
+    low, high = math.inf, 0.0
+    for index in range(count):
+        low, high = min(low, distances2[0, index]), max(high, distances2[0, index])
+        buckets[index + 1] = 0
+    buckets[0], scale = 0, count / (high - low + 1e-300)
+    for index in range(count):
+        buckets[_bucket(distances2[0, index] - low, scale, count) + 1] += 1
+    for index in range(count):
+        buckets[index + 1] += buckets[index]
+    for index in range(count):
+        bucket = _bucket(distances2[0, index] - low, scale, count)
+        at = buckets[bucket]
+        distances2[1, at], addresses[1, at] = distances2[0, index], addresses[0, index]
+        buckets[bucket] = at + 1
+
+
+@lean_inline
+def _bucket(excess: float, scale: float, count: int) -> int:
+    place = excess * scale
+    return int(place) if place < count else count - 1
+
+
+@lean
+def _rank(d: int, search: _Search) -> None:
+    """Keep the nearest candidates, in order, and each place once."""
+    distances2, addresses, _, _, state = search
+    most, offered, count = distances2.shape[1] // _ROOM, int(state[_COUNT]), 0
+    _sort_roughly(offered, search)
+    for index in range(offered):
+        distance2, address, at, order = distances2[1, index], addresses[1, index], count, 1
+        while at and distances2[0, at - 1] > distance2:
+            at -= 1
+        while at and distances2[0, at - 1] == distance2 and order > 0:
+            order = _order(d, addresses[0, at - 1], address)
+            at -= order > 0
+        if order == 0 or at == most:
+            continue
+        for moved in range(count, at, -1):
+            distances2[0, moved] = distances2[0, moved - 1]
+            addresses[0, moved] = addresses[0, moved - 1]
+        distances2[0, at], addresses[0, at] = distance2, address
+        count = min(count + 1, most)
+    state[_COUNT] = count
+    if count == most:
+        state[_BOUND] = distances2[0, most - 1]
 
 
 @lean
@@ -161,6 +199,7 @@ def _search_cloud(axes: Axes, pages: Ints, x: Floats, takes_own: bool, search: _
         else:
             missing, missing_gap2 = block_at(overview, node), gap2
         node, is_first = 0 if is_first else after, False
+    _rank(signed(d), search)
     if missing < 0 or missing_gap2 > state[_BOUND] * (1 - 1e-13 * takes_own):
         return True
     pages[missing, IS_WANTED] = _ALL_LEVELS
@@ -193,8 +232,8 @@ def _find(
                 continue
         count = int(state[_COUNT])
         for rank in range(most):
-            place = floats_at(search.addresses[rank], d)
+            place = floats_at(search.addresses[0, rank], d)
             for axis in range(d):
                 found.places[row, rank, axis] = place[axis] if rank < count else math.nan
         found.own_weight[row], is_done[at], earlier = state[_OWN_WEIGHT], True, row
-        radius = math.sqrt(search.distances2[most - 1]) if count == most else math.inf
+        radius = math.sqrt(search.distances2[0, most - 1]) if count == most else math.inf

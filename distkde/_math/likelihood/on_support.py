@@ -48,7 +48,7 @@ REACH = 3.0  # in bandwidths
 # By dimension: a term with this many times the weight expected that it has is background.
 CAPS = (10.0, 7.0, 5.0)
 _RIDGE = 0.5
-_MOST_STEPS = 12
+_MOST_STEPS = 60
 _CONVERGED = 0.02  # the rms change of the log density; the error left is about its square
 
 
@@ -134,7 +134,7 @@ def fit(
         theta[row] = 0
     unit = dot(kernel, rows[SQUARED_WEIGHT], count) / mass  # a typical weight here
     _newton_step(size, count, mass, unit, flag(True), scratch)
-    cap = CAPS[dim - 1]
+    cap, before = CAPS[dim - 1], 8 * _CONVERGED
     for _ in range(_MOST_STEPS):
         _expect(rows[VOLUME], size, count, scratch)
         for at in range(0, count, DOUBLES):
@@ -146,8 +146,11 @@ def fit(
             share *= load(kernel, at)
             store(long[FIRST], at, share * mean)
             store(long[SECOND], at, share * (weight - mean))
-        if _newton_step(size, count, mass, unit, flag(False), scratch) < _CONVERGED:
+        length = _newton_step(size, count, mass, unit, flag(False), scratch)
+        # Where background comes or goes, the steps shrink slowly, and much may be left.
+        if length < _CONVERGED * (1 if length < before / 8 else 0.05):
             break
+        before = length
 
     influence = scratch.short[STEP]
     for row in range(size):

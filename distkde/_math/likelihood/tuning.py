@@ -45,12 +45,10 @@ _TIE = 0.01
 
 
 def choose(start: _Estimator, settings: Settings, pilot: Pilot) -> _Estimator:
-    """`start` gives the dimension and the typical weight."""
+    """`start` gives the dimension, and what a draw weighs."""
     if start.dim > 3 and settings.support == "found":
         raise InputError(f"a support is found in up to three dimensions, and dim is {start.dim}")
     places, chosen = _pilot_places(pilot), replace(start, support="everywhere")
-    if not np.ptp(pilot.records[:, :WEIGHT], axis=0).any():
-        pilot.scaling  # noqa: B018 (refuses a cloud of identical points)
     if start.dim <= 3 and settings.support != "everywhere":
         found = replace(start, volume_neighbours=_volume_neighbours(start.dim, places, pilot))
         trials = _Trials(found, places, pilot)

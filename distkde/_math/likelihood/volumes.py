@@ -20,6 +20,7 @@ MARGINS = (1.0, 2.0, 3.5)
 _LEAST_SPAN = 0.45
 # Among evenly spread sites, one in a million has no neighbour this near.
 _ISOLATED = 0.6
+_LINE_WIDTH = 0.05  # of a scan line, at most
 
 
 class _Scratch(NamedTuple):
@@ -171,15 +172,31 @@ def _hull(count: int, dim: int, scratch: _Scratch) -> int:
         plane, length = planes[face], _length(polar[face, :3])
         for axis in range(3):
             plane[axis] = polar[face, axis] / length
-        plane[LIMIT] = 1 / length + x * plane[0] + y * plane[1] + z * plane[2] + pad
+        plane[LIMIT] = 1 / length + x * plane[0] + y * plane[1] + z * plane[2]
     for side in range(2 * dim):  # the bounding box blunts the spikes that padding makes
         plane, sign, furthest = planes[faces + side], 1.0 - 2 * (side % 2), 0.0
         for index in range(count):
             furthest = max(furthest, sign * sites[index, side // 2])
         for axis in range(3):
             plane[axis] = sign * (axis == side // 2)
-        plane[LIMIT] = furthest + pad
+        plane[LIMIT] = furthest
+    for face in range(faces + 2 * dim):
+        planes[face, LIMIT] += max(
+            pad, (dim > 1) * _step_to_next_line(sites, count, planes[face]) / 2
+        )
     return faces + 2 * dim
+
+
+@lean
+def _step_to_next_line(sites: Floats, count: int, face: Floats) -> float:
+    """The width of the empty band behind a face along which many sites lie, or else 0."""
+    along, step = 0, 1.0
+    for index in range(count):
+        depth = face[LIMIT] - face[0] * sites[index, 0]
+        depth -= face[1] * sites[index, 1] + face[2] * sites[index, 2]
+        along += depth < _LINE_WIDTH
+        step = min(step, depth if depth >= _LINE_WIDTH else 1.0)
+    return step if 8 * along > count and 4 * _LINE_WIDTH < step < 1 else 0.0
 
 
 @lean

@@ -15,7 +15,7 @@ from distkde._math.likelihood import fits, preparation
 
 slow = pytest.mark.slow
 # The largest difference of log density from the reference, and its rms, in standard errors.
-BOUNDS = {"exact": (0.05, 0.01), "fast": (0.5, 0.1)}
+BOUNDS = {"exact": (0.05, 0.01), "fast": (0.5, 0.1), "fast at a jump": (1, 0.1)}
 ROWS = np.arange(0, 1200, 20)
 
 
@@ -44,7 +44,13 @@ def uneven(request):
     weights = rng.uniform(0.5, 2, 1200) * (np.arange(1200) % 20 != 7)
     settings = {"dim": 2, "neighbours": 120, "adaptivity": 0.5, "support": request.param}
     rule = rule_of(points, weights=weights, method="exact", **settings)
-    return points, weights, settings, rule, reference.estimate(points, points[ROWS], weights, rule, 2)
+    return (
+        points,
+        weights,
+        settings,
+        rule,
+        reference.estimate(points, points[ROWS], weights, rule, 2),
+    )
 
 
 @pytest.mark.parametrize("method", ["exact", "fast"])
@@ -95,7 +101,9 @@ def test_each_order_at_a_jump_in_density(order, adaptivity, method):
     estimator = replace(model.parameters.estimators[-1], order=order, method=method)
     found = estimator.fitter(model.references[-1])(points[ROWS], estimator.rule)
     expected = reference.estimate(points, points[ROWS], np.ones(1200), estimator.rule, 2)
-    assert_agrees(found[:, fits.LOG_DENSITY] - np.log(1200), expected, method)
+    # A cell across the jump is background as a whole or not at all.
+    bound = "fast at a jump" if method == "fast" else method
+    assert_agrees(found[:, fits.LOG_DENSITY] - np.log(1200), expected, bound)
 
 
 def sheet_in_seven(n):
@@ -147,7 +155,8 @@ def test_the_papers_variables_stay_the_papers():
 
 
 @pytest.mark.parametrize(
-    "option", [{"bandwidth": 0.3}, {"bandwidth": "scaling"}, {"ratio": 3}, {"tangent": False}, {"tol": 0}]
+    "option",
+    [{"bandwidth": 0.3}, {"bandwidth": "scaling"}, {"ratio": 3}, {"tangent": False}, {"tol": 0}],
 )
 def test_an_option_of_the_papers_asks_for_its_estimator(option):
     points = shapes.disk(500)[0]
@@ -158,7 +167,8 @@ def test_an_option_of_the_papers_asks_for_its_estimator(option):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("neighbours", 0), ("neighbours", "many"), ("adaptivity", 2), ("support", 1)]
+    ("name", "value"),
+    [("neighbours", 0), ("neighbours", "many"), ("adaptivity", 2), ("support", 1)],
 )
 def test_bad_settings_are_named(name, value):
     with pytest.raises(InputError, match=f"{name} must be"):

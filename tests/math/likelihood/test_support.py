@@ -50,7 +50,19 @@ def test_volumes_sum_to_the_area(name, rng):
     points, dim, area = (CLOUDS | SLOW_CLOUDS)[name](rng)
     result = estimate(points, **FOUND | {"dim": dim})
     assert result.volume.sum() == pytest.approx(area, 0.02)
-    assert np.median(result.density) == pytest.approx(1 / area, 0.04)
+    assert np.median(abs(result.density * area - 1) / (result.stderr * area)) < 1
+
+
+def test_the_outermost_scan_lines_are_as_dense_as_the_rest(rng):
+    points = lattice(900, 30) + rng.normal(0, 1e-4, (27_000, 2))
+    assert estimate(points, **FOUND).density[:900].median() == pytest.approx(1, 0.05)
+
+
+def test_copied_rows_add_no_precision():
+    points, density, _ = shapes.triangle(2000)
+    once, thrice = estimate(points), estimate(np.tile(points, (3, 1))).isel(point=slice(2000))
+    assert (thrice.stderr / once.stderr).median() == pytest.approx(1, 0.2)
+    assert abs(thrice.density / density - 1).mean() < 1.2 * abs(once.density / density - 1).mean()
 
 
 def first_returns(path):

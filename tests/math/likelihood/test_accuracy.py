@@ -1,0 +1,103 @@
+"""With no settings, against known densities and real events."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapes
+from hard_shapes import HARD
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+from sklearn.datasets import load_digits
+from sklearn.metrics import roc_auc_score
+from usual_shapes import SMOOTH, USUAL, relative_error
+
+from distkde import BoundaryKDE, estimate, fit
+from distkde._io.geometry import EARTH_RADIUS_KM, to_globe
+
+slow = pytest.mark.slow
+pytestmark = pytest.mark.filterwarnings("ignore:.*plateau")
+
+
+@pytest.mark.parametrize(
+    ("name", "bound"),
+    [("normal, 2-D", 0.04), ("quadrant", 0.04), ("clusters of three sizes", 0.13)],
+)
+def test_smooth_cornered_and_uneven_clouds(name, bound):
+    points, density, _ = USUAL[name](seed=20)
+    assert relative_error(estimate(points).density, density) < bound
+
+
+@slow
+def test_the_twenty_usual_clouds():
+    clouds = [shape(seed=21) for shape in USUAL.values()]
+    errors = [relative_error(estimate(points).density, density) for points, density, _ in clouds]
+    assert np.exp(np.mean(np.log(errors))) < 0.035 and max(errors) < 0.13
+
+
+@slow
+@pytest.mark.parametrize("shape", HARD)
+def test_hard_shapes_are_no_worse_than_by_the_paper(shape):
+    clouds = [shape(seed=seed) for seed in (20, 21, 22)]
+    ours, papers = (
+        sum(
+            relative_error(estimate(points, estimator=name).density, true)
+            for points, true, _ in clouds
+        )
+        for name in ("likelihood", "paper")
+    )
+    assert ours < 1.15 * papers
+
+
+@slow
+def test_two_standard_errors_cover_the_truth():
+    shares = []
+    for points, density, _ in (each(seed=seed) for each in SMOOTH.values() for seed in (20, 21)):
+        result = estimate(points)
+        shares.append((abs(result.density - density) < 2 * result.stderr).mean())
+    assert 0.85 < np.mean(shares) < 0.97
+
+
+@pytest.mark.parametrize("d", [2, pytest.param(3, marks=slow), pytest.param(10, marks=slow)])
+def test_fresh_draws_score_about_their_true_log_density(d):
+    points, density, _ = shapes.gaussian(4000, d=d)
+    scores = BoundaryKDE(dim=d).fit(points[:3000]).score_samples(points[3000:])
+    assert np.isfinite(scores).all()
+    assert np.median(abs(scores - np.log(density[3000:]))) < 0.06 * d
+
+
+@slow
+def test_an_unseen_digit_is_ranked_as_novel(rng):
+    images, digits = load_digits(return_X_y=True)
+    is_new, areas = rng.random(len(digits)) < 0.3, []
+    for digit in range(10):
+        model = BoundaryKDE().fit(images[~is_new & (digits != digit)])
+        areas.append(roc_auc_score(digits[is_new] == digit, -model.score_samples(images[is_new])))
+    assert np.mean(areas) > 0.95
+
+
+def events(path):
+    return pd.read_csv(path).rename(columns=str.lower)[["longitude", "latitude"]].to_numpy()
+
+
+@slow
+@pytest.mark.parametrize("name", ["earthquakes-23k.csv", "airports.csv"])
+def test_held_out_events_are_as_likely_as_under_the_best_fixed_kernel(name, shared, rng):
+    new, known = np.split(rng.permutation(events(shared(f"data/{name}"))), [600])
+    model, squares = fit(known, lonlat=True), cdist(to_globe(new), to_globe(known), "sqeuclidean")
+    fixed = max(
+        logsumexp(-squares / h**2, axis=1).mean() - np.log(np.pi * h**2 * len(known))
+        for h in 2 ** np.arange(4, 11, 0.25)
+    )
+    assert model.at(new).log_density.mean() > fixed
+    lon, height = np.meshgrid(np.arange(-180, 180, 0.5), np.linspace(-1, 1, 601)[1::2])
+    density = model.at(np.c_[lon.ravel(), np.degrees(np.arcsin(height.ravel()))]).density
+    assert density.mean() * 4 * np.pi * EARTH_RADIUS_KM**2 == pytest.approx(1, 0.05)
+
+
+@slow
+def test_the_airports_draw_their_country(shared):
+    lon, lat = np.meshgrid(np.linspace(-110, -90, 60), np.linspace(33, 46, 40))
+    at_sea = [[-90, 25], [-68, 33], [-130, 38], [-100, 56]]
+    model = fit(events(shared("data/airports.csv")), lonlat=True)
+    assert model.at(np.c_[lon.ravel(), lat.ravel()]).inside.mean() > 0.999
+    assert not model.at(at_sea).inside.any()
