@@ -14,7 +14,7 @@ from distkde._job.workspace import Update, Workspace
 from distkde._log import duration, log, size
 from distkde._math.estimator import Forecast
 from distkde._math.estimators import estimators_for
-from distkde._math.likelihood.preparation import PAGED_BYTES
+from distkde._math.paging import PAGED_BYTES
 from distkde._runtime.executor import Resources
 from distkde._runtime.memory import available_memory
 from distkde._runtime.objects import CACHE_BYTES

@@ -14,7 +14,7 @@ from helpers import Crash, assert_near, contents, crash_after, open_plain, repor
 from numpy.testing import assert_allclose
 
 from distkde import InputError, append, estimate, export, fit, plot, tune
-from distkde._math.likelihood import paging, preparation
+from distkde._math import paging
 
 SETTINGS = {"dim": 2, "neighbours": 30, "adaptivity": 1, "method": "exact", "block_size": 150}
 STRIP = np.vstack([tile(index) for index in range(4)])
@@ -65,7 +65,7 @@ def test_a_far_outlier_pages_in_little(monkeypatch, rng):
         return size
 
     monkeypatch.setattr(paging.Pager, "_load", counting)
-    monkeypatch.setattr(preparation, "PAGED_BYTES", 1e6)  # a third of the cloud
+    monkeypatch.setattr(paging, "PAGED_BYTES", 1e6)  # a third of the cloud
     result = estimate(np.r_[rng.random((30_000, 2)), [[1e4, 1e4]]], block_size=500, neighbours=100)
     assert max(held) < 1.1e6 and result.on_edge[-1] and result.density[-1] < 1e-4
 

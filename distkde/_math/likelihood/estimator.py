@@ -10,7 +10,7 @@ from distkde._math.blocks import Blocks, Preparation
 from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
 from distkde._math.jit import Floats
 from distkde._math.likelihood import cells, fits, interpolation, preparation, support, tuning
-from distkde._math.likelihood.paging import Pager
+from distkde._math.paging import Pager
 from distkde._math.tree import ROW, WEIGHT, Tree, ambient_dim_of, as_records, build_tree
 from distkde._settings import AUTO, Settings
 from distkde._variables import Variable

@@ -6,7 +6,6 @@ from distkde._math.jit import Floats, in_both, lean
 from distkde._math.likelihood import cells
 from distkde._math.likelihood.algebra import dot, factorise, leading_axes, multiply, solve
 from distkde._math.likelihood.gather import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
-from distkde._math.likelihood.paging import floats_at
 from distkde._math.likelihood.scratch import (
     EXPECTED,
     FEATURES,
@@ -23,6 +22,7 @@ from distkde._math.likelihood.scratch import (
     set_kernel,
     weighted_scatter,
 )
+from distkde._math.paging import floats_at
 
 TAIL_MASS = 0.02  # at most
 _PRIOR_POINTS = 2  # for each axis: what the covariance is shrunk by

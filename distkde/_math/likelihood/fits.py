@@ -21,8 +21,8 @@ from distkde._math.likelihood.gather import (
     radius_holding,
     sites_within,
 )
-from distkde._math.likelihood.paging import OVERVIEW, Pager, page
 from distkde._math.likelihood.scratch import Scratch, allocate, leave_out
+from distkde._math.paging import OVERVIEW, Pager, page
 
 # Besides the orders of a polynomial on the support.
 EVERYWHERE, RADIUS_ONLY = -1, -2

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from distkde._math.jit import Axes, Floats, Ints, flag, lean, lean_inline, signed
 from distkde._math.likelihood import cells
 from distkde._math.likelihood.cells import CENTROIDS, MASS, SITES, SPREAD
-from distkde._math.likelihood.paging import (
+from distkde._math.paging import (
     IS_LOADED,
     IS_WANTED,
     IS_WHOLE,

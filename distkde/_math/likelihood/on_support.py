@@ -22,7 +22,6 @@ from distkde._math.likelihood.gather import (
     WEIGHT,
     Terms,
 )
-from distkde._math.likelihood.paging import floats_at
 from distkde._math.likelihood.scratch import (
     EXPECTED,
     FEATURES,
@@ -42,6 +41,7 @@ from distkde._math.likelihood.scratch import (
     set_kernel,
     weighted_scatter,
 )
+from distkde._math.paging import floats_at
 from distkde._math.simd import DOUBLES, clip, exp2_to_1e12, load, store, zeros
 
 REACH = 3.0  # in bandwidths

@@ -16,12 +16,10 @@ from distkde._math.blocks import Blocks, Keys, Preparation
 from distkde._math.boxes import BoxTree, enclosing
 from distkde._math.jit import Floats
 from distkde._math.likelihood import cells, support, volumes
-from distkde._math.likelihood.neighbours import nearest_others
-from distkde._math.likelihood.paging import Pager, build_overview
-from distkde._math.tree import WEIGHT, Tree
+from distkde._math.neighbours import nearest_others
+from distkde._math.paging import Pager, build_overview, overview_of_points
+from distkde._math.tree import WEIGHT
 
-# What a task keeps of other blocks at one time.
-PAGED_BYTES = 150e6
 OVERVIEW, OF_POINTS = "overview", "overview-of-points"
 
 
@@ -36,23 +34,11 @@ def folder_of(references: Blocks) -> str:
 def open_cells(references: Blocks) -> Pager:
     overview = references.source.get(references.keys[0])
     levels = _block_keys(folder_of(references), len(overview.records))
-    return Pager(references.source, overview, levels, PAGED_BYTES)
+    return Pager(references.source, overview, levels)
 
 
 def all_keys(references: Blocks) -> list[str]:
     return [*references.keys, *(key for level in open_cells(references).levels for key in level)]
-
-
-def overview_of_points(points: Blocks, run: Any) -> Tree:
-    """Its only moment is the weight of the blocks that are one heap, which are never paged."""
-    low, high = np.split(points.boxes, 2, axis=1)
-    heaps, weights = np.flatnonzero((low == high).all(axis=1)), np.zeros((len(points), 1))
-    weights[heaps, 0] = run("heaps", [partial(_weight, points.take([at])) for at in heaps.tolist()])
-    return build_overview(points.boxes, weights)
-
-
-def _weight(blocks: Blocks) -> float:
-    return sum(float(tree.records[:, WEIGHT].sum()) for tree in blocks)
 
 
 def prepare(points: Blocks, dim: int, volume_count: int, stage: Preparation) -> Blocks:
@@ -98,7 +84,7 @@ class _Job:
 
     def measure(self, block: int, earlier: str | None) -> list[Any]:
         overview = self.objects.get(f"{self.folder}/{OF_POINTS}")
-        pager = Pager(self.source, overview, [self.keys], PAGED_BYTES)
+        pager = Pager(self.source, overview, [self.keys])
         tree = pager.whole(block)
         places, weights = tree.records[:, :WEIGHT], tree.records[:, WEIGHT]
         rows = slice(None) if weights.all() else np.flatnonzero(weights)

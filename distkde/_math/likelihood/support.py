@@ -7,9 +7,9 @@ import numpy as np
 
 from distkde._math.jit import Floats
 from distkde._math.likelihood import volumes
-from distkde._math.likelihood.neighbours import nearest_others, nearest_site
 from distkde._math.likelihood.on_support import CAPS
-from distkde._math.likelihood.paging import Pager
+from distkde._math.neighbours import nearest_others, nearest_site
+from distkde._math.paging import Pager
 
 _BATCH_VALUES = 2**19
 _MOST_GROWTH = 16

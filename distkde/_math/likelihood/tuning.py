@@ -12,7 +12,7 @@ from distkde._errors import InputError
 from distkde._log import log
 from distkde._math.blocks import Blocks
 from distkde._math.jit import Floats
-from distkde._math.likelihood import preparation, support
+from distkde._math.likelihood import support
 from distkde._math.likelihood.fits import (
     EVERYWHERE,
     LOG_DENSITY,
@@ -22,8 +22,8 @@ from distkde._math.likelihood.fits import (
     VARIANCE,
     Rule,
 )
-from distkde._math.likelihood.neighbours import nearest_others
-from distkde._math.likelihood.paging import Pager
+from distkde._math.neighbours import nearest_others
+from distkde._math.paging import Pager, overview_of_points
 from distkde._math.selection.pilot import Pilot
 from distkde._math.tree import WEIGHT, Tree, as_records, build_tree
 from distkde._settings import AUTO, Settings
@@ -80,7 +80,7 @@ def _volume_neighbours(dim: int, places: Floats, pilot: Pilot) -> int:
     usual, points = support.usual_count(dim), pilot.blocks
     if dim == points.ambient_dim:
         return usual
-    overview = preparation.overview_of_points(points, pilot.run)
+    overview = overview_of_points(points, pilot.run)
     for count in (usual << doublings for doublings in range(7)):
         call = partial(_is_flat, points, overview, dim, count)
         if (
@@ -92,7 +92,7 @@ def _volume_neighbours(dim: int, places: Floats, pilot: Pilot) -> int:
 
 
 def _is_flat(points: Blocks, overview: Tree, dim: int, count: int, places: Floats) -> np.ndarray:
-    pager = Pager(points.source, overview, [points.keys], preparation.PAGED_BYTES)
+    pager = Pager(points.source, overview, [points.keys])
     return support.is_flat(pager, places, dim, count)
 
 

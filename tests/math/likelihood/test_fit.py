@@ -11,7 +11,8 @@ from helpers import rms
 from numpy.testing import assert_allclose
 
 from distkde import InputError, estimate, fit
-from distkde._math.likelihood import fits, preparation
+from distkde._math import paging
+from distkde._math.likelihood import fits
 
 slow = pytest.mark.slow
 # The largest difference of log density from the reference, and its rms, in standard errors.
@@ -88,7 +89,7 @@ def test_a_point_left_out_takes_its_weight_and_leaves_its_volume(uneven):
 def test_a_budget_of_one_block_changes_nothing(uneven, monkeypatch):
     points, weights, settings, *_ = uneven
     whole = estimate(points, weights=weights, block_size=100, **settings)
-    monkeypatch.setattr(preparation, "PAGED_BYTES", 1)
+    monkeypatch.setattr(paging, "PAGED_BYTES", 1)
     paged = estimate(points, weights=weights, block_size=100, **settings)
     assert_allclose(paged.log_density, whole.log_density, atol=1e-4)
 

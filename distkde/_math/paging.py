@@ -7,22 +7,25 @@ block as wanted and the query as undone. The pager loads those blocks, and tries
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.np.arrayobj import populate_array
 
-from distkde._math.blocks import TreeSource
+from distkde._math.blocks import Blocks, TreeSource
 from distkde._math.boxes import BoxTree
 from distkde._math.jit import Bools, Floats, Ints, lean_inline
 from distkde._math.simd import intrinsic
-from distkde._math.tree import NEXT, START, Tree
+from distkde._math.tree import NEXT, START, WEIGHT, Tree
 
 # A row of the page table: where each array of a tree lies, with its shape; then the block's state.
 _ARRAY_COLUMNS = 3
 IS_LOADED, IS_WHOLE, IS_WANTED = range(4 * _ARRAY_COLUMNS, 4 * _ARRAY_COLUMNS + 3)
 OVERVIEW = -1  # the last row
+# What a task keeps of the blocks at one time.
+PAGED_BYTES = 150e6
 # Of the queries, so many go first and find out what the rest will need.
 _SCOUTS = 128
 
@@ -82,13 +85,24 @@ def build_overview(boxes: Floats, moments: Floats) -> Tree:
     return Tree(order, tree.boxes, tree.links, moments[tree.numbers])
 
 
+def overview_of_points(points: Blocks, run: Any) -> Tree:
+    """Its only moment is the weight of the blocks that are one heap, which are never paged."""
+    low, high = np.split(points.boxes, 2, axis=1)
+    heaps, weights = np.flatnonzero((low == high).all(axis=1)), np.zeros((len(points), 1))
+    weights[heaps, 0] = run("heaps", [partial(_weight, points.take([at])) for at in heaps.tolist()])
+    return build_overview(points.boxes, weights)
+
+
+def _weight(blocks: Blocks) -> float:
+    return sum(float(tree.records[:, WEIGHT].sum()) for tree in blocks)
+
+
 @dataclass
 class Pager:
     source: TreeSource
     overview: Tree
     # For each level of detail, the key of each block. The last level has the points.
     levels: Sequence[Sequence[str]]
-    budget: float  # in bytes
 
     def __post_init__(self) -> None:
         self._pages = np.zeros((len(self.overview.records) + 1, IS_WANTED + 1), np.int64)
@@ -134,7 +148,7 @@ class Pager:
         self._pages[wanted, IS_WANTED] = 0
         held = sum(tree.nbytes for _, tree in self._held.values())
         for block, steps in zip(wanted.tolist(), levels.tolist(), strict=True):
-            if held > self.budget and not is_needed:
+            if held > PAGED_BYTES and not is_needed:
                 return False
             level = self._held[block][0] if block in self._held else -1
             held += self._load(block, min(level + steps, len(self.levels) - 1))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, lean, lean_inline, signed
-from distkde._math.likelihood.paging import (
+from distkde._math.paging import (
     IS_WANTED,
     IS_WHOLE,
     OVERVIEW,
