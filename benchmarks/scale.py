@@ -73,7 +73,7 @@ def watch(command: list[str], log: Path) -> tuple[bytes, float, dict[int, int], 
 
 
 def largest_difference(cloud: Path, store: Path, bandwidth: float, variable: str) -> float:
-    """Of a variable from the paper's dense reference, at random rows and at the outermost of many."""
+    """From the paper's dense reference, at random rows and at the outermost of many."""
     points = np.load(cloud, mmap_mode="r")
     rows = np.random.default_rng(0).choice(len(points), 2000, replace=False)
     rows = rows[np.argsort(np.linalg.norm(points[rows], axis=1))]

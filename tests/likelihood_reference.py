@@ -26,7 +26,7 @@ def measure(normals, limits):
 
 def site_volume(offsets, dim):
     """From the offsets of all other sites, nearest first."""
-    for count in (8 << dim, 32 << dim, 128 << dim):
+    for count in ([16], [32, 128, 512], [64, 256])[dim - 1]:
         around = np.vstack([offsets[:count], 0 * offsets[0]])
         radius = np.linalg.norm(around[-2])
         s = around @ leading_axes(np.atleast_2d(np.cov(around.T)), dim) / radius
@@ -45,7 +45,8 @@ def site_volume(offsets, dim):
     depths = hull - s[:-1] @ outward.T
     steps = np.where(depths < 0.05, 1, depths).min(axis=0)
     is_line = (dim > 1) & ((depths < 0.05).mean(axis=0) > 1 / 8) & (steps > 0.2) & (steps < 1)
-    limits = np.r_[(s[:-1] ** 2).sum(axis=1) / 2, hull + np.maximum(pad, is_line * steps / 2)]
+    pads = (outward @ outward.T * is_line * steps / 2).max(axis=1, initial=pad)
+    limits = np.r_[(s[:-1] ** 2).sum(axis=1) / 2, hull + pads]
     return measure(normals, limits) * radius**dim
 
 

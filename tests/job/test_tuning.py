@@ -1,9 +1,11 @@
 import re
+import warnings
 
 import dask.array as da
 import numpy as np
 import pytest
 import shapes
+from dimension_shapes import DIMENSIONS
 from helpers import rms
 
 from distkde import DistKDEWarning, InputError, estimate, tune
@@ -137,3 +139,24 @@ def test_empty_neighbourhoods_come_with_a_bandwidth_to_try(in_store, store, recw
     )
     estimate(points, points + 5, bandwidth=0.2, dim=2)
     assert not recwarn
+
+
+def chosen_dimension(name, seed):
+    """And whether it came with a warning."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        dim = tune(DIMENSIONS[name][1](np.random.default_rng(seed)), estimator="paper").dim
+    return dim, any("plateau" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("name", ["hot spots", "streets", "addresses", "three tight towns"])
+def test_clustered_events_are_a_map(name):
+    assert {chosen_dimension(name, seed) for seed in range(3)} == {(2, False)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [10, 11])
+def test_the_dimension_is_right_or_warned_of(seed):
+    found = {name: chosen_dimension(name, seed) for name in DIMENSIONS}
+    misses = {name: each[1] for name, each in found.items() if each[0] != DIMENSIONS[name][0]}
+    assert len(misses) <= 1 and all(misses.values()), misses
+    assert sum(is_warned for _, is_warned in found.values()) <= 5

@@ -12,23 +12,13 @@ from distkde._math.neighbours import nearest_others, nearest_site
 from distkde._math.paging import Pager
 
 _BATCH_VALUES = 2**19
-_MOST_GROWTH = 16
-# Variance off the tangent space, as a share of that along one of its axes.
-_FLAT = 0.12
+# By dimension. The hull of a curved sheet in space costs the square of its points.
+_MOST_GROWTH = (1, 16, 4)
 _BALLS = (2, math.pi, 4 * math.pi / 3)
 
 
 def usual_count(dim: int) -> int:
     return 8 << dim
-
-
-def is_flat(pager: Pager, places: Floats, dim: int, count: int) -> np.ndarray:
-    """Whether so many neighbours of each place show a surface, and not its thickness."""
-    around = nearest_others(pager, places, count).places
-    if np.isnan(around).any():
-        return np.zeros(len(places), bool)
-    spread = np.linalg.svd(around - around.mean(axis=1, keepdims=True), compute_uv=False) ** 2
-    return spread[:, dim:].sum(axis=1) <= _FLAT * spread[:, :dim].mean(axis=1)
 
 
 def measure(
@@ -39,7 +29,7 @@ def measure(
     probes = probes or volumes.Probes(
         np.zeros((len(sites), 2), np.int64), sites[:0].copy(), weights
     )
-    rows, most = np.arange(len(sites)), max(_MOST_GROWTH * usual_count(dim), count)
+    rows, most = np.arange(len(sites)), max(_MOST_GROWTH[dim - 1] * usual_count(dim), count)
     while len(rows) and count <= most:
         size = max(_BATCH_VALUES // (count * sites.shape[1]), 1)
         for batch in (rows[start : start + size] for start in range(0, len(rows), size)):

@@ -1,7 +1,7 @@
 """Choosing the support, the neighbours, the adaptivity and the order, at the pilot sample."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -12,7 +12,7 @@ from distkde._errors import InputError
 from distkde._log import log
 from distkde._math.blocks import Blocks
 from distkde._math.jit import Floats
-from distkde._math.likelihood import support
+from distkde._math.likelihood import cells, support, volumes
 from distkde._math.likelihood.fits import (
     EVERYWHERE,
     LOG_DENSITY,
@@ -23,9 +23,9 @@ from distkde._math.likelihood.fits import (
     Rule,
 )
 from distkde._math.neighbours import nearest_others
-from distkde._math.paging import Pager, overview_of_points
-from distkde._math.selection.pilot import Pilot
-from distkde._math.tree import WEIGHT, Tree, as_records, build_tree
+from distkde._math.selection.flatness import FLAT, shapes_of, thickness
+from distkde._math.selection.pilot import FEW_AXES, Pilot
+from distkde._math.tree import WEIGHT
 from distkde._settings import AUTO, Settings
 
 if TYPE_CHECKING:
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 
 _Estimator = TypeVar("_Estimator", bound="Likelihood")
 _PILOT_POINTS = 400
-_PILOT_GROUPS = 8
 _MOST_SHARE = 0.7  # of the cloud, as neighbours
 # With a support: (order, adaptivity). The first is tried at every count, and others near its best.
 _FAMILIES = [(2, 1.0), (2, 0.5), (1, 1.0), (0, 0.0)]
@@ -53,7 +52,9 @@ def choose(start: _Estimator, settings: Settings, pilot: Pilot) -> _Estimator:
         found = replace(start, volume_neighbours=_volume_neighbours(start.dim, places, pilot))
         trials = _Trials(found, places, pilot)
         if settings.support == "found" or not _is_clustered(trials):
-            chosen, rule = found, _least_risk(trials, settings)
+            rule = _least_risk(trials, settings)
+            if settings.support == "found" or not _fades_out(trials, rule):
+                chosen = found
     if chosen.support == "everywhere":
         rule = _likeliest(_Trials(chosen, places, pilot), settings)
     log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", chosen.support, *rule[1:3])
@@ -61,39 +62,23 @@ def choose(start: _Estimator, settings: Settings, pilot: Pilot) -> _Estimator:
 
 
 def _pilot_places(pilot: Pilot) -> Floats:
-    """Drawn by weight, and in the order of a tree, so that a task needs few blocks."""
-    records = (
-        pilot.sample[pilot.sample[:, WEIGHT] > 0] if pilot.sample[:, WEIGHT].any() else pilot.sample
-    )
-    count, mass = min(_PILOT_POINTS, len(records)), np.cumsum(records[:, WEIGHT] + 1e-300)
-    drawn = records[np.searchsorted(mass, (np.arange(count) + 0.5) * mass[-1] / count), :WEIGHT]
-    return build_tree(as_records(drawn), leaf_size=1).records[:, :WEIGHT]
-
-
-def _over_groups(pilot: Pilot, stage: str, places: Floats, call: Callable[..., Any]) -> Any:
-    groups = [group for group in np.array_split(places, _PILOT_GROUPS) if len(group)]
-    return np.concatenate(pilot.run(stage, [partial(call, group) for group in groups]))
+    """Drawn by weight."""
+    records = pilot.weighty
+    affordable = max(_PILOT_POINTS * FEW_AXES // pilot.blocks.ambient_dim, _PILOT_POINTS // 6)
+    count = min(_PILOT_POINTS, affordable, len(records))
+    mass = np.cumsum(records[:, WEIGHT] + 1e-300)
+    return records[np.searchsorted(mass, (np.arange(count) + 0.5) * mass[-1] / count), :WEIGHT]
 
 
 def _volume_neighbours(dim: int, places: Floats, pilot: Pilot) -> int:
     """The fewest with which most neighbourhoods are flat. Tree crowns never are."""
-    usual, points = support.usual_count(dim), pilot.blocks
-    if dim == points.ambient_dim:
-        return usual
-    overview = overview_of_points(points, pilot.run)
+    usual = support.usual_count(dim)
     for count in (usual << doublings for doublings in range(7)):
-        call = partial(_is_flat, points, overview, dim, count)
-        if (
-            count < points.totals.count
-            and _over_groups(pilot, "tune-volumes", places, call).mean() >= 0.5
-        ):
+        if dim == places.shape[1] or count >= pilot.blocks.totals.count:
+            break
+        if np.median(thickness(pilot.around(places, count, shapes_of), dim)) <= FLAT:
             return count
     return usual
-
-
-def _is_flat(points: Blocks, overview: Tree, dim: int, count: int, places: Floats) -> np.ndarray:
-    pager = Pager(points.source, overview, [points.keys])
-    return support.is_flat(pager, places, dim, count)
 
 
 @dataclass
@@ -111,10 +96,17 @@ class _Trials:
         """The effective number of points."""
         return self.pilot.blocks.totals.weight / self.estimator.typical_weight
 
+    @property
+    def most(self) -> float:
+        """Neighbours that may be chosen. With many axes there are no cells, and each one costs."""
+        d = self.places.shape[1]
+        affordable = math.inf if d <= cells.MOST_CELL_AXES else max(2**15 / d, 512)
+        return min(_MOST_SHARE * self.total, affordable)
+
     def fits(self, rules: Sequence[Rule], leave_out: bool = False) -> Floats:
         """By rule, place and column."""
         call = partial(_fit_all, self.estimator, self.references, np.array(rules), leave_out)
-        return _over_groups(self.pilot, "tune-neighbours", self.places, call).swapaxes(0, 1)
+        return self.pilot.at_places("tune-neighbours", self.places, call).swapaxes(0, 1)
 
     def mean_radii(self, counts: Sequence[float], leave_out: bool = False) -> dict[float, float]:
         radii = self.fits([Rule(RADIUS_ONLY, count, 1, 1) for count in counts], leave_out)
@@ -143,9 +135,28 @@ def _is_clustered(trials: _Trials) -> bool:
     return bool(np.median(-np.diff(scores, axis=0), axis=1).min() > _CLUSTERED)
 
 
+def _fades_out(trials: _Trials, rule: Rule) -> bool:
+    """Whether a small cloud ends in thin tails. Their hull is no edge, and would raise them."""
+    places, dim = trials.places, trials.estimator.dim
+    if not 1 < dim == places.shape[1] or trials.total > 400 * 4 ** (dim - 1):
+        return False
+    call = partial(_is_on_edge, trials.estimator, trials.references)
+    is_on_edge, y = trials.pilot.at_places("tune-edge", places, call), trials.fits([rule])[0, :, 0]
+    # Below that range the tails are heavy, and a support serves them better.
+    return is_on_edge.any() and -2.6 < np.quantile(y[is_on_edge > 0], 0.75) - np.median(y) < -0.2
+
+
+def _is_on_edge(estimator: "Likelihood", references: Blocks, places: Floats) -> Floats:
+    pager = estimator.fitter(references).pager
+    found = support.measure(pager, places, estimator.dim, estimator.volume_neighbours)[0]
+    return found[:, volumes.ON_EDGE] > 0
+
+
 def _likeliest(trials: _Trials, settings: Settings) -> Rule:
     """Without a support: the smoothest of those with about the best leave-one-out likelihood."""
-    counts = [2.0**power for power in range(3, 60) if 2**power <= trials.total / 2]
+    counts = [
+        2.0**power for power in range(3, 60) if 2**power <= min(trials.total / 2, trials.most)
+    ]
     counts = (
         [min(float(settings.neighbours), _MOST_SHARE * trials.total)]
         if settings.neighbours != AUTO
@@ -185,9 +196,8 @@ def _in_batches(rungs: list[list[Rule]]) -> Iterator[list[Rule]]:
 
 def _least_risk(trials: _Trials, settings: Settings) -> Rule:
     """With a support: the least of the noise, plus a bias that is read from the count before."""
-    most = _MOST_SHARE * trials.total
     is_given = settings.neighbours != AUTO
-    most = min(most, settings.neighbours) if is_given else most
+    most = min(_MOST_SHARE * trials.total, settings.neighbours) if is_given else trials.most
     counts = [most / 2**power for power in range(60, 0, -1) if most / 2**power >= 5] + [float(most)]
     families = _FAMILIES
     if is_given or settings.adaptivity != AUTO:

@@ -180,11 +180,25 @@ def _hull(count: int, dim: int, scratch: _Scratch) -> int:
         for axis in range(3):
             plane[axis] = sign * (axis == side // 2)
         plane[LIMIT] = furthest
-    for face in range(faces + 2 * dim):
-        planes[face, LIMIT] += max(
-            pad, (dim > 1) * _step_to_next_line(sites, count, planes[face]) / 2
-        )
+    _pad(planes, faces + 2 * dim, pad, count * (dim > 1), scratch)
     return faces + 2 * dim
+
+
+@lean
+def _pad(planes: Floats, faces: int, least: float, count: int, scratch: _Scratch) -> None:
+    """Beyond the last scan line, the hull is swept out by half the step between lines."""
+    pads = scratch.polar
+    for face in range(faces):
+        pads[face, 0] = least
+    for line in range(faces):
+        step = _step_to_next_line(scratch.sites, count, planes[line])
+        for face in range(faces if step else 0):
+            along = 0.0
+            for axis in range(3):
+                along += planes[face, axis] * planes[line, axis]
+            pads[face, 0] = max(pads[face, 0], along * step / 2)
+    for face in range(faces):
+        planes[face, LIMIT] += pads[face, 0]
 
 
 @lean

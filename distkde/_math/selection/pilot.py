@@ -16,13 +16,18 @@ from distkde._log import log, warn
 from distkde._math.blocks import Blocks
 from distkde._math.boxes import enclosing
 from distkde._math.jit import Floats
+from distkde._math.neighbours import nearest_others
+from distkde._math.paging import Pager, overview_of_points
+from distkde._math.selection.dimension import choose_dimension
 from distkde._math.selection.distances import NEAREST, measure_distances, merge_distances
+from distkde._math.selection.flatness import Flatness, distinct_places
 from distkde._math.selection.scaling import Scaling
-from distkde._math.tree import WEIGHT
+from distkde._math.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._settings import AUTO
 
 # With more axes, a pilot point costs much more.
 FEW_AXES = 6
+_GROUPS = 8
 
 
 @dataclass
@@ -35,11 +40,33 @@ class Pilot:
     prepare: Callable[[Any], Blocks]  # an estimator's cells, for the whole cloud
 
     @cached_property
+    def weighty(self) -> Floats:
+        has_weight = self.sample[:, WEIGHT] > 0
+        return self.sample[has_weight] if has_weight.any() else self.sample
+
+    @property
     def records(self) -> Floats:
-        sample = self.sample
-        if (has_weight := sample[:, WEIGHT] > 0).any():
-            sample = sample[has_weight]
-        return sample[: 1024 if self.blocks.ambient_dim <= FEW_AXES else 384]
+        return self.weighty[: 1024 if self.blocks.ambient_dim <= FEW_AXES else 384]
+
+    @cached_property
+    def sites(self) -> Floats:
+        return distinct_places(self.weighty)
+
+    @cached_property
+    def _overview(self) -> Tree:
+        return overview_of_points(self.blocks, self.run)
+
+    def at_places(self, stage: str, places: Floats, call: Callable[[Floats], Any]) -> Floats:
+        """In groups of near ones, so that a task needs few blocks."""
+        order = build_tree(as_records(places), leaf_size=1).records[:, ROW].astype(np.int64)
+        groups = [places[group] for group in np.array_split(order, _GROUPS) if len(group)]
+        found = np.concatenate(self.run(stage, [partial(call, group) for group in groups]))
+        return found[np.argsort(order)]
+
+    def around(self, places: Floats, count: int, describe: Callable[..., Floats]) -> Floats:
+        """`describe` takes places, and so many of the nearest other sites of each."""
+        call = partial(_describe_around, self.blocks, self._overview, count, describe)
+        return self.at_places("tune-flatness", places, call)
 
     @cached_property
     def extent(self) -> float:
@@ -68,14 +95,21 @@ class Pilot:
     def _found_dimension(self) -> int:
         if self.blocks.ambient_dim == 1:
             return 1
-        best, doubt = self.scaling.dimension(self.blocks.ambient_dim)
+        dim, doubt = choose_dimension(self.scaling, Flatness.of(self), self.blocks.ambient_dim)
         if doubt:
             warn(
-                f"{doubt}. Dimension {best.dim} is used; look at the curve (distkde tune), or "
+                f"{doubt}. Dimension {dim} is used; look at the curve (distkde tune), or "
                 "give the dimension (--dim, dim=)."
             )
-        log.info("Dimension: %d (at bandwidths from %.3g to %.3g)", best.dim, best.low, best.high)
-        return best.dim
+        log.info("Dimension: %d", dim)
+        return dim
+
+
+def _describe_around(
+    points: Blocks, overview: Tree, count: int, describe: Callable[..., Floats], places: Floats
+) -> Floats:
+    pager = Pager(points.source, overview, [points.keys])
+    return describe(places, nearest_others(pager, places, count).places)
 
 
 def _distances(records: Floats, unit: float, blocks: Blocks) -> Floats:

@@ -143,32 +143,17 @@ class Scaling:
             dim, grid[run[0]], grid[run[-1]], float(grid[flattest]), worth.sum(), bool(is_clear)
         )
 
-    def dimension(self, ambient_dim: int) -> tuple[Plateau, str | None]:
-        """The best plateau, and the reason to doubt it if there is one."""
+    def plateaus(self, ambient_dim: int) -> list[Plateau]:
+        """The best one first."""
         most = int(min(max(np.round(self.dims.max()), 1), ambient_dim))
-        best, *others = sorted(
-            map(self.plateau, range(1, most + 1)), key=lambda each: -each.octaves
-        )
-        if best.octaves < 0.5:
-            # Without any flat stretch, the finest scale with some neighbours is the least biased.
-            finest = min(int(np.searchsorted(self._curve[0], 1)), len(self.dims) - 1)
-            best = self.plateau(int(np.clip(np.round(self.dims[finest]), 1, ambient_dim)))
-        if not best.is_clear:
-            return best, "the scaling curve has no clear plateau"
-        if rival := next((each for each in others if each.is_clear and each.octaves > 2), None):
-            return (
-                best,
-                f"the scaling curve has a second plateau, at {rival.dim} near bandwidth "
-                f"{rival.bandwidth:.2g}",
-            )
-        if best.dim <= 3 and self._dissent(best.dim) > 0.3:
-            return (
-                best,
-                "parts of the cloud differ in dimension, so there is no clear plateau for all",
-            )
-        return best, None
+        ranked = sorted(map(self.plateau, range(1, most + 1)), key=lambda each: -each.octaves)
+        if ranked[0].octaves >= 0.5:
+            return ranked
+        # Without any flat stretch, the finest scale with some neighbours is the least biased.
+        finest = min(int(np.searchsorted(self._curve[0], 1)), len(self.dims) - 1)
+        return [self.plateau(int(np.clip(np.round(self.dims[finest]), 1, ambient_dim)))]
 
-    def _dissent(self, dim: int) -> float:
+    def dissent(self, dim: int) -> float:
         """The share of pilots whose own 30 or so neighbours show quite another dimension."""
         sums, dims = self._sums(self.distances[:, :BINS], self.bandwidths)
         is_too_fine = (sums < 30) | (self.bandwidths < 2 * self.spacing)

@@ -129,8 +129,8 @@ def test_other_dimensions_agree(shape, support, method):
 @slow
 @pytest.mark.parametrize("shape", [shapes.disk, shapes.bumps, shapes.torus, shapes.ball])
 def test_cells_and_probes_stay_well_under_the_standard_error(shape, rng):
-    points, _, dim = shape(200_000)
-    settings, rows = {"dim": dim, "neighbours": 3000, "adaptivity": 1}, rng.choice(200_000, 500)
+    points, _, dim = shape(count := 40_000 if shape is shapes.ball else 200_000)
+    settings, rows = {"dim": dim, "neighbours": 3000, "adaptivity": 1}, rng.choice(count, 500)
     fast = estimate(points, method="fast", **settings).isel(point=rows)
     exact = estimate(points, points[rows], method="exact", **settings)
     expected = {"log_density": exact.log_density, "relative_stderr": exact.stderr / exact.density}

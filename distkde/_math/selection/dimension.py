@@ -1,0 +1,43 @@
+"""The dimension: the scaling curve proposes one, and flat neighbourhoods must bear it out."""
+
+from distkde._math.selection.flatness import Flatness
+from distkde._math.selection.scaling import Scaling
+
+_UNCLEAR = "the scaling curve has no clear plateau"
+
+
+def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> tuple[int, str]:
+    """With the reason to doubt it, if there is one."""
+    best, *others = scaling.plateaus(ambient_dim)
+
+    def is_borne_out(dim: int, slack: float = 0.0) -> bool:
+        if dim == ambient_dim:
+            return True
+        plateau = scaling.plateau(dim)
+        # Streets are straight too, but only from one junction to the next.
+        is_short_curve = dim == 1 and not (plateau.is_clear and plateau.octaves > 3)
+        enough = (0.75 if is_short_curve else 0.5) - slack
+        return flatness.share(dim, enough) >= enough or (
+            plateau.is_clear and flatness.overlooks(scaling.neighbours_at(plateau.bandwidth))
+        )
+
+    # In many dimensions the curve reads low, but not by more than half.
+    candidates = range(best.dim, min(max(2 * best.dim + 2, 8), ambient_dim) + 1)
+    if (dim := next(filter(is_borne_out, candidates), None)) is None:
+        return best.dim, f"{_UNCLEAR} that flat neighbourhoods bear out"
+    rivals = [each for each in (best, *others) if each.dim != dim and each.is_clear]
+    for rival in (each for each in rivals if each.octaves > 2):
+        if rival.dim > dim or is_borne_out(rival.dim):
+            return dim, (
+                f"the scaling curve has a second plateau, at {rival.dim} near bandwidth "
+                f"{rival.bandwidth:.2g}"
+            )
+    if dim != best.dim and is_borne_out(best.dim, slack=0.2):
+        return dim, f"{_UNCLEAR}, and about half of the cloud looks {best.dim}-dimensional"
+    if dim == ambient_dim == 2:
+        return dim, ""  # events in the plane are a map, however they cluster
+    if not scaling.plateau(dim).is_clear and abs(flatness.finest_dimension - dim) > 0.5:
+        return dim, _UNCLEAR
+    if dim <= 3 and scaling.dissent(dim) > 0.3:
+        return dim, "parts of the cloud differ in dimension, so there is no clear plateau for all"
+    return dim, ""
