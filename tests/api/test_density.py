@@ -178,3 +178,35 @@ def test_the_model_of_an_old_store(store):
     before = contents(store)
     assert_same(fit(store).at(tile(0, 200)), open_plain(store))
     assert contents(store) == before
+
+
+def test_a_dropped_result_is_no_longer_published(store, cli):
+    estimate(POINTS, store=store, **SETTINGS)
+    fit(POINTS, store=store, bandwidth=0.3, dim=2, overwrite=True)
+    assert not list(open_plain(store)) and not list(store.glob("density/zarr.json"))
+    assert report(cli("info", store, "--verify", "--json"))["state"] == "complete"
+
+
+def test_an_export_never_replaces_what_the_model_was_fitted_to(tmp_path):
+    np.savetxt(path := tmp_path / "cloud.csv", POINTS, delimiter=",", header="x,y", comments="")
+    before, result = path.read_bytes(), fit(path, **SETTINGS).at(QUERY)
+    with pytest.raises(InputError, match="input"):
+        export(result, path, overwrite=True)
+    assert path.read_bytes() == before
+
+
+def test_the_store_of_a_model_alone_joins_other_points(store, tmp_path):
+    fit(POINTS[:1200], store=store, **SETTINGS)
+    np.save(tmp_path / "more.npy", POINTS[1200:])
+    assert_right(estimate([store, tmp_path / "more.npy"], QUERY, method="exact", **SETTINGS))
+
+
+def test_settings_that_are_not_given_stay_the_stores(store):
+    fit(POINTS, store=store, ratio=3, **SETTINGS)
+    assert fit(store, bandwidth=0.3).attrs["ratio"] == 3
+    assert estimate(store, store=store).attrs["ratio"] == 3
+
+
+def test_a_stored_model_is_an_argument_of_tasks(store, client):
+    model = fit(POINTS, store=store, method="fast", **SETTINGS)
+    assert_right(client.submit(type(model).at, model, QUERY).result(timeout=120), "fast")

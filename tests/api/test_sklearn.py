@@ -44,3 +44,12 @@ def test_cross_validation_in_a_pipeline():
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert search.best_params_ == {"boundarykde__bandwidth": 0.5}
     assert search.score_samples([[9, 9]]) == -np.inf
+
+
+def test_a_pickle_of_the_first_release_scores_as_it_did():
+    state = {"bandwidth": "auto", "dim": "auto", "method": "auto", "ratio": 2.0, "tangent": True}
+    state |= {"tol": 1e-6, "bandwidth_": 0.3, "dim_": 2, "method_": "exact", "n_features_in_": 2}
+    model = BoundaryKDE.__new__(BoundaryKDE)
+    model.__setstate__(state | {"_points": POINTS, "_weights": None})
+    expected = estimate(POINTS, POINTS[:9], bandwidth=0.3, dim=2, method="exact").density
+    assert_allclose(np.exp(model.score_samples(POINTS[:9])), expected)

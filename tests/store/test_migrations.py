@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from helpers import FIXTURES, assert_same, contents, open_plain, report, tile
+from helpers import FIXTURES, assert_near, assert_same, contents, open_plain, report, tile
 
-from distkde import InputError, append, estimate
+from distkde import InputError, append, estimate, fit
 from distkde._store.manifest import FORMAT_VERSION
 from distkde._variables import BY_ESTIMATOR, Variable
 
-# Each format-N.zarr was made by estimate(OLD, block_size=100, **SETTINGS).
+# Each format-N.zarr was made by estimate(OLD, block_size=100, **SETTINGS), and each
+# format-N-likelihood.zarr without those settings.
 OLD, SETTINGS = tile(0, 200), {"bandwidth": 0.15, "dim": 2}
 BOTH = np.vstack([OLD, tile(1)])
 
@@ -34,6 +35,22 @@ def test_it_opens_and_appends(old, cli):
     assert_same(append(old, tile(1)), estimate(BOTH, **SETTINGS))
     assert report(cli("info", old, "--verify", "--json"))["format_version"] == FORMAT_VERSION
     assert open_plain(old).format_version == FORMAT_VERSION
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("*-likelihood.zarr")))
+def test_a_store_of_the_likelihood_estimator_opens_and_appends(name, store, cli):
+    before = contents(shutil.copytree(FIXTURES / name, store))
+    assert cli("info", store, "--verify")[0] == 0
+    assert_near(open_plain(store), fit(store).at(OLD))
+    assert estimate(OLD, store=store).encoding["blocks_computed"] == 0
+    assert contents(store) == before
+    assert_near(result := append(store, tile(1, 200)), fit(store).at(result.points.values))
+    assert result.volume.sum() == pytest.approx(2, 0.05)
+
+
+def test_no_settings_leave_an_old_store_with_the_papers_estimator(store):
+    shutil.copytree(FIXTURES / "format-1.zarr", store)
+    assert estimate(OLD, store=store, overwrite=True).estimator == "paper"
 
 
 def test_only_a_write_migrates(old, cli, tmp_path):

@@ -140,16 +140,17 @@ def _fades_out(trials: _Trials, rule: Rule) -> bool:
     places, dim = trials.places, trials.estimator.dim
     if not 1 < dim == places.shape[1] or trials.total > 400 * 4 ** (dim - 1):
         return False
-    call = partial(_is_on_edge, trials.estimator, trials.references)
-    is_on_edge, y = trials.pilot.at_places("tune-edge", places, call), trials.fits([rule])[0, :, 0]
+    call = partial(_on_edge, trials.estimator, trials.references)
+    y = trials.fits([rule])[0, :, LOG_DENSITY]
+    at_edge = y[trials.pilot.at_places("tune-edge", places, call) > 0] - np.median(y)
     # Below that range the tails are heavy, and a support serves them better.
-    return is_on_edge.any() and -2.6 < np.quantile(y[is_on_edge > 0], 0.75) - np.median(y) < -0.2
+    return len(at_edge) > 0 and -2.6 < float(np.quantile(at_edge, 0.75)) < -0.2
 
 
-def _is_on_edge(estimator: "Likelihood", references: Blocks, places: Floats) -> Floats:
+def _on_edge(estimator: "Likelihood", references: Blocks, places: Floats) -> Floats:
     pager = estimator.fitter(references).pager
     found = support.measure(pager, places, estimator.dim, estimator.volume_neighbours)[0]
-    return found[:, volumes.ON_EDGE] > 0
+    return found[:, volumes.ON_EDGE]
 
 
 def _likeliest(trials: _Trials, settings: Settings) -> Rule:

@@ -55,10 +55,11 @@ class Flatness:
         for shapes in (measure() for count, measure in self._rungs() if count >= 4 * dim):
             # Two clusters make a line too, but not one that is evenly filled.
             is_filled = abs(dim * shapes[:, 0] - 1.05) < 0.65
-            best = max(best, np.mean(thickness(shapes, dim) < np.where(is_filled, FLAT, 1e-8)))
+            is_flat = thickness(shapes, dim) < np.where(is_filled, FLAT, 1e-8)
+            best = max(best, float(is_flat.mean()))
             if best >= enough:
                 break
-        return float(best)
+        return best
 
     @cached_property
     def finest_dimension(self) -> float:
