@@ -24,7 +24,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 
 import distkde
-from distkde._io.geometry import EARTH_RADIUS_KM, to_degrees
+from distkde._math.geometry import EARTH_RADIUS_KM, to_degrees
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from hard_shapes import HARD

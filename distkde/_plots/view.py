@@ -10,7 +10,7 @@ import xarray as xr
 
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
-from distkde._io.geometry import to_degrees
+from distkde._math.geometry import to_degrees
 from distkde._math.jit import Floats
 from distkde._store.dataset import open_dataset
 from distkde._store.manifest import load_values

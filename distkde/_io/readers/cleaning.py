@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._io.geometry import to_globe
 from distkde._io.readers.base import Rows
+from distkde._math.geometry import to_globe
 from distkde._math.jit import Bools, Floats
 
 DROP_HINT = "Correct it, or leave such rows out with --drop-invalid (drop_invalid=True)."

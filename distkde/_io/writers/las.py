@@ -11,7 +11,6 @@ from laspy.point import dims
 
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
-from distkde._io.geometry import to_degrees, to_globe
 from distkde._io.readers.files import extension
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.readers.las.extra_bytes import DOUBLE, HAS_NO_DATA, UNSIGNED_BYTE, ExtraField
@@ -19,6 +18,7 @@ from distkde._io.readers.las.reader import LasReader
 from distkde._io.writers.columns import Exported, ExportedRows
 from distkde._io.writers.las_records import Records
 from distkde._log import warn
+from distkde._math.geometry import to_degrees, to_globe
 from distkde._store.manifest import Source
 
 _READ_POINTS = 200_000

@@ -12,7 +12,7 @@ from sklearn.metrics import roc_auc_score
 from usual_shapes import SMOOTH, USUAL, relative_error
 
 from distkde import BoundaryKDE, estimate, fit
-from distkde._io.geometry import EARTH_RADIUS_KM, to_globe
+from distkde._math.geometry import EARTH_RADIUS_KM, to_globe
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:.*plateau")
