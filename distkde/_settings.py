@@ -14,6 +14,7 @@ AUTO = "auto"
 UNCHECKED = "unchecked"
 
 
+_FAR = (-math.inf, math.inf)
 _WORDS = {
     "method": ("exact", "fast"),
     "strategy": ("broadcast", "blocked"),
@@ -132,6 +133,10 @@ class ReadOptions:
     drop_invalid: bool = False
     decimal: str | None = None
     keep_withheld: bool | str = False
+    # What the user knows of the coordinates. One number stands for all of them.
+    scale: Any = None
+    period: Any = None
+    bounds: Any = None
 
     def __post_init__(self) -> None:
         if self.columns is not None:
@@ -148,6 +153,67 @@ class ReadOptions:
         _as_flags(self, "lonlat", "drop_invalid")
         if not _is_one_of(self.keep_withheld, UNCHECKED):
             _as_flags(self, "keep_withheld")
+        if self.scale is not None and not _is_one_of(self.scale, "std"):
+            self.scale = _as_lengths(self.scale, "scale", "'std', or a positive length for each")
+        if self.period is not None:
+            expected = "one positive length, or such a length or None for each"
+            self.period = _as_lengths(self.period, "period", expected, may_skip=True)
+        if self.bounds is not None:
+            self.bounds = _as_bounds(self.bounds)
+        if self.lonlat and (given := list(self.of_coordinates)):
+            raise InputError(f"{given[0]} does not apply on the globe; leave out that, or lonlat")
+
+    @property
+    def of_coordinates(self) -> dict[str, Any]:
+        named = {"scale": self.scale, "period": self.period, "bounds": self.bounds}
+        return {name: value for name, value in named.items() if value is not None}
+
+    def check_against(self, ambient_dim: int) -> None:
+        for name, value in self.of_coordinates.items():
+            if isinstance(value, list) and len(value) != ambient_dim:
+                raise InputError(
+                    f"{name} needs an entry for each coordinate: it has {len(value)}, and the "
+                    f"points have {ambient_dim}"
+                )
+        periods = self.period if isinstance(self.period, list) else [self.period] * ambient_dim
+        for axis, (period, ends) in enumerate(zip(periods, self.bounds or (), strict=False)):
+            if period and ends != [None, None]:
+                raise InputError(f"coordinate {axis} has a period, so it can have no bounds")
+
+
+def _as_lengths(value: Any, name: str, expected: str, may_skip: bool = False) -> Any:
+    is_list = np.iterable(value) and not isinstance(value, str)
+    lengths = list(value) if is_list else [value]
+    is_valid = all(
+        (each is None and may_skip) or (_is_number(each) and 1e-50 <= each <= 1e50)
+        for each in lengths
+    )
+    _require(is_valid, name, value, f"{expected} coordinate")
+    lengths = [each and float(each) for each in lengths]
+    return lengths if is_list else lengths[0]
+
+
+def _as_bounds(value: Any) -> list[list[float | None]]:
+    expected = "(low, high) for each coordinate, with low below high and None for no bound"
+    _require(np.iterable(value) and not isinstance(value, str), "bounds", value, expected)
+    pairs, bounds = list(value), []
+    if len(pairs) == 2 and not any(map(np.iterable, pairs)):  # of the only coordinate
+        pairs = [pairs]
+    for pair in ([None, None] if each is None else each for each in pairs):
+        _require(np.iterable(pair) and len(ends := list(pair)) == 2, "bounds", value, expected)
+        low, high = (far if end is None else end for end, far in zip(ends, _FAR, strict=True))
+        is_valid = all(_is_number(end) or end in _FAR for end in (low, high)) and low < high
+        _require(is_valid, "bounds", value, expected)
+        bounds.append([None if end in _FAR else float(end) for end in (low, high)])
+    return bounds
+
+
+def bounds_as_array(bounds: Any, ambient_dim: int) -> np.ndarray:
+    """The lower ones and the upper ones, infinite where there are none."""
+    array = np.repeat(np.array(_FAR)[:, None], ambient_dim, axis=1)
+    for axis, ends in enumerate(bounds):
+        array[:, axis] = [far if end is None else end for end, far in zip(ends, _FAR, strict=True)]
+    return array
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 Location = str | os.PathLike[str]
 Columns = str | Sequence[str | int] | None
+Lengths = float | Sequence[float | None] | None
+Bounds = Sequence[Any] | None
 
 
 def estimate(
@@ -50,6 +52,9 @@ def estimate(
     drop_invalid: bool = False,
     decimal: str | None = None,
     keep_withheld: bool = False,
+    scale: Lengths | Literal["std"] = None,
+    period: Lengths = None,
+    bounds: Bounds = None,
 ) -> xr.Dataset:
     """Estimate the density of a point cloud, corrected at its boundary.
 
@@ -96,6 +101,15 @@ def estimate(
         How far the bandwidth follows the points' spacing: from 0, not at all, to 1.
     support
         "found" ends the density where the points end. "everywhere" does not.
+    scale
+        For coordinates in unlike units: "std", or a length for each that counts as 1. Densities
+        stay per unit of your own coordinates; bandwidths and distances are in these lengths.
+    period
+        For angles, times of day and simulation boxes: one length, or a length or None for each
+        coordinate.
+    bounds
+        (low, high) for each coordinate, either of which may be None. The support reaches to them
+        and no further. They need the likelihood estimator.
     columns, lonlat, classes, drop_invalid, decimal, keep_withheld
         How to read files and tables; see `read`.
 
@@ -132,7 +146,9 @@ def estimate(
         adaptivity,
         support,
     )
-    options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
+    options = ReadOptions(
+        columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld, scale, period, bounds
+    )
     output = None if store is None else open_storage(store)
     spec = new_spec(points, query, weights, settings, options, output, overwrite)
     return start.estimate(spec, output, default_progress())

@@ -53,6 +53,9 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         neighbours: float | str = "auto",
         adaptivity: float | str = "auto",
         support: str = "auto",
+        scale: Any = None,
+        period: Any = None,
+        bounds: Any = None,
     ) -> None:
         self.bandwidth = bandwidth
         self.dim = dim
@@ -64,11 +67,15 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         self.neighbours = neighbours
         self.adaptivity = adaptivity
         self.support = support
+        self.scale = scale
+        self.period = period
+        self.bounds = bounds
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles hold the points in place of a model, and mean the paper's estimator."""
         points, weights = state.pop("_points", None), state.pop("_weights", None)
-        added = dict.fromkeys(("neighbours", "adaptivity", "support"), "auto")
+        added: dict[str, Any] = dict.fromkeys(("scale", "period", "bounds"))
+        added |= dict.fromkeys(("neighbours", "adaptivity", "support"), "auto")
         super().__setstate__({"estimator": "paper"} | added | state)
         if points is not None:
             chosen = {name: state[f"{name}_"] for name in ("bandwidth", "dim", "method")}

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from distkde._api.estimate import Columns
-from distkde._job import driver
+from distkde._api.estimate import Bounds, Columns, Lengths
+from distkde._job import advice, driver
 from distkde._job.spec import JobSpec, new_spec
 from distkde._job.start import open_workspace
 from distkde._job.tune import local_dimensions, pilot_for
@@ -51,6 +51,8 @@ class Tuning:
     neighbours: float | None = None
     adaptivity: float | None = None
     """The likelihood estimator's choices; None with `estimator="paper"`."""
+    estimated_error: float | None = None
+    """The chosen estimator's, relative to the density."""
 
     @property
     def error(self) -> float:
@@ -73,6 +75,7 @@ class Tuning:
         }
         if self.support:
             rows["likelihood estimator"] = describe_likelihood(vars(self))
+            rows["its estimated error"] = f"{self.estimated_error:.1%}"
         return rows
 
     def _repr_html_(self) -> str:
@@ -107,13 +110,18 @@ def tune(
     neighbours: float | Literal["auto"] = "auto",
     adaptivity: float | Literal["auto"] = "auto",
     support: Literal["auto", "found", "everywhere"] = "auto",
+    scale: Lengths | Literal["std"] = None,
+    period: Lengths = None,
+    bounds: Bounds = None,
 ) -> Tuning:
     """Choose the dimension and the smoothing, as `estimate` does by default.
 
     The arguments are those of `estimate`. With `local=True` the result also holds a dimension for
     each point, in memory. The same points in the same order always give the same choice.
     """
-    options = ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
+    options = ReadOptions(
+        columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld, scale, period, bounds
+    )
     settings = Settings(
         dim=dim, estimator=estimator, neighbours=neighbours, adaptivity=adaptivity, support=support
     )
@@ -135,6 +143,7 @@ def _tune(local: bool, workspace: Workspace) -> Tuning:
     local_bandwidth = max(scaling.bandwidth_for(_LOCAL_NEIGHBOURS), 2 * scaling.spacing)
     asked, count = estimators_for(spec.settings)[-1], points.blocks.totals.count
     chosen = {} if asked is Paper else asked.choose(spec.settings, pilot, count).attributes
+    advice.warn_of_tuning(spec, points, pilot, asked)
     return Tuning(
         dim,
         risk.bandwidth,
@@ -145,7 +154,10 @@ def _tune(local: bool, workspace: Workspace) -> Tuning:
         risk.bandwidths,
         risk.noise,
         risk.bias,
-        spec.inputs[0].unit,
+        None if spec.options.scale else spec.inputs[0].unit,
         local_dimensions(points, local_bandwidth, workspace.executor) if local else None,
-        *map(chosen.get, ("support", "neighbours", "adaptivity")),
+        chosen.get("support"),
+        chosen.get("neighbours"),
+        chosen.get("adaptivity"),
+        pilot.verdicts[asked.name].error,
     )

@@ -19,6 +19,19 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _entry(text: str) -> float | str | None:
+    return None if text.strip().lower() in ("", "none") else _number_or_word(text)
+
+
+def _lengths(text: str) -> Any:
+    return [_entry(each) for each in text.split(",")] if "," in text else _number_or_word(text)
+
+
+def _bounds(text: str) -> list[Any]:
+    pairs = [[_entry(end) for end in each.split(":")] for each in text.split(",")]
+    return [None if pair == [None] else pair for pair in pairs]
+
+
 def _add_inputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "inputs",
@@ -55,6 +68,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--keep-withheld", action="store_true", help="count LAS points that are flagged as withheld"
     )
     group.add_argument("--decimal", metavar="MARK", help=". or , where text is ambiguous")
+    group = parser.add_argument_group("what you know of the coordinates")
+    for name, kind, metavar, text in (
+        ("--scale", _lengths, "std|A,B", "for unlike units: the length that counts as 1 in each"),
+        ("--period", _lengths, "P|A,B", "of all coordinates, or of each: 24,none"),
+        ("--bounds", _bounds, "LOW:HIGH,...", "for each; an end may be empty: --bounds=-1:1,0:"),
+    ):
+        group.add_argument(name, type=kind, metavar=metavar, help=text)
 
 
 def _add_dim(group: Any) -> None:

@@ -34,12 +34,25 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     if report["total_weight"] != report["n_points"]:
         rows["total weight"] = f"{report['total_weight']:.6g}"
     is_paper = report["estimator"] == "paper"
-    return rows | {
-        "dimension": f"{report['dim']}",
-        "estimator": report["estimator"] + ("" if is_paper else f": {describe_likelihood(report)}"),
-        "bandwidth": f"{report['bandwidth']:.4g} {report.get('length_unit', '')}".strip(),
-        "method": f"{report['method']}, {report['strategy']}",
-    }
+    unit = "(scaled)" if "scale" in report else report.get("length_unit", "")
+    known = {name: str(report[name]) for name in ("scale", "period", "bounds") if name in report}
+    error = (
+        {"estimated error": f"{report['estimated_error']:.1%}"}
+        if "estimated_error" in report
+        else {}
+    )
+    return (
+        rows
+        | known
+        | {
+            "dimension": f"{report['dim']}",
+            "estimator": report["estimator"]
+            + ("" if is_paper else f": {describe_likelihood(report)}"),
+            "bandwidth": f"{report['bandwidth']:.4g} {unit}".strip(),
+            **error,
+            "method": f"{report['method']}, {report['strategy']}",
+        }
+    )
 
 
 def describe_run(report: dict[str, Any]) -> str:

@@ -17,7 +17,7 @@ def fit(workspace: Workspace) -> tuple[Model, Index]:
     """The model, and the queries that it was chosen for."""
     spec = workspace.spec
     points = index_points(workspace)
-    queries = index_queries(workspace) if spec.queries else points
+    queries = index_queries(points, workspace) if spec.queries else points
     chosen = parameters.choose(points, queries, workspace)
     return Model(spec.settings, spec.options, chosen, points), queries
 
@@ -28,8 +28,9 @@ def index_points(workspace: Workspace) -> Index:
     return index.index(cloud, workspace)
 
 
-def index_queries(workspace: Workspace) -> Index:
-    return index.index(read.read(workspace.spec.queries, "queries", workspace), workspace)
+def index_queries(points: Index, workspace: Workspace) -> Index:
+    cloud = read.read(workspace.spec.queries, "queries", workspace, points.geometry)
+    return index.index(cloud, workspace)
 
 
 def evaluate_at(model: Model, queries: Index, workspace: Workspace) -> xr.Dataset:

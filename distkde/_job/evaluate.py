@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from distkde._job.model import Model
+from distkde._job.coordinates import WayBack
+from distkde._job.model import Index, Model
 from distkde._job.rows import RowLayout
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Update, Workspace
@@ -39,7 +40,7 @@ def evaluate(
 ) -> list[Any]:
     """Evaluate the stale blocks, and send their rows on. Returns what each sending returned."""
     queries, estimators = update.queries, model.parameters.estimators
-    evaluation = Evaluation.of(model, update.layout, are_points=queries is model.points)
+    evaluation = Evaluation.of(model, update.layout, queries)
     blocks = model.cached(queries.blocks, workspace.executor.job)
     is_reference = evaluation.are_points and not all(each.cells_identity for each in estimators)
     send = workspace.sender(update)
@@ -80,12 +81,25 @@ class Evaluation:
     totals: Totals
     are_points: bool
     leave_one_out: bool
+    way_back: WayBack
 
     @classmethod
-    def of(cls, model: Model, layout: RowLayout, are_points: bool) -> "Evaluation":
-        chosen, totals = model.parameters, model.points.blocks.totals
+    def of(cls, model: Model, layout: RowLayout, queries: Index | None) -> "Evaluation":
+        chosen, totals, are_points = (
+            model.parameters,
+            model.points.blocks.totals,
+            queries is model.points,
+        )
         leave_one_out = are_points and model.settings.leave_one_out
-        return cls(chosen.estimators, chosen.strategy, layout, totals, are_points, leave_one_out)
+        return cls(
+            chosen.estimators,
+            chosen.strategy,
+            layout,
+            totals,
+            are_points,
+            leave_one_out,
+            WayBack.of(model, queries),
+        )
 
     def task(
         self,
@@ -124,7 +138,7 @@ class Evaluation:
             return Task(name, function, needs)
 
         parts = []
-        for batch in batches(estimator, count, self.layout.ambient_dim):
+        for batch in batches(estimator, count, references.ambient_dim):
             queries = later("take-queries", partial(self._queries, batch), load)
             parts += [queries, run_passes(estimator.passes, estimator, queries, sum_over, later)]
         return later("name-results", partial(_named, estimator, references.take([])), *parts)
@@ -150,7 +164,8 @@ class Evaluation:
     def _finish(self, deliver: Callable[[Floats, Values], Any], block: Tree, *parts: Values) -> Any:
         values = {name: array for part in parts for name, array in part.items()}
         factors = self.totals.factors(block.records[:, WEIGHT] if self.leave_one_out else 0.0)
-        return deliver(self.layout.rows(values, block.records, factors), parts[-1])
+        records, values = self.way_back(block.records, values, self.layout.variables)
+        return deliver(self.layout.rows(values, records, factors), parts[-1])
 
 
 def _sum_near(sums: Callable[..., Any], group: Blocks, reach: float, *known: Any) -> Any:

@@ -17,6 +17,7 @@ from distkde._job.evaluate import Evaluation
 from distkde._job.model import Model
 from distkde._job.read import as_records
 from distkde._job.rows import RowLayout, put_in_place
+from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
 from distkde._math.totals import Totals
 from distkde._math.tree import ROW, Tree, build_tree
@@ -35,7 +36,7 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
         model.snapshot(), query_segments=[segment], variables=model.variables([segment])
     )
     layout = RowLayout(tuple(snapshot.variables), query.ambient_dim)
-    evaluation = Evaluation.of(model, layout, are_points=False)
+    evaluation = Evaluation.of(model, layout, None)
     for blocks in (model.points.blocks, *model.references):
         assert isinstance(blocks.source, Objects)
         blocks.source.outlive_graphs()
@@ -44,7 +45,11 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
     lengths = array.chunks[0]
     tasks = [
         evaluation.task(
-            Task("index-queries", partial(_index, partial(clean, start)), [chunk]),
+            Task(
+                "index-queries",
+                partial(_index, model.points.geometry, partial(clean, start)),
+                [chunk],
+            ),
             max(length, 1),
             model.references,
             partial(_in_order, length),
@@ -64,9 +69,9 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
     return as_dataset(snapshot, layout.arrays(rows))
 
 
-def _index(clean: Callable[[Any], list[Floats]], chunk: Any) -> Tree:
+def _index(geometry: Geometry, clean: Callable[[Any], list[Floats]], chunk: Any) -> Tree:
     (batch,) = clean(chunk)
-    records = as_records(batch, 0)
+    records = geometry.inward(as_records(batch, 0))
     # A tree needs a record. This one has no row, and is dropped again.
     return build_tree(records if len(records) else -np.ones((1, records.shape[1])))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distkde._math.blocks import Blocks, Keys
+from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
 from distkde._math.partition import PILOT_POINTS
 from distkde._math.totals import Totals
@@ -46,6 +47,18 @@ class Index:
             extents,
             np.random.default_rng(0).permutation(np.vstack(sample)),
         )
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.segments[0].geometry
+
+    @property
+    def lowest(self) -> Floats:
+        """Of each of the user's coordinates."""
+        return np.split(np.min([each.box for each in self.segments], axis=0), 2)[0]
+
+    def in_users_coordinates(self, places: Floats) -> Floats:
+        return self.geometry.outward(places, self.lowest)
 
     @property
     def counts(self) -> Ints:

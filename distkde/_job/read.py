@@ -11,8 +11,10 @@ from distkde._errors import InputError
 from distkde._io.readers.cleaning import valid_rows
 from distkde._io.readers.inputs import Input
 from distkde._io.readers.parts import Part
+from distkde._job import coordinates
 from distkde._job.workspace import Workspace
 from distkde._math.boxes import enclosing
+from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
 from distkde._math.partition import Splits, default_block_size, find_splits, sample_ranks
 from distkde._math.totals import Totals
@@ -32,15 +34,16 @@ class Batch(NamedTuple):
     key: str
     first_row: int
     valid: int
+    geometry: Geometry = Geometry()
 
     def records(self) -> Floats:
-        return as_records(self.objects.read(self.key)[0], self.first_row)
+        return self.geometry.inward(as_records(self.objects.read(self.key)[0], self.first_row))
 
     def pick(self, ranks: Ints) -> Floats:
         """The records of some of the valid rows."""
         (batch,) = self.objects.read(self.key)
         rows = ranks if self.valid == len(batch) else np.flatnonzero(~np.isnan(batch[:, 0]))[ranks]
-        return np.column_stack([batch[rows], self.first_row + rows])
+        return self.geometry.inward(np.column_stack([batch[rows], self.first_row + rows]))
 
 
 @dataclass
@@ -54,21 +57,26 @@ class Unindexed:
     splits: Splits
 
 
-def read(inputs: Sequence[Input], role: str, workspace: Workspace) -> list[Segment | Unindexed]:
-    """Inputs that the workspace has indexed before are not read."""
+def read(
+    inputs: Sequence[Input], role: str, workspace: Workspace, geometry: Geometry | None = None
+) -> list[Segment | Unindexed]:
+    """Inputs that the workspace has indexed before are not read. Queries come with a geometry."""
     cloud: list[Segment | Unindexed] = []
     first_row = 0
-    for segment, own in workspace.segments_for(inputs, role):
+    for segment, own in workspace.segments_for(inputs, role, geometry):
         if segment.blocks:
             cloud.append(segment)
         else:
-            cloud.append(unindexed := _read(replace(segment, first_row=first_row), own, workspace))
+            segment = replace(segment, first_row=first_row)
+            cloud.append(unindexed := _read(segment, own, geometry, workspace))
             segment = unindexed.segment
-        first_row += segment.rows
+        first_row, geometry = first_row + segment.rows, segment.geometry
     return cloud
 
 
-def _read(segment: Segment, inputs: Sequence[Input], workspace: Workspace) -> Unindexed:
+def _read(
+    segment: Segment, inputs: Sequence[Input], geometry: Geometry | None, workspace: Workspace
+) -> Unindexed:
     parts = [part for each in inputs for part in each.parts]
     # Work is resumed only if the same content comes in the same parts.
     stages = workspace.stages(segment.id, [part.rows for part in parts])
@@ -90,9 +98,12 @@ def _read(segment: Segment, inputs: Sequence[Input], workspace: Workspace) -> Un
     _require_points(inputs[0], sources, totals)
 
     d = inputs[0].ambient_dim
+    if geometry is None:
+        geometry = coordinates.settle(workspace.spec.options, d, batches, workspace.executor)
+    batches, d = [each._replace(geometry=geometry) for each in batches], d + len(geometry.circles)
     size = segment.block_size or default_block_size(segment.first_row + totals.count, d)
     blocks = -(-totals.count // size)
-    segment = replace(segment, sources=sources, block_size=size, blocks=blocks, totals=totals)
+    segment = Segment(segment.id, segment.first_row, sources, size, blocks, totals, geometry)
     return Unindexed(segment, stages, batches, *_sample(batches, blocks, d, workspace.executor))
 
 

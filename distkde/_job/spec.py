@@ -100,8 +100,13 @@ def new_spec(
     if options.lonlat and settings.dim == AUTO:
         settings = replace(settings, dim=2)
     settings.check_against(inputs[0].ambient_dim)
-    spec = JobSpec(settings, options, inputs, queries, overwrite, source=source)
     is_own = source and source[0] == output and not overwrite
+    if options.bounds and not is_own and not estimators_for(settings)[-1].takes_bounds:
+        raise InputError(
+            "bounds need the likelihood estimator, and these settings ask for the paper's. Leave "
+            "out bandwidth, ratio, tangent and tol, or give estimator='likelihood'."
+        )
+    spec = JobSpec(settings, options, inputs, queries, overwrite, source=source)
     return spec.over_stored_settings() if is_own else spec
 
 
@@ -122,7 +127,7 @@ def open_queries(
     query: Any, points: Source, options: ReadOptions, output: str | None = None
 ) -> list[Input]:
     """They are read as the points were, but none is left out."""
-    options = replace(options, weights=None, classes=None, keep_withheld=True)
+    options = replace(options, weights=None, classes=None, keep_withheld=True, bounds=None)
     queries = open_inputs(query, options, name="the query", output=output, inherited=True)
     check_alike([points, *queries])
     _require_points(queries)
@@ -183,12 +188,14 @@ def _open_points(
             inputs += open_files([path], options, None, is_append)
             continue
         storage, stored = stores[path]
-        theirs, ours = ((each.lonlat, each.classes) for each in (stored.options, options))
+        theirs, ours = (
+            (each.lonlat, each.classes, each.bounds) for each in (stored.options, options)
+        )
         if stored.query_segments or theirs != ours or weights is not None:
             raise InputError(
                 f"the store {path} can join other points only if it was evaluated at its own "
-                "points, agrees with them in --lonlat and --classes, and no array of weights is "
-                "given"
+                "points, agrees with them in --lonlat, --classes and --bounds, and no array of "
+                "weights is given"
             )
         inputs += stored_inputs(storage, stored, stored.segments)
     check_one_cloud(inputs)

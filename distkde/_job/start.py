@@ -82,7 +82,9 @@ def evaluate(model: Model, spec: JobSpec, progress: Progress) -> xr.Dataset:
     is_here = isinstance(model.points.blocks.source, MemoryObjects)
     stay_here = spec.is_on_client and (is_here or rows <= _FEW_QUERIES)
     with open_workspace(spec, None, progress, stay_here) as workspace:
-        dataset = driver.evaluate_at(model, driver.index_queries(workspace), workspace)
+        dataset = driver.evaluate_at(
+            model, driver.index_queries(model.points, workspace), workspace
+        )
     return _handed_over(dataset, started, is_stored=False)
 
 

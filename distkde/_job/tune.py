@@ -31,15 +31,17 @@ def pilot_for(points: Index, workspace: Workspace) -> Pilot:
     return Pilot(
         points.blocks,
         points.sample,
-        partial(_over_blocks, points.blocks, workspace.executor),
+        [[axis, radius] for axis, _, radius in points.geometry.circles],
+        points.geometry.inward_bounds(workspace.spec.options.bounds or []),
+        partial(_over_blocks, workspace.executor),
         workspace.executor.map,
         partial(of_whole_cloud, points=points, workspace=workspace),
     )
 
 
 def _over_blocks(
-    blocks: Blocks,
     executor: Executor,
+    blocks: Blocks,
     stage: str,
     measure: Callable[[Blocks], Any],
     combine: Callable[[Any, Any], Any],

@@ -14,6 +14,7 @@ from distkde._job.rows import RowLayout, put_in_place
 from distkde._job.spec import JobSpec
 from distkde._math.blocks import Blocks
 from distkde._math.estimator import Estimator
+from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Stages
@@ -75,7 +76,7 @@ class Workspace:
     # Reading and indexing
 
     def segments_for(
-        self, inputs: Sequence[Input], role: str
+        self, inputs: Sequence[Input], role: str, geometry: Geometry | None
     ) -> list[tuple[Segment, Sequence[Input]]]:
         """The inputs, in groups that are indexed together. A segment without blocks is not yet."""
         return [(Segment(role, 0, [], self.spec.settings.block_size or 0, 0, Totals()), inputs)]

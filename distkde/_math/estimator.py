@@ -70,6 +70,10 @@ class Estimator(ABC):
     builds_on: ClassVar[tuple[str, ...]] = ()
     # Whether its cells are made for the whole cloud, before tuning, and stay in a store.
     keeps_cells: ClassVar[bool] = False
+    takes_bounds: ClassVar[bool] = False
+    # For warnings: what becomes of a heap of identical points, and what to do about a large error.
+    about_heaps: ClassVar[str] = "but it raises the density around it"
+    remedy: ClassVar[str] = "The default estimator follows uneven density better."
 
     @classmethod
     @abstractmethod
@@ -99,6 +103,11 @@ class Estimator(ABC):
     @property
     def attributes(self) -> dict[str, Any]:
         return asdict(self)
+
+    @property
+    def heap_places(self) -> list[list[float]]:
+        """Of identical points that it sets apart."""
+        return []
 
     @property
     def cells_identity(self) -> tuple[Any, ...] | None:

@@ -1,10 +1,19 @@
-"""The user's coordinates to ours, and back."""
+"""The user's coordinates to ours, and back.
+
+Degrees become places on the globe as they are read, and results keep those. A scale or a period
+applies only between the index and the result. There each coordinate is divided by its scale, and a
+periodic one is wound on a circle of the same length: its cosine stays in its column, and its sine
+follows the last.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from distkde._math.jit import Floats
 
 EARTH_RADIUS_KM = 6371.0088
+_DIGITS = 14  # that survive the way there and back
 
 
 def to_globe(degrees: Floats) -> Floats:
@@ -18,3 +27,113 @@ def to_degrees(points: Floats) -> Floats:
     """Longitude and latitude of points on the globe."""
     x, y, z = points.T
     return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+
+
+def unrolled(circles: list[list[float]], places: Floats, around: Floats) -> Floats:
+    """Points by place and neighbour, with each circle (an axis and a radius) laid flat there."""
+    if not circles:
+        return around
+    d = places.shape[1] - len(circles)
+    flat = around[..., :d].copy()
+    for sine, (number, radius) in enumerate(circles, d):
+        axis = int(number)
+        own = (places[:, axis] + 1j * places[:, sine])[:, None]
+        angles = np.angle((around[..., axis] + 1j * around[..., sine]) * own.conj())
+        flat[..., axis] = own.real + radius * angles
+    return flat
+
+
+def without_rounding_errors(values: Floats) -> Floats:
+    """Of coordinates that were divided by a scale, and multiplied again."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        powers = 10.0 ** np.clip(_DIGITS - np.floor(np.log10(np.abs(values))), 0, 22)
+    return np.where((powers > 1) & (powers < 1e22), np.round(values * powers) / powers, values)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Both lists have an entry for each of the user's coordinates, or both are empty."""
+
+    scale: list[float] = field(default_factory=list)
+    period: list[float | None] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.scale)
+
+    @property
+    def circles(self) -> list[tuple[int, float, float]]:
+        """For each periodic coordinate: its number, its period, and the radius of its circle."""
+        pairs = enumerate(zip(self.period, self.scale, strict=True))
+        return [(axis, each, each / scale / (2 * np.pi)) for axis, (each, scale) in pairs if each]
+
+    def inward(self, rows: Floats) -> Floats:
+        """Columns after the coordinates stay as they are."""
+        if not self:
+            return rows
+        d, circles = len(self.scale), self.circles
+        ours = np.hstack(
+            [rows[:, :d] / self.scale, np.empty((len(rows), len(circles))), rows[:, d:]]
+        )
+        for sine, (axis, period, radius) in enumerate(circles, d):
+            angle = np.mod(rows[:, axis], period) * (2 * np.pi / period)
+            ours[:, axis], ours[:, sine] = radius * np.cos(angle), radius * np.sin(angle)
+        return ours
+
+    def outward(self, rows: Floats, lowest: Floats) -> Floats:
+        """A periodic coordinate comes back within one period from its `lowest`."""
+        if not self:
+            return rows
+        d, circles = len(self.scale), self.circles
+        theirs = np.hstack([rows[:, :d] * self.scale, rows[:, d + len(circles) :]])
+        for sine, (axis, period, _) in enumerate(circles, d):
+            values = np.arctan2(rows[:, sine], rows[:, axis]) * (period / (2 * np.pi))
+            size = period + abs(lowest[axis])
+            values -= period * np.floor((values - lowest[axis] + size * 1e-13) / period)
+            theirs[:, axis] = values.round(_DIGITS - int(np.ceil(np.log10(size)))) + 0.0
+        return theirs
+
+    def along_axes(self, vectors: Floats, places: Floats) -> Floats:
+        """The parts of our vectors, by place and in the last dimension, along the user's axes."""
+        d = len(self.scale)
+        parts, places = (
+            vectors[..., :d].copy(),
+            places.reshape(len(places), *[1] * (vectors.ndim - 2), -1),
+        )
+        for sine, (axis, _, radius) in enumerate(self.circles, d):
+            turning = (
+                places[..., axis] * vectors[..., sine] - places[..., sine] * vectors[..., axis]
+            )
+            parts[..., axis] = turning / radius
+        return parts
+
+    def outward_normals(self, normals: Floats, places: Floats) -> Floats:
+        normals = self.along_axes(normals, places) / self.scale
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        return normals / np.where(lengths > 0, lengths, 1)
+
+    def inward_box(self, box: list[float]) -> list[float]:
+        """One of ours that holds all of the user's."""
+        if not self:
+            return box
+        low, high = self.inward(np.reshape(box, (2, -1)))
+        for sine, (axis, _, radius) in enumerate(self.circles, len(self.scale)):
+            low[[axis, sine]], high[[axis, sine]] = -radius, radius
+        return [*low.tolist(), *high.tolist()]
+
+    def inward_bounds(self, bounds: list[list[float | None]]) -> list[list[float | None]]:
+        scales = self.scale or [1.0] * len(bounds)
+        return [
+            [end if end is None else end / scale for end in ends]
+            for ends, scale in zip(bounds, scales, strict=False)
+        ]
+
+    def stretch(self, dim: int) -> float | None:
+        """The user's volume for one of ours. None if that depends on how the manifold lies."""
+        if dim == len(self.scale):
+            return float(np.prod(self.scale))
+        return max(self.scale, default=1.0) ** dim if len(set(self.scale)) <= 1 else None
+
+    def local_stretch(self, tangents: Floats, places: Floats) -> Floats:
+        """The same, from orthonormal rows that span the tangent space at each place."""
+        sides = self.along_axes(tangents, places) * self.scale
+        return np.sqrt(np.linalg.det(sides @ sides.mT))

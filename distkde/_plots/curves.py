@@ -23,6 +23,8 @@ def density_curve(result: Any) -> Figure:
             f"a curve needs points of one coordinate, and these have {view.ambient_dim}"
         )
     order = np.argsort(view.sample["points"][:, 0])
+    heaps = [place for (place,) in view.attrs.get("heaps", ())]
+    order = order[~np.isin(view.sample["points"][order, 0], heaps)]
     scale, label = view.scale_of("density")
     x = view.sample["points"][order, 0]
     density, standard, stderr = (
@@ -39,6 +41,9 @@ def density_curve(result: Any) -> Figure:
     )
     ax.plot(x, standard, "--", label="standard KDE")
     ax.set(xlabel=view.axes(1)[1][0], ylabel=label, title=describe(view), ylim=(0, None))
+    for place in heaps:
+        ax.axvline(place, color="black", linestyle=":", label=f"heap at {place:g}")
+        ax.set_ylim(0, 1.3 * density.max())  # ordinary KDE spreads it
     ax.legend()
     return figure
 

@@ -29,7 +29,7 @@ _ARROWS_ACROSS = 28
 
 def describe(view: View) -> str:
     """With the smoothing of the estimators whose variables are shown."""
-    attrs, unit = view.attrs, f" {view.unit}" if view.unit else ""
+    attrs, unit = view.attrs, f" {view.inner_unit}" if view.inner_unit else ""
     own = {each.name for each in BY_ESTIMATOR["likelihood"] if "neighbours" in attrs}
     parts = [f"{attrs['n_points']:,} points"]
     if set(view.names) - own:
@@ -45,7 +45,7 @@ def _norm(values: Floats) -> Normalize:
     positive = values[values > 0]
     if not len(positive):
         return Normalize(0, 1)
-    low, middle, high = np.quantile(positive, [0.005, 0.5, 0.995])
+    low, middle, high = np.quantile(positive, [0.005, 0.5, 0.995], method="lower")
     return (
         LogNorm(low, high)
         if high > 8 * middle
@@ -61,7 +61,7 @@ def _panels(view: View, count: int) -> tuple[Figure, list[Axes]]:
     if view.ambient_dim == 1:
         raise InputError("a map needs two or more coordinates; draw 1-D data as a curve")
     width, height = np.diff(view.extent, axis=0)[0]
-    shape = float(np.clip(height / width, 0.3, 1.3))
+    shape = float(np.clip(view.aspect * height / width, 0.3, 1.3))
     size = (5.6 * count + 1.5, 4.9 * shape + 1.4)
     figure, axes = plt.subplots(
         1, count, figsize=size, layout="compressed", sharey=True, squeeze=False
@@ -71,7 +71,7 @@ def _panels(view: View, count: int) -> tuple[Figure, list[Axes]]:
             xlim=view.extent[:, 0],
             ylim=view.extent[:, 1],
             xlabel=view.map_labels[0],
-            aspect="equal",
+            aspect=view.aspect,
         )
         ax.ticklabel_format(useOffset=False, scilimits=(-4, 9))
         ax.locator_params(nbins=5)
@@ -83,10 +83,9 @@ def _paint(view: View, axes: list[Axes], names: list[str], scale: float, **colou
     if view.is_large:
         extent: Any = view.extent.T.ravel().tolist()
         images = view.images(names).values()
+        colours |= {"aspect": view.aspect, "interpolation": "nearest"}
         return [
-            ax.imshow(
-                scale * image, origin="lower", extent=extent, interpolation="nearest", **colours
-            )
+            ax.imshow(scale * image, origin="lower", extent=extent, **colours)
             for ax, image in zip(axes, images, strict=True)
         ][-1]
     x, y = view.on_map(view.sample["points"]).T
@@ -150,10 +149,12 @@ def boundary_map(result: Any) -> Figure:
     colours = _paint(
         view, [ax], ["boundary_distance"], 1.0, norm=Normalize(0, 1.2 * bandwidth), cmap=_fading()
     )
-    figure.colorbar(colours, ax=ax, label=view.with_unit("distance to the boundary"), extend="max")
+    figure.colorbar(
+        colours, ax=ax, label=view.with_inner_unit("distance to the boundary"), extend="max"
+    )
     places, directions = _arrows(view, bandwidth)
     if len(places):
-        ax.quiver(*places.T, *directions.T, angles="xy", scale=32, width=0.003)
+        ax.quiver(*places.T, *directions.T, scale=32, width=0.003)
     ax.set_title(f"The boundary found, with outward directions\n{describe(view)}")
     return figure
 
@@ -169,7 +170,11 @@ def _arrows(view: View, bandwidth: float) -> tuple[Floats, Floats]:
     points = view.sample["points"][near]
     places = view.on_map(points)
     steps = view.on_map(points + bandwidth / 100 * view.sample["boundary_direction"][near]) - places
-    cells = np.floor(places / (np.ptp(view.extent, axis=0).max() / _ARROWS_ACROSS))
+    drawn = np.array([1, view.aspect])
+    steps /= drawn  # a normal, so it is squeezed where the map is stretched
+    cells = np.floor(
+        places * drawn / ((np.ptp(view.extent, axis=0) * drawn).max() / _ARROWS_ACROSS)
+    )
     first = np.unique(cells, axis=0, return_index=True)[1]
     lengths = np.linalg.norm(steps[first], axis=1, keepdims=True)
     return places[first], steps[first] / np.where(lengths > 0, lengths, 1)

@@ -35,6 +35,8 @@ class View:
         self.attrs, self.names = result.attrs, names
         self.rows, self.ambient_dim = result.points.shape
         self.unit = self.attrs.get("length_unit")
+        # Of bandwidths and distances.
+        self.inner_unit = "(scaled)" if "scale" in self.attrs else self.unit
 
     def _chunks(self) -> Iterator[dict[str, np.ndarray]]:
         step = (self._dataset.points.chunks or [[_STREAMED_VALUES // self.ambient_dim]])[0][0]
@@ -56,7 +58,13 @@ class View:
         for chunk in self._chunks():
             is_kept = rng.random(len(chunk["points"])) < _SAMPLE_ROWS / self.rows
             parts.append({name: values[is_kept] for name, values in chunk.items()})
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        drawn = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        # A heap is drawn once, and so sets neither the colours nor the extent.
+        first = np.sort(np.unique(drawn["points"], axis=0, return_index=True)[1])
+        return {name: values[first] for name, values in drawn.items()}
+
+    def with_inner_unit(self, label: str) -> str:
+        return f"{label} (scaled)" if "scale" in self.attrs else self.with_unit(label)
 
     def with_unit(self, label: str) -> str:
         return f"{label} ({self.unit})" if self.unit else label
@@ -67,7 +75,7 @@ class View:
         power = _POWERS.get(dim, f"^{dim}")
         others = {
             "log_density": "log of the density",
-            "local_bandwidth": self.with_unit("bandwidth"),
+            "local_bandwidth": self.with_inner_unit("bandwidth"),
             "volume": _MEASURES.get(dim, "") + (f" ({self.unit}{power})" if self.unit else ""),
             "on_edge": "share of points on the edge",
         }
@@ -86,7 +94,9 @@ class View:
             return directions, [self.with_unit(f"principal axis {at + 1}") for at in range(count)]
         is_named = not self.attrs.get("lonlat") and self.attrs.get("columns")
         names, chosen = self.attrs["columns"] if is_named else "xyz", list(range(min(count, d)))
-        spread = np.subtract(*np.quantile(points, [0.95, 0.05], axis=0))
+        spread = np.subtract(
+            *np.quantile(points / self.attrs.get("scale", 1), [0.95, 0.05], axis=0)
+        )
         if count < d and spread[:2].min() < 0.05 * spread[2]:  # a wall, which is a line from above
             chosen = [int(spread[:2].argmax()), 2]
         return np.eye(d)[:, chosen], [
@@ -101,6 +111,12 @@ class View:
     def map_labels(self) -> list[str]:
         return ["longitude (°)", "latitude (°)"] if self.attrs.get("lonlat") else self._plane[1]
 
+    @property
+    def aspect(self) -> float:
+        """The drawn length of a unit upward, over that of one across."""
+        across, upward = np.linalg.norm(self._plane[0].T * self.attrs.get("scale", 1), axis=1)
+        return float(across / upward)
+
     def on_map(self, points: Floats) -> Floats:
         return to_degrees(points) if self.attrs.get("lonlat") else points @ self._plane[0]
 
@@ -109,7 +125,8 @@ class View:
         """Rows: low, high. A few far outliers are left outside."""
         places = self.on_map(self.sample["points"])
         low, high = np.quantile(places, [0.01, 0.99], axis=0, method="nearest")
-        reach = (high - low).max() or 1.0
+        units = np.array([1, 1 / self.aspect])
+        reach = (((high - low) / units).max() or 1.0) * units
         low = np.maximum(places.min(axis=0), low - reach / 2)
         high = np.minimum(places.max(axis=0), high + reach / 2)
         return np.array([low - reach / 50, high + reach / 50])
@@ -117,8 +134,10 @@ class View:
     def images(self, names: Sequence[str]) -> dict[str, Floats]:
         """The mean of each variable over the points in each pixel."""
         low, high = self.extent
-        pixel = np.sqrt(np.prod(high - low) / min(self.rows / 4, _MOST_PIXELS))
-        shape = np.ceil((high - low) / pixel).astype(int)
+        sides = (high - low) * [1, self.aspect]
+        shape = np.ceil(sides / np.sqrt(sides.prod() / min(self.rows / 4, _MOST_PIXELS))).astype(
+            int
+        )
         sums = {name: np.zeros((2, shape.prod())) for name in names}
         for chunk in self._chunks():
             x, y = np.floor((self.on_map(chunk["points"]) - low) / (high - low) * shape).T

@@ -2,22 +2,41 @@
 
 from typing import Any
 
+import numpy as np
+
 from distkde._store.manifest import Snapshot, sources_of
-from distkde._variables import Variable
+from distkde._variables import POINTS, Variable
 
 
 def variable_attributes(snapshot: Snapshot, variable: Variable) -> dict[str, str]:
     attributes = {"long_name": variable.long_name}
-    if variable.unit and (length := snapshot.segments[0].sources[0].unit):
+    is_scaled = variable.unit == "length" and variable != POINTS and _is_scaled(snapshot)
+    if variable.unit and not is_scaled and (length := snapshot.segments[0].sources[0].unit):
         dim = snapshot.parameters.attributes["dim"]
         power = {"density": -dim, "length": 1, "volume": dim}[variable.unit]
         attributes["units"] = length + (str(power) if power != 1 else "")
     return attributes
 
 
+def _is_scaled(snapshot: Snapshot) -> bool:
+    return bool(set(snapshot.geometry.scale) - {1})
+
+
+def _of_coordinates(snapshot: Snapshot) -> dict[str, Any]:
+    geometry, box = snapshot.geometry, snapshot.segments[0].box
+    heaps = np.array(snapshot.parameters.estimators[-1].heap_places)
+    return {
+        "scale": _is_scaled(snapshot) and geometry.scale,
+        "period": geometry.circles and geometry.period,
+        "bounds": snapshot.options.bounds,
+        "heaps": len(heaps) and geometry.outward(heaps, box).tolist(),
+    }
+
+
 def model_attributes(snapshot: Snapshot) -> dict[str, Any]:
     first, totals = snapshot.segments[0].sources[0], snapshot.totals
-    known = {"columns": first.columns, "length_unit": first.unit, "crs": first.crs}
+    known: dict[str, Any] = {"columns": first.columns, "length_unit": first.unit, "crs": first.crs}
+    known |= _of_coordinates(snapshot) | {"estimated_error": snapshot.parameters.estimated_error}
     return {
         **snapshot.parameters.attributes,
         "strategy": snapshot.parameters.strategy,

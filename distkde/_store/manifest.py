@@ -4,17 +4,22 @@ import json
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from distkde._errors import InputError
 from distkde._files.storage import Storage
+from distkde._math.boxes import enclosing
 from distkde._math.estimator import Estimator
 from distkde._math.estimators import ESTIMATORS
+from distkde._math.geometry import Geometry
+from distkde._math.jit import Floats
 from distkde._math.totals import Totals
 from distkde._settings import ReadOptions, Settings
 from distkde._store.frames import digest, read_document, write_document
 from distkde._store.migrations import upgrade
 from distkde._variables import Variable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"
@@ -57,15 +62,22 @@ class Segment:
     block_size: int
     blocks: int
     totals: Totals
+    geometry: Geometry = field(default_factory=Geometry)  # of its blocks
 
     @property
     def rows(self) -> int:
         return sum(source.rows for source in self.sources)
 
+    @property
+    def box(self) -> Floats:
+        """In the user's coordinates."""
+        return enclosing(np.array([source.box for source in self.sources if source.box]))
+
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Segment":
         sources = [Source(**source) for source in stored["sources"]]
-        return replace(cls(**stored), sources=sources, totals=Totals(**stored["totals"]))
+        totals, geometry = Totals(**stored["totals"]), Geometry(**stored.get("geometry", {}))
+        return replace(cls(**stored), sources=sources, totals=totals, geometry=geometry)
 
 
 @dataclass
@@ -75,6 +87,7 @@ class Parameters:
     estimators: list[Estimator]  # the one that was asked for is the last
     made_for: list[str]  # the segments that the automatic settings were chosen on
     strategy: str = ""
+    estimated_error: float | None = None  # relative, if the smoothing was tuned
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -98,7 +111,7 @@ class Parameters:
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Parameters":
         estimators = [ESTIMATORS[name](**each) for name, each in stored["estimators"].items()]
-        return cls(estimators, stored["made_for"], stored["strategy"])
+        return replace(cls(**stored), estimators=estimators)
 
 
 def cells_folder(estimator: Estimator, segments: list[Segment]) -> str:
@@ -187,6 +200,10 @@ class Snapshot:
     @property
     def ambient_dim(self) -> int:
         return self.segments[0].sources[0].ambient_dim
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.segments[0].geometry
 
     @property
     def spec(self) -> StoredSpec:

@@ -75,4 +75,11 @@ def _from_2(manifest: Document) -> Document:
     return manifest
 
 
-_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2}
+def _from_3(manifest: Document) -> Document:
+    """Format 4 has scales, periods, bounds and heaps."""
+    for job in filter(None, (manifest["result"], manifest["pending"])):
+        job["options"] |= dict.fromkeys(("scale", "period", "bounds"))
+    return manifest
+
+
+_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -9,6 +9,7 @@ from distkde._errors import InputError
 from distkde._io.readers.base import Rows
 from distkde._math.geometry import to_globe
 from distkde._math.jit import Bools, Floats
+from distkde._settings import bounds_as_array
 
 DROP_HINT = "Correct it, or leave such rows out with --drop-invalid (drop_invalid=True)."
 # Squares and products of values up to this stay finite.
@@ -21,6 +22,7 @@ class Cleaner:
     has_weights: bool  # in the last column of the raw rows
     lonlat: bool
     drop_invalid: bool
+    bounds: Any = None
 
     def __call__(self, rows: Rows) -> Floats:
         if rows.left_out is not None and rows.left_out.any():
@@ -32,6 +34,8 @@ class Cleaner:
             dropped = self._invalid_rows(rows, points)
         if self.has_weights and (is_negative := values[:, -1] < 0).any():
             raise self._error(rows, is_negative, "has a negative weight; weights must be 0 or more")
+        if self.bounds:
+            self._check_bounds(rows, points, dropped)
         if self.lonlat:
             points = self._on_globe(rows, points)
         batch = np.empty((len(points), points.shape[1] + 1))
@@ -68,6 +72,18 @@ class Cleaner:
                 rows, is_huge, f"has a value beyond {_LARGEST:g}; rescale or remove it"
             )
         return np.flatnonzero(is_invalid)
+
+    def _check_bounds(self, rows: Rows, points: Floats, dropped: np.ndarray) -> None:
+        low, high = bounds_as_array(self.bounds, points.shape[1])
+        is_beyond = (points < low) | (points > high)
+        is_beyond[dropped] = False
+        if is_beyond.any():
+            row, axis = np.argwhere(is_beyond)[0]
+            problem = (
+                f"is outside the bounds: coordinate {axis} is {float(points[row, axis])!r}, not "
+                f"from {low[axis]:g} to {high[axis]:g}. Remove the row, or widen the bounds."
+            )
+            raise self._error(rows, is_beyond.any(axis=1), problem)
 
     def _on_globe(self, rows: Rows, degrees: Floats) -> Floats:
         degrees = np.where(np.isfinite(degrees), degrees, np.nan)

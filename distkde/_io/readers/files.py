@@ -31,6 +31,11 @@ def extension(path: str) -> str:
     return inner if inner in _TEXT else name.rpartition(".")[2]
 
 
+def is_point_cloud(path: str) -> bool:
+    """Whether its format is one for places in space."""
+    return extension(path) in ("las", "laz", "ply") or _TEXT.get(extension(path)) == "xyz"
+
+
 def expand(paths: Any, output: str | None = None) -> list[str]:
     """Each file once, in the order given. Globs and folders are sorted, without `output`."""
     found: list[str] = []

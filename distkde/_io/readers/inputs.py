@@ -165,7 +165,11 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
     columns = selection.coordinates + ([] if selection.weight is None else [selection.weight])
     reader.use_columns(columns)
     is_weighted = weights is not None or selection.weight is not None
-    cleaner = Cleaner(reader.name, is_weighted, options.lonlat, options.drop_invalid)
+    if not inherited:  # else it is checked against the points
+        options.check_against(len(selection.coordinates))
+    cleaner = Cleaner(
+        reader.name, is_weighted, options.lonlat, options.drop_invalid, options.bounds
+    )
     is_file, array = (
         not isinstance(reader, ArrayReader | FrameReader),
         getattr(reader, "array", None),

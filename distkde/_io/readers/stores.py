@@ -85,7 +85,8 @@ def _from_index(
         for block in np.flatnonzero((first < stop) & (last >= start)).tolist():
             records = read_matrices(storage, block_key(segment.id, block))[0]
             records = records[(records[:, ROW] >= start) & (records[:, ROW] < stop)]
-            rows[records[:, ROW].astype(np.int64) - start] = records[:, :ROW]
+            theirs = segment.geometry.outward(records[:, :ROW], np.array(source.box or ()))
+            rows[records[:, ROW].astype(np.int64) - start] = theirs
     except DamagedStoreError:
         raise InputError(
             f"the index of {storage.root} is damaged, and is its only copy of {source.name}. Run "

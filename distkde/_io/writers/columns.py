@@ -11,7 +11,7 @@ import xarray as xr
 from distkde._errors import InputError
 from distkde._files.storage import Storage
 from distkde._math.boxes import enclosing
-from distkde._math.geometry import to_degrees
+from distkde._math.geometry import to_degrees, without_rounding_errors
 from distkde._store.attributes import result_attributes
 from distkde._store.dataset import stream_rows
 from distkde._store.manifest import Source, load_values, sources_of
@@ -96,6 +96,8 @@ class Exported:
         if self.attrs["lonlat"]:
             names = self.attrs.get("columns", ["longitude", "latitude"])
             points = to_degrees(points).round(11)
+        elif "scale" in self.attrs:
+            points = without_rounding_errors(points)
         columns: Columns = {}
         for name, values in zip(names, points.T, strict=True):
             while name in batch.results or name in columns or name in ("source", ""):

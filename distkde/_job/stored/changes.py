@@ -109,6 +109,7 @@ def is_comparable(old: Snapshot, new: Snapshot) -> bool:
         old.parameters.estimators == new.parameters.estimators
         and old.settings.leave_one_out == new.settings.leave_one_out
         and old.options == new.options
+        and old.geometry == new.geometry
         and set(new.names) <= {*old.names, "weight"}
         and old.ambient_dim == new.ambient_dim
         and bool(old.query_segments) == bool(new.query_segments)
@@ -134,12 +135,16 @@ def reused_rows(old: Snapshot, new: Snapshot, damaged_chunks: Sequence[int]) -> 
     return sorted(reused)
 
 
+def _box(source: Source, snapshot: Snapshot) -> list[float] | None:
+    return source.box and snapshot.geometry.inward_box(source.box)
+
+
 def changed_boxes(old: Snapshot, new: Snapshot, points: Index, of_cells: Floats) -> Floats:
     """Of the points that came or went, and of the cells that this changed."""
     before, after = sources_of(old.segments), sources_of(new.segments)
     positions = match(before, after)
     changed = [
-        source.box for source, position in zip(before, positions, strict=True) if position is None
+        _box(source, old) for source, at in zip(before, positions, strict=True) if at is None
     ]
     kept, position, block = set(positions), 0, 0
     for segment in new.segments:
@@ -147,7 +152,7 @@ def changed_boxes(old: Snapshot, new: Snapshot, points: Index, of_cells: Floats)
         position += len(segment.sources)
         is_all_new = len(added) == len(segment.sources)
         own, block = points.blocks.boxes[block:][: segment.blocks], block + segment.blocks
-        changed += own.tolist() if is_all_new else [source.box for source in added]
+        changed += own.tolist() if is_all_new else [_box(source, new) for source in added]
     boxes = np.array([box for box in changed if box]).reshape(-1, of_cells.shape[1])
     return np.vstack([boxes, of_cells]) if len(boxes) else boxes
 
@@ -191,7 +196,7 @@ def stale_blocks(
     sources = sources_of(new.evaluated)
     for source, start in zip(sources, _first_rows(sources), strict=False):
         if source.box:
-            near = blocks.within(np.array(source.box), 0)
+            near = blocks.within(np.array(_box(source, new)), 0)
             first = np.maximum(extents[near, 1], start)
             stop = np.minimum(extents[near, 2] + 1, start + source.rows)
             is_stale[near] |= reused_before(stop) - reused_before(first) < stop - first

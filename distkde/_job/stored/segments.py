@@ -8,6 +8,7 @@ from distkde._files.storage import Storage
 from distkde._io.readers.inputs import Input
 from distkde._job.spec import JobSpec
 from distkde._job.stored.changes import reusable_segments
+from distkde._math.geometry import Geometry
 from distkde._math.totals import Totals
 from distkde._runtime.executor import Executor
 from distkde._store.frames import damaged, digest
@@ -18,24 +19,32 @@ _KEYS_PER_TASK = 64
 
 
 def group_inputs(
-    inputs: Sequence[Input], role: str, spec: JobSpec, snapshots: Sequence[Snapshot]
+    inputs: Sequence[Input],
+    role: str,
+    geometry: Geometry | None,
+    spec: JobSpec,
+    snapshots: Sequence[Snapshot],
 ) -> list[tuple[Segment, Sequence[Input]]]:
     """First as the snapshots have grouped them. The rest form a new segment, with no blocks."""
     size = spec.settings.block_size
     candidates = [
         segment
         for each in snapshots
-        if each.options == spec.options
+        if each.options == spec.options and geometry in (None, each.geometry)
         for segment in (each.segments if role == "points" else each.query_segments)
         if not spec.overwrite or size in (None, segment.block_size)
     ]
     groups: list[tuple[Segment, Sequence[Input]]] = []
     start = 0
-    for segment in reusable_segments(candidates, inputs):
+    reusable = reusable_segments(candidates, inputs)
+    if spec.overwrite and geometry is None and spec.options.scale == "std":  # it is found anew
+        reusable = [each for each in reusable[:1] if len(each.sources) == len(inputs)]
+    for segment in reusable:
         groups.append((segment, inputs[start : (start := start + len(segment.sources))]))
     if rest := inputs[start:]:
         earlier, own = ([each.identity for each in group] for group in (inputs[:start], rest))
-        name = digest([role, earlier, own, asdict(spec.options), size])
+        known = asdict(groups[0][0].geometry if groups else geometry or Geometry())
+        name = digest([role, earlier, own, asdict(spec.options), size, known])
         groups.append((Segment(name, 0, [], size or 0, 0, Totals()), rest))
     return groups
 

@@ -22,6 +22,7 @@ from distkde._job.workspace import Update, Workspace
 from distkde._log import log, size, warn
 from distkde._math.blocks import Blocks
 from distkde._math.estimator import Estimator
+from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Checkpoints, Stages
@@ -114,7 +115,7 @@ class StoreWorkspace(Workspace):
         old, pending = self.old, self.manifest.pending
         if old and reconcile.is_done(self.spec, self.manifest) and not self._verify():
             points, queries = (
-                [segment for segment, _ in self.segments_for(inputs, role)]
+                [segment for segment, _ in self.segments_for(inputs, role, old.geometry)]
                 for inputs, role in ((self.spec.inputs, "points"), (self.spec.queries, "queries"))
             )
             if (result := replace(old, segments=points, query_segments=queries)) != old:
@@ -162,11 +163,11 @@ class StoreWorkspace(Workspace):
     # Reading and indexing
 
     def segments_for(
-        self, inputs: Sequence[Input], role: str
+        self, inputs: Sequence[Input], role: str, geometry: Geometry | None
     ) -> list[tuple[Segment, Sequence[Input]]]:
         snapshots = [each for each in (self.old, self.spec.source and self.spec.source[1]) if each]
         groups = []
-        for wanted, own in segments.group_inputs(inputs, role, self.spec, snapshots):
+        for wanted, own in segments.group_inputs(inputs, role, geometry, self.spec, snapshots):
             if found := self._find(wanted.id):
                 self._segments_in_use.append(found)
             segment = segments.relabelled(found, own) if found else replace(wanted, blocks=0)

@@ -1,7 +1,7 @@
 """The declaration of the likelihood estimator."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,10 +9,20 @@ import numpy as np
 from distkde._math.blocks import Blocks, Preparation
 from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
 from distkde._math.jit import Floats
-from distkde._math.likelihood import cells, fits, interpolation, preparation, support, tuning
+from distkde._math.likelihood import (
+    cells,
+    fits,
+    interpolation,
+    on_support,
+    preparation,
+    support,
+    tuning,
+)
+from distkde._math.likelihood.support import Ground
 from distkde._math.paging import Pager
+from distkde._math.selection import ties
 from distkde._math.tree import ROW, WEIGHT, Tree, ambient_dim_of, as_records, build_tree
-from distkde._settings import AUTO, Settings
+from distkde._settings import AUTO, Settings, bounds_as_array
 from distkde._variables import Variable
 
 if TYPE_CHECKING:
@@ -39,6 +49,12 @@ class Likelihood(Estimator):
     adaptivity: float = 0.0
     mean_radius: float = 0.0
     order: int = fits.EVERYWHERE
+    # Each is empty if there are none.
+    bounds: list[list[float | None]] = field(default_factory=list)
+    steps: list[float] = field(default_factory=list)  # to which the coordinates are rounded
+    heaps: list[list[float]] = field(default_factory=list)
+    circles: list[list[float]] = field(default_factory=list)  # of periodic coordinates
+    counts_ties: bool = False  # whether most sites hold several rounded values
 
     name = "likelihood"
     builds_on = ("paper",)
@@ -46,12 +62,24 @@ class Likelihood(Estimator):
     passes = ()
     keeps_cells = True
     reach = math.inf
+    takes_bounds = True
+    about_heaps = "and it counts only at that very place"
+    remedy = "Trust the density only roughly; fewer coordinates, or more points, would help."
 
     @classmethod
     def choose(cls, settings: Settings, pilot: "Pilot", queries: int) -> Self:
         dim, totals = pilot.dimension(settings.dim), pilot.blocks.totals
         copies = pilot.scaling.draw_weight / totals.typical_weight
-        chosen = tuning.choose(cls(dim, "found", 0, totals.typical_weight, copies), settings, pilot)
+        steps = pilot.steps.tolist() * bool(pilot.steps.any())
+        start = replace(
+            cls(dim, "found", 0, totals.typical_weight, copies),
+            bounds=pilot.bounds,
+            steps=steps,
+            circles=pilot.circles,
+            heaps=pilot.heaps.tolist(),
+            counts_ties=bool(steps) and pilot.scaling.rows_at_a_site > 2,
+        )
+        chosen = tuning.choose(start, settings, pilot)
         if (method := settings.method) == AUTO:
             exact = replace(chosen, method="exact").forecast(pilot.sample, totals.count, queries)
             method = "exact" if exact.terms < _QUICK_TERMS else "fast"
@@ -83,57 +111,109 @@ class Likelihood(Estimator):
 
     @property
     def cells_identity(self) -> tuple[Any, ...]:
-        return self.dim, self.volume_neighbours
+        known = [each for each in (self.bounds, self.steps, self.heaps) if each]
+        return self.dim, self.volume_neighbours, *known
+
+    @property
+    def heap_places(self) -> list[list[float]]:
+        return self.heaps
+
+    @property
+    def ground(self) -> Ground:
+        return Ground(self.dim, self.volume_neighbours, self.bounds, self.steps, self.circles)
 
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
-        return preparation.prepare(points, self.dim, self.volume_neighbours, stage)
+        return preparation.prepare(points, self.ground, self.heaps, stage)
 
     def keys_of(self, references: Blocks) -> list[str]:
-        return preparation.all_keys(references)
+        return preparation.all_keys(references) + [preparation.heaps_key(references)] * bool(
+            self.heaps
+        )
 
     def changed_boxes(self, references: Blocks) -> Floats:
         return references.source.read(f"{preparation.folder_of(references)}/changed")[0]
 
     def fitter(self, references: Blocks) -> fits.Fitter:
         pager = preparation.open_cells(references)
-        return fits.Fitter(pager, self.dim, self.typical_weight, self.copies, self.method == "fast")
+        limits = fits.Limits(
+            bounds_as_array(self.bounds, references.ambient_dim),
+            max(self.steps, default=0.0) * (1.5 if self.counts_ties else 1),
+            self._cap,
+        )
+        is_fast = self.method == "fast"
+        return fits.Fitter(pager, self.dim, self.typical_weight, self.copies, is_fast, limits)
+
+    @property
+    def _cap(self) -> float:
+        """Among counts of rounded values, a stray finer one is no background."""
+        return 1e30 if self.counts_ties else on_support.CAPS[min(self.dim, 3) - 1]
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
-        fitter, records = self.fitter(references), block.records
-        places, is_found = records[:, :WEIGHT], self.support == "found"
-        is_inside = np.ones(len(records), bool)
-        is_site = queries.are_points & (records[:, WEIGHT] > 0)
-        if queries.leave_one_out:
-            found = fitter(places, self.rule, records[:, WEIGHT])
-        elif queries.are_points or not is_found:
-            found = interpolation.estimate(fitter, self.rule, block)
-        else:
-            found = np.empty((len(records), fits.REACH + 1))
-        if is_found and not is_site.all():
-            found[~is_site], is_inside[~is_site] = self._against_support(fitter, places[~is_site])
+        fitter, own_weights = self.fitter(references), block.records[:, WEIGHT]
+        block = ties.weightless(block, self.heaps)
+        found, is_inside = self._smooth_part(fitter, block, queries)
+        values: Values = {"local_bandwidth": found[:, fits.BANDWIDTH], REACH: found[:, fits.REACH]}
+        if self.support == "found" and queries.are_points:
+            own = _own_cells(fitter.pager, block).records[:, block.ambient_dim :]
+            values["volume"] = own[:, cells.POINT_VOLUME].copy()
+            values["on_edge"] = own[:, cells.ON_EDGE] > 0
+        # A heap takes up the room of one typical point.
+        room = (
+            support.ball_volume(self.dim, self.mean_radius) / self.neighbours if self.heaps else 0
+        )
+        weights = preparation.heap_weights(references) if self.heaps else ()
+        for heap, weight in zip(self.heaps, weights, strict=True):
+            rows = np.flatnonzero(ties.is_at(block.records[:, :WEIGHT], [heap]))
+            mass = weight - queries.leave_one_out * own_weights[rows]
+            found[rows, fits.LOG_DENSITY] = np.log(mass / room)
+            found[rows, fits.VARIANCE], is_inside[rows] = self.typical_weight / mass, True
+            if "volume" in values:
+                values["volume"][rows] = room * own_weights[rows] / weight
+                values["on_edge"][rows] = True
         with np.errstate(over="ignore"):
             density = np.where(is_inside, np.exp(found[:, fits.LOG_DENSITY]), 0)
-        values = {
+        return values | {
             "density": density,
             "stderr": density * np.sqrt(found[:, fits.VARIANCE]),
             "inside": is_inside,
             "log_density": found[:, fits.LOG_DENSITY],
-            "local_bandwidth": found[:, fits.BANDWIDTH],
-            REACH: found[:, fits.REACH],
         }
-        if is_found and queries.are_points:
-            own = _own_cells(fitter.pager, block).records[:, block.ambient_dim :]
-            values |= {"volume": own[:, cells.POINT_VOLUME], "on_edge": own[:, cells.ON_EDGE]}
-        return values
+
+    def _smooth_part(
+        self, fitter: fits.Fitter, block: Tree, queries: Queries
+    ) -> tuple[Floats, np.ndarray]:
+        """The columns of `fits`, and which queries are inside."""
+        asked, weights = block.records[:, :WEIGHT], block.records[:, WEIGHT]
+        places, is_found = asked, self.support == "found"
+        if self.bounds and not queries.are_points:
+            places = asked.clip(*fitter.limits.bounds)
+        is_inside, is_site = np.ones(len(places), bool), queries.are_points & (weights > 0)
+        if queries.leave_one_out:
+            found = fitter(places, self.rule, weights)
+        elif places is not asked and not is_found:
+            found = self._anywhere(fitter, places)
+        elif queries.are_points or not is_found:
+            found = interpolation.estimate(fitter, self.rule, block)
+        else:
+            found = np.empty((len(places), fits.REACH + 1))
+        if is_found and not is_site.all():
+            found[~is_site], is_inside[~is_site] = self._against_support(fitter, places[~is_site])
+        if places is not asked:
+            beyond = np.linalg.norm(asked - places, axis=1)
+            log_count = found[:, fits.LOG_DENSITY] - math.log(self.typical_weight)
+            found[:, fits.LOG_DENSITY] += support.log_falloff(log_count, beyond, self.dim)
+            found[:, fits.REACH] += beyond
+            is_inside &= (asked == places).all(axis=1)
+        return found, is_inside
 
     def _against_support(self, fitter: fits.Fitter, places: Floats) -> tuple[Floats, np.ndarray]:
         """A query beyond the hull is fitted where its way from the nearest site leaves that."""
-        where = support.locate(fitter.pager, places, self.dim, self.volume_neighbours)
+        where = support.locate(fitter.pager, places, self.ground)
         steps, share = places - where.sites, where.share[:, None]
         found = self._anywhere(fitter, np.where(share == 1, places, where.sites + share * steps))
         log_count = found[:, fits.LOG_DENSITY] - math.log(self.typical_weight)
         distance = np.linalg.norm(steps, axis=1)
-        limit = support.background_radius(log_count, where.volumes, self.dim)
+        limit = support.background_radius(log_count, where.volumes, self.dim, self._cap)
         beyond = np.maximum((1 - where.share) * distance, distance - limit)
         found[:, fits.LOG_DENSITY] += support.log_falloff(log_count, beyond, self.dim)
         found[:, fits.REACH] = np.maximum(distance + found[:, fits.REACH], where.reach)

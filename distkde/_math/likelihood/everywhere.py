@@ -45,7 +45,7 @@ def log_tail(radius: float, mean_radius: float, neighbours: float, dim: int) -> 
 
 @lean
 def fit(
-    terms: Terms, count: int, x: Floats, h: float, dim: int, scratch: Scratch
+    terms: Terms, count: int, x: Floats, h: float, dim: int, bounds: Floats, scratch: Scratch
 ) -> tuple[float, float, float]:
     """The log density in the terms' units, its variance, and the mean square off the manifold."""
     rows, d, long, short = terms.rows, len(x), scratch.long, scratch.short
@@ -86,8 +86,26 @@ def fit(
     log_density = math.log(mass) - dim / 2 * math.log(math.pi)
     for row in range(dim):
         log_density -= slope[row] * mean[row] / 2 + math.log(math.sqrt(2) * matrix[row, row])
+    for axis in range(d):
+        log_density -= _loss(
+            (bounds[0, axis] - x[axis]) / h, (bounds[1, axis] - x[axis]) / h, trust
+        )
     project(rows, d, dim, count, scratch)
     return log_density, _variance(rows, count, dim, mass, trust, scratch), thickness
+
+
+@lean
+def _loss(low: float, high: float, trust: float) -> float:
+    """The log of what the fit makes of a density of 1 that ends at those offsets on one axis."""
+    if low < -5 and high > 5:
+        return 0.0
+    low, high = max(low, -9.0), min(high, 9.0)
+    mass = (math.erf(high) - math.erf(low)) / 2
+    at_low, at_high = math.exp(-low * low), math.exp(-high * high)
+    per_mass = 1 / (2 * math.sqrt(math.pi) * mass)
+    mean = (at_low - at_high) * per_mass
+    spread = 0.5 + trust * ((low * at_low - high * at_high) * per_mass - mean * mean)
+    return math.log(mass) - mean * mean / (2 * spread) - math.log(2 * spread) / 2
 
 
 @lean

@@ -16,6 +16,7 @@ from distkde._math.likelihood.gather import (
     NO_ROOM,
     SITE_COUNT,
     Cloud,
+    Limits,
     Terms,
     gather_terms,
     radius_holding,
@@ -50,6 +51,7 @@ class Fitter:
     typical_weight: float
     copies: float
     is_fast: bool
+    limits: Limits
 
     def __call__(
         self, places: Floats, rules: Rule | Floats, left_out: Floats | None = None
@@ -58,12 +60,20 @@ class Fitter:
         places, (count, d) = np.ascontiguousarray(places), places.shape
         table = np.array(rules, float, ndmin=2, order="C")
         own = np.zeros(count) if left_out is None else np.ascontiguousarray(left_out)
+        is_new = np.r_[True, (places[1:] != places[:-1]).any(axis=1) | (own[1:] != own[:-1])]
+        if len(table) == 1 and not is_new.all():  # identical queries come together
+            return self(places[is_new], rules, own[is_new])[np.cumsum(is_new) - 1]
         out, buffers = np.zeros((count, REACH + 1)), [allocate(d, self.dim, 2048)]
         is_coarse = self.is_fast and d <= cells.MOST_CELL_AXES
         cell_size, fewest_in_cell = (0.6, 2.5) if is_coarse else (1 / 16, 64.0)
+        if isinstance(rules, Rule) and rules.order == 2 and is_coarse:
+            # The more neighbours, the smaller the standard error, and the fewer the fits.
+            cell_size *= min(max((1000 / rules.neighbours) ** 0.25, 0.5), 1)
 
         def attempt(pages: Ints, rows: Ints) -> Bools:
-            cloud = Cloud(pages, self.dim, self.typical_weight, cell_size, fewest_in_cell)
+            cloud = Cloud(
+                pages, self.dim, self.typical_weight, cell_size, fewest_in_cell, self.limits
+            )
             is_done, start = np.zeros(len(rows), bool), 0
             while True:
                 known = (axes_of(d), cloud, places, rows[start:], table, own)
@@ -145,6 +155,7 @@ def _estimate(
     h = factor * rule.mean_radius * (scale * radius / rule.mean_radius) ** rule.adaptivity
     is_widest, is_final = is_everywhere or rule.adaptivity == 1, rule.order != 0
     while True:
+        h = max(h, cloud.limits.least_bandwidth)
         count = gather_terms(axes, cloud, x, h, reach, own > 0, terms)
         if count < 0:
             return count
@@ -153,13 +164,17 @@ def _estimate(
             least = radius_holding(axes, cloud, x, signed(BY_SITES), fewest, radius, sums)
             if least == MISSING:
                 return MISSING
-            h, is_widest = factor * scale * least, True
+            h, is_widest = max(h, factor * scale * least), True
             continue
         leave_out(terms, count if own > 0 else 0, own / cloud.typical_weight)
         if is_everywhere:
-            y, variance, out[THICKNESS] = everywhere.fit(terms, count, x, h, m, scratch)
+            y, variance, out[THICKNESS] = everywhere.fit(
+                terms, count, x, h, m, cloud.limits.bounds, scratch
+            )
             break
-        y, variance, misfit = on_support.fit(terms, count, x, h, m, rule.order, scratch)
+        y, variance, misfit = on_support.fit(
+            terms, count, x, h, m, rule.order, cloud.limits.cap, scratch
+        )
         narrowing = min((1 + (misfit / 9) ** 2) ** 0.25, _MOST_NARROWING)
         if is_final or narrowing < 1.001:
             break

@@ -28,6 +28,13 @@ MISSING, NO_ROOM = -1, -2
 # Columns of the sums within a radius.
 _WEIGHT, _WEIGHT_MOMENT, _SITES, _SITE_MOMENT = range(4)
 BY_WEIGHT, BY_SITES = _WEIGHT, _SITES
+_UNEVEN = 0.04
+
+
+class Limits(NamedTuple):
+    bounds: Floats  # the lower ones, and the upper ones
+    least_bandwidth: float
+    cap: float  # a term with this many times the weight expected that it has is background
 
 
 class Cloud(NamedTuple):
@@ -36,6 +43,7 @@ class Cloud(NamedTuple):
     typical_weight: float
     cell_size: float  # the most, in bandwidths
     fewest_in_cell: float  # sites; a node with fewer is opened, however small
+    limits: Limits
 
 
 class Terms(NamedTuple):
@@ -62,6 +70,20 @@ def _ask(pages: Ints, block: int, asks: bool) -> None:
 def _is_cell(axes: Axes, cloud: Cloud, tree: Tree, node: int, size2: float) -> bool:
     own2 = diameter2(axes, tree.boxes, node)
     return own2 == 0 or (own2 <= size2 and tree.moments[node, SITES] >= cloud.fewest_in_cell)
+
+
+@lean_inline
+def _room(d: int, cloud: Cloud, moments: Floats, holds_own: bool) -> float:
+    """The share of the squared size that a cell may have: less if its weight is uneven."""
+    if holds_own or d > cells.MOST_CELL_AXES:
+        return 0.0 if holds_own else 1.0
+    apart2 = spread = 0.0
+    for axis in range(d):
+        apart2 += (moments[CENTROIDS + axis] - moments[cells.volume_centroid(d) + axis]) ** 2
+        spread += moments[cells.covariance_entry(d, axis, axis)]
+    # Against the volume, by its centroid and by its spread. Few points are uneven by chance.
+    uneven = (apart2 + (spread - moments[SPREAD]) ** 2 / (2 * spread + 1e-300)) / (spread + 1e-300)
+    return 1 / 64 if uneven > _UNEVEN + 2 * cloud.typical_weight / moments[MASS] else 1.0
 
 
 @lean_inline
@@ -179,7 +201,9 @@ def gather_terms(
             pass
         elif count + 3 * DOUBLES > len(addresses):
             return NO_ROOM
-        elif _is_cell(axes, cloud, tree, node, 0.0 if opens_own and gap2 == 0 else size2):
+        elif _is_cell(axes, cloud, tree, node, size2) and _is_cell(
+            axes, cloud, tree, node, size2 * _room(d, cloud, moments, opens_own and gap2 == 0)
+        ):
             distance2 = 0.0
             for axis in range(d):
                 offset = (moments[CENTROIDS + axis] - x[axis]) * per_length

@@ -45,8 +45,7 @@ from distkde._math.paging import floats_at
 from distkde._math.simd import DOUBLES, clip, exp2_to_1e12, load, store, zeros
 
 REACH = 3.0  # in bandwidths
-# By dimension: a term with this many times the weight expected that it has is background.
-CAPS = (10.0, 7.0, 5.0)
+CAPS = (10.0, 7.0, 5.0)  # by dimension; see `Limits`
 _RIDGE = 0.5
 _MOST_STEPS = 60
 _CONVERGED = 0.02  # the rms change of the log density; the error left is about its square
@@ -109,7 +108,14 @@ def _newton_step(
 
 @lean
 def fit(
-    terms: Terms, count: int, x: Floats, h: float, dim: int, order: int, scratch: Scratch
+    terms: Terms,
+    count: int,
+    x: Floats,
+    h: float,
+    dim: int,
+    order: int,
+    cap: float,
+    scratch: Scratch,
 ) -> tuple[float, float, float]:
     """The log density in the terms' units, its variance, and for order 0 how badly that fits."""
     rows, d, long, theta = terms.rows, len(x), scratch.long, scratch.short[THETA]
@@ -134,7 +140,7 @@ def fit(
         theta[row] = 0
     unit = dot(kernel, rows[SQUARED_WEIGHT], count) / mass  # a typical weight here
     _newton_step(size, count, mass, unit, flag(True), scratch)
-    cap, before = CAPS[dim - 1], 8 * _CONVERGED
+    before = 8 * _CONVERGED
     for _ in range(_MOST_STEPS):
         _expect(rows[VOLUME], size, count, scratch)
         for at in range(0, count, DOUBLES):

@@ -96,7 +96,9 @@ def intersect(corners: Floats, links: Ints, count: int, dim: int, planes: Floats
 def measure(corners: Floats, links: Ints, count: int, dim: int) -> float:
     total = 0.0
     for u in range(count):
-        if dim < 3:
+        for v in range(count if dim == 1 else 0):  # a line is held as a strip
+            total = max(total, corners[u, 0] - corners[v, 0])
+        if dim == 2:
             v = u - 1 if u else count - 1
             total += (corners[v, 0] * corners[u, 1] - corners[v, 1] * corners[u, 0]) / 2
         for side in range(3 if dim == 3 else 0):
@@ -109,4 +111,4 @@ def measure(corners: Floats, links: Ints, count: int, dim: int) -> float:
                     face += corners[u, a] * cross / 6
                 v, w = w, _turn(links, v, w)
             total += face * (w == u)
-    return abs(total) / (4 if dim == 1 else 1)  # A line is held as a strip 4 wide.
+    return abs(total)

@@ -18,9 +18,10 @@ from distkde._math.jit import Floats
 from distkde._math.likelihood import cells, support, volumes
 from distkde._math.neighbours import nearest_others
 from distkde._math.paging import Pager, build_overview, overview_of_points
+from distkde._math.selection import ties
 from distkde._math.tree import WEIGHT
 
-OVERVIEW, OF_POINTS = "overview", "overview-of-points"
+OVERVIEW, OF_POINTS, _HEAPS = "overview", "overview-of-points", "heap-weights"
 
 
 def _block_keys(folder: str, count: int) -> list[Keys]:
@@ -41,9 +42,26 @@ def all_keys(references: Blocks) -> list[str]:
     return [*references.keys, *(key for level in open_cells(references).levels for key in level)]
 
 
-def prepare(points: Blocks, dim: int, volume_count: int, stage: Preparation) -> Blocks:
+def heap_weights(references: Blocks) -> Floats:
+    return references.source.read(heaps_key(references))[0][:, 0]
+
+
+def heaps_key(references: Blocks) -> str:
+    return f"{folder_of(references)}/{_HEAPS}"
+
+
+def _heap_weight(heap: list[float], near: Blocks) -> float:
+    return float(ties.heap_totals([heap], near)[0, 1])
+
+
+def prepare(points: Blocks, ground: support.Ground, heaps: Any, stage: Preparation) -> Blocks:
     """With no neighbours for volumes, each point's weight stands in for its volume."""
     objects, folder, earlier = stage.objects, stage.folder, stage.earlier
+    if heaps:
+        near = [points.near(np.tile(heap, 2), 0) for heap in heaps]
+        calls = [partial(_heap_weight, *pair) for pair in zip(heaps, near, strict=True)]
+        objects.write(f"{folder}/{_HEAPS}", [np.c_[stage.run("weigh-heaps", calls)]])
+        points = ties.without_heaps(points, heaps)
     objects.write(f"{folder}/{OF_POINTS}", overview_of_points(points, stage.run))
     radii, is_kept = np.zeros(len(points)), np.zeros(len(points), bool)
     if earlier:
@@ -52,14 +70,14 @@ def prepare(points: Blocks, dim: int, volume_count: int, stage: Preparation) -> 
         pairs = zip(points.boxes, before, strict=False)
         is_kept[: len(before)] = [not added.any_within(box, radius) for box, radius in pairs]
         radii[: len(before)] = before
-    job = _Job(points.source, points.keys, objects, folder, dim, volume_count)
-    calls = [
+    job = _Job(points.source, points.keys, objects, folder, ground)
+    tasks = [
         partial(job.copy, block, earlier, radius)
         if earlier and is_kept[block]
         else partial(job.measure, block, earlier if earlier and block < len(before) else None)
         for block, radius in enumerate(radii.tolist())
     ]
-    roots, new_radii, changed, sizes = zip(*stage.run("volumes", calls), strict=True)
+    roots, new_radii, changed, sizes = zip(*stage.run("volumes", tasks), strict=True)
     overview = build_overview(points.boxes, np.array(roots))
     cells.sum_upward(overview)
     boxes = np.array([box for box in changed if box]).reshape(-1, points.boxes.shape[1])
@@ -79,8 +97,7 @@ class _Job:
     keys: Sequence[str]
     objects: Any
     folder: str
-    dim: int
-    volume_count: int
+    ground: support.Ground
 
     def measure(self, block: int, earlier: str | None) -> list[Any]:
         overview = self.objects.get(f"{self.folder}/{OF_POINTS}")
@@ -89,8 +106,8 @@ class _Job:
         places, weights = tree.records[:, :WEIGHT], tree.records[:, WEIGHT]
         rows = slice(None) if weights.all() else np.flatnonzero(weights)
         own = np.zeros((3, len(weights)))  # volume, share of the site, whether on an edge
-        if self.volume_count:
-            found, at_site = support.measure(pager, places[rows], self.dim, self.volume_count)
+        if self.ground.neighbours:
+            found, at_site = support.measure(pager, places[rows], self.ground)
             radius = float(found[:, volumes.RADIUS].max(initial=0))
             share = weights[rows] / at_site
             own[:, rows] = found[:, volumes.VOLUME] * share, share, found[:, volumes.ON_EDGE]

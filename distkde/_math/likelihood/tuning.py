@@ -25,6 +25,7 @@ from distkde._math.likelihood.fits import (
 from distkde._math.neighbours import nearest_others
 from distkde._math.selection.flatness import FLAT, shapes_of, thickness
 from distkde._math.selection.pilot import FEW_AXES, Pilot
+from distkde._math.selection.verdict import Verdict, judge
 from distkde._math.tree import WEIGHT
 from distkde._settings import AUTO, Settings
 
@@ -52,11 +53,13 @@ def choose(start: _Estimator, settings: Settings, pilot: Pilot) -> _Estimator:
         found = replace(start, volume_neighbours=_volume_neighbours(start.dim, places, pilot))
         trials = _Trials(found, places, pilot)
         if settings.support == "found" or not _is_clustered(trials):
-            rule = _least_risk(trials, settings)
-            if settings.support == "found" or not _fades_out(trials, rule):
+            rule, verdict = _least_risk(trials, settings)
+            if settings.support == "found" or pilot.bounds or not _fades_out(trials, rule):
                 chosen = found
     if chosen.support == "everywhere":
-        rule = _likeliest(_Trials(chosen, places, pilot), settings)
+        rule = _likeliest(trials := _Trials(chosen, places, pilot), settings)
+        verdict = _judge_likeliest(trials, rule)
+    pilot.verdicts[start.name] = verdict
     log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", chosen.support, *rule[1:3])
     return replace(chosen, **rule._asdict())
 
@@ -74,9 +77,16 @@ def _volume_neighbours(dim: int, places: Floats, pilot: Pilot) -> int:
     """The fewest with which most neighbourhoods are flat. Tree crowns never are."""
     usual = support.usual_count(dim)
     for count in (usual << doublings for doublings in range(7)):
-        if dim == places.shape[1] or count >= pilot.blocks.totals.count:
+        if dim == pilot.most_dim or count >= pilot.blocks.totals.count:
             break
-        if np.median(thickness(pilot.around(places, count, shapes_of), dim)) <= FLAT:
+        if (
+            np.median(
+                thickness(
+                    pilot.around(places, count, partial(shapes_of, pilot.steps, pilot.circles)), dim
+                )
+            )
+            <= FLAT
+        ):
             return count
     return usual
 
@@ -149,8 +159,7 @@ def _fades_out(trials: _Trials, rule: Rule) -> bool:
 
 def _on_edge(estimator: "Likelihood", references: Blocks, places: Floats) -> Floats:
     pager = estimator.fitter(references).pager
-    found = support.measure(pager, places, estimator.dim, estimator.volume_neighbours)[0]
-    return found[:, volumes.ON_EDGE]
+    return support.measure(pager, places, estimator.ground)[0][:, volumes.ON_EDGE]
 
 
 def _likeliest(trials: _Trials, settings: Settings) -> Rule:
@@ -189,13 +198,21 @@ def _likeliest(trials: _Trials, settings: Settings) -> Rule:
     return max(tied, key=lambda rule: (rule.neighbours, scores[rule]))
 
 
+def _judge_likeliest(trials: _Trials, rule: Rule) -> Verdict:
+    """Few neighbours are no fault here: they are what clustered events call for."""
+    counts = [rule.neighbours / 2**power for power in (2, 1, 0)]
+    radii = trials.mean_radii([count for count in counts if count >= min(4, counts[1])])
+    found = trials.fits([rule._replace(neighbours=n, mean_radius=r) for n, r in radii.items()])
+    return judge(_risks(found, EVERYWHERE, None)[-1:], 0)
+
+
 def _in_batches(rungs: list[list[Rule]]) -> Iterator[list[Rule]]:
     """A few counts at a time, since large ones are costly, and needless once the score falls."""
     for start in range(0, len(rungs), 3):
         yield [rule for rung in rungs[start : start + 3] for rule in rung]
 
 
-def _least_risk(trials: _Trials, settings: Settings) -> Rule:
+def _least_risk(trials: _Trials, settings: Settings) -> tuple[Rule, Verdict]:
     """With a support: the least of the noise, plus a bias that is read from the count before."""
     is_given = settings.neighbours != AUTO
     most = min(_MOST_SHARE * trials.total, settings.neighbours) if is_given else trials.most
@@ -208,14 +225,17 @@ def _least_risk(trials: _Trials, settings: Settings) -> Rule:
     def risks(family: tuple[int, float], counts: list[float], leader: Floats | None = None) -> Any:
         rules = [Rule(family[0], count, family[1], radii[count]) for count in counts]
         found = trials.fits(rules)
-        ranked = list(zip(_risks(found, family[0], leader), rules, found, strict=True))
-        return min(ranked[-1:] if is_given else ranked[1:] or ranked, key=lambda each: each[0])
+        errors = _risks(found, family[0], leader)
+        # The first count has no reading of its bias.
+        first = len(counts) - 1 if is_given else min(1, len(counts) - 1)
+        at = first + int(errors[first:].argmin())
+        return errors[at], rules[at], found[at], judge(errors[first:], at - first)
 
     best = first = risks(families[0], counts)
     near = [count for count in counts if count < 17 * first[1].neighbours][-12:]
     for family in families[1:]:
         best = min(best, risks(family, near, first[2]), key=lambda each: each[0])
-    return best[1]
+    return best[1], best[3]
 
 
 def _risks(found: Floats, order: int, leader: Floats | None) -> Floats:

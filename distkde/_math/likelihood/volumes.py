@@ -20,7 +20,13 @@ MARGINS = (1.0, 2.0, 3.5)
 _LEAST_SPAN = 0.45
 # Among evenly spread sites, one in a million has no neighbour this near.
 _ISOLATED = 0.6
+_NEAR_BOUND = 2.0
 _LINE_WIDTH = 0.05  # of a scan line, at most
+
+
+class Known(NamedTuple):
+    bounds: Floats  # the lower ones, and the upper ones
+    steps: Floats  # to which the coordinates are rounded, or 0
 
 
 class _Scratch(NamedTuple):
@@ -42,22 +48,28 @@ class Probes(NamedTuple):
     shares: Floats  # to be filled in: how much of the offset lies within the support
 
 
-def measure_sites(around: Floats, places: Floats, dim: int, probes: Probes) -> Floats:
+def measure_sites(around: Floats, places: Floats, dim: int, known: Known, probes: Probes) -> Floats:
     """`around` is as `nearest_others` gives it, and is overwritten."""
     count, neighbours, d = around.shape
-    room = 48 * neighbours + 128  # a clip at most quadruples the corners that a plane adds
+    room = 48 * neighbours + 128 + 2 * d  # a clip at most quadruples the corners that a plane adds
     corners, links = np.zeros((3, room, 4)), np.zeros((2, room, 4), np.int64)
     sites, axes, scatter = map(np.zeros, ((neighbours + 1, 3), (dim, d), (d + 1, d)))
     planes, cell, polar = corners
     scratch = _Scratch(sites, axes, scatter, planes, cell, links[0], polar, links[1])
     out = np.zeros((count, RADIUS + 1))
-    _measure_all(around, places, probes, dim, scratch, out)
+    _measure_all(around, places, probes, dim, known, scratch, out)
     return out
 
 
 @lean
 def _measure_all(
-    around: Floats, places: Floats, probes: Probes, dim: int, scratch: _Scratch, out: Floats
+    around: Floats,
+    places: Floats,
+    probes: Probes,
+    dim: int,
+    known: Known,
+    scratch: _Scratch,
+    out: Floats,
 ) -> None:
     sites, _, _, planes, cell, links, _, _ = scratch
     for site in range(len(around)):
@@ -76,23 +88,28 @@ def _measure_all(
             for axis in range(3):
                 planes[index, axis] = sites[index, axis]
             planes[index, LIMIT] = 1.0 if is_twin else square / 2
-        corners = intersect(cell, links, start_box(cell, links, dim, 2.0), dim, planes, count)
+        step = _longest_step(known.steps, scratch.axes) / radius
+        corners = start_box(cell, links, dim, 2.0 + step / 2)
+        corners = intersect(cell, links, corners, dim, planes, count)
         whole = part = measure(cell, links, corners, dim)
         faces = 0  # where the whole cell lies in the hull, and so any query that is in the cell
         if dim == 1 or not _surrounds(sites, count, dim, cell, corners):
-            faces = _hull(count, dim, scratch)
-            part = measure(cell, links, intersect(cell, links, corners, dim, planes, faces), dim)
+            faces = _hull(count, dim, places[site], radius, known, scratch)
+            cuts = _add_bounds(faces, places[site], radius, known.bounds, scratch)
+            part = measure(cell, links, intersect(cell, links, corners, dim, planes, cuts), dim)
         is_isolated = _length(own[0]) >= _ISOLATED * radius
-        is_thin = _span(sites, count, dim) < _LEAST_SPAN
+        is_thin = (
+            _span(sites, count, dim) < _LEAST_SPAN and step < 1
+        )  # a known step needs no search
         out[site, VOLUME] = part * radius**dim / twins
-        out[site, ON_EDGE] = is_isolated or part < whole / 2
+        out[site, ON_EDGE] = is_isolated or part < whole / (2 if step < 1 else 8)
         out[site, NEEDS_MORE] = count == len(own) and is_thin and not is_isolated
         out[site, RADIUS] = radius if count == len(own) else math.inf
         thickness = -1.0
         for query in range(probes.spans[site, 0], probes.spans[site, 1]):
             offset = probes.offsets[query]
             if not faces and _length(offset) > radius / 2:
-                faces = _hull(count, dim, scratch)
+                faces = _hull(count, dim, places[site], radius, known, scratch)
             if thickness < 0:  # half a spacing more, since a flat surface has none
                 thickness = _thickness(own, count, scratch.axes) + radius / 2 / count ** (1 / dim)
             off_surface = _height(offset, scratch.axes) / thickness
@@ -147,7 +164,9 @@ def _surrounds(sites: Floats, count: int, dim: int, corners: Floats, corner_coun
 
 
 @lean
-def _hull(count: int, dim: int, scratch: _Scratch) -> int:
+def _hull(
+    count: int, dim: int, site: Floats, radius: float, known: Known, scratch: _Scratch
+) -> int:
     """Write the planes of the padded hull, with unit normals. Returns their number."""
     sites, planes, polar, links = scratch.sites, scratch.planes, scratch.polar, scratch.polar_links
     closest2, x, y, z = 1.0, 0.0, 0.0, 0.0
@@ -161,7 +180,8 @@ def _hull(count: int, dim: int, scratch: _Scratch) -> int:
                 gap2 += (sites[index, axis] - sites[other, axis]) ** 2
             closest2 = min(closest2, gap2)
     # A lattice ends half a step beyond its last sites.
-    pad = min(max(MARGINS[dim - 1] / count, math.sqrt(closest2) / 2), 0.5)
+    margin = MARGINS[dim - 1] / (2 if dim == 1 and _longest_step(known.steps, scratch.axes) else 1)
+    pad = min(max(margin / count, math.sqrt(closest2) / 2), 0.5)
     for index in range(count + 1):  # the corners of the polar body are the faces of the hull
         plane = planes[count - index]
         plane[0], plane[1], plane[2] = sites[index, 0] - x, sites[index, 1] - y, sites[index, 2] - z
@@ -181,12 +201,15 @@ def _hull(count: int, dim: int, scratch: _Scratch) -> int:
             plane[axis] = sign * (axis == side // 2)
         plane[LIMIT] = furthest
     _pad(planes, faces + 2 * dim, pad, count * (dim > 1), scratch)
+    for face in range(faces + 2 * dim):
+        swept = _sweep(planes[face], site, radius, known, scratch.axes)
+        planes[face, LIMIT] += max(polar[face, 0], swept)
     return faces + 2 * dim
 
 
 @lean
 def _pad(planes: Floats, faces: int, least: float, count: int, scratch: _Scratch) -> None:
-    """Beyond the last scan line, the hull is swept out by half the step between lines."""
+    """Into `scratch.polar`. Beyond the last scan line it is half the step between lines."""
     pads = scratch.polar
     for face in range(faces):
         pads[face, 0] = least
@@ -197,8 +220,54 @@ def _pad(planes: Floats, faces: int, least: float, count: int, scratch: _Scratch
             for axis in range(3):
                 along += planes[face, axis] * planes[line, axis]
             pads[face, 0] = max(pads[face, 0], along * step / 2)
-    for face in range(faces):
-        planes[face, LIMIT] += pads[face, 0]
+
+
+@lean
+def _sweep(face: Floats, site: Floats, radius: float, known: Known, axes: Floats) -> float:
+    """How far a face moves: by half of each rounding step, and past any bound that is near."""
+    total = 0.0
+    for axis in range(len(site)):
+        along = 0.0
+        for row in range(len(axes)):
+            along += face[row] * axes[row, axis]
+        total += abs(along) * known.steps[axis] / (2 * radius)
+        gap = (
+            known.bounds[1, axis] - site[axis] if along > 0 else site[axis] - known.bounds[0, axis]
+        )
+        total += 2 * abs(along) * (gap < _NEAR_BOUND * radius * _in_tangent_space(axes, axis))
+    return total
+
+
+@lean
+def _in_tangent_space(axes: Floats, axis: int) -> float:
+    """The length there of a coordinate's unit vector."""
+    square = 0.0
+    for row in range(len(axes)):
+        square += axes[row, axis] ** 2
+    return math.sqrt(square)
+
+
+@lean
+def _longest_step(steps: Floats, axes: Floats) -> float:
+    longest = 0.0
+    for axis in range(len(steps)):
+        longest = max(longest, steps[axis] * _in_tangent_space(axes, axis))
+    return longest
+
+
+@lean
+def _add_bounds(count: int, site: Floats, radius: float, bounds: Floats, scratch: _Scratch) -> int:
+    """After so many planes, those of the bounds. Returns the number of all."""
+    planes, axes = scratch.planes, scratch.axes
+    for axis in range(len(site)):
+        # A bound that the manifold lies along does not end it.
+        for side in range(2 if _in_tangent_space(axes, axis) > 0.1 else 0):
+            for row in range(3):
+                planes[count, row] = (2 * side - 1) * axes[row, axis] if row < len(axes) else 0.0
+            gap = (2 * side - 1) * (bounds[side, axis] - site[axis])
+            planes[count, LIMIT] = max(gap / radius, 1e-9)
+            count += gap < math.inf
+    return count
 
 
 @lean

@@ -38,8 +38,8 @@ class Paper(Kernel, Estimator):
             bandwidth = tuning.risk_curve(chosen, pilot).bandwidth
         chosen = replace(chosen, bandwidth=bandwidth)
         chosen.check_volume()
-        points = pilot.blocks.totals.count
-        method = costs.choose_method(settings.method, chosen, pilot.sample, points, queries)
+        points, sample = pilot.whole.totals.count, pilot.whole_sample
+        method = costs.choose_method(settings.method, chosen, sample, points, queries)
         return replace(chosen, method=method)
 
     @classmethod

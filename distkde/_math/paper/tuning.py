@@ -15,6 +15,7 @@ from distkde._math.paper import risk
 from distkde._math.paper.boundary import DENSITY, STDERR
 from distkde._math.paper.cells import summarise
 from distkde._math.selection.pilot import FEW_AXES, Pilot
+from distkde._math.selection.verdict import judge
 from distkde._math.tree import ROW, build_tree, tile_labels
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ def risk_curve(paper: "Paper", pilot: Pilot) -> risk.Risk:
     """`paper` gives all settings but the bandwidth."""
     bandwidths = risk.candidates(pilot.scaling)
     found = risk.weigh(bandwidths, *_estimates(paper, pilot, bandwidths), pilot.scaling, paper.dim)
+    errors = np.hypot(found.noise, found.bias)
+    pilot.verdicts[paper.name] = judge(errors, int(errors.argmin()))
     log.info("Bandwidth: %.4g", found.bandwidth)
     return found
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial import cKDTree
 
+from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats
 from distkde._math.tree import WEIGHT
 
@@ -22,11 +23,15 @@ _FEWEST, _FEWEST_IN_SAMPLE = 48, 16
 _MOST_NEIGHBOURS, _MOST_VALUES = 2048, 2**15
 
 
-def shapes_of(places: Floats, around: Floats) -> Floats:
+def shapes_of(steps: Floats, circles: list[list[float]], places: Floats, around: Floats) -> Floats:
     """Per place: log₂ of its radius over that of half the neighbours, then their variances."""
-    offsets = np.nan_to_num(around - places[:, None])
+    offsets = np.nan_to_num(unrolled(circles, places, around) - places[:, None, : len(steps)])
     half, whole = (np.linalg.norm(offsets[:, at], axis=1) for at in (around.shape[1] // 2 - 1, -1))
-    variances = np.linalg.svd(offsets - offsets.mean(axis=1, keepdims=True), compute_uv=False) ** 2
+    # A rounded value stands for its whole step, so rounding flattens nothing.
+    rounding = np.diag(steps)[steps > 0] * np.sqrt(around.shape[1] / 12)
+    spread = [offsets - offsets.mean(axis=1, keepdims=True), np.tile(rounding, (len(places), 1, 1))]
+    variances = np.linalg.svd(np.hstack(spread), compute_uv=False) ** 2
+    variances[whole < 1.5 * steps.max()] = 1  # nor does it show any shape within one step
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.column_stack([np.log2(whole / half), variances])
 
@@ -41,13 +46,15 @@ class Flatness:
     """At neighbourhoods of distinct places, whose sizes double."""
 
     sites: Floats  # the distinct places of a sample, in random order
+    steps: Floats  # to which the coordinates are rounded
+    circles: list[list[float]] = field(default_factory=list)
     pilot: "Pilot | None" = None  # if the cloud has more
     _measured: dict[tuple[str, int], Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, pilot: "Pilot") -> "Flatness":
         is_whole = len(pilot.sample) == pilot.blocks.totals.count
-        return cls(pilot.sites, None if is_whole else pilot)
+        return cls(pilot.sites, pilot.steps, pilot.circles, None if is_whole else pilot)
 
     def share(self, dim: int, enough: float) -> float:
         """Of the places, that are flat at the best size, or at the first with enough of them."""
@@ -89,10 +96,12 @@ class Flatness:
         if (among, count) not in self._measured:
             places = self.sites[:_PLACES]
             if self.pilot and among == "cloud":
-                found = self.pilot.around(places, count, shapes_of)
+                found = self.pilot.around(
+                    places, count, partial(shapes_of, self.steps, self.circles)
+                )
             else:
                 nearest = cKDTree(self.sites).query(places, count + 1)[1]
-                found = shapes_of(places, self.sites[nearest[:, 1:]])
+                found = shapes_of(self.steps, self.circles, places, self.sites[nearest[:, 1:]])
             self._measured[among, count] = found
         return self._measured[among, count]
 

@@ -5,8 +5,9 @@ density, which a thinned cloud would not show.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property, partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,17 @@ from distkde._errors import InputError
 from distkde._log import log, warn
 from distkde._math.blocks import Blocks
 from distkde._math.boxes import enclosing
+from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats
 from distkde._math.neighbours import nearest_others
 from distkde._math.paging import Pager, overview_of_points
+from distkde._math.selection import ties
 from distkde._math.selection.dimension import choose_dimension
 from distkde._math.selection.distances import NEAREST, measure_distances, merge_distances
 from distkde._math.selection.flatness import Flatness, distinct_places
 from distkde._math.selection.scaling import Scaling
+from distkde._math.selection.verdict import Verdict
+from distkde._math.totals import Totals
 from distkde._math.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._settings import AUTO
 
@@ -32,17 +37,64 @@ _GROUPS = 8
 
 @dataclass
 class Pilot:
-    blocks: Blocks
-    sample: Floats  # records, in random order
-    # (name, measure, combine): `measure` of groups of the blocks, combined on the cluster.
-    over_blocks: Callable[[str, Callable[[Blocks], Any], Callable[[Any, Any], Any]], Any]
+    whole: Blocks
+    whole_sample: Floats  # records, in random order
+    circles: list[list[float]]  # of periodic coordinates; see `unrolled`
+    bounds: list[list[float | None]]
+    # (blocks, name, measure, combine): `measure` of groups of the blocks, combined on the cluster.
+    reduce_blocks: Callable[..., Any]
     run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
     prepare: Callable[[Any], Blocks]  # an estimator's cells, for the whole cloud
+    verdicts: dict[str, Verdict] = field(default_factory=dict)  # by estimator, if it was tuned
+
+    @property
+    def most_dim(self) -> int:
+        return self.whole.ambient_dim - len(self.circles)
+
+    @property
+    def is_used(self) -> bool:
+        return "scaling" in vars(self)
+
+    @cached_property
+    def heaps(self) -> Floats:
+        """Tuning does not see these."""
+        return ties.find_heaps(_weighty(self.whole_sample)[:, :WEIGHT])
+
+    @cached_property
+    def heap_totals(self) -> Floats:
+        if not len(self.heaps):
+            return np.empty((0, 3))
+        return self.reduce_blocks(
+            self.whole, "tune-heaps", partial(ties.heap_totals, self.heaps), add
+        )
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        if not len(self.heaps):
+            return self.whole
+        low, high = np.split(self.whole.boxes, 2, axis=1)
+        is_all_heap = ties.is_at(low, self.heaps) & (low == high).all(axis=1)
+        rest = ties.without_heaps(self.whole.take(np.flatnonzero(~is_all_heap)), self.heaps)
+        count, *weights = astuple(rest.totals) - self.heap_totals.sum(axis=0)
+        return replace(rest, totals=Totals(int(count), *map(float, weights)))
+
+    @cached_property
+    def sample(self) -> Floats:
+        return self.whole_sample[~ties.is_at(self.whole_sample[:, :WEIGHT], self.heaps)]
 
     @cached_property
     def weighty(self) -> Floats:
-        has_weight = self.sample[:, WEIGHT] > 0
-        return self.sample[has_weight] if has_weight.any() else self.sample
+        return _weighty(self.sample)
+
+    @cached_property
+    def steps(self) -> Floats:
+        """By coordinate, that to which it is rounded, or 0."""
+        places = self.weighty[:, :WEIGHT]
+        (flat,) = unrolled(self.circles, places[:1], places[None])
+        return np.array([ties.rounding_step(each) for each in flat.T])
+
+    def over_blocks(self, stage: str, measure: Callable[[Blocks], Any], combine: Any) -> Any:
+        return self.reduce_blocks(self.blocks, stage, measure, combine)
 
     @property
     def records(self) -> Floats:
@@ -93,9 +145,9 @@ class Pilot:
 
     @cached_property
     def _found_dimension(self) -> int:
-        if self.blocks.ambient_dim == 1:
+        if self.most_dim == 1:
             return 1
-        dim, doubt = choose_dimension(self.scaling, Flatness.of(self), self.blocks.ambient_dim)
+        dim, doubt = choose_dimension(self.scaling, Flatness.of(self), self.most_dim)
         if doubt:
             warn(
                 f"{doubt}. Dimension {dim} is used; look at the curve (distkde tune), or "
@@ -103,6 +155,11 @@ class Pilot:
             )
         log.info("Dimension: %d", dim)
         return dim
+
+
+def _weighty(records: Floats) -> Floats:
+    has_weight = records[:, WEIGHT] > 0
+    return records[has_weight] if has_weight.any() else records
 
 
 def _describe_around(

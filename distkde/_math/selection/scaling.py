@@ -48,7 +48,12 @@ class Scaling:
     def is_ordinary(self) -> Bools:
         """False for pilots in a pile of identical points, such as a scanner's null returns."""
         rows = self.distances[:, TIED_ROWS]
-        return rows <= 20 * max(float(self.median(rows)), 1)
+        return rows <= 20 * max(self.rows_at_a_site, 1)
+
+    @property
+    def rows_at_a_site(self) -> float:
+        """At that of most pilots."""
+        return float(self.median(self.distances[:, TIED_ROWS]))
 
     @cached_property
     def _gaps(self) -> Floats:

@@ -16,7 +16,7 @@ from distkde._math.likelihood import fits
 
 slow = pytest.mark.slow
 # The largest difference of log density from the reference, and its rms, in standard errors.
-BOUNDS = {"exact": (0.05, 0.01), "fast": (0.5, 0.1), "fast at a jump": (1, 0.1)}
+BOUNDS = {"exact": (0.05, 0.01), "fast": (0.5, 0.1)}
 ROWS = np.arange(0, 1200, 20)
 
 
@@ -102,9 +102,7 @@ def test_each_order_at_a_jump_in_density(order, adaptivity, method):
     estimator = replace(model.parameters.estimators[-1], order=order, method=method)
     found = estimator.fitter(model.references[-1])(points[ROWS], estimator.rule)
     expected = reference.estimate(points, points[ROWS], np.ones(1200), estimator.rule, 2)
-    # A cell across the jump is background as a whole or not at all.
-    bound = "fast at a jump" if method == "fast" else method
-    assert_agrees(found[:, fits.LOG_DENSITY] - np.log(1200), expected, bound)
+    assert_agrees(found[:, fits.LOG_DENSITY] - np.log(1200), expected, method)
 
 
 def sheet_in_seven(n):
@@ -135,6 +133,19 @@ def test_cells_and_probes_stay_well_under_the_standard_error(shape, rng):
     exact = estimate(points, points[rows], method="exact", **settings)
     expected = {"log_density": exact.log_density, "relative_stderr": exact.stderr / exact.density}
     assert_agrees(fast.log_density, expected, "fast")
+
+
+@pytest.mark.parametrize("shape", [shapes.exponential, shapes.gaussian, disk_on_background])
+def test_cells_stay_under_the_standard_error_where_the_kernel_spans_steep_slopes(shape):
+    points = shape(20_000)[0]
+    model = fit(points, method="fast")._model
+    fast = model.parameters.estimators[-1]
+    ours, exact = (
+        each.fitter(model.references[-1])(points[:200], fast.rule)
+        for each in (fast, replace(fast, method="exact"))
+    )
+    expected = {"log_density": exact[:, 0], "relative_stderr": exact[:, fits.VARIANCE] ** 0.5}
+    assert_agrees(ours[:, fits.LOG_DENSITY], expected, "fast")
 
 
 def test_units_of_length_and_of_weight_do_not_matter():

@@ -1,0 +1,72 @@
+"""Warnings about the points, and about the settings that were chosen for them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distkde._io.readers.files import is_point_cloud
+from distkde._io.readers.inputs import Input
+from distkde._job.model import Index
+from distkde._job.spec import JobSpec
+from distkde._log import warn
+from distkde._math.estimator import Estimator
+from distkde._math.jit import Floats
+from distkde._math.selection.flatness import Flatness
+from distkde._math.selection.pilot import Pilot
+from distkde._math.selection.verdict import Verdict
+from distkde._math.tree import WEIGHT
+
+# Of the bandwidth. Coordinates in coarser steps distort the result.
+_COARSEST_STEP = 0.005
+_UNLIKE_SPREADS = 15
+
+
+def warn_of_tuning(spec: JobSpec, points: Index, pilot: Pilot, kind: type[Estimator]) -> None:
+    if not pilot.is_used:
+        return
+    places = points.in_users_coordinates(pilot.heaps)
+    for place, weight in zip(places, pilot.heap_totals[:, 1], strict=True):
+        shown = ", ".join(f"{value:g}" for value in place[:8])
+        warn(
+            f"{weight / points.blocks.totals.weight:.0%} of the points lie in one heap, at "
+            f"({shown}). The settings were chosen without it, {kind.about_heaps}. If it stands "
+            "for missing values, remove those rows."
+        )
+    _warn_of_unlike_units(spec, points.in_users_coordinates(pilot.sites))
+    if (verdict := pilot.verdicts.get(kind.name, Verdict(0))).doubt:
+        warn(f"the estimated error is {verdict.error:.0%}: {verdict.doubt}. {kind.remedy}")
+
+
+def _warn_of_unlike_units(spec: JobSpec, places: Floats) -> None:
+    first = spec.inputs[0]
+    is_spatial = first.unit or first.crs or is_point_cloud(first.name)
+    if spec.options.scale or is_spatial or set(map(str.lower, first.columns)) == set("xyz"):
+        return
+    spreads = np.subtract(*np.quantile(places, [0.9, 0.1], axis=0))
+    varying = np.flatnonzero(spreads > 1e-9 * spreads.max())
+    is_wide = spreads[varying] * _UNLIKE_SPREADS > spreads.max()
+    # A height that follows from the other columns, as on a terrain, may well be small.
+    standardised = Flatness(places[:, varying] / spreads[varying], np.zeros(len(varying)))
+    if is_wide.all() or standardised.share(is_wide.sum(), 0.5) >= 0.5:
+        return
+    names = first.columns or [f"column {axis}" for axis in range(len(spreads))]
+    wide, narrow = spreads.argmax(), varying[spreads[varying].argmin()]
+    warn(
+        f"{names[wide]} spreads {spreads[wide] / spreads[narrow]:,.0f} times as far as "
+        f"{names[narrow]}, which hardly counts in a distance. If their units differ, give "
+        "scale='std' (--scale std), or a length for each; if not, scale=1 says so."
+    )
+
+
+def warn_of_precision(inputs: Sequence[Input], points: Index, bandwidth: float) -> None:
+    single = [each.name for each in inputs if each.is_single_precision]
+    kind = np.float32 if single else np.float64
+    # A few far outliers do not spoil the rest.
+    magnitude = np.quantile(np.abs(points.sample[:, :WEIGHT]).max(axis=1), 0.9)
+    if (step := magnitude * np.finfo(kind).eps) > _COARSEST_STEP * bandwidth:
+        warn(
+            f"{(single or [inputs[0].name])[0]} has lost precision: {kind.__name__} coordinates "
+            f"near {magnitude:.3g} come in steps of about {step:.2g}, and the bandwidth is "
+            f"{bandwidth:.3g}. Use float64 from the source on, or subtract an offset before "
+            "rounding."
+        )

@@ -1,0 +1,101 @@
+"""The geometry of a job: settling it, and bringing results back through it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from distkde._job.model import Index, Model
+from distkde._math.blocks import Blocks
+from distkde._math.estimator import Values
+from distkde._math.geometry import Geometry
+from distkde._math.jit import Floats
+from distkde._math.neighbours import nearest_others
+from distkde._math.paging import Pager, build_overview
+from distkde._math.tree import WEIGHT
+from distkde._runtime.executor import Executor
+from distkde._settings import ReadOptions
+from distkde._variables import Variable
+
+_TANGENT_NEIGHBOURS = 24  # for each dimension
+_BATCH_VALUES = 2**20
+
+
+def settle(options: ReadOptions, d: int, batches: Sequence[Any], executor: Executor) -> Geometry:
+    """For the first points of a cloud. All that follow, and the queries, get the same."""
+    if options.scale is None and options.period is None:
+        return Geometry()
+    period = options.period if isinstance(options.period, list) else [options.period] * d
+    if options.scale != "std":
+        return Geometry(np.broadcast_to(options.scale or 1.0, d).tolist(), period)
+    # On its circle, a periodic coordinate has a spread wherever the seam lies.
+    wound = Geometry([1.0] * d, period)
+    parts = executor.map("spread", [partial(_moments, wound, each) for each in batches])
+    weight, _, squares = reduce(_pooled, parts)
+    for sine, (axis, _, _) in enumerate(wound.circles, d):
+        squares[axis] += squares[sine]
+    # Rounded, so that the chunks in which the points came make no difference.
+    spreads = [float(f"{each:.10g}") for each in np.sqrt(squares[:d] / (weight or 1))]
+    return Geometry([each or 1.0 for each in spreads], period)
+
+
+def _moments(wound: Geometry, batch: Any) -> tuple[float, Floats, Floats]:
+    records = wound.inward(batch.records())
+    places, weights = records[:, :WEIGHT], records[:, WEIGHT]
+    mean = places[0] + weights @ (places - places[0]) / (weights.sum() or 1)
+    return weights.sum(), mean, weights @ np.square(places - mean)
+
+
+def _pooled(one: Any, other: Any) -> tuple[float, Floats, Floats]:
+    weight, step = one[0] + other[0], other[1] - one[1]
+    share = other[0] / (weight or 1)
+    return weight, one[1] + share * step, one[2] + other[2] + one[0] * share * step**2
+
+
+@dataclass(frozen=True)
+class WayBack:
+    """From records and values in our coordinates to those in the user's."""
+
+    geometry: Geometry
+    lowest: Floats
+    dim: int
+    points: Blocks | None  # if the manifold's tangents are needed
+
+    @classmethod
+    def of(cls, model: Model, queries: Index | None) -> "WayBack":
+        geometry, dim = model.points.geometry, model.parameters.attributes["dim"]
+        points = None if geometry.stretch(dim) else model.cached(model.points.blocks)
+        return cls(geometry, (queries or model.points).lowest, dim, points)
+
+    def __call__(
+        self, records: Floats, values: Values, variables: Sequence[Variable]
+    ) -> tuple[Floats, Values]:
+        if not self.geometry:
+            return records, values
+        places, theirs = records[:, :WEIGHT], {}
+        stretch = self.geometry.stretch(self.dim) or self._local_stretch(places)
+        for each in (each for each in variables if each.name in values):
+            own = values[each.name]
+            if each.rescales_as == "log":
+                own = own - np.log(stretch)
+            elif each.unit in ("density", "volume"):
+                own = own / stretch if each.unit == "density" else own * stretch
+            theirs[each.name] = (
+                self.geometry.outward_normals(own, places) if each.is_vector else own
+            )
+        return self.geometry.outward(records, self.lowest), theirs
+
+    def _local_stretch(self, places: Floats) -> Floats:
+        assert self.points
+        overview = build_overview(self.points.boxes, np.ones((len(self.points), 1)))
+        pager, parts = Pager(self.points.source, overview, [self.points.keys]), []
+        count = _TANGENT_NEIGHBOURS * self.dim
+        for batch in np.array_split(places, places.size * count // _BATCH_VALUES + 1):
+            offsets = np.nan_to_num(nearest_others(pager, batch, count).places - batch[:, None])
+            centred = offsets - offsets.mean(axis=1, keepdims=True)
+            tangents = np.linalg.svd(centred, full_matrices=False).Vh[:, : self.dim]
+            parts.append(self.geometry.local_stretch(tangents, batch))
+        # On the circle of a periodic coordinate, a chord may have no length along any axis.
+        return np.fmax(np.concatenate(parts), np.prod(sorted(self.geometry.scale)[: self.dim]))

@@ -1,0 +1,85 @@
+"""Rows that share their values: heaps at one place, and coordinates that are rounded."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from distkde._math.blocks import Blocks, TreeSource
+from distkde._math.jit import Bools, Floats
+from distkde._math.tree import WEIGHT, Tree
+
+# A heap has this share of the rows, and so many times the rows of any place beside it.
+_LEAST_SHARE, _FEWEST_ROWS, _TOWERS = 0.03, 10, 8
+_BESIDE = 8
+_FEWEST_STEPS = 4
+
+
+def find_heaps(places: Floats) -> Floats:
+    """Among those of a sample."""
+    sites, rows = np.unique(places, axis=0, return_counts=True)
+    large = np.flatnonzero(rows >= max(_LEAST_SHARE * len(places), _FEWEST_ROWS))
+    if not len(large) or len(sites) < len(large) + _FEWEST_ROWS:
+        return places[:0]
+    # Among rounded values, a few finer ones must not pass for the places beside.
+    tied = np.flatnonzero(rows > 2)
+    peers = tied if len(tied) >= _FEWEST_STEPS else np.arange(len(sites))
+    beside = cKDTree(sites[peers]).query(sites[large], min(_BESIDE + 1, len(peers)))[1][:, 1:]
+    return sites[large[rows[large] >= _TOWERS * rows[peers[beside]].max(axis=1)]]
+
+
+def is_at(places: Floats, heaps: Any) -> Bools:
+    found = np.zeros(len(places), bool)
+    for heap in heaps:
+        found |= (places == heap).all(axis=1)
+    return found
+
+
+def heap_totals(heaps: Any, blocks: Any) -> Floats:
+    """For each: its rows, its weight, and the sum of its squared weights."""
+    totals = np.zeros((len(heaps), 3))
+    for tree in blocks:
+        for own, heap in zip(totals, heaps, strict=True):
+            weights = tree.records[is_at(tree.records[:, :WEIGHT], [heap]), WEIGHT]
+            own += len(weights), weights.sum(), weights @ weights
+    return totals
+
+
+def weightless(tree: Tree, heaps: Any) -> Tree:
+    if not (is_heaped := is_at(tree.records[:, :WEIGHT], heaps)).any():
+        return tree
+    records = tree.records.copy()
+    records[is_heaped, WEIGHT] = 0
+    return tree._replace(records=records)
+
+
+@dataclass(frozen=True)
+class _WithoutHeaps:
+    source: TreeSource
+    heaps: Any
+
+    def get(self, key: str, keep: bool = True) -> Tree:
+        return weightless(self.source.get(key, keep), self.heaps)
+
+    def read(self, key: str) -> Tree:
+        return self.get(key, keep=False)
+
+
+def without_heaps(blocks: Blocks, heaps: Any) -> Blocks:
+    """The same blocks, in which those rows have no weight."""
+    return replace(blocks, source=_WithoutHeaps(blocks.source, heaps)) if len(heaps) else blocks
+
+
+def rounding_step(values: Floats) -> float:
+    """That to which most of a sample is rounded, if that ties most of it. Otherwise 0."""
+    distinct, rows = np.unique(values, return_counts=True)
+    tied, rows = distinct[rows > 1], rows[rows > 1]
+    if len(tied) < _FEWEST_STEPS or 2 * rows.sum() < len(values):
+        return 0.0
+    # Between the commonest values, so that a few finer ones do not hide the step.
+    common = tied[rows >= rows.max() / 10] if np.sort(rows)[-2] >= rows.max() / 10 else tied
+    step = float(np.quantile(np.diff(common), 0.25, method="lower"))
+    steps = np.diff(values[np.isin(values, tied)]) / step
+    is_on_lattice = np.abs(steps - steps.round()) < 0.02
+    return step if is_on_lattice.mean() > 0.8 else 0.0

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import shapes
+from dimension_shapes import terrain
+from helpers import report, write_las
+from usual_shapes import USUAL, relative_error
+
+from distkde import DistKDEWarning, estimate, tune
+from distkde._math.selection.verdict import judge
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["three bumps", "square", "lognormal"])
+def test_the_estimated_error_is_about_the_true_one(name):
+    clouds = [USUAL[name](seed=seed) for seed in (20, 21, 22)]
+    results = [(estimate(points), density) for points, density, _ in clouds]
+    ratios = [each.estimated_error / relative_error(each.density, true) for each, true in results]
+    assert 0.5 < np.median(ratios) < 2
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [500, None])
+def test_ordinary_data_gets_no_warning(count):
+    for name, shape in USUAL.items():
+        if not count or "clusters" not in name:
+            assert tune(shape(seed=22)[0][:count]).estimated_error < 0.35
+
+
+def test_the_summary_has_the_error_if_anything_was_tuned(cli, store, tmp_path):
+    np.save(path := tmp_path / "cloud.npy", shapes.disk(1000)[0])
+    assert "estimated error" in cli("run", path, "-o", store)[1]
+    assert report(cli("info", store, "--json"))["estimated_error"] == tune(path).estimated_error
+    assert estimate(path, estimator="paper").estimated_error == tune(path).error
+    assert "estimated_error" not in estimate(path, bandwidth=0.2).attrs
+
+
+def test_a_large_error_is_warned_of_with_a_remedy(rng):
+    points = rng.normal(size=(3000, 2)) * rng.lognormal(0, 3, (3000, 1))
+    with pytest.warns(DistKDEWarning, match=r"estimated error is \d+%.*default estimator"):
+        estimate(points, estimator="paper", dim=2)
+    with pytest.warns(DistKDEWarning, match=r"estimated error is \d+%.*more points"):
+        estimate(points[:25], dim=2)
+
+
+@pytest.mark.parametrize(
+    ("errors", "chosen", "doubt"),
+    [
+        ([0.2, 0.3, 0.4, 0.5], 0, "finer detail"),
+        ([0.21, 0.2, 0.21, 0.21], 1, "about as bad"),
+        ([0.9, 0.7, 0.8, 0.9], 1, "too few"),
+        ([0.5, 0.4, 0.3, 0.2], 3, ""),
+        ([0.02, 0.02, 0.02, 0.02], 0, ""),
+    ],
+)
+def test_doubts(errors, chosen, doubt):
+    verdict = judge(np.array(errors), chosen)
+    assert doubt in verdict.doubt and bool(doubt) == bool(verdict.doubt)
+
+
+@pytest.mark.filterwarnings("ignore:.*plateau")
+@pytest.mark.parametrize("estimator", ["likelihood", "paper"])
+def test_unlike_units_are_noticed(estimator, rng):
+    points = np.c_[rng.normal(70, 2, 2000), abs(rng.normal(0, 0.03, 2000))]
+    with pytest.warns(DistKDEWarning, match="times as far as column 1.*scale='std'"):
+        estimate(points, estimator=estimator)
+
+
+@pytest.mark.filterwarnings("error")
+def test_flat_terrain_is_not_in_unlike_units(tmp_path, rng):
+    write_las(tmp_path / "field.las", rng.random((2000, 3)) * [100, 100, 0.1])
+    for points in (tmp_path / "field.las", terrain(rng, 2000) * [1, 1, 0.1]):
+        assert tune(points, estimator="paper").dim == 2
