@@ -8,6 +8,7 @@ import numpy as np
 from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats
 from distkde._math.likelihood import volumes
+from distkde._math.likelihood.hull import Known
 from distkde._math.neighbours import nearest_others, nearest_site
 from distkde._math.paging import Pager
 from distkde._settings import bounds_as_array
@@ -40,7 +41,7 @@ def measure(
 ) -> tuple[Floats, Floats]:
     """What `measure_sites` finds, with more neighbours where needed; and each site's weight."""
     dim, count, d = ground.dim, ground.neighbours, sites.shape[1] - len(ground.circles)
-    known = volumes.Known(bounds_as_array(ground.bounds, d), np.array(ground.steps or [0.0] * d))
+    known = Known(bounds_as_array(ground.bounds, d), np.array(ground.steps or [0.0] * d))
     found, weights = np.empty((len(sites), volumes.RADIUS + 1)), np.empty(len(sites))
     probes = probes or volumes.Probes(
         np.zeros((len(sites), 2), np.int64), np.empty((0, d)), weights
