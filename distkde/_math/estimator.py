@@ -138,6 +138,10 @@ class Estimator(ABC):
         ]
         return concatenate(parts)
 
+    def with_at_most(self, neighbours: float) -> Self:
+        """The same, but smoothing over no more than so many points, if it goes by a count."""
+        return self
+
     def warn_of_isolation(self, pilot: "Pilot") -> None:  # noqa: B027
         """If the points themselves have too few neighbours, say so, with the remedy."""
 

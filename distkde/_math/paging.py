@@ -89,11 +89,13 @@ def overview_of_points(points: Blocks, run: Any) -> Tree:
     """Its only moment is the weight of the blocks that are one heap, which are never paged."""
     low, high = np.split(points.boxes, 2, axis=1)
     heaps, weights = np.flatnonzero((low == high).all(axis=1)), np.zeros((len(points), 1))
-    weights[heaps, 0] = run("heaps", [partial(_weight, points.take([at])) for at in heaps.tolist()])
+    weights[heaps, 0] = run(
+        "heaps", [partial(weight_of, points.take([at])) for at in heaps.tolist()]
+    )
     return build_overview(points.boxes, weights)
 
 
-def _weight(blocks: Blocks) -> float:
+def weight_of(blocks: Blocks) -> float:
     return sum(float(tree.records[:, WEIGHT].sum()) for tree in blocks)
 
 

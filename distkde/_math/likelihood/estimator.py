@@ -52,6 +52,7 @@ class Likelihood(Estimator):
     # Each is empty if there are none.
     bounds: list[list[float | None]] = field(default_factory=list)
     steps: list[float] = field(default_factory=list)  # to which the coordinates are rounded
+    marks: list[float] = field(default_factory=list)  # one of those rounded values, for each
     heaps: list[list[float]] = field(default_factory=list)
     circles: list[list[float]] = field(default_factory=list)  # of periodic coordinates
     counts_ties: bool = False  # whether most sites hold several rounded values
@@ -75,6 +76,7 @@ class Likelihood(Estimator):
             cls(dim, "found", 0, totals.typical_weight, copies),
             bounds=pilot.bounds,
             steps=steps,
+            marks=ties.commonest(pilot.weighty[:, :WEIGHT]) * (bool(steps) and not pilot.circles),
             circles=pilot.circles,
             heaps=pilot.heaps.tolist(),
             counts_ties=bool(steps) and pilot.scaling.rows_at_a_site > 2,
@@ -94,6 +96,12 @@ class Likelihood(Estimator):
         shown = ["dim", "method", "support", "neighbours", "adaptivity"]
         return {name: getattr(self, name) for name in shown + ["order"] * (self.support == "found")}
 
+    def with_at_most(self, neighbours: float) -> Self:
+        if self.neighbours <= neighbours:
+            return self
+        radius = self.mean_radius * (neighbours / self.neighbours) ** (1 / self.dim)
+        return replace(self, neighbours=neighbours, mean_radius=radius)
+
     def variables(self, are_points: bool) -> list[Variable]:
         has_sites = are_points and self.support == "found"
         return [each for each in super().variables(True) if has_sites or each.name not in _OF_SITES]
@@ -111,7 +119,7 @@ class Likelihood(Estimator):
 
     @property
     def cells_identity(self) -> tuple[Any, ...]:
-        known = [each for each in (self.bounds, self.steps, self.heaps) if each]
+        known = [each for each in (self.bounds, self.steps, self.marks, self.heaps) if each]
         return self.dim, self.volume_neighbours, *known
 
     @property
@@ -120,7 +128,9 @@ class Likelihood(Estimator):
 
     @property
     def ground(self) -> Ground:
-        return Ground(self.dim, self.volume_neighbours, self.bounds, self.steps, self.circles)
+        return Ground(
+            self.dim, self.volume_neighbours, self.bounds, self.steps, self.marks, self.circles
+        )
 
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
         return preparation.prepare(points, self.ground, self.heaps, stage)
@@ -138,13 +148,13 @@ class Likelihood(Estimator):
         limits = fits.Limits(
             bounds_as_array(self.bounds, references.ambient_dim),
             max(self.steps, default=0.0) * (1.5 if self.counts_ties else 1),
-            self._cap,
+            self.cap,
         )
         is_fast = self.method == "fast"
         return fits.Fitter(pager, self.dim, self.typical_weight, self.copies, is_fast, limits)
 
     @property
-    def _cap(self) -> float:
+    def cap(self) -> float:
         """Among counts of rounded values, a stray finer one is no background."""
         return 1e30 if self.counts_ties else on_support.CAPS[min(self.dim, 3) - 1]
 
@@ -153,8 +163,9 @@ class Likelihood(Estimator):
         block = ties.weightless(block, self.heaps)
         found, is_inside = self._smooth_part(fitter, block, queries)
         values: Values = {"local_bandwidth": found[:, fits.BANDWIDTH], REACH: found[:, fits.REACH]}
-        if self.support == "found" and queries.are_points:
-            own = _own_cells(fitter.pager, block).records[:, block.ambient_dim :]
+        has_volumes = self.support == "found" and queries.are_points
+        if has_volumes and (own_cells := _own_cells(fitter.pager, block)):
+            own = own_cells.records[:, block.ambient_dim :]
             values["volume"] = own[:, cells.POINT_VOLUME].copy()
             values["on_edge"] = own[:, cells.ON_EDGE] > 0
         # A heap takes up the room of one typical point.
@@ -213,7 +224,7 @@ class Likelihood(Estimator):
         found = self._anywhere(fitter, np.where(share == 1, places, where.sites + share * steps))
         log_count = found[:, fits.LOG_DENSITY] - math.log(self.typical_weight)
         distance = np.linalg.norm(steps, axis=1)
-        limit = support.background_radius(log_count, where.volumes, self.dim, self._cap)
+        limit = support.background_radius(log_count, where.volumes, self.dim, self.cap)
         beyond = np.maximum((1 - where.share) * distance, distance - limit)
         found[:, fits.LOG_DENSITY] += support.log_falloff(log_count, beyond, self.dim)
         found[:, fits.REACH] = np.maximum(distance + found[:, fits.REACH], where.reach)
@@ -224,9 +235,10 @@ class Likelihood(Estimator):
         return interpolation.estimate(fitter, self.rule, tree)[np.argsort(tree.records[:, ROW])]
 
 
-def _own_cells(pager: Pager, block: Tree) -> Tree:
-    """Blocks that hold the very same points have the same volumes, so any of those serves."""
+def _own_cells(pager: Pager, block: Tree) -> Tree | None:
+    """Of any block with the very same points. None for a mere sample of the points."""
     d = block.ambient_dim
     candidates = map(pager.whole, pager.blocks_with_box(block.boxes[0]))
     own = block.records[:, : d + 1]
-    return next(each for each in candidates if np.array_equal(each.records[:, : d + 1], own))
+    equal = (each for each in candidates if np.array_equal(each.records[:, : d + 1], own))
+    return next(equal, None)

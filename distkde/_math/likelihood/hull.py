@@ -15,6 +15,7 @@ _LINE_WIDTH = 0.05  # of a scan line, at most
 class Known(NamedTuple):
     bounds: Floats  # the lower ones, and the upper ones
     steps: Floats  # to which the coordinates are rounded, or 0
+    marks: Floats  # one of the rounded values of each, or NaN
 
 
 class Shapes(NamedTuple):
@@ -116,7 +117,12 @@ def _sweep(face: Floats, site: Floats, radius: float, known: Known, axes: Floats
         along = 0.0
         for row in range(len(axes)):
             along += face[row] * axes[row, axis]
-        total += abs(along) * known.steps[axis] / (2 * radius)
+        step = known.steps[axis]
+        total += abs(along) * step / (2 * radius)
+        if abs(along) > 1 - 1e-9 and step > 0 and not math.isnan(known.marks[axis]):
+            # A stray value that is not rounded lies in some step already.
+            beyond = along * (site[axis] - known.marks[axis]) + face[LIMIT] * radius
+            total -= (beyond - step * math.floor(beyond / step + 0.5)) / radius
         gap = (
             known.bounds[1, axis] - site[axis] if along > 0 else site[axis] - known.bounds[0, axis]
         )

@@ -29,6 +29,7 @@ class Ground(NamedTuple):
     neighbours: int  # 0 without a support
     bounds: list[list[float | None]]
     steps: list[float]
+    marks: list[float]
     circles: list[list[float]]
 
 
@@ -41,7 +42,8 @@ def measure(
 ) -> tuple[Floats, Floats]:
     """What `measure_sites` finds, with more neighbours where needed; and each site's weight."""
     dim, count, d = ground.dim, ground.neighbours, sites.shape[1] - len(ground.circles)
-    known = Known(bounds_as_array(ground.bounds, d), np.array(ground.steps or [0.0] * d))
+    steps, marks = np.array(ground.steps or [0.0] * d), np.array(ground.marks or [math.nan] * d)
+    known = Known(bounds_as_array(ground.bounds, d), steps, marks)
     found, weights = np.empty((len(sites), volumes.RADIUS + 1)), np.empty(len(sites))
     probes = probes or volumes.Probes(
         np.zeros((len(sites), 2), np.int64), np.empty((0, d)), weights

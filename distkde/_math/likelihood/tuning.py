@@ -42,6 +42,7 @@ _ADAPTIVITIES = (0.25, 0.5, 0.75)
 _CLUSTERED = 0.05  # of log likelihood, gained at every scale by a quarter of the neighbours
 _THICK = 0.25  # the mean square offset from the tangent space, in bandwidths
 _TIE = 0.01
+_BELIED = 2  # times the weight, in caps, that a fit expects in a site's own cell
 
 
 def choose(start: _Estimator, settings: Settings, pilot: Pilot) -> _Estimator:
@@ -113,6 +114,22 @@ class _Trials:
         affordable = math.inf if d <= cells.MOST_CELL_AXES else max(2**15 / d, 512)
         return min(_MOST_SHARE * self.total, affordable)
 
+    @cached_property
+    def sites(self) -> Floats:
+        """The columns of `volumes` at the places, and then the sites' weights."""
+        call = partial(_measure, self.estimator, self.references)
+        return self.pilot.at_places("tune-volumes", self.places, call)
+
+    def overshoot(self, found: Floats) -> Floats:
+        """The mean relative error at sites whose own cells belie their estimates.
+
+        Beside a hot spot a fit may take its level, at every count alike, which no bias shows.
+        """
+        weights = np.maximum(self.sites[:, -1], self.estimator.typical_weight)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(found[..., LOG_DENSITY]) * self.sites[:, volumes.VOLUME] / weights
+        return np.where(ratios > _BELIED * self.estimator.cap, ratios, 0).mean(axis=1)
+
     def fits(self, rules: Sequence[Rule], leave_out: bool = False) -> Floats:
         """By rule, place and column."""
         call = partial(_fit_all, self.estimator, self.references, np.array(rules), leave_out)
@@ -150,16 +167,15 @@ def _fades_out(trials: _Trials, rule: Rule) -> bool:
     places, dim = trials.places, trials.estimator.dim
     if not 1 < dim == places.shape[1] or trials.total > 400 * 4 ** (dim - 1):
         return False
-    call = partial(_on_edge, trials.estimator, trials.references)
     y = trials.fits([rule])[0, :, LOG_DENSITY]
-    at_edge = y[trials.pilot.at_places("tune-edge", places, call) > 0] - np.median(y)
+    at_edge = y[trials.sites[:, volumes.ON_EDGE] > 0] - np.median(y)
     # Below that range the tails are heavy, and a support serves them better.
     return len(at_edge) > 0 and -2.6 < float(np.quantile(at_edge, 0.75)) < -0.2
 
 
-def _on_edge(estimator: "Likelihood", references: Blocks, places: Floats) -> Floats:
+def _measure(estimator: "Likelihood", references: Blocks, places: Floats) -> Floats:
     pager = estimator.fitter(references).pager
-    return support.measure(pager, places, estimator.ground)[0][:, volumes.ON_EDGE]
+    return np.column_stack(support.measure(pager, places, estimator.ground))
 
 
 def _likeliest(trials: _Trials, settings: Settings) -> Rule:
@@ -225,7 +241,7 @@ def _least_risk(trials: _Trials, settings: Settings) -> tuple[Rule, Verdict]:
     def risks(family: tuple[int, float], counts: list[float], leader: Floats | None = None) -> Any:
         rules = [Rule(family[0], count, family[1], radii[count]) for count in counts]
         found = trials.fits(rules)
-        errors = _risks(found, family[0], leader)
+        errors = _risks(found, family[0], leader) + trials.overshoot(found)
         # The first count has no reading of its bias.
         first = len(counts) - 1 if is_given else min(1, len(counts) - 1)
         at = first + int(errors[first:].argmin())

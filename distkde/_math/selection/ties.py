@@ -83,3 +83,9 @@ def rounding_step(values: Floats) -> float:
     steps = np.diff(values[np.isin(values, tied)]) / step
     is_on_lattice = np.abs(steps - steps.round()) < 0.02
     return step if is_on_lattice.mean() > 0.8 else 0.0
+
+
+def commonest(places: Floats) -> list[float]:
+    """Of each coordinate."""
+    counted = (np.unique(values, return_counts=True) for values in places.T)
+    return [float(distinct[rows.argmax()]) for distinct, rows in counted]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import shapes
 from hard_shapes import HARD
+from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 from sklearn.datasets import load_digits
@@ -101,3 +102,12 @@ def test_the_airports_draw_their_country(shared):
     model = fit(events(shared("data/airports.csv")), lonlat=True)
     assert model.at(np.c_[lon.ravel(), lat.ravel()]).inside.mean() > 0.999
     assert not model.at(at_sea).inside.any()
+
+
+def test_the_background_does_not_take_the_level_of_its_hot_spots(rng):
+    centres = rng.uniform(8, 42, (20, 2))
+    spots = centres[:, None] + rng.normal(0, 0.1, (20, 40, 2))
+    points = np.r_[rng.random((4000, 2)) * 50, spots.reshape(-1, 2)]
+    truth = 1.6 + 40 * stats.norm(centres, 0.1).pdf(points[:, None]).prod(axis=2).sum(axis=1)
+    # A constant fit makes it 470%. The spots are a tenth of the spacing wide, so some error stays.
+    assert relative_error(estimate(points).density, truth / len(points)) < 0.7

@@ -16,7 +16,7 @@ from distkde._math.likelihood import fits
 
 slow = pytest.mark.slow
 # The largest difference of log density from the reference, and its rms, in standard errors.
-BOUNDS = {"exact": (0.05, 0.01), "fast": (0.5, 0.1)}
+BOUNDS = {"exact": (0.05, 0.01), "fast": (0.5, 0.1), "fast at a jump": (1, 0.1)}
 ROWS = np.arange(0, 1200, 20)
 
 
@@ -37,7 +37,7 @@ def assert_result_agrees(result, expected, method):
     assert_allclose(result.local_bandwidth, expected["local_bandwidth"], 0.05)
 
 
-@pytest.fixture(scope="module", params=["found", "everywhere"])
+@pytest.fixture(scope="module", params=["found", pytest.param("everywhere", marks=slow)])
 def uneven(request):
     """With weights, some of them zero, and some points twice."""
     rng, points = np.random.default_rng(1), shapes.triangle(1200)[0]
@@ -102,7 +102,9 @@ def test_each_order_at_a_jump_in_density(order, adaptivity, method):
     estimator = replace(model.parameters.estimators[-1], order=order, method=method)
     found = estimator.fitter(model.references[-1])(points[ROWS], estimator.rule)
     expected = reference.estimate(points, points[ROWS], np.ones(1200), estimator.rule, 2)
-    assert_agrees(found[:, fits.LOG_DENSITY] - np.log(1200), expected, method)
+    # A cell across the jump is background as a whole or not at all.
+    bound = "fast at a jump" if method == "fast" else method
+    assert_agrees(found[:, fits.LOG_DENSITY] - np.log(1200), expected, bound)
 
 
 def sheet_in_seven(n):
