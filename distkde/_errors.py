@@ -9,6 +9,10 @@ class DamagedStoreError(InputError):
     """Something in a store is missing or fails its checksum."""
 
 
+class DegreesError(InputError):
+    """Longitude and latitude were about to be taken for lengths."""
+
+
 class StorageError(OSError):
     """A disk or S3 kept failing. The input may be sound, and finished work is kept."""
 

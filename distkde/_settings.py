@@ -137,6 +137,9 @@ class ReadOptions:
     scale: Any = None
     period: Any = None
     bounds: Any = None
+    returns: str | None = None
+    layer: str | None = None  # or sheet, or array, of a file that has several
+    plan_view: bool = False  # for maps: only the first two coordinates are taken
 
     def __post_init__(self) -> None:
         if self.columns is not None:
@@ -150,6 +153,10 @@ class ReadOptions:
             _require(is_valid, "classes", self.classes, "LAS class numbers from 0 to 255")
             self.classes = sorted({int(code) for code in codes})
         _require(self.decimal in (None, ".", ","), "decimal", self.decimal, "'.' or ','")
+        if self.returns is not None:
+            is_valid = _is_one_of(self.returns, "first", "last")
+            _require(is_valid, "returns", self.returns, "'first' or 'last'")
+        _require(isinstance(self.layer, str | None), "layer", self.layer, "a name")
         _as_flags(self, "lonlat", "drop_invalid")
         if not _is_one_of(self.keep_withheld, UNCHECKED):
             _as_flags(self, "keep_withheld")
@@ -162,6 +169,12 @@ class ReadOptions:
             self.bounds = _as_bounds(self.bounds)
         if self.lonlat and (given := list(self.of_coordinates)):
             raise InputError(f"{given[0]} does not apply on the globe; leave out that, or lonlat")
+
+    @property
+    def las_filters(self) -> dict[str, Any]:
+        """Those that are given. The rows that they exclude do not appear in a result."""
+        named = {"classes": self.classes, "returns": self.returns}
+        return {name: value for name, value in named.items() if value}
 
     @property
     def of_coordinates(self) -> dict[str, Any]:

@@ -24,6 +24,7 @@ Location = str | os.PathLike[str]
 Columns = str | Sequence[str | int] | None
 Lengths = float | Sequence[float | None] | None
 Bounds = Sequence[Any] | None
+Returns = Literal["first", "last"] | None
 
 
 def estimate(
@@ -52,6 +53,8 @@ def estimate(
     drop_invalid: bool = False,
     decimal: str | None = None,
     keep_withheld: bool = False,
+    returns: Returns = None,
+    layer: str | None = None,
     scale: Lengths | Literal["std"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
@@ -110,7 +113,7 @@ def estimate(
     bounds
         (low, high) for each coordinate, either of which may be None. The support reaches to them
         and no further. They need the likelihood estimator.
-    columns, lonlat, classes, drop_invalid, decimal, keep_withheld
+    columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer
         How to read files and tables; see `read`.
 
     Returns
@@ -146,9 +149,8 @@ def estimate(
         adaptivity,
         support,
     )
-    options = ReadOptions(
-        columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld, scale, period, bounds
-    )
+    reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
+    options = ReadOptions(*reading, scale, period, bounds, returns, layer)
     output = None if store is None else open_storage(store)
     spec = new_spec(points, query, weights, settings, options, output, overwrite)
     return start.estimate(spec, output, default_progress())
@@ -173,13 +175,16 @@ def read(
     drop_invalid: bool = False,
     decimal: str | None = None,
     keep_withheld: bool = False,
+    returns: Returns = None,
+    layer: str | None = None,
 ) -> "dask.array.Array":
     """Open point files as one Dask array of shape (n, d).
 
     Parameters
     ----------
     path
-        Files, globs or folders: LAS, LAZ, PLY, delimited text, Parquet, .npy, Zarr or .mat.
+        Files, globs or folders: LAS, LAZ, PLY, E57, PTX, PCD, delimited text, xlsx, Parquet,
+        GeoPackage, GeoJSON, Shapefile, .npy, .npz, HDF5, Zarr or .mat.
     columns
         Names, or positions from 0. By default x, y and z, or all columns of a plain table.
     lonlat
@@ -192,12 +197,15 @@ def read(
         "." or ",", for text in which that cannot be told from the numbers.
     keep_withheld
         Count LAS points that are flagged as withheld. By default their rows are NaN.
+    returns
+        Keep only the "first" or the "last" return of each LAS pulse.
+    layer
+        The layer, sheet or array to read, in a file that has several.
     """
     if not is_paths(path):
         raise InputError(f"read takes paths, not {type(path).__name__}")
-    inputs = open_inputs(
-        path, ReadOptions(columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    )
+    reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
+    inputs = open_inputs(path, ReadOptions(*reading, returns=returns, layer=layer))
     warn_of_unknown_crs(inputs)
     return as_dask_array(
         [part for each in inputs for part in each.parts_that_warn()], inputs[0].ambient_dim

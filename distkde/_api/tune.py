@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from distkde._api.estimate import Bounds, Columns, Lengths
+from distkde._api.estimate import Bounds, Columns, Lengths, Returns
 from distkde._job import advice, driver
 from distkde._job.spec import JobSpec, new_spec
 from distkde._job.start import open_workspace
@@ -106,6 +106,8 @@ def tune(
     drop_invalid: bool = False,
     decimal: str | None = None,
     keep_withheld: bool = False,
+    returns: Returns = None,
+    layer: str | None = None,
     estimator: Literal["auto", "likelihood", "paper"] = "auto",
     neighbours: float | Literal["auto"] = "auto",
     adaptivity: float | Literal["auto"] = "auto",
@@ -119,9 +121,8 @@ def tune(
     The arguments are those of `estimate`. With `local=True` the result also holds a dimension for
     each point, in memory. The same points in the same order always give the same choice.
     """
-    options = ReadOptions(
-        columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld, scale, period, bounds
-    )
+    reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
+    options = ReadOptions(*reading, scale, period, bounds, returns, layer)
     settings = Settings(
         dim=dim, estimator=estimator, neighbours=neighbours, adaptivity=adaptivity, support=support
     )

@@ -1,12 +1,15 @@
 """An input as a file object, which fetches little more than it is asked for."""
 
 import io
-from collections.abc import Iterator
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Any
 
 from distkde._errors import StorageError
-from distkde._files.locations import open_storage
+from distkde._files.locations import is_url, open_storage
 from distkde._files.retry import is_storage_failure
 from distkde._files.storage import Storage
 
@@ -31,6 +34,20 @@ def open_input(path: str) -> Iterator[IO[bytes]]:
             raise
     if raw.failure:
         raise raw.failure
+
+
+@contextmanager
+def local_copy(paths: Sequence[str], always: bool = False) -> Iterator[str]:
+    """The first of some files that lie together, for a library that opens only local ones."""
+    if not (always or is_url(paths[0])):
+        yield paths[0]
+        return
+    with tempfile.TemporaryDirectory(prefix="distkde-") as folder:
+        copies = [Path(folder, f"input{Path(path).suffix}") for path in paths]
+        for path, copy in zip(paths, copies, strict=True):
+            with open_input(path) as source, copy.open("wb") as target:
+                shutil.copyfileobj(source, target, 2**23)
+        yield str(copies[0])
 
 
 class _Ranges(io.RawIOBase):

@@ -162,7 +162,9 @@ def _require_points(first: Input, sources: Sequence[Source], totals: Totals) -> 
         return
     if any(source.rows for source in sources):
         raise InputError(f"{first.name} is empty: it has no points that are valid and not withheld")
-    chosen = " (of the chosen --classes)" * bool(first.expected_rows)
+    chosen = " (that are valid, and of the chosen --classes and --returns)" * bool(
+        first.expected_rows
+    )
     raise InputError(f"{first.name} is empty: it has no points{chosen}")
 
 

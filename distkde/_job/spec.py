@@ -13,7 +13,7 @@ from distkde._io.readers.files import expand, is_paths, is_zarr
 from distkde._io.readers.inputs import Input, open_files, open_inputs
 from distkde._io.readers.merging import check_alike, check_one_cloud, warn_of_unknown_crs
 from distkde._io.readers.parts import Part
-from distkde._io.readers.stores import stored_inputs
+from distkde._io.readers.stores import from_above, stored_inputs
 from distkde._log import warn
 from distkde._math.estimators import estimators_for
 from distkde._settings import AUTO, UNCHECKED, ReadOptions, Settings
@@ -33,6 +33,7 @@ class JobSpec:
     source: tuple[Storage, Snapshot] | None = None  # a store whose index holds `inputs`
     reuses_parameters: bool = False  # of that store
     is_model: bool = False  # for `fit`
+    raster: tuple[Any, float, str] | None = None  # its spacing, and how many cells fit, and where
 
     @property
     def ambient_dim(self) -> int:
@@ -110,6 +111,18 @@ def new_spec(
     return spec.over_stored_settings() if is_own else spec
 
 
+def in_plan_view(spec: JobSpec) -> JobSpec:
+    """Of a store's points in space, only x and y. Their model must be fitted anew."""
+    if spec.ambient_dim != 3 or spec.options.lonlat:
+        return spec
+    known: dict[str, Any] = {
+        name: value[:2] if isinstance(value, list) else value
+        for name, value in spec.options.of_coordinates.items()
+    }
+    options = replace(spec.options, plan_view=True, **known)
+    return replace(spec, options=options, inputs=list(map(from_above, spec.inputs)), source=None)
+
+
 def appending_spec(storage: Storage, points: Any, weights: Any) -> JobSpec:
     stored = load_result(storage)
     weights, options = _split_weights(weights, stored.options)
@@ -127,7 +140,8 @@ def open_queries(
     query: Any, points: Source, options: ReadOptions, output: str | None = None
 ) -> list[Input]:
     """They are read as the points were, but none is left out."""
-    options = replace(options, weights=None, classes=None, keep_withheld=True, bounds=None)
+    options = replace(options, weights=None, keep_withheld=True, bounds=None)
+    options = replace(options, classes=None, returns=None)
     queries = open_inputs(query, options, name="the query", output=output, inherited=True)
     check_alike([points, *queries])
     _require_points(queries)
@@ -164,7 +178,7 @@ def _refuse_reading_options(
 ) -> None:
     if weights is not None or any(
         value is not None and value is not False and value != getattr(stored.options, name)
-        for name, value in vars(options).items()
+        for name, value in vars(replace(options, plan_view=False)).items()
     ):
         raise InputError(
             f"the points in {storage.root} keep their weights and reading options; give none"
@@ -189,15 +203,17 @@ def _open_points(
             continue
         storage, stored = stores[path]
         theirs, ours = (
-            (each.lonlat, each.classes, each.bounds) for each in (stored.options, options)
+            (each.lonlat, each.las_filters, each.bounds) for each in (stored.options, options)
         )
         if stored.query_segments or theirs != ours or weights is not None:
             raise InputError(
                 f"the store {path} can join other points only if it was evaluated at its own "
-                "points, agrees with them in --lonlat, --classes and --bounds, and no array of "
-                "weights is given"
+                "points, agrees with them in --lonlat, --classes, --returns and --bounds, and no "
+                "array of weights is given"
             )
-        inputs += stored_inputs(storage, stored, stored.segments)
+        own = stored_inputs(storage, stored, stored.segments)
+        is_flattened = options.plan_view and stored.ambient_dim == 3 and not options.lonlat
+        inputs += map(from_above, own) if is_flattened else own
     check_one_cloud(inputs)
     return inputs
 

@@ -29,8 +29,8 @@ def as_dataset(snapshot: Snapshot, arrays: dict[str, Any]) -> xr.Dataset:
         for each in snapshot.variables
     }
     dataset = xr.Dataset(variables, attrs=added.get("", {}) | result_attributes(snapshot))
-    if snapshot.options.classes and not snapshot.query_segments:  # for an export to LAS
-        dataset.encoding["classes"] = snapshot.options.classes
+    if not snapshot.query_segments:  # for an export to LAS
+        dataset.encoding |= snapshot.options.las_filters
     return dataset
 
 

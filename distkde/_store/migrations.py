@@ -76,9 +76,10 @@ def _from_2(manifest: Document) -> Document:
 
 
 def _from_3(manifest: Document) -> Document:
-    """Format 4 has scales, periods, bounds and heaps."""
+    """Format 4 has scales, periods, bounds and heaps, and more options for reading."""
     for job in filter(None, (manifest["result"], manifest["pending"])):
-        job["options"] |= dict.fromkeys(("scale", "period", "bounds"))
+        job["options"] |= dict.fromkeys(("scale", "period", "bounds", "returns", "layer"))
+        job["options"]["plan_view"] = False
     return manifest
 
 

@@ -174,6 +174,7 @@ def test_degrees_are_never_lengths_in_silence(tmp_path):
         pytest.param("als_14_pf8_large.laz", 697_721, False, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_real_files_with_no_settings(name, count, is_lonlat, shared, cli, store):
     words = ["run", shared(f"data/{name}"), "-o", store, "--json"]
     if is_lonlat:

@@ -18,8 +18,9 @@ from distkde._store.manifest import FORMAT_VERSION
 from distkde._variables import BY_ESTIMATOR, Variable
 
 # Each format-N.zarr was made by estimate(OLD, block_size=100, **SETTINGS), and each
-# format-N-likelihood.zarr without those settings.
+# format-N-likelihood.zarr without those settings. format-N-known.zarr has KNOWN in their place.
 OLD, SETTINGS = tile(0, 200), {"bandwidth": 0.15, "dim": 2}
+KNOWN = {"scale": [1, 2], "period": [None, 1], "bounds": [(0, None), None]}
 BOTH = np.vstack([OLD, tile(1)])
 
 
@@ -37,12 +38,13 @@ def test_it_opens_and_appends(old, cli):
     assert open_plain(old).format_version == FORMAT_VERSION
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("*-likelihood.zarr")))
+@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("format-[!12]-*.zarr")))
 def test_a_store_of_the_likelihood_estimator_opens_and_appends(name, store, cli):
+    known = KNOWN if "known" in name else {}
     before = contents(shutil.copytree(FIXTURES / name, store))
     assert cli("info", store, "--verify")[0] == 0
     assert_near(open_plain(store), fit(store).at(OLD))
-    assert estimate(OLD, store=store).encoding["blocks_computed"] == 0
+    assert estimate(OLD, store=store, **known).encoding["blocks_computed"] == 0
     assert contents(store) == before
     assert_near(result := append(store, tile(1, 200)), fit(store).at(result.points.values))
     assert result.volume.sum() == pytest.approx(2, 0.05)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -153,6 +153,13 @@ class MatlabReader(ArrayReader):
         return super().schema()
 
 
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
 @dataclass
 class NpyReader(Reader):
     """Read by seeking: the pages of a memory map would count against a worker's limit."""
@@ -164,13 +171,7 @@ class NpyReader(Reader):
 
     def schema(self) -> Schema:
         with self.open() as file, decoding(self.name, "a NumPy array"):
-            is_first_version = np.lib.format.read_magic(file) == (1, 0)
-            read_header = (
-                np.lib.format.read_array_header_1_0
-                if is_first_version
-                else np.lib.format.read_array_header_2_0
-            )
-            self.shape, self.is_fortran, self.dtype = read_header(file)
+            self.shape, self.is_fortran, self.dtype = npy_header(file)
             self.offset = file.tell()
         schema = array_schema(self.shape, self.dtype, self.name)
         if self.dtype.hasobject:

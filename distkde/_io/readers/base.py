@@ -14,6 +14,7 @@ from distkde._files.retry import is_storage_failure
 from distkde._math.jit import Bools, Floats
 
 Span = tuple[int, int]
+WITHHELD = "flagged as withheld"
 
 
 class Rows(NamedTuple):
@@ -36,7 +37,9 @@ class Schema:
     vertical_crs: str | None = None
     unit: str | None = None
     is_geographic: bool = False
-    has_withheld: bool = False
+    left_out: str = ""  # what the rows are that `Rows.left_out` marks
+    geometry: list[int] = field(default_factory=list)  # columns that the format says are the place
+    contradiction: str = ""  # why the CRS cannot be that of the coordinates
 
 
 @dataclass
@@ -48,6 +51,11 @@ class Reader(ABC):
     @abstractmethod
     def schema(self) -> Schema:
         """Check the header, and remember what reading needs. Called once, on the client."""
+
+    @property
+    def files(self) -> list[str]:
+        """All that its rows come from."""
+        return [self.name]
 
     def use_columns(self, columns: list[int]) -> None:  # noqa: B027
         """Finish what depends on which columns are used. Called once, on the client."""
@@ -105,3 +113,17 @@ def decoding(name: str, kind: str) -> Iterator[None]:
         raise InputError(
             f"{name} cannot be read as {kind}; it may be cut off (truncated) or damaged: {error}"
         ) from None
+
+
+def choose_layer(name: str, kind: str, with_data: Sequence[str], asked: str | None) -> str:
+    """Among a file's layers, sheets or arrays."""
+    listed, flag = ", ".join(map(repr, with_data[:20])), "--sheet" if kind == "sheet" else "--layer"
+    if not with_data:
+        raise InputError(f"{name} has no points: no {kind} of it holds any")
+    if asked is None and len(with_data) > 1:
+        raise InputError(
+            f"{name} has data in more than one {kind}: {listed}. Choose one with {flag} (layer=)."
+        )
+    if asked is not None and asked not in with_data:
+        raise InputError(f"{name} has no {kind} {asked!r} that holds points; it has {listed}")
+    return with_data[0] if asked is None else asked

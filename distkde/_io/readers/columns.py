@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._errors import InputError
+from distkde._errors import DegreesError, InputError
 from distkde._io.readers.base import Schema
 from distkde._io.readers.point_numbers import names_point_number, starts_with_point_number
 from distkde._log import warn
@@ -47,6 +47,8 @@ class Selection(NamedTuple):
     coordinates: list[int]
     weight: int | None
     labels: list[str]  # of the coordinates, if they have names
+    has_crs: bool  # whether the file's CRS is theirs
+    unit: str | None
 
     def describe(self) -> str:
         shown = self.labels or [str(index) for index in self.coordinates]
@@ -74,13 +76,21 @@ def names_coordinates(names: Sequence[str]) -> bool:
 
 
 def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
-    table = _Table(schema, name)
+    table = _Table(schema, name, options.plan_view)
+    if schema.contradiction and options.columns is None:
+        raise InputError(
+            f"{name} {schema.contradiction}. Give the file its true CRS; or name the coordinates "
+            f"with --columns {','.join(map(table.label, schema.geometry))} (columns=), and they "
+            "are taken as lengths with no CRS."
+        )
     weight = None if options.weights is None else table.position(options.weights)
     if options.columns is not None:
         chosen = table.as_given([table.position(each) for each in options.columns], options.lonlat)
     else:
         others = [index for index in range(schema.width) if index != weight]
         chosen = table.on_globe(others) if options.lonlat else table.by_default(others)
+    if options.plan_view:
+        chosen = table.from_above(chosen, options.columns is not None)
     if weight in chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"{name}: a column is used twice; check --columns and --weights")
     _check_shape(schema, len(chosen), name)
@@ -91,9 +101,12 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
     for index in [*chosen, *([] if weight is None else [weight])]:
         if schema.is_numeric and not schema.is_numeric[index] and not schema.head.size:
             raise InputError(f"{name}: column {table.label(index)} does not hold numbers")
-    return Selection(
-        chosen, weight, [table.label(index) for index in chosen] if schema.names else []
-    )
+    labels = [table.label(index) for index in chosen] if schema.names else []
+    has_crs = table.has_crs(chosen)
+    unit = schema.unit if has_crs else None
+    if options.plan_view and not unit and len(units) == 1:
+        unit = units.pop() if all(_UNIT.search(each.lower()) for each in labels) else None
+    return Selection(chosen, weight, labels, has_crs, unit)
 
 
 def _check_shape(schema: Schema, axes: int, name: str) -> None:
@@ -113,8 +126,8 @@ def _is_whole(values: np.ndarray) -> bool:
 
 
 class _Table:
-    def __init__(self, schema: Schema, name: str) -> None:
-        self.schema, self.name = schema, name
+    def __init__(self, schema: Schema, name: str, plan_view: bool) -> None:
+        self.schema, self.name, self.plan_view = schema, name, plan_view
         self.names = schema.names or []
 
     def label(self, index: int) -> str:
@@ -161,11 +174,21 @@ class _Table:
                 raise self.ask(f"several columns could be {each}")
         return [indices[0] for indices in found if indices]
 
+    def has_crs(self, chosen: list[int]) -> bool:
+        geometry = self.schema.geometry
+        return not self.schema.contradiction and geometry[:2] in ([], chosen[:2])
+
+    def from_above(self, chosen: list[int], is_given: bool) -> list[int]:
+        is_spatial = not self.names or self.schema.convention == "xyz"
+        if len(chosen) == 2 or (len(chosen) == 3 and is_spatial and not is_given):
+            return chosen[:2]
+        raise self.ask(f"a map needs two coordinates, and {len(chosen)} would be taken")
+
     def as_given(self, chosen: list[int], lonlat: bool) -> list[int]:
         named = self.with_roles(chosen, "lon", "lat")
         if lonlat and len(chosen) != 2:
             raise InputError("with --lonlat, --columns takes two columns: longitude, then latitude")
-        if not lonlat and (named or self.schema.is_geographic):
+        if not lonlat and (named or (self.schema.is_geographic and self.has_crs(chosen))):
             warn(
                 f"{self.name}: degrees are being used as plain lengths; --lonlat puts them on the "
                 "globe"
@@ -173,6 +196,11 @@ class _Table:
         return named if lonlat and named else chosen
 
     def on_globe(self, among: list[int]) -> list[int]:
+        if self.schema.geometry:
+            if self.schema.is_geographic:
+                return self.schema.geometry[:2]
+            if named := self.with_roles(among, "lon", "lat"):
+                return named
         if self.schema.crs and not self.schema.is_geographic:
             raise InputError(f"{self.name} has a projected CRS, not degrees; leave out --lonlat")
         chosen = self.with_roles(among, "lon", "lat") or self.with_roles(among, "x", "y")
@@ -181,10 +209,12 @@ class _Table:
         return chosen or among
 
     def by_default(self, among: list[int]) -> list[int]:
+        if self.schema.geometry and not self.schema.is_geographic:
+            return self.schema.geometry[: 2 if self.plan_view else None]
         planar = self.with_roles(among, "x", "y") or self.with_roles(among, "easting", "northing")
         has_degrees = {"lon", "lat"} <= {role(name) for name in self.names}
         if self.schema.is_geographic or (has_degrees and not planar):
-            raise InputError(
+            raise DegreesError(
                 f"{self.name} holds longitude and latitude in degrees, between which plain "
                 "distances mean nothing. Use --lonlat (lonlat=True) to place the points on the "
                 "globe."
@@ -195,7 +225,7 @@ class _Table:
                     f"{self.name}: using x and y, not its longitude and latitude; --lonlat uses "
                     "those"
                 )
-            return planar + self._vertical(among)
+            return planar if self.plan_view else planar + self._vertical(among)
         if self.schema.convention == "array":
             return among
         self._refuse_point_number(among)

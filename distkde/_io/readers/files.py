@@ -16,8 +16,14 @@ _TEXT = dict.fromkeys(("csv", "tsv", "txt", "tab", "dat"), "table") | dict.fromk
     ("xyz", "pts", "asc", "xyzrgb", "xyzn"), "xyz"
 )
 _BINARY = ("las", "laz", "ply", "parquet", "pq", "npy", "mat")
-# In a folder of point files, these are more often notes than points.
-_ONLY_WHEN_ALONE = ("txt", "dat", "mat")
+_SCANS = ("e57", "ptx", "pcd")
+_VECTORS = ("gpkg", "geojson", "shp")
+_ARRAYS = ("h5", "hdf5", "hdf", "npz")
+_CONTAINERS = (*_VECTORS, *_ARRAYS, "xlsx", "xlsm", "geoparquet")
+_NOTES = ("txt", "dat", "mat")
+_USUAL = tuple(each for each in (*_BINARY, *_TEXT) if each not in _NOTES)
+# A folder gives the first of these kinds that it has. Later ones are more often notes, or an index.
+_PRECEDENCE = (_USUAL, _SCANS, _NOTES, _CONTAINERS)
 
 
 def is_paths(points: Any) -> bool:
@@ -33,7 +39,7 @@ def extension(path: str) -> str:
 
 def is_point_cloud(path: str) -> bool:
     """Whether its format is one for places in space."""
-    return extension(path) in ("las", "laz", "ply") or _TEXT.get(extension(path)) == "xyz"
+    return extension(path) in ("las", "laz", "ply", *_SCANS) or _TEXT.get(extension(path)) == "xyz"
 
 
 def expand(paths: Any, output: str | None = None) -> list[str]:
@@ -60,14 +66,16 @@ def _point_files(folder: str, output: str | None) -> list[str]:
     def is_wanted(key: str) -> bool:
         parts = key.split("/")
         is_hidden = any(part.startswith((".", "_")) or part.endswith(".zarr") for part in parts)
-        return not is_hidden and extension(key) in (*_TEXT, *_BINARY)
+        return not is_hidden and any(extension(key) in kinds for kinds in _PRECEDENCE)
 
     storage = open_storage(folder)
     paths = _outside(sorted(map(storage.path, filter(is_wanted, storage.sizes("")))), output)
     if not paths:
         raise InputError(f"the folder {folder} has no point files, so no points")
-    chosen = [path for path in paths if extension(path) not in _ONLY_WHEN_ALONE] or paths
-    if left_out := sorted(set(paths) - set(chosen)):
+    groups = [[path for path in paths if extension(path) in kinds] for kinds in _PRECEDENCE]
+    chosen = next(filter(None, groups))
+    doubtful = groups[1] + groups[2] + groups[3] * (chosen is groups[2])
+    if left_out := sorted(set(doubtful) - set(chosen)):
         warn(f"{len(left_out)} files such as {left_out[0]} are left out; name them to include them")
     return chosen
 
@@ -89,18 +97,36 @@ def reader_for(path: str, options: ReadOptions) -> Reader:
     if kind in ("las", "laz"):
         from distkde._io.readers.las.reader import LasReader
 
-        return LasReader(path, options.classes, bool(options.keep_withheld))
+        return LasReader(path, options.classes, bool(options.keep_withheld), options.returns)
     if kind == "ply":
         from distkde._io.readers.ply.reader import PlyReader
 
         return PlyReader(path)
-    if kind in ("parquet", "pq"):
+    if kind in ("parquet", "pq", "geoparquet"):
         from distkde._io.readers.parquet import ParquetReader
 
         return ParquetReader(path)
     if kind in ("npy", "mat"):
         return NpyReader(path) if kind == "npy" else MatlabReader(path)
-    known = ", ".join(f".{each}" for each in (*_BINARY, "zarr", *_TEXT))
+    if kind in _SCANS:
+        from distkde._io.readers.scans import e57, pcd, ptx
+
+        return {"e57": e57.E57Reader, "pcd": pcd.PcdReader, "ptx": ptx.PtxReader}[kind](path)
+    if kind in (*_VECTORS, "json"):
+        from distkde._io.readers.vectors import VectorReader
+
+        return VectorReader(path, options.layer)
+    if kind in _ARRAYS:
+        from distkde._io.readers.named_arrays import Hdf5Reader, NpzReader
+
+        return (NpzReader if kind == "npz" else Hdf5Reader)(path, options.layer)
+    if kind in ("xlsx", "xlsm"):
+        from distkde._io.readers.sheets import SheetReader
+
+        return SheetReader(
+            path, "table", options.decimal, options.drop_invalid, layer=options.layer
+        )
+    known = ", ".join(f".{each}" for each in (*_BINARY, "zarr", *_TEXT, *_SCANS, *_CONTAINERS))
     raise InputError(
         f"{path} has an unsupported format. Known extensions: {known}, and text as .gz"
     )

@@ -17,9 +17,12 @@ def combine(hashes: Iterable[int]) -> str:
     return f"{sum(hashes) % 2**64:016x}"
 
 
-def file_hashers(path: str) -> list[Callable[[], int]]:
-    size = file_size(path)
-    return [partial(_hash_range, path, start) for start in range(0, max(size, 1), _PART_BYTES)]
+def file_hashers(*paths: str) -> list[Callable[[], int]]:
+    return [
+        partial(_hash_range, path, start)
+        for path in paths
+        for start in range(0, max(file_size(path), 1), _PART_BYTES)
+    ]
 
 
 def file_fingerprint(path: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._io.readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
-from distkde._io.readers.base import Reader, Rows, Schema, Span, row_ranges
+from distkde._io.readers.base import WITHHELD, Reader, Rows, Schema, Span, row_ranges
 from distkde._io.readers.cleaning import Cleaner
 from distkde._io.readers.columns import select
 from distkde._io.readers.files import expand, is_paths, reader_for
@@ -58,8 +58,8 @@ class Input(Source):
 def _warn_of_left_out(name: str, reason: str, count: int) -> None:
     if reason and count:
         warn(
-            f"{count:,} points of {name} are {reason}, and are left out: their rows are NaN. "
-            "--keep-withheld (keep_withheld=True) counts withheld points."
+            f"{count:,} points of {name} are {reason}, and are left out: their rows are NaN."
+            + " --keep-withheld (keep_withheld=True) counts withheld points." * (WITHHELD in reason)
         )
 
 
@@ -152,8 +152,12 @@ def _array_reader(points: Any, name: str) -> Reader:
 
 
 def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -> Input:
-    if options.classes and not inherited and not hasattr(reader, "classes"):
-        raise InputError(f"--classes applies to LAS and LAZ files, and {reader.name} is not one")
+    for option in () if inherited else (*options.las_filters, *["layer"] * bool(options.layer)):
+        if not hasattr(reader, option):
+            kinds = (
+                "files of layers, sheets or arrays" if option == "layer" else "LAS and LAZ files"
+            )
+            raise InputError(f"--{option} applies to {kinds}, and {reader.name} is not one")
     schema = reader.schema()
     if inherited and _holds_only_coordinates(schema, options):
         options = replace(options, columns=None)
@@ -182,7 +186,7 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         3 if options.lonlat else len(selection.coordinates),
         parts=_parts(reader, schema, columns, cleaner, weights, is_file),
         expected_rows=schema.rows,
-        file_hashers=file_hashers(reader.name) if is_file else None,
+        file_hashers=file_hashers(*reader.files) if is_file else None,
         lazy=(array, partial(_clean_block, columns, cleaner)) if _is_dask(array) else None,
         is_weighted=is_weighted,
         is_single_precision=not options.lonlat
@@ -193,10 +197,10 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here)
         else None,
         is_export=any(name.endswith("density_standard") for name in schema.names or ()),
-        left_out=schema.has_withheld * f"flagged as withheld{options.drop_invalid * ' or invalid'}",
-        crs=schema.crs,
-        vertical_crs=schema.vertical_crs,
-        unit="km" if options.lonlat else schema.unit,
+        left_out=schema.left_out and schema.left_out + options.drop_invalid * " or invalid",
+        crs=schema.crs if selection.has_crs else None,
+        vertical_crs=None if options.plan_view else schema.vertical_crs,
+        unit="km" if options.lonlat else selection.unit,
     )
 
 

@@ -52,7 +52,7 @@ class UnpackedArray:
         self._array, self._packing, self._is_transposed = array, packing, is_transposed
         order = -1 if is_transposed else 1
         self.shape, self.ndim = array.shape[::order], array.ndim
-        self.chunks = getattr(array, "chunks", array.shape)[::order]
+        self.chunks = (getattr(array, "chunks", None) or array.shape)[::order]
         self.dtype = packing.dtype if packing else array.dtype
 
     def __getattr__(self, name: str) -> Any:

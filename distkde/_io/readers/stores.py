@@ -1,8 +1,9 @@
 """The points of a finished store, as inputs of another job."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -48,6 +49,15 @@ def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment])
         inputs.append(Input(**vars(source) | labels, parts=parts, expected_rows=source.rows))
         start = stop
     return inputs
+
+
+def from_above(stored: Input) -> Input:
+    parts = [replace(each, batches=partial(_without_height, each.batches)) for each in stored.parts]
+    return replace(stored, ambient_dim=2, columns=stored.columns[:2], box=None, parts=parts)
+
+
+def _without_height(batches: Callable[[], Iterable[Floats]]) -> Iterator[Floats]:
+    return (np.delete(batch, 2, axis=1) for batch in batches())
 
 
 def _labels(source: Source) -> tuple[str | None, str | None]:

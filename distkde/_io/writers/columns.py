@@ -47,7 +47,7 @@ class Exported:
     chunks: Callable[[], Iterator[Columns]]  # by variable
     sources: list[Source]  # of the rows; without fingerprints they may be in another order
     inputs: list[Source]  # all that the result was made from
-    classes: list[int] | None  # to which the rows of LAS sources were limited
+    las_filters: dict[str, Any]  # to which the rows of LAS sources were limited
 
     @classmethod
     def of_store(cls, storage: Storage) -> "Exported":
@@ -58,7 +58,7 @@ class Exported:
             partial(stream_rows, storage, snapshot, _BATCH_ROWS),
             sources_of(snapshot.evaluated),
             sources_of(snapshot.all_segments),
-            None if snapshot.query_segments else snapshot.options.classes,
+            {} if snapshot.query_segments else snapshot.options.las_filters,
         )
 
     @classmethod
@@ -75,8 +75,8 @@ class Exported:
         named = [Source(each["name"], "", d, rows=each["rows"]) for each in result.sources]
         sources = named if sum(each.rows for each in named) == rows else []
         inputs = [Source(name, "", d) for name in result.attrs.get("fitted_to", ())]
-        chunks, classes = partial(_chunks_of, result), result.encoding.get("classes")
-        return cls(result.attrs, d, chunks, sources, named + inputs, classes)
+        filters = {name: result.encoding.get(name) for name in ("classes", "returns")}
+        return cls(result.attrs, d, partial(_chunks_of, result), sources, named + inputs, filters)
 
     @property
     def axis_names(self) -> list[str]:

@@ -50,8 +50,8 @@ def _original_readers(exported: Exported, moved: Sequence[str]) -> list[LasReade
     sources, is_las = exported.sources, lambda source: extension(source.name) in ("las", "laz")
     if sources and all(map(is_las, sources)):
         if sources[0].fingerprint:
-            return [LasReader(name, exported.classes) for name in _locate(sources, moved)]
-        readers = [LasReader(source.name, exported.classes) for source in sources]
+            return [LasReader(name, **exported.las_filters) for name in _locate(sources, moved)]
+        readers = [LasReader(source.name, **exported.las_filters) for source in sources]
         if _hold_the_rows(readers, exported):
             return readers
     if sources and sources[0].fingerprint:
@@ -207,7 +207,7 @@ def _kept_points(readers: Sequence[LasReader]) -> Iterator[Any]:
         with reader.opened() as las:
             for points in las.chunk_iterator(_READ_POINTS):
                 if len(kept := reader.kept(points)):
-                    yield points if reader.classes is None else points[kept]
+                    yield points[kept] if reader.is_filtered else points
 
 
 def _merged(points: Any, batch: ExportedRows, header: Any) -> Any:

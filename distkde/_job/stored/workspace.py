@@ -82,7 +82,7 @@ class StoreWorkspace(Workspace):
         self.executor, self.storage, self.is_scratch = executor, storage, is_scratch
         self.objects, self._cells = BlockCache(storage), {}
         self.manifest = _load_manifest(storage, spec.overwrite)
-        if self.manifest == Manifest() and not spec.options.classes:  # which leave most rows out
+        if self.manifest == Manifest() and not spec.options.las_filters:  # which leave rows out
             self.check_room(0 if spec.source and is_scratch else costs.peak_disk_bytes(spec))
         if is_scratch:  # nothing is ever resumed from it
             for each in spec.inputs + spec.queries:

@@ -11,7 +11,16 @@ import laspy
 import lazrs
 import numpy as np
 
-from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding, row_ranges
+from distkde._io.readers.base import (
+    WITHHELD,
+    Reader,
+    Rows,
+    Schema,
+    Span,
+    as_columns,
+    decoding,
+    row_ranges,
+)
 from distkde._io.readers.las.extra_bytes import ExtraField, extra_fields
 from distkde._io.readers.las.records import (
     EXTRA_BYTES,
@@ -33,6 +42,7 @@ def _compression(header: Any) -> bytes:
 class LasReader(Reader):
     classes: list[int] | None = None
     keep_withheld: bool = False
+    returns: str | None = None
     fields: list[str] = field(default_factory=list)
     # Per chunk, its first point and first byte, if chunks vary in size as COPC's do.
     chunk_starts: np.ndarray | None = None
@@ -89,7 +99,9 @@ class LasReader(Reader):
         dimensions = header.point_format.dimensions
         self.fields = ["x", "y", "z", *(each.name for each in dimensions if each.num_elements == 1)]
         del self.fields[3:6]  # the unscaled X, Y and Z
-        schema = Schema(len(self.fields), self.fields, count, has_withheld=not self.keep_withheld)
+        schema = Schema(
+            len(self.fields), self.fields, count, left_out=WITHHELD * (not self.keep_withheld)
+        )
         self._describe_crs(header, schema)
         return schema
 
@@ -146,13 +158,23 @@ class LasReader(Reader):
         chunks = min(batch_rows // _USUAL_CHUNK, math.ceil(schema.rows / 4 / _USUAL_CHUNK))
         return row_ranges(schema.rows, chunks * _USUAL_CHUNK or batch_rows)
 
+    @property
+    def is_filtered(self) -> bool:
+        return bool(self.classes or self.returns)
+
     def kept(self, points: Any) -> np.ndarray:
-        if self.classes is None:
-            return np.arange(len(points))
-        return np.flatnonzero(np.isin(np.asarray(points.classification), self.classes))
+        is_kept = np.ones(len(points), bool)
+        if self.classes:
+            is_kept &= np.isin(np.asarray(points.classification), self.classes)
+        # Writers that know nothing of returns leave both numbers at 0: a pulse's only return.
+        if self.returns == "first":
+            is_kept &= np.asarray(points.return_number) <= 1
+        elif self.returns == "last":
+            is_kept &= np.asarray(points.return_number) >= np.asarray(points.number_of_returns)
+        return np.flatnonzero(is_kept)
 
     def rows_in(self, span: Span) -> int | None:
-        return None if self.classes else super().rows_in(span)
+        return None if self.is_filtered else super().rows_in(span)
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         start, stop = span
@@ -167,7 +189,7 @@ class LasReader(Reader):
         kept = self.kept(points)
         values = as_columns([np.asarray(points[self.fields[index]]) for index in columns])
         yield Rows(
-            values if self.classes is None else values[kept],
+            values[kept] if self.is_filtered else values,
             lambda at: f"row {start + kept[at]}",
             None if self.keep_withheld else np.asarray(points.withheld, bool)[kept],
         )

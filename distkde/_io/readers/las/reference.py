@@ -1,6 +1,5 @@
 """What a LAS file's WKT and GeoTIFF keys say together about its coordinates."""
 
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -11,10 +10,9 @@ from pyproj.exceptions import ProjError
 from distkde._io import crs as systems
 from distkde._io.readers.las.geotiff import DIRECTORY, DOUBLES, GeoKeys
 from distkde._io.readers.las.records import decoded
+from distkde._io.units import unit_label
 
 WKT = 2112
-_LABELS = {1.0: "m", 0.3048: "ft", 0.9144: "yd", 1000.0: "km", 0.01: "cm", 0.001: "mm"}
-_SAME_LABEL = 1e-4  # every survey's foot is a foot to a density
 
 
 class Reference(NamedTuple):
@@ -60,11 +58,11 @@ def reference(name: str, payloads: Mapping[int, bytes], wkt_holds: bool) -> Refe
     unit = None if is_geographic else keys.unit
     if crs and crs.axis_info and not is_geographic and not is_unit_guessed:
         unit = systems.linear_unit(crs.axis_info[0].unit_name, systems.unit_size(crs))
-    label = _label(unit["conversion_factor"]) if unit else None
+    label = unit_label(unit["conversion_factor"]) if unit else None
     own, heights = systems.vertical_part(crs) if crs else None, keys.vertical(unit)
     if heights is None or (own and systems.same_vertical(own, heights)):
         heights = own
-    is_mixed = bool(unit and heights and _label(systems.unit_size(heights)) != label)
+    is_mixed = bool(unit and heights and unit_label(systems.unit_size(heights)) != label)
     if unit and heights and is_mixed:
         doubts.append(
             f"{name} has x and y in {unit['name']} but z in {heights.axis_info[0].unit_name}; "
@@ -102,10 +100,3 @@ def _compound(crs: CRS, heights: CRS) -> CRS:
     return CRS(
         {"type": "CompoundCRS", "name": f"{plane.name} + {heights.name}", "components": parts}
     )
-
-
-def _label(metres: float) -> str:
-    for size, label in _LABELS.items():
-        if math.isclose(metres, size, rel_tol=_SAME_LABEL):
-            return label
-    return f"({metres:.6g} m)"

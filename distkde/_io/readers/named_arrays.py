@@ -1,0 +1,136 @@
+"""HDF5 and .npz: one array of points among others, or one array for each column."""
+
+import zipfile
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._extras import require
+from distkde._io.readers.arrays import array_schema, npy_header, pick_columns
+from distkde._io.readers.base import Reader, Rows, Schema, Span, choose_layer, decoding, row_ranges
+from distkde._io.readers.columns import names_coordinates
+from distkde._io.readers.packing import unpack
+
+
+@dataclass
+class _NamedArrays(Reader):
+    layer: str | None = None
+    columns: list[str] = field(default_factory=list)  # if each is an array of its own
+
+    @abstractmethod
+    def _opened(self) -> AbstractContextManager[dict[str, Any]]:
+        """By name, lazy arrays that can be sliced by rows."""
+
+    def schema(self) -> Schema:
+        with self._opened() as arrays:
+            usable = {
+                name: each
+                for name, each in arrays.items()
+                if len(each.shape) in (1, 2) and (each.dtype.names or each.dtype.kind in "fiu")
+            }
+            tables = _tables(usable)
+            # Beside a table or a matrix, a lone vector holds labels or weights.
+            wide = [n for n, each in usable.items() if len(each.shape) > 1 or each.dtype.names]
+            likely = ["points"] if "points" in wide else [*tables, *wide] or list(usable)
+            asked = self.layer and (self.layer.strip("/") or "/")
+            chosen = choose_layer(
+                self.name, "array", [*tables, *usable] if asked else likely, asked
+            )
+            self.layer, self.columns = chosen, tables.get(chosen, [])
+            if not self.columns:
+                return array_schema(usable[chosen].shape, usable[chosen].dtype, self.name)
+            dtype = np.dtype(
+                [(each.rpartition("/")[2], usable[each].dtype) for each in self.columns]
+            )
+            return array_schema(usable[self.columns[0]].shape, dtype, self.name)
+
+    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
+        with self._opened() as arrays:
+            for start, stop in row_ranges(span[1] - span[0], batch_rows):
+                rows = slice(span[0] + start, span[0] + stop)
+                if self.columns:
+                    own = (pick_columns(arrays[self.columns[at]][rows], [0]) for at in columns)
+                    yield self.numbered(np.hstack(list(own)), rows.start)
+                else:
+                    block = arrays[str(self.layer)][rows]
+                    yield self.numbered(pick_columns(block, columns), rows.start)
+
+
+def _tables(arrays: dict[str, Any]) -> dict[str, list[str]]:
+    """By group, the vectors of one length among which coordinates are named."""
+    groups: dict[tuple[str, int], list[str]] = {}
+    for name, each in arrays.items():
+        if len(each.shape) == 1 and not each.dtype.names:
+            groups.setdefault((name.rpartition("/")[0] or "/", each.shape[0]), []).append(name)
+    return {
+        group: names
+        for (group, _), names in groups.items()
+        if names_coordinates([name.rpartition("/")[2] for name in names])
+    }
+
+
+@dataclass
+class Hdf5Reader(_NamedArrays):
+    @contextmanager
+    def _opened(self) -> Iterator[dict[str, Any]]:
+        h5py, arrays = require("h5py", f"reading {self.name}"), {}
+
+        def note(name: str, node: Any) -> None:
+            if isinstance(node, h5py.Dataset) and node.shape:
+                labels = {key: node.attrs[key] for key in _PACKING if key in node.attrs}
+                axes = [each[0].name.rpartition("/")[2] if len(each) else "" for each in node.dims]
+                arrays[name] = unpack(node, labels, axes, self.name) if node.ndim < 3 else node
+
+        with self.open() as file, decoding(self.name, "HDF5"), h5py.File(file) as root:
+            if "pandas_type" in {key for each in root.values() if each for key in each.attrs}:
+                raise InputError(
+                    f"{self.name} holds a data frame in pandas's own layout; pass "
+                    "pandas.read_hdf(path), or save it as Parquet"
+                )
+            root.visititems(note)
+            yield arrays
+
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+class _Member:
+    """An array in an archive. A compressed one is quick only if it is read in order."""
+
+    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
+        self._open = partial(archive.open, name)
+        self._files = {0: self._open()}
+        self.shape, self._is_fortran, self.dtype = npy_header(self._files[0])
+        self._offset = self._files[0].tell()
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        count, width = rows.stop - rows.start, int(np.prod(self.shape[1:]))
+        if not self._is_fortran:
+            return self._values(0, rows.start * width, count * width).reshape(-1, *self.shape[1:])
+        starts = (column * self.shape[0] + rows.start for column in range(width))
+        return np.column_stack([self._values(*each, count) for each in enumerate(starts)])
+
+    def _values(self, cursor: int, first: int, count: int) -> np.ndarray:
+        if cursor not in self._files:
+            self._files[cursor] = self._open()
+        file, size = self._files[cursor], self.dtype.itemsize
+        file.seek(self._offset + first * size)
+        return np.frombuffer(file.read(count * size), self.dtype, count)
+
+
+@dataclass
+class NpzReader(_NamedArrays):
+    @contextmanager
+    def _opened(self) -> Iterator[dict[str, Any]]:
+        with self.open() as file, decoding(self.name, "npz"), zipfile.ZipFile(file) as archive:
+            names = (name for name in archive.namelist() if name.endswith(".npy"))
+            yield {name.removesuffix(".npy"): _Member(archive, name) for name in names}
+
+    def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
+        return [(0, schema.rows)] if schema.rows else []

@@ -1,0 +1,1 @@
+"""The formats of terrestrial scanners and robots: E57, PTX and PCD."""

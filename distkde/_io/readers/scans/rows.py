@@ -1,0 +1,12 @@
+"""Rows of a scan."""
+
+import numpy as np
+
+from distkde._io.readers.base import Rows
+from distkde._math.jit import Bools, Floats
+
+
+def valid_returns(values: Floats, is_valid: Bools, noun: str, first: int) -> Rows:
+    """They keep their numbers in messages."""
+    kept = np.flatnonzero(is_valid)
+    return Rows(values[kept], lambda at: f"{noun} {first + kept[at]}")
