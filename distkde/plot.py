@@ -1,58 +1,111 @@
 """Pictures of results. Each takes a result or a store's path, and returns a matplotlib figure.
 
-A large result is read a chunk at a time: maps show the mean in each pixel, and other pictures a
-random sample.
+Each draws in `ax`, if that is given. A large result is read a chunk at a time: maps show the mean
+in each pixel, and other pictures a random sample.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from distkde._api.density import Density
+from distkde._api.refit import plane_model_of
 from distkde._errors import InputError
+from distkde._job import start
+from distkde._job.maps import layout
+from distkde._job.maps.image import image_of
 from distkde._plots import curves, maps
+from distkde._plots.frames import cropped
+from distkde._plots.heat_map import Picture, heat_map
+from distkde._plots.labels import Labels
 from distkde._plots.view import View
+from distkde._runtime.progress import default_progress
 
 if TYPE_CHECKING:
     from distkde._api.tune import Tuning
 
 __all__ = ["boundary", "compare", "curve", "density", "tuning"]
 
+_PIXELS = 400_000
+_ONLY_AT_POINTS = ("volume", "on_edge")
+
 
 def density(
-    result: Any, *, variable: str = "density", view: Literal["map", "3d"] = "map"
+    result: Any,
+    *,
+    variable: str = "density",
+    view: Literal["map", "3d"] = "map",
+    contours: float | Sequence[float] = (),
+    ax: Axes | None = None,
 ) -> Figure:
-    """A density or another variable, from above or in 3-D. 1-D data gives `curve`."""
+    """A density or another variable, from above or in 3-D. 1-D data gives `curve`.
+
+    With two coordinates, or on the globe, it is a heat map that is blank off the support. Then
+    `result` may also be a fitted model, and `contours` are shares of the mass to draw lines around.
+    """
     if variable not in maps.TITLES or view not in ("map", "3d"):
         raise InputError(
             f"variable must be one of {', '.join(maps.TITLES)}, and view 'map' or '3d'"
         )
+    shares = np.ravel(layout.as_shares(contours))
+    if view == "map" and variable not in _ONLY_AT_POINTS and (model := plane_model_of(result)):
+        return _filled(model, getattr(result, "attrs", None) or model.attrs, variable, shares, ax)
+    if len(shares):
+        raise InputError(
+            "contours need a map of two coordinates or the globe, from a model, a store or a "
+            "whole result at the points. For a plan view, use the columns x and y."
+        )
     if view == "3d":
-        return maps.density_in_space(result, variable)
-    return curve(result) if _is_line(result) else maps.density_maps(result, [variable])
+        return maps.density_in_space(result, variable, ax)
+    return curve(result, ax=ax) if _is_line(result) else maps.density_maps(result, [variable], ax)
 
 
-def compare(result: Any) -> Figure:
-    """The standard estimate beside the corrected one, on one colour scale."""
-    return (
-        curve(result)
-        if _is_line(result)
-        else maps.density_maps(result, ["density_standard", "density"])
-    )
+def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | None) -> Figure:
+    field = model._plane("a heat map", variable)
+    if variable not in (each.name for each in field.evaluation.layout.variables):
+        raise InputError(f"the {attrs['estimator']} estimator has no variable {variable}")
+    survey = model._survey()
+    box = cropped(survey.places, field.units, survey.weights)
+    box += np.outer([-0.5, 0.5], layout.margin(field, survey))
+    box = layout.within_limits(model._model, box, survey)
+    sides = (box[1] - box[0]) / field.units
+    counts = np.ceil(sides * np.sqrt(_PIXELS / sides.prod())).clip(2, 2000)
+    lattice = layout.lattice_for(model._model, model._survey, None, counts[::-1], box.T)
+    with start.executor_for(model._model, default_progress()) as executor:
+        values, densities = image_of(field, lattice, variable, executor)
+    labels = Labels(attrs, [variable])
+    factor, unit = labels.scale_of(variable)
+    levels = dict(zip(shares.tolist(), survey.levels(shares).tolist(), strict=True))
+    picture = Picture(lattice, factor * values, densities, levels)
+    return heat_map(picture, labels, maps.TITLES[variable], unit, ax)
 
 
-def boundary(result: Any) -> Figure:
+def compare(result: Any, *, ax: Any = None) -> Figure:
+    """The standard estimate beside the corrected one, on one colour scale.
+
+    `ax` is a pair of axes, or for 1-D data one.
+    """
+    if _is_line(result):
+        return curve(result, ax=ax)
+    return maps.density_maps(result, ["density_standard", "density"], ax)
+
+
+def boundary(result: Any, *, ax: Axes | None = None) -> Figure:
     """The distance to the boundary, and arrows that point outward from it."""
-    return maps.boundary_map(result)
+    return maps.boundary_map(result, ax)
 
 
-def curve(result: Any) -> Figure:
+def curve(result: Any, *, ax: Axes | None = None) -> Figure:
     """The density of 1-D data, with a band of two standard errors."""
-    return curves.density_curve(result)
+    return curves.density_curve(result, ax)
 
 
-def tuning(found: "Tuning") -> Figure:
-    """The curves behind the choice of `distkde.tune`."""
-    return curves.tuning(found)
+def tuning(found: "Tuning", *, ax: Any = None) -> Figure:
+    """The curves behind the choice of `distkde.tune`. `ax` is a pair of axes."""
+    return curves.tuning(found, ax)
 
 
 def _is_line(result: Any) -> bool:

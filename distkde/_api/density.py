@@ -2,18 +2,29 @@
 
 import weakref
 from dataclasses import fields
+from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from distkde._api.estimate import Location
 from distkde._errors import InputError
+from distkde._extras import require
 from distkde._files.locations import open_storage
+from distkde._files.storage import Storage
 from distkde._job import start
 from distkde._job.lazy import evaluate_lazily
+from distkde._job.maps.field import Field
+from distkde._job.maps.grid import lazy_grid
+from distkde._job.maps.layout import as_shares, lattice_for
+from distkde._job.maps.outlines import footprint_level, outlines
+from distkde._job.maps.sampling import draw
+from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
 from distkde._job.pickling import from_state, to_state
 from distkde._job.spec import JobSpec, new_spec, open_queries
+from distkde._math.jit import Floats
 from distkde._runtime.objects import forget
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
@@ -63,13 +74,17 @@ def fit_with(
         {each.name: given[each.name] for each in fields(kind) if each.name in given}
         for kind in (Settings, ReadOptions)
     )
-    if unknown := sorted(given.keys() - settings.keys() - options.keys()):
+    if unknown := sorted(given.keys() - settings.keys() - (options.keys() - {"plan_view"})):
         raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
     if settings.get("leave_one_out"):
         raise InputError("leave_one_out applies at the points themselves; use estimate for it")
     output = None if store is None else open_storage(store)
     asked = Settings(**settings), ReadOptions(**options)
-    spec = new_spec(points, None, weights, *asked, output, overwrite).for_model()
+    return fit_spec(new_spec(points, None, weights, *asked, output, overwrite), output, progress)
+
+
+def fit_spec(spec: JobSpec, output: Storage | None, progress: Progress) -> "Density":
+    spec = spec.for_model()
     stored_in = output or (spec.source[0] if spec.source and spec.reuses_parameters else None)
     model, cache_name = start.fit(spec, output, progress)
     home = _Home(stored_in.root, model.id, model.parameters.strategy) if stored_in else None
@@ -93,6 +108,7 @@ class Density:
         self, home: _Home | None, model: Model | None = None, cache_name: str = ""
     ) -> None:
         self._home, self._opened = home, model
+        self._surveyed: Survey | None = None
         weakref.finalize(self, forget, cache_name)
 
     @property
@@ -141,6 +157,129 @@ class Density:
         if queries[0].lazy:
             return evaluate_lazily(model, queries[0])
         return start.evaluate(model, JobSpec(model.settings, model.options, [], queries), progress)
+
+    def grid(self, spacing: Any = None, *, shape: Any = None, extent: Any = None) -> xr.Dataset:
+        """Evaluate the model at the centres of regular cells.
+
+        Parameters
+        ----------
+        spacing
+            The cells' side, or one for each coordinate; on the globe in degrees. By default a
+            round one that suits the bandwidth.
+        shape
+            In place of a spacing: the shape of the arrays, such as (rows, columns).
+        extent
+            (low, high) for each coordinate. By default, all of the support.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of `at` as Dask arrays, with the coordinates as axes in reverse, such as
+            (y, x) or (lat, lon). A known CRS is in `attrs["crs"]` and the coordinate `spatial_ref`.
+
+        Examples
+        --------
+        >>> import distkde
+        >>> grid = distkde.fit(distkde.datasets.disk(2000).points, bandwidth=0.25).grid(0.02)
+        >>> grid.density.dims, round(float(grid.density.sum()) * 0.02**2, 1)
+        (('y', 'x'), 1.0)
+        """
+        if (count := self._field().coordinates) > 3:
+            raise InputError(f"a grid needs at most three coordinates, and the points have {count}")
+        return lazy_grid(
+            self._model, lattice_for(self._model, self._survey, spacing, shape, extent)
+        )
+
+    def levels(self, shares: Any) -> Floats:
+        """The densities whose contours enclose those shares of the mass.
+
+        Parameters
+        ----------
+        shares
+            One or more numbers between 0 and 1. A fresh draw meets a density above the level for
+            0.95 with that probability.
+
+        Examples
+        --------
+        >>> import distkde
+        >>> model = distkde.fit(distkde.datasets.disk(2000).points, bandwidth=0.25)
+        >>> inner, outer = model.levels([0.68, 0.95])
+        >>> bool(inner > outer)
+        True
+        """
+        checked = as_shares(shares)
+        return self._survey().levels(checked)
+
+    def footprint(self) -> Any:
+        """The support, as a shapely Polygon or MultiPolygon with holes.
+
+        It needs two coordinates or the globe, where it is in degrees and split at the antimeridian.
+        With `support="everywhere"` there is no edge, and it encloses 99% of the mass.
+
+        Examples
+        --------
+        >>> import distkde
+        >>> model = distkde.fit(distkde.datasets.disk(5000).points, bandwidth=0.2)
+        >>> round(model.footprint().area)
+        3
+        """
+        require("shapely", "a footprint")
+        level = footprint_level(self._plane("a footprint"), survey := self._survey())
+        with start.executor_for(self._model, default_progress()) as executor:
+            return outlines(self._model, survey, [level], executor)[0]
+
+    def sample(self, n: int, *, seed: Any = None) -> Floats:
+        """Draw new points, on the support and on the manifold.
+
+        Parameters
+        ----------
+        n
+            How many.
+        seed
+            Anything that `numpy.random.default_rng` takes.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (n, d), as `at` takes it: on the globe, longitudes and latitudes.
+
+        Examples
+        --------
+        >>> import distkde
+        >>> model = distkde.fit(distkde.datasets.disk(2000).points, bandwidth=0.25)
+        >>> model.sample(5, seed=0).shape
+        (5, 2)
+        """
+        return self._sample(n, seed, default_progress())
+
+    def _sample(self, n: int, seed: Any, progress: Progress) -> Floats:
+        if isinstance(n, bool) or not isinstance(n, Integral) or n < 0:
+            raise InputError(f"the number of samples must be a whole one, 0 or more, not {n!r:.40}")
+        field, rng = self._field(), np.random.default_rng(seed)
+        with start.executor_for(self._model, progress) as executor:
+            return draw(field, int(n), rng, executor)
+
+    def _field(self, *also: str) -> Field:
+        self._require_current()
+        return Field.of(self._model, also)
+
+    def _plane(self, purpose: str, *also: str) -> Field:
+        field = self._field(*also)
+        if field.coordinates != 2:
+            raise InputError(
+                f"{purpose} needs two coordinates or the globe, and the points have "
+                f"{field.coordinates}. For a plan view, fit with columns=['x', 'y']."
+            )
+        if (dim := field.attrs["dim"]) != 2:
+            raise InputError(f"{purpose} needs dimension 2, and the model has {dim}; give dim=2")
+        return field
+
+    def _survey(self, progress: Progress | None = None) -> Survey:
+        field = self._field()
+        if self._surveyed is None:
+            with start.executor_for(self._model, progress or default_progress()) as executor:
+                self._surveyed = Survey.of(field, executor)
+        return self._surveyed
 
     def __repr__(self) -> str:
         attrs = self.attrs

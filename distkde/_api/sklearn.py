@@ -11,6 +11,7 @@ from distkde._runtime.progress import Progress
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -119,6 +120,12 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
             return float(result.log_density.sum())
         density = np.where(result.density > 0, result.density, result.density_standard)
         return float(np.log(np.maximum(density, np.finfo(float).tiny)).sum())
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> Floats:
+        """Draw new points, on the support and on the manifold."""
+        check_is_fitted(self)
+        seed = check_random_state(random_state).randint(2**31 - 1)
+        return self._model._sample(n_samples, seed, Progress())
 
     def boundary_distance(self, X: Any) -> Floats:
         """The distance to the boundary; reliable up to about one bandwidth."""

@@ -60,6 +60,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     _add_weights(group)
     group.add_argument("--classes", metavar="2,6", help="keep only these LAS classes")
     group.add_argument(
+        "--returns", choices=("first", "last"), help="keep only this return of each LAS pulse"
+    )
+    group.add_argument(
+        "--layer", "--sheet", metavar="NAME", help="the layer, sheet or array, if there are several"
+    )
+    group.add_argument(
         "--drop-invalid",
         action="store_true",
         help="give NaN for rows with missing values, rather than stopping",
@@ -148,9 +154,6 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--tol", type=float, default=1e-6, help="the kernel's mass that is cut off (default: 1e-6)"
     )
-    group.add_argument(
-        "--leave-one-out", action="store_true", help="leave each point out of its own estimate"
-    )
 
 
 def _add_cluster(parser: argparse.ArgumentParser, default: str = "threads of this process") -> None:
@@ -209,8 +212,31 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--overwrite", action="store_true", help="replace a result from other settings or inputs"
     )
+    run.add_argument(
+        "--leave-one-out", action="store_true", help="leave each point out of its own estimate"
+    )
     for add in (_add_settings, _add_reading, _add_cluster):
         add(run)
+
+    mapping = command("map", "make a raster in plan view, with a footprint and contours")
+    _add_inputs(mapping)
+    mapping.add_argument(
+        "-o", "--output", required=True, metavar="OUT.tif", help="also .nc, .zarr or .png"
+    )
+    mapping.add_argument(
+        "--spacing",
+        type=_lengths,
+        metavar="S",
+        help="of the cells, in the points' own unit or in degrees (default: a round one)",
+    )
+    for name, text in (
+        ("--footprint", "the support's outline, with its voids"),
+        ("--contours", "the regions with 50, 68, 90 and 95%% of the points"),
+    ):
+        mapping.add_argument(name, metavar="OUT.geojson", help=f"{text}; also .gpkg")
+    mapping.add_argument("--overwrite", action="store_true", help="replace existing files")
+    for add in (_add_settings, _add_reading, _add_cluster):
+        add(mapping)
 
     append = command("append", "add points to a store, recomputing only what they reach")
     append.add_argument("store", metavar="STORE")
@@ -255,6 +281,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     plot.add_argument(
         "--variable", default="density", help="for map and 3d: a density, stderr, volume and more"
+    )
+    plot.add_argument(
+        "--contours",
+        type=_lengths,
+        default=(),
+        metavar="0.68,0.95",
+        help="for a map of two coordinates: shares of the mass to draw lines around",
     )
 
     demo = command(

@@ -4,41 +4,29 @@ import json
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from distkde._api.tune import tune_spec
 from distkde._cli import reports
 from distkde._cli.cluster import connected
+from distkde._cli.shared import check_picture, from_flags, save_picture, weights
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
+from distkde._io.readers.files import extension
 from distkde._job import start
 from distkde._job.spec import JobSpec, appending_spec, new_spec
 from distkde._job.stored.status import store_status
+from distkde._log import log
 from distkde._runtime.objects import scratch_storage
 from distkde._settings import ReadOptions, Settings
 
 
-def _from_flags(kind: type, flags: Namespace, *without: str) -> Any:
-    names = {field.name for field in fields(kind)} - set(without)
-    return kind(**{name: value for name, value in vars(flags).items() if name in names})
-
-
-def _weights(flags: Namespace) -> Any:
-    if not (flags.weights or "").endswith(".npy"):
-        return flags.weights
-    try:
-        return np.load(flags.weights, mmap_mode="r")
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"the weights in {flags.weights} cannot be read: {error}") from None
-
-
 def _spec(flags: Namespace, output: Storage | None = None) -> JobSpec:
-    settings, options = _from_flags(Settings, flags), _from_flags(ReadOptions, flags, "weights")
+    settings, options = from_flags(Settings, flags), from_flags(ReadOptions, flags, "weights")
     query, overwrite = getattr(flags, "query", None), getattr(flags, "overwrite", False)
-    return new_spec(flags.inputs, query, _weights(flags), settings, options, output, overwrite)
+    return new_spec(flags.inputs, query, weights(flags), settings, options, output, overwrite)
 
 
 def _execute(spec: JobSpec, storage: Storage, flags: Namespace) -> None:
@@ -53,18 +41,31 @@ def _execute(spec: JobSpec, storage: Storage, flags: Namespace) -> None:
 
 def run(flags: Namespace) -> None:
     storage = open_storage(flags.output)
-    _execute(_spec(flags, storage), storage, flags)
+    spec = _spec(flags, storage)
+    _execute(spec, storage, flags)
+    first = spec.inputs[0]
+    if extension(first.name) in ("las", "laz") and first.columns == ["x", "y", "z"]:
+        log.info(
+            "This density is on the 3-D surface, trees and walls included; for points per area in "
+            "plan view, use distkde map, or --columns x,y"
+        )
+
+
+def map(flags: Namespace) -> None:
+    from distkde._cli.maps import make_map
+
+    make_map(flags)
 
 
 def append(flags: Namespace) -> None:
     storage = open_storage(flags.store)
-    _execute(appending_spec(storage, flags.inputs, _weights(flags)), storage, flags)
+    _execute(appending_spec(storage, flags.inputs, weights(flags)), storage, flags)
 
 
 def tune(flags: Namespace) -> None:
     spec = _spec(flags)
     if flags.plot:
-        _check_picture(flags.plot)
+        check_picture(flags.plot)
     if flags.local and (Path(flags.local).exists() or not Path(flags.local).parent.is_dir()):
         raise InputError(
             f"--local needs a new file in an existing folder, and {flags.local} is not"
@@ -72,7 +73,7 @@ def tune(flags: Namespace) -> None:
     with connected(flags) as progress:
         tuning = tune_spec(spec, bool(flags.local), progress)
     if flags.plot:
-        _save(tuning.plot(), flags.plot)
+        save_picture(tuning.plot(), flags.plot)
     if tuning.local_dim is not None:
         with Path(flags.local).open("xb") as file:
             np.save(file, tuning.local_dim)
@@ -103,32 +104,19 @@ def export(flags: Namespace) -> None:
 
 
 def plot(flags: Namespace) -> None:
-    _check_picture(flags.output)
+    check_picture(flags.output)
     from distkde import plot as pictures
 
     if flags.kind in ("map", "3d"):
-        figure = pictures.density(flags.store, variable=flags.variable, view=flags.kind)
+        figure = pictures.density(
+            flags.store, variable=flags.variable, view=flags.kind, contours=flags.contours
+        )
+    elif flags.contours:
+        raise InputError("--contours applies to --kind map")
     else:
         figure = getattr(pictures, flags.kind)(flags.store)
-    _save(figure, flags.output)
+    save_picture(figure, flags.output)
     print(f"Drew {flags.output}")
-
-
-def _check_picture(path: str) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise InputError(f"{path}: the extension must be .png, .pdf, .svg or .jpg")
-    if not Path(path).parent.is_dir():
-        raise InputError(f"the folder {Path(path).parent} does not exist")
-
-
-def _save(figure: Any, path: str) -> None:
-    from matplotlib import pyplot
-
-    figure.savefig(path, dpi=130)
-    pyplot.close(figure)
 
 
 def demo(flags: Namespace) -> None:

@@ -29,7 +29,7 @@ def _listed(lines: list[str]) -> str:
 
 def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     rows = {"points": f"{report['n_points']:,}"}
-    if report["rows"] != report["n_points"]:
+    if report.get("rows", report["n_points"]) != report["n_points"]:
         rows["rows"] = f"{report['rows']:,}"
     if report["total_weight"] != report["n_points"]:
         rows["total weight"] = f"{report['total_weight']:.6g}"
@@ -59,6 +59,31 @@ def describe_run(report: dict[str, Any]) -> str:
     blocks = f"{report['blocks_computed']} of {report['blocks_total']} blocks"
     work = f"{blocks} in {duration(report['seconds'])}"
     return _table({"store": report["store"], **_result_rows(report), "computed": work})
+
+
+def describe_map(report: dict[str, Any]) -> str:
+    unit = "°" if report["lonlat"] else f" {report.get('length_unit', '')}".rstrip()
+    spacing = " by ".join(f"{each:g}" for each in dict.fromkeys(report["spacing"]))
+    rows, columns = report["shape"]
+    hidden = ("dimension", "method", *["bandwidth"] * (report["estimator"] != "paper"))
+    files: tuple[str, ...] = ("output", "footprint", "contours")
+    lines = {name: report[name] for name in files if name in report}
+    lines |= {name: text for name, text in _result_rows(report).items() if name not in hidden}
+    lines["cells"] = f"{columns:,} by {rows:,}, of {spacing}{unit}"
+    if report["counted_share"] > 0.005:
+        lines["cells"] += f"; {report['counted_share']:.0%} of the points are in counted cells"
+    lines["values"] = report["unit"]
+    if report["area_unit"] == "m²" and unit != " m":
+        lines["values"] += f", converted from the points'{unit}"
+    lines["percentiles"] = ", ".join(
+        f"{share}%: {value:.3g}" for share, value in report["percentiles"].items()
+    )
+    area = report["area"]
+    lines["area"] = f"{area:,.0f}" if area > 1000 else f"{area:.4g}"
+    lines["area"] += f" {report['area_unit'] or 'square units'}"
+    if report.get("support") == "everywhere":
+        lines["area"] += ", around 99% of the mass, since the density has no edge"
+    return _table(lines | {"voids": f"{report['voids']:,}", "time": duration(report["seconds"])})
 
 
 def describe_store(status: dict[str, Any]) -> str:

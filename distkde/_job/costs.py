@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import dask
+import numpy as np
 
 from distkde._errors import InputError
 from distkde._job.model import Index, Model, index_bytes
@@ -14,6 +15,9 @@ from distkde._job.workspace import Update, Workspace
 from distkde._log import duration, log, size
 from distkde._math.estimator import Forecast
 from distkde._math.estimators import estimators_for
+from distkde._math.geometry import to_degrees
+from distkde._math.jit import Floats
+from distkde._math.lattice import refuse_too_many
 from distkde._math.paging import PAGED_BYTES
 from distkde._runtime.executor import Resources
 from distkde._runtime.memory import available_memory
@@ -132,9 +136,19 @@ def refuse_early(cloud: Sequence[Segment | Unindexed], workspace: Workspace) -> 
         work = replace(Workload.expected(spec), points=count, queries=count, block_size=block_size)
         if not workspace.is_in_memory:
             check_memory(work, resources)
+        if spec.raster:
+            refuse_too_many(_sides(read, spec.options.lonlat), *spec.raster)
         stand_in = estimators_for(spec.settings)[-1].given(spec.settings)
         if stand_in and spec.wants_results and not spec.queries:
             check_time(stand_in.forecast(read.sample, count, count), resources)
+
+
+def _sides(read: Unindexed, is_globe: bool) -> Floats:
+    """Of a map, at least."""
+    if not is_globe:
+        return np.diff(read.segment.box.reshape(2, -1), axis=0)[0]
+    lon, lat = to_degrees(read.sample[:, :3]).T
+    return np.array([min(np.ptp(lon), np.ptp(lon % 360)), np.ptp(lat)])
 
 
 def check(model: Model, update: Update, workspace: Workspace) -> None:

@@ -121,6 +121,10 @@ class Evaluation:
         ]
         return Task("send-results", partial(self._finish, deliver), [load, *values])
 
+    def rows(self, block: Tree, references: Sequence[Blocks]) -> Floats:
+        """Here and now."""
+        return self._at_once(lambda: block, references, lambda rows, _: rows)
+
     def _is_spread(self, estimator: Estimator, references: Blocks) -> bool:
         """Cells that fit in a worker leave nothing to spread."""
         is_small = estimator.cells_identity and references.nbytes.sum() <= CACHE_BYTES

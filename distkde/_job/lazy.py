@@ -21,7 +21,6 @@ from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
 from distkde._math.totals import Totals
 from distkde._math.tree import ROW, Tree, build_tree
-from distkde._runtime.objects import Objects
 from distkde._runtime.tasks import Task, as_graph
 from distkde._store.dataset import as_dataset
 from distkde._store.manifest import Segment
@@ -37,9 +36,7 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
     )
     layout = RowLayout(tuple(snapshot.variables), query.ambient_dim)
     evaluation = Evaluation.of(model, layout, None)
-    for blocks in (model.points.blocks, *model.references):
-        assert isinstance(blocks.source, Objects)
-        blocks.source.outlive_graphs()
+    model.outlive_graphs()
 
     array = array.rechunk((array.chunks[0], -1)[: array.ndim], method="tasks")
     lengths = array.chunks[0]

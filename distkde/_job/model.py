@@ -90,6 +90,11 @@ class Model:
         variables = self.variables(segments)
         return Snapshot(self.settings, self.options, self.parameters, points, segments, variables)
 
+    def outlive_graphs(self) -> None:
+        for blocks in (self.points.blocks, *self.references):
+            assert isinstance(blocks.source, Objects)
+            blocks.source.outlive_graphs()
+
     def cached(self, blocks: Blocks, owner: str | None = None) -> Blocks:
         """Under broadcast a worker keeps all that it has loaded."""
         budget = np.inf if self.parameters.strategy == "broadcast" else CACHE_BYTES

@@ -52,7 +52,7 @@ class RowLayout:
     def column(self, rows: Any, variable: Variable) -> Any:
         """From a NumPy or a Dask array of rows. A row of NaN gives False for a flag."""
         own = {POINTS: slice(self._record, tree.WEIGHT), WEIGHT: self.width + tree.WEIGHT}
-        values = rows[:, (self._computed | own)[variable]]
+        values = rows[..., (self._computed | own)[variable]]
         return values > 0 if variable.dtype == "bool" else values
 
     def arrays(self, rows: Any) -> dict[str, Any]:

@@ -17,8 +17,8 @@ from distkde._job.stored.workspace import open_store
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
 from distkde._runtime.cluster import ClusterExecutor, open_executor
-from distkde._runtime.executor import one_blas_thread
-from distkde._runtime.objects import MemoryObjects
+from distkde._runtime.executor import Executor, one_blas_thread
+from distkde._runtime.objects import BlockCache, MemoryObjects
 from distkde._runtime.progress import Progress
 
 # A result without a store of its own is loaded if it is smaller than this.
@@ -86,6 +86,16 @@ def evaluate(model: Model, spec: JobSpec, progress: Progress) -> xr.Dataset:
             model, driver.index_queries(model.points, workspace), workspace
         )
     return _handed_over(dataset, started, is_stored=False)
+
+
+@contextmanager
+def executor_for(model: Model, progress: Progress) -> Iterator[Executor]:
+    """For tasks that read a model's blocks, and write nothing."""
+    source = model.points.blocks.source
+    with open_executor(progress, stay_here=isinstance(source, MemoryObjects)) as executor:
+        if isinstance(source, BlockCache):
+            executor.check_access([source.storage.root])
+        yield executor
 
 
 def _handed_over(dataset: xr.Dataset, started: float, is_stored: bool) -> xr.Dataset:

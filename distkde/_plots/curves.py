@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from distkde._errors import InputError
-from distkde._plots.maps import describe
+from distkde._plots.frames import figure_of, given_axes
 from distkde._plots.view import View
 
 _TUNING_FIGURE: dict[str, Any] = {"figsize": (10, 3.8), "layout": "constrained"}
 
 
-def density_curve(result: Any) -> Figure:
+def density_curve(result: Any, ax: Any) -> Figure:
     view = View(result, ["density", "density_standard", "stderr"])
     if view.ambient_dim != 1:
         raise InputError(
@@ -30,7 +30,9 @@ def density_curve(result: Any) -> Figure:
     density, standard, stderr = (
         scale * view.sample[name][order] for name in ("density", "density_standard", "stderr")
     )
-    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    if ax is None:
+        ax = plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
+    (ax,) = given_axes(ax, 1)
     ax.plot(x, density, label="boundary-corrected")
     ax.fill_between(
         x,
@@ -40,28 +42,28 @@ def density_curve(result: Any) -> Figure:
         label="± 2 standard errors",
     )
     ax.plot(x, standard, "--", label="standard KDE")
-    ax.set(xlabel=view.axes(1)[1][0], ylabel=label, title=describe(view), ylim=(0, None))
+    ax.set(xlabel=view.axes(1)[1][0], ylabel=label, title=view.describe(), ylim=(0, None))
     for place in heaps:
         ax.axvline(place, color="black", linestyle=":", label=f"heap at {place:g}")
         ax.set_ylim(0, 1.3 * density.max())  # ordinary KDE spreads it
     ax.legend()
-    return figure
+    return figure_of(ax)
 
 
-def tuning(found: Any) -> Figure:
-    return _draw_tuning(found, plt.figure(**_TUNING_FIGURE))
+def tuning(found: Any, ax: Any = None) -> Figure:
+    return _draw_tuning(found, plt.subplots(1, 2, **_TUNING_FIGURE)[1] if ax is None else ax)
 
 
 def tuning_as_image(found: Any) -> str:
     """HTML. It bypasses pyplot, which would make a notebook show the figure a second time."""
     png = io.BytesIO()
-    _draw_tuning(found, Figure(**_TUNING_FIGURE)).savefig(png, format="png", dpi=80)
+    _draw_tuning(found, Figure(**_TUNING_FIGURE).subplots(1, 2)).savefig(png, format="png", dpi=80)
     encoded = base64.b64encode(png.getvalue()).decode()
     return f'<img alt="Tuning curves" src="data:image/png;base64,{encoded}">'
 
 
-def _draw_tuning(found: Any, figure: Figure) -> Figure:
-    left, right = figure.subplots(1, 2)
+def _draw_tuning(found: Any, axes: Any) -> Figure:
+    left, right = given_axes(axes, 2)
     xlabel = f"bandwidth ({found.length_unit})" if found.length_unit else "bandwidth"
     left.semilogx(found.scales, found.dims, label="scaling curve")
     left.axvspan(*found.plateau, alpha=0.15, label="plateau")
@@ -89,4 +91,4 @@ def _draw_tuning(found: Any, figure: Figure) -> Figure:
         axis.set_major_formatter("{x:g}")
     for ax in (left, right):
         ax.legend()
-    return figure
+    return figure_of(left)

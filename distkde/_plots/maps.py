@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from distkde._errors import InputError
 from distkde._math.jit import Floats
+from distkde._plots.frames import figure_of, given_axes, map_panels
 from distkde._plots.view import View
-from distkde._variables import BY_ESTIMATOR
 
 TITLES = {
     "density": "Boundary-corrected density",
@@ -25,18 +25,6 @@ TITLES = {
     "on_edge": "Points on the edge",
 }
 _ARROWS_ACROSS = 28
-
-
-def describe(view: View) -> str:
-    """With the smoothing of the estimators whose variables are shown."""
-    attrs, unit = view.attrs, f" {view.inner_unit}" if view.inner_unit else ""
-    own = {each.name for each in BY_ESTIMATOR["likelihood"] if "neighbours" in attrs}
-    parts = [f"{attrs['n_points']:,} points"]
-    if set(view.names) - own:
-        parts.append(f"bandwidth {attrs['bandwidth']:.3g}{unit}")
-    if set(view.names) & own:
-        parts.append(f"{attrs['neighbours']:,.0f} neighbours")
-    return ", ".join(parts)
 
 
 def _norm(values: Floats) -> Normalize:
@@ -57,26 +45,11 @@ def _marker_area(view: View) -> float:
     return float(np.clip(70_000 / len(view.sample["points"]), 2, 40))
 
 
-def _panels(view: View, count: int) -> tuple[Figure, list[Axes]]:
+def _panels(view: View, count: int, ax: Any) -> tuple[Figure, list[Axes]]:
     if view.ambient_dim == 1:
         raise InputError("a map needs two or more coordinates; draw 1-D data as a curve")
-    width, height = np.diff(view.extent, axis=0)[0]
-    shape = float(np.clip(view.aspect * height / width, 0.3, 1.3))
-    size = (5.6 * count + 1.5, 4.9 * shape + 1.4)
-    figure, axes = plt.subplots(
-        1, count, figsize=size, layout="compressed", sharey=True, squeeze=False
-    )
-    for ax in axes[0]:
-        ax.set(
-            xlim=view.extent[:, 0],
-            ylim=view.extent[:, 1],
-            xlabel=view.map_labels[0],
-            aspect=view.aspect,
-        )
-        ax.ticklabel_format(useOffset=False, scilimits=(-4, 9))
-        ax.locator_params(nbins=5)
-    axes[0, 0].set_ylabel(view.map_labels[1])
-    return figure, list(axes[0])
+    axes = map_panels(view.extent, view.aspect, view.map_labels, count, ax)
+    return figure_of(axes[0]), axes
 
 
 def _paint(view: View, axes: list[Axes], names: list[str], scale: float, **colours: Any) -> Any:
@@ -96,9 +69,9 @@ def _paint(view: View, axes: list[Axes], names: list[str], scale: float, **colou
     ][-1]
 
 
-def density_maps(result: Any, names: list[str]) -> Figure:
+def density_maps(result: Any, names: list[str], given: Any) -> Figure:
     view = View(result, names)
-    figure, axes = _panels(view, len(names))
+    figure, axes = _panels(view, len(names), given)
     scale, label = view.scale_of(names[-1])
     norm = _norm(scale * np.concatenate([view.sample[name] for name in names]))
     figure.colorbar(
@@ -106,11 +79,12 @@ def density_maps(result: Any, names: list[str]) -> Figure:
     )
     for ax, name in zip(axes, names, strict=True):
         ax.set_title(TITLES[name])
-    figure.suptitle(describe(view), fontsize="medium")
+    if given is None:
+        figure.suptitle(view.describe(), fontsize="medium")
     return figure
 
 
-def density_in_space(result: Any, name: str) -> Figure:
+def density_in_space(result: Any, name: str, ax: Any) -> Figure:
     view = View(result, [name])
     if view.ambient_dim < 3:
         raise InputError(
@@ -120,8 +94,10 @@ def density_in_space(result: Any, name: str) -> Figure:
     places = view.sample["points"] @ directions
     scale, label = view.scale_of(name)
     values = scale * view.sample[name]
-    figure = plt.figure(figsize=(8, 6), layout="constrained")
-    ax: Any = figure.add_subplot(projection="3d")
+    if ax is None:
+        ax = plt.figure(figsize=(8, 6), layout="constrained").add_subplot(projection="3d")
+    if given_axes(ax, 1)[0].name != "3d":
+        raise InputError("a 3-D view needs an ax that was made with projection='3d'")
     dots = ax.scatter(
         *places.T,
         c=values,
@@ -137,14 +113,14 @@ def density_in_space(result: Any, name: str) -> Figure:
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 9))
     ax.locator_params(nbins=4)
     shown = f" ({len(values):,} drawn)" if view.is_large else ""
-    ax.set_title(f"{TITLES[name]}\n{describe(view)}{shown}")
-    figure.colorbar(dots, label=label, shrink=0.6, extend="both")
-    return figure
+    ax.set_title(f"{TITLES[name]}\n{view.describe()}{shown}")
+    ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.6, extend="both")
+    return figure_of(ax)
 
 
-def boundary_map(result: Any) -> Figure:
+def boundary_map(result: Any, given: Any) -> Figure:
     view = View(result, ["boundary_distance", "boundary_direction"])
-    figure, (ax,) = _panels(view, 1)
+    figure, (ax,) = _panels(view, 1, given)
     bandwidth = view.attrs["bandwidth"]
     colours = _paint(
         view, [ax], ["boundary_distance"], 1.0, norm=Normalize(0, 1.2 * bandwidth), cmap=_fading()
@@ -155,7 +131,7 @@ def boundary_map(result: Any) -> Figure:
     places, directions = _arrows(view, bandwidth)
     if len(places):
         ax.quiver(*places.T, *directions.T, scale=32, width=0.003)
-    ax.set_title(f"The boundary found, with outward directions\n{describe(view)}")
+    ax.set_title(f"The boundary found, with outward directions\n{view.describe()}")
     return figure
 
 

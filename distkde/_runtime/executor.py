@@ -72,6 +72,16 @@ class Executor:
             self._run(iter(lambda: dict(itertools.islice(numbered, WINDOW)), {}), results, advance)
         return [results[index] for index in range(count)]
 
+    def stream(self, name: str, calls: Iterable[Callable[[], Any]], count: int) -> Iterator[Any]:
+        """As `map`, for results that are too large to be held all at once."""
+        numbered = enumerate(Task(name, call) for call in calls)
+        size = min(16 * self.resources.threads, WINDOW)
+        with self.progress.stage(name, count) as advance:
+            while window := dict(itertools.islice(numbered, size)):
+                results: dict[int, Any] = {}
+                self._run(iter([window]), results, advance)
+                yield from map(results.pop, window)
+
     def check_access(self, paths: Sequence[str]) -> None:
         """Raise unless every worker sees the lock and these paths."""
 

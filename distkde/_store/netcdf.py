@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-_MARKS_OF_A_RESULT = {"format_version", "n_points", "total_weight", "sources"}
+_MARKS_OF_A_RESULT = {"lonlat", "n_points", "total_weight", "block_size"}
 
 
 def _encoded(value: Any) -> Any:
@@ -28,6 +28,10 @@ def _encoded(value: Any) -> Any:
     return value
 
 
+def netcdf_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    return {name: _encoded(value) for name, value in attrs.items()}
+
+
 @functools.cache
 def allow_netcdf() -> None:
     write = xr.Dataset.to_netcdf
@@ -35,8 +39,7 @@ def allow_netcdf() -> None:
     @functools.wraps(write)
     def to_netcdf(dataset: xr.Dataset, *arguments: Any, **options: Any) -> Any:
         if dataset.attrs.keys() >= _MARKS_OF_A_RESULT:
-            encoded = {name: _encoded(value) for name, value in dataset.attrs.items()}
-            dataset = dataset.assign_attrs(encoded)
+            dataset = dataset.assign_attrs(netcdf_attributes(dataset.attrs))
         return write(dataset, *arguments, **options)
 
     xr.Dataset.to_netcdf = to_netcdf  # type: ignore[method-assign,assignment]

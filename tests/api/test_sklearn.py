@@ -16,6 +16,7 @@ POINTS = datasets.disk(1500).points
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_conventions():
     assert all(check["status"] in ("passed", "skipped") for check in check_estimator(BoundaryKDE()))
 

@@ -1,0 +1,78 @@
+"""The model behind a result, for a picture that is filled between the points."""
+
+import os
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distkde._api.density import Density, fit
+from distkde._errors import DistKDEWarning, InputError
+from distkde._files.locations import open_storage
+from distkde._math.geometry import to_degrees
+from distkde._settings import Settings
+from distkde._store.attributes import model_attributes
+from distkde._store.manifest import load_result
+
+# With more, the mean in each pixel is as good a picture, and much quicker.
+_MOST_REFITTED = 1_000_000
+_COMPARED, _TOLERATED = 200, 0.1
+
+
+def _is_plane(attrs: dict[str, Any], ambient_dim: int) -> bool:
+    return attrs.get("dim") == 2 and (ambient_dim == 2 or bool(attrs.get("lonlat")))
+
+
+def plane_model_of(result: Any) -> Density | None:
+    """None unless it is one of two coordinates, and the result is its own at all its points."""
+    if isinstance(result, Density):
+        return result
+    if isinstance(result, str | os.PathLike):
+        stored = load_result(open_storage(result))
+        is_own = (
+            _is_plane(model_attributes(stored), stored.ambient_dim) and not stored.query_segments
+        )
+        return fit(result) if is_own else None
+    if not isinstance(result, xr.Dataset) or not {"points", "density"} <= set(result):
+        return None
+    attrs, (rows, *width) = result.attrs, result.points.shape or (0,)
+    is_whole = rows == sum(each["rows"] for each in attrs.get("sources", ()))
+    if not (width and is_whole and _is_plane(attrs, width[0])) or "fitted_to" in attrs:
+        return None
+    if "source" in result.encoding:
+        model = plane_model_of(result.encoding["source"])
+    else:
+        model = _refitted(result) if rows <= _MOST_REFITTED else None
+    return model if model and _agrees(model, result) else None
+
+
+def _places(result: xr.Dataset) -> np.ndarray:
+    points = result.points.to_numpy()
+    return to_degrees(points) if result.attrs["lonlat"] else points
+
+
+def _refitted(result: xr.Dataset) -> Density | None:
+    names = {each.name for each in fields(Settings)} - {"leave_one_out", "strategy"}
+    names |= {"lonlat", "scale", "period", "bounds"}
+    settings = {name: value for name, value in result.attrs.items() if name in names}
+    weights = result.weight.to_numpy() if "weight" in result else None
+    try:
+        with warnings.catch_warnings(action="ignore", category=DistKDEWarning):
+            model = fit(_places(result), weights=weights, drop_invalid=True, **settings)
+    except InputError:  # the attributes have been changed
+        return None
+    if "order" in result.attrs:  # which is no setting
+        estimators: Any = model._model.parameters.estimators
+        estimators[-1] = replace(estimators[-1], order=result.attrs["order"])
+    return model
+
+
+def _agrees(model: Density, result: xr.Dataset) -> bool:
+    """The user may have put other values in the result."""
+    some = result[["points", "density"]].isel(point=slice(0, _COMPARED)).dropna("point")
+    if not some.sizes["point"]:
+        return True
+    theirs, ours = some.density.to_numpy(), model.at(_places(some)).density.to_numpy()
+    return bool(np.median(np.abs(theirs - ours)) <= _TOLERATED * np.median(ours))

@@ -1,0 +1,105 @@
+"""Where a map's files go, and the small copy of it for the summary and for a picture."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from distkde._cli.shared import check_picture, save_picture
+from distkde._errors import InputError
+from distkde._extras import require
+from distkde._files.locations import is_within, locate, open_storage
+from distkde._io.writers import polygons, rasters
+from distkde._io.writers.targets import check_target, free_bytes, require_leave
+from distkde._log import size
+from distkde._math.lattice import MOST_CELLS, Lattice, Window
+from distkde._store.manifest import Source, root_attributes
+
+_PERCENTILES = (5, 25, 50, 75, 95)
+_PREVIEW_CELLS = 2**22
+# Two bands of float32 and their overviews, compressed by a quarter.
+_BYTES_PER_CELL = 8
+
+
+@dataclass(frozen=True)
+class Outputs:
+    paths: dict[str, str]  # by flag
+
+    @classmethod
+    def of(cls, flags: Namespace) -> "Outputs":
+        given = {role: getattr(flags, role) for role in ("output", "footprint", "contours")}
+        paths = {role: locate(path) for role, path in given.items() if path is not None}
+        if len(set(paths.values())) < len(paths):
+            raise InputError("the raster, the footprint and the contours each need their own file")
+        require("shapely", "distkde map")
+        for role, path in paths.items():
+            suffix = Path(path).suffix.lower()
+            if role != "output":
+                if suffix not in polygons.DRIVERS:
+                    raise InputError(f"{path}: the extension must be .geojson or .gpkg")
+                require("pyogrio", f"writing {path}")
+            elif suffix in rasters.WRITERS:
+                require(rasters.WRITERS[suffix][1], f"writing {path}")
+            elif suffix != ".png":
+                raise InputError(f"{path}: the extension must be .tif, .nc, .zarr or .png")
+        return cls(paths)
+
+    def check(self, sources: Sequence[Source], given: Sequence[str], overwrite: bool) -> None:
+        for path in self.paths.values():
+            place = open_storage(path)
+            if not (path.lower().endswith(".zarr") and place.is_folder("")):
+                check_target(path, sources, overwrite)
+            elif any(is_within(locate(each), path) for each in given) or (
+                place.names("") and not rasters.MADE_BY.items() <= root_attributes(place).items()
+            ):
+                raise InputError(f"{path} holds something other than a map; choose another name")
+            elif place.names(""):
+                require_leave(path, overwrite)
+
+    def room(self) -> tuple[float, str]:
+        """How many cells fit, and in what."""
+        free = free_bytes(self.paths["output"])
+        if free > _BYTES_PER_CELL * MOST_CELLS or self.paths["output"].lower().endswith(".png"):
+            return MOST_CELLS, " in a map"
+        return free // _BYTES_PER_CELL, f" in the {size(free)} that are free on the disk"
+
+
+class Preview:
+    """Every so many cells of a band."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self._stride = int(np.ceil(np.sqrt(np.prod(lattice.counts, dtype=float) / _PREVIEW_CELLS)))
+        counts = tuple(-(-count // self._stride) for count in lattice.counts)
+        self.lattice = replace(lattice, steps=lattice.steps * self._stride, counts=counts)
+        self.values = np.full(counts[::-1], np.nan, np.float32)
+
+    def add(self, window: Window, values: np.ndarray) -> None:
+        (left, x), (top, y) = (divmod(-each.start, self._stride) for each in window)
+        kept = values[y :: self._stride, x :: self._stride]
+        self.values[-top:, -left:][: kept.shape[0], : kept.shape[1]] = kept
+
+    def percentiles(self) -> dict[str, float]:
+        """Over the area that has data."""
+        if not (has_data := ~np.isnan(self.values)).any():
+            return {}
+        areas = np.broadcast_to(self.lattice.areas(self.lattice.whole), has_data.shape)[has_data]
+        found = np.percentile(
+            self.values[has_data], _PERCENTILES, weights=areas, method="inverted_cdf"
+        )
+        return dict(zip(map(str, _PERCENTILES), found.tolist(), strict=True))
+
+
+def write_picture(
+    bands: rasters.Bands, preview: Preview, contours: dict[float, float], path: Path
+) -> None:
+    check_picture(str(path))
+    from distkde._plots.heat_map import Picture, heat_map
+    from distkde._plots.labels import Labels
+
+    for _ in bands.tiles:  # which fills the preview
+        pass
+    values, labels = preview.values.astype(float), Labels(bands.attrs, ["density"])
+    picture = Picture(preview.lattice, values, values, contours)
+    save_picture(heat_map(picture, labels, "Density in plan view", bands.unit, None), str(path))

@@ -1,0 +1,173 @@
+"""The command `map`: from points to a raster, a footprint and contours."""
+
+import json
+import math
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distkde._api.density import Density, fit_spec
+from distkde._cli import reports, shared
+from distkde._cli.cluster import connected
+from distkde._cli.map_outputs import Outputs, Preview, write_picture
+from distkde._errors import DegreesError, InputError
+from distkde._io.georeference import Georeference
+from distkde._io.readers.files import is_point_cloud
+from distkde._io.units import metres_in
+from distkde._io.writers.polygons import write_polygons
+from distkde._io.writers.rasters import WRITERS, Bands
+from distkde._io.writers.targets import drafted
+from distkde._job import start
+from distkde._job.maps import layout, outlines
+from distkde._job.maps.raster import Raster
+from distkde._job.spec import JobSpec, in_plan_view, new_spec
+from distkde._log import log, warn
+from distkde._math.lattice import refuse_too_many
+from distkde._runtime.executor import Executor
+from distkde._settings import AUTO, ReadOptions, Settings
+
+CONTOUR_SHARES = (0.5, 0.68, 0.9, 0.95)
+# The least mean error would smooth a thin patch away, and a survey is mapped to find those.
+_MOST_SURVEY_NEIGHBOURS = 1000.0
+_DOUBTFUL_BALANCE, _DOUBTFUL_PROJECTION = 0.05, 0.02
+
+
+def make_map(flags: Namespace) -> None:
+    started, outputs = time.perf_counter(), Outputs.of(flags)
+    spacing = None if flags.spacing is None else layout.as_spacing(flags.spacing, 2)
+    spec = _plane_spec(flags)
+    outputs.check(spec.inputs, flags.inputs, flags.overwrite)
+    room = outputs.room()
+    spec.raster = None if spacing is None else (spacing, *room)
+    with connected(flags) as progress, ExitStack() as stack:
+        model = fit_spec(spec, None, progress)
+        _keep_detail(model, spec)
+        field, survey = model._plane("a map"), model._survey(progress)
+        lattice = layout.lattice_for(model._model, lambda: survey, spacing).north_up()
+        refuse_too_many(np.ptp(lattice.box(lattice.whole), axis=0), np.abs(lattice.steps), *room)
+        where = Georeference.of(lattice, model.attrs)
+        _warn_of_projection(where)
+        # Nothing is put in place until all are written.
+        drafts = {role: stack.enter_context(drafted(path)) for role, path in outputs.paths.items()}
+        with start.executor_for(model._model, progress) as executor:
+            report = _write(
+                model, Raster.balanced(field, lattice, executor), where, drafts, executor
+            )
+    report = outputs.paths | model.attrs | report | {"seconds": time.perf_counter() - started}
+    print(json.dumps(report) if flags.json else reports.describe_map(report))
+
+
+def _plane_spec(flags: Namespace) -> JobSpec:
+    settings, options = (
+        shared.from_flags(Settings, flags),
+        shared.from_flags(ReadOptions, flags, "weights"),
+    )
+    if settings.dim not in (AUTO, 2):
+        raise InputError(f"a map has dimension 2, not {settings.dim}; leave out --dim")
+    settings, options = replace(settings, dim=2), replace(options, plan_view=True)
+    try:
+        spec = new_spec(flags.inputs, None, shared.weights(flags), settings, options)
+    except DegreesError:
+        log.info("The coordinates are longitude and latitude, so the map is on the globe")
+        options = replace(options, lonlat=True)
+        spec = new_spec(flags.inputs, None, shared.weights(flags), settings, options)
+    spec = in_plan_view(spec)
+    if spec.ambient_dim != 2 and not spec.options.lonlat:
+        raise InputError(f"a map needs two coordinates, and the points have {spec.ambient_dim}")
+    return spec
+
+
+def _keep_detail(model: Density, spec: JobSpec) -> None:
+    if spec.source or spec.settings.neighbours != AUTO or not is_point_cloud(spec.inputs[0].name):
+        return
+    chosen = model._model.parameters
+    if (finer := chosen.estimators[-1].with_at_most(_MOST_SURVEY_NEIGHBOURS)) != chosen.estimators[
+        -1
+    ]:
+        log.info(
+            "A survey's map takes %d neighbours, to show thin patches", _MOST_SURVEY_NEIGHBOURS
+        )
+        chosen.estimators[-1], chosen.estimated_error = finer, None
+
+
+def _area_unit(attrs: dict[str, Any]) -> tuple[str, float]:
+    """Its name, and how many of it the square of the points' unit is."""
+    if attrs["lonlat"]:
+        return "km²", 1.0
+    return ("m²", metres_in(unit) ** 2) if (unit := attrs.get("length_unit")) else ("", 1.0)
+
+
+def _warn_of_projection(where: Georeference) -> None:
+    if not (where.crs and where.crs.is_projected):
+        return
+    from pyproj import Proj
+    from pyproj.exceptions import ProjError
+
+    try:
+        projection = Proj(where.crs)
+        x, y = where.lattice.box(where.lattice.whole).mean(axis=0)
+        stretch = projection.get_factors(*projection(x, y, inverse=True)).areal_scale
+    except ProjError:
+        return
+    if _DOUBTFUL_PROJECTION < abs(stretch - 1) < math.inf:
+        warn(
+            f"here {where.crs.name} shows areas {stretch:.2f} times as large as they are, and the "
+            "map is per area in that projection. Reproject the points for true areas."
+        )
+
+
+def _write(
+    model: Density, raster: Raster, where: Georeference, drafts: dict[str, Path], executor: Executor
+) -> dict[str, Any]:
+    attrs, survey, lattice = model.attrs, model._survey(), where.lattice
+    area_unit, area_factor = _area_unit(attrs)
+    unit, preview = f"points per {area_unit or 'unit area'}", Preview(lattice)
+    if abs(raster.factor - 1) > _DOUBTFUL_BALANCE and raster.counted_share < 0.9:
+        warn(
+            f"the estimate had to be multiplied by {raster.factor:.2f} to add up to the points, so "
+            "it fits them poorly at this spacing. Try a finer one, or other settings."
+        )
+    shares = CONTOUR_SHARES if "contours" in drafts else ()
+    levels = survey.levels(np.array(shares)).tolist()
+    shown_levels = [level * attrs["total_weight"] / area_factor for level in levels]
+
+    def tiles() -> Iterator[Any]:
+        for window, bands in raster.tiles(executor, 1 / area_factor):
+            preview.add(window, bands[0])
+            yield window, bands
+
+    bands = Bands(where, unit, attrs, tiles())
+    if (draft := drafts["output"]).suffix in WRITERS:
+        WRITERS[draft.suffix][0](bands, draft)
+    else:
+        write_picture(bands, preview, dict(zip(shares, shown_levels, strict=True)), draft)
+
+    outermost = outlines.footprint_level(raster.field, survey)
+    footprint, *contours = outlines.outlines(model._model, survey, [outermost, *levels], executor)
+    area, *areas = (
+        area_factor * outlines.area_of(each, lattice.is_globe) for each in (footprint, *contours)
+    )
+    voids = outlines.count_holes(footprint)
+    if "footprint" in drafts:
+        fields: Any = {"area": [area], "voids": [voids]}
+        write_polygons(drafts["footprint"], "footprint", [footprint], fields, where.crs)
+    if contours:  # the widest first, so that the others are drawn over it
+        fields = {"share": shares[::-1], "density": shown_levels[::-1], "area": areas[::-1]}
+        write_polygons(drafts["contours"], "contours", contours[::-1], fields, where.crs)
+    return {
+        "shape": list(bands.shape),
+        "spacing": np.abs(lattice.steps).tolist(),
+        "unit": unit,
+        "area": area,
+        "area_unit": area_unit or None,
+        "voids": voids,
+        "percentiles": preview.percentiles(),
+        "balance": raster.factor,
+        "counted_share": max(raster.counted_share, 0),
+    }

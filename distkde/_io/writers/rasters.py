@@ -1,0 +1,126 @@
+"""A map's two bands as GeoTIFF, NetCDF or Zarr, a tile at a time."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distkde._extras import require
+from distkde._io.georeference import Georeference
+from distkde._math.lattice import Window
+from distkde._store.netcdf import netcdf_attributes
+
+BANDS = ("density", "stderr")
+# Marks a Zarr group as one that a later map may replace.
+MADE_BY = {"source": "distkde map"}
+_BLOCK = 256
+_CACHE_MEGABYTES = 128
+
+
+@dataclass(frozen=True)
+class Bands:
+    where: Georeference
+    unit: str  # of the values
+    attrs: dict[str, Any]
+    tiles: Iterable[tuple[Window, np.ndarray]]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.where.lattice.counts[::-1]
+
+
+def _slices(window: Window) -> tuple[slice, ...]:
+    return tuple(slice(each.start, each.stop) for each in window[::-1])
+
+
+def write_geotiff(bands: Bands, path: Path) -> None:
+    rasterio, where = require("rasterio", "a GeoTIFF"), bands.where
+    profile = {
+        "driver": "GTiff",
+        "height": bands.shape[0],
+        "width": bands.shape[1],
+        "count": len(BANDS),
+        "dtype": "float32",
+        "nodata": np.nan,
+        "crs": where.crs and where.crs.to_wkt(),
+        "transform": rasterio.Affine.from_gdal(*where.transform),
+        "tiled": True,
+        "blockxsize": _BLOCK,
+        "blockysize": _BLOCK,
+        "compress": "deflate",
+        "zlevel": 1,
+        "predictor": 3,
+        "interleave": "band",
+        "bigtiff": "if_safer",
+        "num_threads": "all_cpus",
+    }
+    levels = max(1, ((max(bands.shape) - 1) // _BLOCK).bit_length())
+    with (
+        rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES * 2**20, GDAL_NUM_THREADS="ALL_CPUS"),
+        rasterio.open(path, "w", **profile) as file,
+    ):
+        file.descriptions, file.units = BANDS, [bands.unit] * len(BANDS)
+        tags = {name: _as_text(value) for name, value in bands.attrs.items() if name != "crs"}
+        file.update_tags(**tags, units=bands.unit)
+        for window, values in bands.tiles:
+            file.write(values, window=rasterio.windows.Window.from_slices(*_slices(window)))
+        file.build_overviews([2 << at for at in range(levels)], rasterio.enums.Resampling.average)
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _template(bands: Bands) -> Any:
+    import dask.array as da
+
+    empty = da.empty(bands.shape, dtype="float32", chunks=-1)
+    variables = {name: (bands.where.dimensions, empty, {"units": bands.unit}) for name in BANDS}
+    return bands.where.dataset(variables, bands.attrs | MADE_BY)
+
+
+def _chunks(bands: Bands) -> list[int]:
+    return [min(_BLOCK, length) for length in bands.shape]
+
+
+def write_netcdf(bands: Bands, path: Path) -> None:
+    library, template = require("netCDF4", "NetCDF"), _template(bands)
+    frame = template.drop_vars(BANDS).reset_coords()
+    frame.attrs = netcdf_attributes(template.attrs) | {"Conventions": "CF-1.8"}
+    frame.to_netcdf(path, engine="netcdf4", encoding={n: {"_FillValue": None} for n in frame.dims})
+    with library.Dataset(path, "a") as file:
+        options = {"zlib": True, "complevel": 1, "chunksizes": _chunks(bands), "fill_value": np.nan}
+        for name in BANDS:
+            array = file.createVariable(name, "f4", bands.where.dimensions, **options)
+            array.setncatts(template[name].attrs)
+        _fill(file, bands)
+
+
+def write_zarr(bands: Bands, path: Path) -> None:
+    import zarr
+
+    template = _template(bands)
+    if bands.where.crs:  # where GDAL looks for it
+        for name in BANDS:
+            template[name].attrs["_CRS"] = {"wkt": bands.where.crs.to_wkt()}
+    encoding = {name: {"chunks": _chunks(bands), "fill_value": np.nan} for name in BANDS}
+    template.to_zarr(path, compute=False, consolidated=False, encoding=encoding, safe_chunks=False)
+    _fill(dict(zarr.open_group(path).arrays()), bands)
+
+
+def _fill(arrays: Any, bands: Bands) -> None:
+    for window, values in bands.tiles:
+        for name, own in zip(BANDS, values, strict=True):
+            arrays[name][_slices(window)] = own
+
+
+# With the library that each needs.
+WRITERS = {
+    ".tif": (write_geotiff, "rasterio"),
+    ".tiff": (write_geotiff, "rasterio"),
+    ".nc": (write_netcdf, "netCDF4"),
+    ".zarr": (write_zarr, "zarr"),
+}

@@ -1,0 +1,1 @@
+"""What a model gives beyond values at queries: grids, rasters, outlines and samples."""

@@ -1,0 +1,126 @@
+"""A model as a function that a task can call, for some of its variables."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distkde._job.evaluate import Evaluation
+from distkde._job.model import Model
+from distkde._job.rows import RowLayout
+from distkde._math.blocks import Blocks
+from distkde._math.estimator import Values
+from distkde._math.geometry import Geometry, to_degrees, to_globe
+from distkde._math.jit import Floats
+from distkde._math.lattice import KM_PER_DEGREE
+from distkde._math.tree import ROW, WEIGHT, as_records, build_tree
+from distkde._variables import POINTS
+
+_USUAL = ("density", "stderr", "inside", "local_bandwidth")
+_BATCH_ROWS = 2**17
+_GLOBE_PROBES = 17
+
+
+@dataclass(frozen=True)
+class Field:
+    """Places are in the user's coordinates, and on the globe in degrees."""
+
+    evaluation: Evaluation
+    references: Sequence[Blocks]
+    points: Blocks
+    attrs: dict[str, Any]  # of the parameters
+    is_globe: bool
+
+    @classmethod
+    def of(cls, model: Model, also: Sequence[str] = ()) -> "Field":
+        """An estimator that gives none of the variables is not run."""
+        estimators, names = model.parameters.estimators, {*_USUAL, *also}
+        variables = [each for each in model.parameters.variables(False) if each.name in names]
+        own = {each.name for each in estimators[-1].variables(False)}
+        used = slice(-1 if own.issuperset(also) else 0, None)
+        layout = RowLayout((*variables, POINTS), model.points.segments[0].sources[0].ambient_dim)
+        return cls(
+            replace(Evaluation.of(model, layout, None), estimators=estimators[used]),
+            model.references[used],
+            model.points.blocks,
+            model.parameters.attributes,
+            model.options.lonlat,
+        )
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.evaluation.way_back.geometry
+
+    @property
+    def heaps(self) -> Floats:
+        """In our coordinates."""
+        places = self.evaluation.estimators[-1].heap_places
+        return np.reshape(places, (-1, self.points.ambient_dim))
+
+    @property
+    def has_edge(self) -> bool:
+        return self.attrs.get("support") != "everywhere"
+
+    @property
+    def coordinates(self) -> int:
+        return 2 if self.is_globe else self.evaluation.layout.ambient_dim
+
+    @property
+    def units(self) -> Floats:
+        """By coordinate, the user's length for one of ours, in which bandwidths are."""
+        own = 1 / KM_PER_DEGREE if self.is_globe else self.geometry.scale or 1.0
+        return np.broadcast_to(own, self.coordinates)
+
+    @property
+    def periods(self) -> Sequence[float | None]:
+        return [360.0, None] if self.is_globe else self.geometry.period or [None] * self.coordinates
+
+    def inward(self, places: Floats) -> Floats:
+        return to_globe(places) if self.is_globe else self.geometry.inward(places)
+
+    def outward(self, ours: Floats) -> Floats:
+        if self.is_globe:
+            return to_degrees(ours)
+        return self.geometry.outward(ours, self.evaluation.way_back.lowest)
+
+    def rows_at(self, places: Floats) -> Floats:
+        starts = range(0, len(places), _BATCH_ROWS)
+        batches = (as_records(self.inward(places[at : at + _BATCH_ROWS])) for at in starts)
+        return np.vstack([self._rows(self.evaluation, each) for each in batches])
+
+    def at(self, places: Floats) -> Values:
+        return self._named(self.rows_at(places))
+
+    def without_themselves(self, records: Floats) -> Values:
+        """At some of the points, which must be in the order of their rows."""
+        evaluation = replace(self.evaluation, are_points=True, leave_one_out=True)
+        return self._named(self._rows(evaluation, records))
+
+    def _rows(self, evaluation: Evaluation, records: Floats) -> Floats:
+        rows = evaluation.rows(build_tree(records.copy()), self.references)
+        return rows[np.argsort(rows[:, ROW])]
+
+    def _named(self, rows: Floats) -> Values:
+        fixed = {"local_bandwidth": np.full(len(rows), self.attrs["bandwidth"])}
+        return fixed | self.evaluation.layout.arrays(rows)
+
+    def within(self, box: Floats) -> "Field":
+        """With only the blocks that places in a box need, so that a task stays small."""
+        ours, slack = np.array(self.geometry.inward_box(box.ravel().tolist())), 0.0
+        if self.is_globe:
+            axes = np.meshgrid(*np.linspace(box[0], box[1], _GLOBE_PROBES).T)
+            probes = to_globe(np.reshape(axes, (2, -1)).T)
+            ours = np.concatenate([probes.min(axis=0), probes.max(axis=0)])
+            slack = KM_PER_DEGREE * np.ptp(box, axis=0).max() / (_GLOBE_PROBES - 1)
+        pairs = zip(self.evaluation.estimators, self.references, strict=True)
+        return replace(
+            self,
+            references=[blocks.near(ours, slack + each.reach) for each, blocks in pairs],
+            points=self.points.near(ours, slack + 1e-9 * np.abs(ours).max()),
+        )
+
+    def weighted_places(self) -> Iterator[tuple[Floats, Floats]]:
+        """Of the points, a block at a time."""
+        for tree in self.points:
+            yield self.outward(tree.records[:, :WEIGHT]), tree.records[:, WEIGHT]

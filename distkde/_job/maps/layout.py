@@ -1,0 +1,157 @@
+"""The lattice for a grid, a raster or an outline: as it is asked for, or as suits the model."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distkde._errors import InputError
+from distkde._job.maps.field import Field
+from distkde._job.maps.survey import Survey
+from distkde._job.model import Model
+from distkde._math.jit import Floats
+from distkde._math.lattice import MOST_CELLS, Lattice, refuse_too_many, round_above, round_below
+from distkde._settings import bounds_as_array
+
+# By the number of coordinates, for an automatic spacing.
+_FEWEST_ACROSS = {1: 400, 2: 100, 3: 32}
+_MOST_CELLS = {1: 2**17, 2: 2**22, 3: 2**21}
+_OUTLINE_ACROSS, _OUTLINE_CELLS, _OUTLINE_CELLS_PER_POINT = 500, 2**23, 16
+
+
+def as_spacing(spacing: Any, coordinates: int) -> Floats:
+    steps = _as_numbers(spacing)
+    if steps.shape not in ((), (coordinates,)) or not (steps > 1e-100).all():
+        raise InputError(
+            f"spacing must be a positive length, or one for each of the {coordinates} coordinates, "
+            f"not {spacing!r:.80}"
+        )
+    return np.broadcast_to(steps, coordinates)
+
+
+def as_shares(shares: Any) -> Floats:
+    numbers = _as_numbers(shares)
+    if not ((numbers > 0) & (numbers < 1)).all():
+        raise InputError(f"shares must be between 0 and 1, such as 0.95, not {shares!r:.80}")
+    return numbers
+
+
+def _as_numbers(value: Any) -> Floats:
+    """NaN, which fails every comparison, for anything else than finite numbers."""
+    try:
+        numbers = np.asarray(value)
+    except ValueError:
+        return np.array(np.nan)
+    is_valid = numbers.dtype.kind in "fiu" and np.isfinite(numbers).all()
+    return numbers.astype(float) if is_valid else np.array(np.nan)
+
+
+def _as_extent(extent: Any, field: Field) -> Floats:
+    ends, count = np.atleast_2d(_as_numbers(extent)).T, field.coordinates
+    if ends.shape != (2, count) or not (ends[0] < ends[1]).all():
+        raise InputError(
+            f"extent must be a pair (low, high) for each of the {count} coordinates, with low "
+            f"below high, not {extent!r:.80}"
+        )
+    if field.is_globe and (np.abs(ends) > [360, 90]).any():
+        raise InputError("on the globe, extent is longitudes and then latitudes, in degrees")
+    return ends
+
+
+def _as_counts(shape: Any, coordinates: int) -> Floats:
+    counts = _as_numbers(shape)
+    if counts.shape not in ((), (coordinates,)) or not ((counts >= 1) & (counts % 1 == 0)).all():
+        raise InputError(
+            f"shape must be a positive whole number for each of the {coordinates} axes, not "
+            f"{shape!r:.80}"
+        )
+    return np.broadcast_to(counts, coordinates)[::-1]
+
+
+def lattice_for(
+    model: Model,
+    survey: Callable[[], Survey],
+    spacing: Any = None,
+    shape: Any = None,
+    extent: Any = None,
+) -> Lattice:
+    """`shape` is that of the arrays, whose axes are the coordinates in reverse."""
+    field = Field.of(model)
+    if spacing is not None and shape is not None:
+        raise InputError("give a spacing or a shape, not both")
+    steps = None if spacing is None else as_spacing(spacing, field.coordinates)
+    counts = None if shape is None else _as_counts(shape, field.coordinates)
+    box = full_extent(model, survey()) if extent is None else _as_extent(extent, field)
+    sides = box[1] - box[0]
+    if counts is not None:
+        refuse_too_many(sides, sides / counts, MOST_CELLS)
+        whole = tuple(map(int, counts))
+        return Lattice(box[0], sides / counts, whole, field.periods, field.is_globe)
+    if steps is None:
+        steps = _round_spacing(field, survey(), sides)
+    refuse_too_many(sides, steps, MOST_CELLS)
+    if extent is None:  # on multiples of the spacing, so that maps of one place line up
+        least = _limits(model, field)[0]
+        box[0] = np.maximum(np.floor(box[0] / steps + 1e-9) * steps, least)
+    return Lattice.over(box, steps, field.periods, field.is_globe)
+
+
+def _limits(model: Model, field: Field) -> Floats:
+    if field.is_globe:
+        return np.array([[-180.0, -90.0], [360.0, 90.0]])
+    return bounds_as_array(model.options.bounds or [], field.coordinates)
+
+
+def point_spacing(field: Field, survey: Survey, share: float) -> float:
+    """In our lengths, where the points are closer than at that share of them."""
+    dim, totals = field.attrs["dim"], field.points.totals
+    count = survey.usual(survey.density, share) * totals.weight / totals.typical_weight
+    return (count * (field.geometry.stretch(dim) or 1)) ** (-1 / dim) if count else math.inf
+
+
+def margin(field: Field, survey: Survey) -> Floats:
+    """By coordinate, how far the mass reaches beyond the points."""
+    wide = survey.usual(survey.bandwidths, 0.9)
+    return field.units * (
+        min(2 * point_spacing(field, survey, 0.1), wide) if field.has_edge else 2 * wide
+    )
+
+
+def full_extent(model: Model, survey: Survey) -> Floats:
+    field = Field.of(model)
+    return within_limits(model, survey.box + np.outer([-1, 1], margin(field, survey)), survey)
+
+
+def within_limits(model: Model, box: Floats, survey: Survey) -> Floats:
+    """Of the bounds, the globe and the periods."""
+    field = Field.of(model)
+    box = box.clip(*_limits(model, field))
+    if field.is_globe and survey.box[1, 0] <= 180:
+        box[1, 0] = min(box[1, 0], 180)
+    for axis, period in enumerate(field.periods):
+        if period and box[1, axis] - box[0, axis] > period:
+            start = round(2 * survey.box[0, axis] / period) * period / 2
+            box[:, axis] = start, start + period
+    return box
+
+
+def _round_spacing(field: Field, survey: Survey, sides: Floats) -> Floats:
+    """Under half of the narrower bandwidths, unless that makes too many cells."""
+    count, narrow = field.coordinates, survey.usual(survey.bandwidths, 0.1)
+    step = min(narrow / 2, (sides / field.units).min() / _FEWEST_ACROSS[count])
+    steps = np.array([round_below(step * unit) for unit in field.units])
+    while np.prod(sides / steps) > max(_MOST_CELLS[count], field.points.totals.count):
+        steps = np.array([round_above(each) for each in steps])
+    return steps
+
+
+def outline_lattice(model: Model, survey: Survey) -> Lattice:
+    """Fine enough for the gaps between points, whatever a raster's spacing is."""
+    field, box = Field.of(model), full_extent(model, survey)
+    sides = (box[1] - box[0]) / field.units
+    detail = point_spacing(field, survey, 0.5) if field.has_edge else math.inf
+    step = min(detail / 2, survey.usual(survey.bandwidths, 0.1) / 4, sides.min() / _OUTLINE_ACROSS)
+    most = max(_OUTLINE_CELLS, _OUTLINE_CELLS_PER_POINT * field.points.totals.count)
+    counts = np.ceil(sides / max(step, math.sqrt(sides.prod() / most)))
+    return lattice_for(model, lambda: survey, shape=counts[::-1], extent=box.T)

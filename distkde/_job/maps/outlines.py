@@ -1,0 +1,125 @@
+"""The footprint and the contours, as polygons that are traced tile by tile and then joined."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import contourpy
+import numpy as np
+
+from distkde._extras import require
+from distkde._job.maps import layout, tiles
+from distkde._job.maps.field import Field
+from distkde._job.maps.survey import Survey
+from distkde._job.model import Model
+from distkde._math.geometry import EARTH_RADIUS_KM
+from distkde._math.jit import Floats
+from distkde._math.lattice import Lattice, Window
+from distkde._runtime.executor import Executor
+
+# Of the mass, which stands in for the footprint of a density that has no edge.
+FOOTPRINT_SHARE = 0.99
+SUPPORT = 0.0  # as a level
+_TILE_EDGE = 512
+_STAIRS, _WIGGLES = 0.5, 0.2  # in cells; what is simplified away
+# A void has room for so many points. Smaller gaps come by chance.
+_LEAST_VOID = 8
+
+
+def footprint_level(field: Field, survey: Survey) -> float:
+    return SUPPORT if field.has_edge else float(survey.levels(np.array(FOOTPRINT_SHARE)))
+
+
+def outlines(
+    model: Model, survey: Survey, levels: Sequence[float], executor: Executor
+) -> list[Any]:
+    """For each level, the valid polygons where the density is above it."""
+    shapely = require("shapely", "a footprint or a contour")
+    field, lattice = Field.of(model), layout.outline_lattice(model, survey)
+    calls = [
+        partial(_trace, tiles.near(field, lattice, window), lattice, window, levels)
+        for window in lattice.windows(_TILE_EDGE)
+    ]
+    frame, joined = shapely.box(-0.5, -0.5, *np.subtract(lattice.counts, 0.5)), []
+    cells_apart = layout.point_spacing(field, survey, 0.5) / tiles.cell_width(field, lattice)
+    least_void = _LEAST_VOID * cells_apart**2 if np.isfinite(cells_apart) else 0
+    by_level = zip(*executor.map("outline", calls), strict=True)
+    for level, pieces in zip(levels, by_level, strict=True):
+        shape = shapely.union_all(np.concatenate(pieces)).intersection(frame)
+        shape = _filled(polygons_in(shape), 0 if level else least_void).simplify(
+            _WIGGLES if level else _STAIRS
+        )
+        joined.append(polygons_in(shapely.transform(shape, lattice.places)))
+    return [_split_at_antimeridian(each) if field.is_globe else each for each in joined]
+
+
+def _trace(field: Field, lattice: Lattice, window: Window, levels: Sequence[float]) -> list[Any]:
+    """In cell numbers, so that neighbouring tiles meet exactly."""
+    shapely = require("shapely", "a footprint or a contour")
+    tile = tiles.tile_of(field, lattice, window, ["density"])
+    # Each has its upper border, and only the first its lower one.
+    kept = tuple(slice(each.start > 0, None) for each in window[::-1])
+    x, y = (np.arange(each.start - (each.start == 0), each.stop + 1) for each in window)
+    traced = []
+    for level in levels:
+        heights = tile.values["density"] / level if level else 2.0 * tile.is_inside
+        tracer = contourpy.contour_generator(x, y, heights[kept], fill_type="OuterOffset")
+        rings = zip(*tracer.filled(1, np.inf), strict=True)
+        parts = (np.split(corners, starts[1:-1]) for corners, starts in rings)
+        shapes = np.array([shapely.Polygon(shell, holes) for shell, *holes in parts], object)
+        traced.append(shapely.make_valid(shapes, method="structure", keep_collapsed=False))
+    return traced
+
+
+def polygons_in(shape: Any) -> Any:
+    """Valid, and without the lines and points that cutting leaves."""
+    import shapely
+
+    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shape)))
+    polygons = [each for each in parts if each.geom_type == "Polygon" and not each.is_empty]
+    return polygons[0] if len(polygons) == 1 else shapely.MultiPolygon(polygons)
+
+
+def _filled(shape: Any, least: float) -> Any:
+    """Without the holes of less than that area."""
+    import shapely
+
+    if not least or shape.is_empty:
+        return shape
+    return shapely.union_all(
+        [
+            shapely.Polygon(
+                each.exterior,
+                [ring for ring in each.interiors if shapely.Polygon(ring).area > least],
+            )
+            for each in shapely.get_parts(shape)
+        ]
+    )
+
+
+def _split_at_antimeridian(shape: Any) -> Any:
+    import shapely
+    from shapely.affinity import translate
+
+    if not shape.bounds[2] > 180:
+        return shape
+    world = shapely.box(-180, -90, 180, 90)
+    halves = [polygons_in(translate(shape, -turn).intersection(world)) for turn in (0, 360)]
+    return polygons_in(shapely.union_all(halves))
+
+
+def area_of(shape: Any, is_globe: bool) -> float:
+    """On the globe, in km²."""
+    import shapely
+
+    def equal_area(degrees: Floats) -> Floats:
+        lon, lat = np.radians(degrees.T)
+        return EARTH_RADIUS_KM * np.column_stack([lon, np.sin(lat)])
+
+    return (shapely.transform(shape.segmentize(0.5), equal_area) if is_globe else shape).area
+
+
+def count_holes(shape: Any) -> int:
+    import shapely
+
+    return int(shapely.get_num_interior_rings(shapely.get_parts(shape)).sum())

@@ -1,0 +1,67 @@
+"""A density on the nodes of a plane lattice, evaluated only where it cannot be interpolated.
+
+Squares are halved from `WIDEST` cells down to one. So the work follows the detail and the length
+of the edge, however fine the lattice is.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from distkde._math.jit import Bools, Floats, Ints
+
+WIDEST = 16
+# The first channels. `SMOOTH` is the width, in cells, of a square in which nothing can hide.
+POINTS_PER_CELL, INSIDE, SMOOTH = range(3)
+_STEEPEST = 1.3
+
+
+def refine(evaluate: Callable[[Ints, Ints], Floats], counts: Floats) -> Floats:
+    """The channels that `evaluate(rows, columns)` gives, by row and column.
+
+    `counts` are the points at each node. Its sides are one more than a multiple of `WIDEST`.
+    """
+    rows, columns = np.indices(counts[::WIDEST, ::WIDEST].shape)
+    values = evaluate(WIDEST * rows.ravel(), WIDEST * columns.ravel()).reshape(-1, *rows.shape)
+    is_open, width = np.ones(np.subtract(rows.shape, 1), bool), WIDEST
+    while width > 1:
+        if is_open.any():
+            is_open &= ~_is_settled(values, _in_squares(counts, width), width)
+        values, width = _halved(values), width // 2
+        if is_open.any():
+            is_open = is_open.repeat(2, axis=0).repeat(2, axis=1)
+            is_wanted = np.logical_or.reduce(_corners(np.pad(is_open, 1)))
+            is_wanted[::2, ::2] = False
+            rows, columns = np.nonzero(is_wanted)
+            values[:, rows, columns] = evaluate(width * rows, width * columns)
+    return values
+
+
+def _corners(nodes: np.ndarray) -> list[np.ndarray]:
+    return [nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, :-1], nodes[1:, 1:]]
+
+
+def _in_squares(counts: Floats, width: int) -> Floats:
+    rows, columns = (np.arange(0, length - 1, width) for length in counts.shape)
+    return np.add.reduceat(np.add.reduceat(counts, columns, axis=1), rows, axis=0)
+
+
+def _is_settled(values: Floats, counts: Floats, width: int) -> Bools:
+    inside = sum(_corners(values[INSIDE]))
+    least, most = (
+        each.reduce(_corners(values[POINTS_PER_CELL])) for each in (np.minimum, np.maximum)
+    )
+    is_smooth = (inside == 4) & (np.minimum.reduce(_corners(values[SMOOTH])) >= width)
+    is_smooth &= (most <= _STEEPEST * least) & (counts <= 8 + 4 * most * width**2)
+    around = np.logical_or.reduce(_corners(np.pad(counts > 0, 1)))
+    return is_smooth | ((inside == 0) & ~np.logical_or.reduce(_corners(around)))
+
+
+def _halved(values: Floats) -> Floats:
+    channels, rows, columns = values.shape
+    finer = np.empty((channels, 2 * rows - 1, 2 * columns - 1), values.dtype)
+    finer[:, ::2, ::2] = values
+    finer[:, ::2, 1::2] = (values[:, :, :-1] + values[:, :, 1:]) / 2
+    np.add(finer[:, :-1:2], finer[:, 2::2], out=finer[:, 1::2])
+    finer[:, 1::2] /= 2
+    return finer
