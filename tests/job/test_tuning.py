@@ -22,6 +22,7 @@ def test_dimension(name):
     assert tuning.plateau[0] <= tuning.scaling_bandwidth <= tuning.plateau[1]
 
 
+@pytest.mark.slow
 def test_dimension_of_turned_and_noisy_surfaces(rng):
     points = shapes.sphere(4000)[0]
     assert tune(shapes.turned_into(points, 100)).dim == 2
@@ -36,6 +37,7 @@ def test_dimension_of_turned_and_noisy_surfaces(rng):
         ("sbet_trajectory.txt", None, 1),
     ],
 )
+@pytest.mark.slow
 def test_dimension_of_real_data(shared, name, classes, dim):
     assert tune(shared(f"data/{name}"), classes=classes).dim == dim
 
@@ -48,6 +50,7 @@ def test_doubtful_dimensions_are_reported(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*plateau")
+@pytest.mark.slow
 def test_local_dimension():
     parts = [shapes.helix(3000)[0] + 10, shapes.sphere(3000)[0], shapes.ball(3000)[0] - 10]
     local = tune(np.vstack(parts), local=True).local_dim
