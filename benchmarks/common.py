@@ -2,12 +2,16 @@
 
 import os
 import platform
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from distkde import datasets
 
@@ -50,3 +54,18 @@ def write_cloud(path: Path, count: int, make: Callable[[int, int], np.ndarray] =
         np.lib.format.write_array_header_1_0(file, header)
         for seed, start in enumerate(range(0, count, PART)):
             file.write(make(min(PART, count - start), seed).tobytes())
+
+
+def watch(command: list[str], log: Path) -> tuple[bytes, float, dict[int, int], int]:
+    """The command's output and time, its children's peak memory, and its own."""
+    started, peaks = time.perf_counter(), {}
+    with log.open("w") as errors:
+        process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=errors)
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                for each in (process, *process.children()):
+                    peaks[each.pid] = max(peaks.get(each.pid, 0), each.memory_info().rss)
+            time.sleep(0.25)
+    if process.returncode:
+        sys.exit(log.read_text())
+    return process.stdout.read(), time.perf_counter() - started, peaks, peaks.pop(process.pid)

@@ -9,19 +9,15 @@ import argparse
 import json
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 import zarr
-from common import PART, disk_part, print_machine, print_table, write_cloud
+from common import PART, disk_part, print_machine, print_table, watch, write_cloud
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from reference import dense_estimate
@@ -55,21 +51,6 @@ CASES = {
     "two-workers": Case(0.3, "--bandwidth 0.02 --dim 2"),
     "one-worker": Case(0.3, "--bandwidth 0.02 --dim 2", workers=1),
 }
-
-
-def watch(command: list[str], log: Path) -> tuple[bytes, float, dict[int, int], int]:
-    """The command's output and time, its children's peak memory, and its own."""
-    started, peaks = time.perf_counter(), {}
-    with log.open("w") as errors:
-        process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=errors)
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                for each in (process, *process.children()):
-                    peaks[each.pid] = max(peaks.get(each.pid, 0), each.memory_info().rss)
-            time.sleep(0.25)
-    if process.returncode:
-        sys.exit(log.read_text())
-    return process.stdout.read(), time.perf_counter() - started, peaks, peaks.pop(process.pid)
 
 
 def largest_difference(cloud: Path, store: Path, bandwidth: float, variable: str) -> float:

@@ -21,9 +21,10 @@ def refine(evaluate: Callable[[Ints, Ints], Floats], counts: Floats) -> Floats:
 
     `counts` are the points at each node. Its sides are one more than a multiple of `WIDEST`.
     """
-    rows, columns = np.indices(counts[::WIDEST, ::WIDEST].shape)
-    values = evaluate(WIDEST * rows.ravel(), WIDEST * columns.ravel()).reshape(-1, *rows.shape)
-    is_open, width = np.ones(np.subtract(rows.shape, 1), bool), WIDEST
+    shape = counts[::WIDEST, ::WIDEST].shape
+    rows, columns = np.nonzero(np.ones(shape))
+    values = evaluate(WIDEST * rows, WIDEST * columns).reshape(-1, *shape)
+    is_open, width = np.ones(np.subtract(shape, 1), bool), WIDEST
     while width > 1:
         if is_open.any():
             is_open &= ~_is_settled(values, _in_squares(counts, width), width)

@@ -35,7 +35,7 @@ def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes |
         aspect = 1 / math.cos(math.radians(min(abs(extent[:, 1].mean()), 75)))
     (ax,) = map_panels(extent, aspect, labels.plane_names, 1, ax)
     norm = _norm(values, picture.density * lattice.areas(lattice.whole))
-    shown = np.maximum(values, norm.vmin) if isinstance(norm, LogNorm) else values  # 0 is no void
+    shown = values.clip(norm.vmin or 0) if isinstance(norm, LogNorm) else values  # 0 is no void
     corners: Any = extent.T.ravel().tolist()
     origin: Any = "lower" if lattice.steps[1] > 0 else "upper"
     image = ax.imshow(shown, extent=corners, origin=origin, norm=norm, aspect=aspect)

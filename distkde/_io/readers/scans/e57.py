@@ -107,7 +107,7 @@ def _places(fields: dict[str, Floats]) -> tuple[Floats, np.ndarray]:
             [level * np.cos(azimuth), level * np.sin(azimuth), distance * np.sin(elevation)]
         )
     state = fields.get("cartesianInvalidState", fields.get("sphericalInvalidState"))
-    return places, places.any(axis=1) if state is None else state == 0
+    return places, np.count_nonzero(places, axis=1) > 0 if state is None else state == 0
 
 
 def _pose(scan: Any) -> tuple[Floats, Floats]:

@@ -71,7 +71,7 @@ class PcdReader(Reader):
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         for rows in (self.text.read if self.text else self._read_binary)(span, columns, batch_rows):
-            is_missed = np.isnan(rows.values[:, :2]).all(axis=1)
+            is_missed = np.isnan(rows.values[:, 0])
             yield rows._replace(left_out=is_missed) if self.header.height > 1 else rows
 
     def _read_binary(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:

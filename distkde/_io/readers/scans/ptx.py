@@ -58,7 +58,7 @@ class PtxReader(Reader):
                     if not (block := list(itertools.islice(lines, min(left, _BLOCK_LINES)))):
                         raise self._cut_off(f"its last scan lacks {left:,} of {header[0]:,} points")
                     values = self._parse(block, width)
-                    is_valid = values[:, :3].any(axis=1)
+                    is_valid = np.count_nonzero(values[:, :3], axis=1) > 0
                     values[:, :3] = values[:, :3] @ matrix[:3, :3] + matrix[3, :3]
                     yield valid_returns(values[:, columns], is_valid, "line", block[0][0])
                     left -= len(block)
