@@ -7,7 +7,9 @@ import uuid
 from types import SimpleNamespace
 
 import numpy as np
+import pyogrio
 import pytest
+import shapely
 import zarr
 from helpers import assert_same, open_plain, report, tile, write_las
 from numpy.testing import assert_array_equal
@@ -220,3 +222,17 @@ def test_a_laz_file_is_downloaded_about_twice(s3, bucket, gate, tmp_path, store,
     estimate(f"{bucket}/a.laz", points[:5], bandwidth=1, dim=2, store=store)
     assert sum(size for _, size in gate.fetched) < 2.2 * path.stat().st_size
     assert len(gate.fetched) < 100
+
+
+def test_a_map_from_a_shapefile_and_to_every_format(s3, bucket, cli, tmp_path):
+    places = shapely.to_wkb(shapely.points(tile(0) + 5e5))
+    options = {"geometry_type": "Point", "crs": "EPSG:32632"}
+    pyogrio.raw.write(str(tmp_path / "a.shp"), places, [], [], **options)
+    for path in tmp_path.glob("a.*"):
+        s3.put(str(path), f"{bucket}/{path.name}")
+    for name in ("map.tif", "map.zarr", "map.zarr"):
+        outputs = ("-o", f"{bucket}/{name}", "--footprint", f"{bucket}/a.gpkg", "--overwrite")
+        found = report(cli("map", f"{bucket}/a.shp", *outputs, *FLAGS))
+    assert found["unit"] == "points per m²" and s3.exists(f"{bucket}/map.tif")
+    density = open_plain(f"{bucket}/map.zarr").density
+    assert float(density.sum()) * np.prod(found["spacing"]) == pytest.approx(600, 1e-5)
