@@ -4,8 +4,6 @@ from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
-import xarray as xr
-
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
@@ -163,7 +161,7 @@ def _counts_withheld_unasked(storage: Storage) -> bool:
 def _as_store(points: Any) -> tuple[Storage, Snapshot] | None:
     if isinstance(points, list | tuple) and len(points) == 1:
         (points,) = points
-    if isinstance(points, xr.Dataset):
+    if hasattr(points, "data_vars"):
         raise InputError(
             "a Dataset is not a cloud; pass its 'points' variable, or its store's path"
         )

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
-import xarray as xr
 
 from distkde._io.readers.inputs import Input
 from distkde._job.model import Index, Model
@@ -21,8 +20,10 @@ from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor
 from distkde._runtime.objects import MemoryObjects, Objects
 from distkde._runtime.shuffle import Exchange, MemoryExchange
-from distkde._store.dataset import as_dataset
 from distkde._store.manifest import Parameters, Segment, Snapshot, cells_folder
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _Outcome = TypeVar("_Outcome")
 
@@ -69,7 +70,7 @@ class Workspace:
     def run(self, job: Callable[["Workspace"], _Outcome]) -> _Outcome:
         return job(self)
 
-    def finished(self) -> xr.Dataset | None:
+    def finished(self) -> "xr.Dataset | None":
         """The result, if it is there already."""
         return None
 
@@ -139,7 +140,9 @@ class Workspace:
         """What a task calls with its number and its rows."""
         return partial(_put, self._rows)
 
-    def write(self, update: Update, sent: Sequence[Any]) -> xr.Dataset:
+    def write(self, update: Update, sent: Sequence[Any]) -> "xr.Dataset":
+        from distkde._store.dataset import as_dataset  # xarray would cost a worker 80 MB
+
         dataset = as_dataset(update.snapshot, update.layout.arrays(self._rows))
         dataset.encoding.update(blocks_total=len(sent), blocks_computed=len(sent))
         return dataset

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 from helpers import tile
 
@@ -44,3 +47,12 @@ def test_the_request_of_a_slurm_job(request_, system, monkeypatch):
     for name, value in request_.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     assert memory.memory_limit() == 600 * 2**20
+
+
+def test_what_tasks_need_does_not_import_xarray():
+    stages = ("read", "index", "evaluate", "stored.write", "maps.raster", "maps.outlines")
+    code = (
+        f"import sys, {', '.join(f'distkde._job.{each}' for each in stages)}; print(*sys.modules)"
+    )
+    imported = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "distkde._job.read" in imported and not {"xarray", "pandas"} & {*imported}
