@@ -25,7 +25,7 @@ _ARRAY_COLUMNS = 3
 IS_LOADED, IS_WHOLE, IS_WANTED = range(4 * _ARRAY_COLUMNS, 4 * _ARRAY_COLUMNS + 3)
 OVERVIEW = -1  # the last row
 # What a task keeps of the blocks at one time.
-PAGED_BYTES = 150e6
+PAGED_BYTES = 80e6
 # Of the queries, so many go first and find out what the rest will need.
 _SCOUTS = 128
 
