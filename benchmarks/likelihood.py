@@ -8,6 +8,7 @@ A table of events needs columns of longitude and latitude.
 import argparse
 import contextlib
 import io
+import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -123,6 +124,7 @@ if __name__ == "__main__":
     parser.add_argument("--events", nargs="+", default=[], metavar="TABLE")
     tables = parser.parse_args().events
     warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)  # GetDist's
     header = ("Cloud", "SciPy", "GetDist", "Best KDE", "Paper's", "Default", "Within 2 stderr")
     print_table(header, known_densities(USUAL))
     print_table(header, known_densities({each.__name__.replace("_", " "): each for each in HARD}))
