@@ -37,6 +37,7 @@ def sample_files(tmp_path, monkeypatch, rng):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples(page, sample_files, cli):
     names = {}
     for language, code in examples(page):

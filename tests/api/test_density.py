@@ -46,7 +46,7 @@ def large_cells(monkeypatch):
 
 
 @pytest.mark.parametrize(("method", "strategy"), ROUTES)
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("on_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_every_route(method, strategy, on_cluster, request, large_cells):
     if on_cluster:
         request.getfixturevalue("client")

@@ -54,9 +54,9 @@ def test_a_grid_is_lazy_and_holds_what_at_gives(triangle, monkeypatch):
 @pytest.mark.parametrize(
     ("shape", "names"),
     [
-        (shapes.exponential, "x"),
+        pytest.param(shapes.exponential, "x", marks=slow),
         (shapes.disk, "yx"),
-        (shapes.gaussian, "yx"),
+        pytest.param(shapes.gaussian, "yx", marks=slow),
         pytest.param(shapes.ball, "zyx", marks=slow),
     ],
 )
@@ -115,6 +115,7 @@ def test_a_grid_that_makes_no_sense(triangle, arguments, message):
 
 @pytest.mark.parametrize("settings", [{}, {"bandwidth": 0.3}])
 @pytest.mark.parametrize("shape", [shapes.gaussian, shapes.bumps, shapes.exponential, shapes.disk])
+@slow
 def test_levels_enclose_their_shares_of_fresh_draws(shape, settings):
     points, shares = np.random.default_rng(0).permutation(shape(36_000)[0]), [0.5, 0.68, 0.95]
     model = fit(points[:24_000], **settings)

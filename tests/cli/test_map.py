@@ -117,6 +117,7 @@ def test_a_table_has_a_unit_only_if_it_names_one(names, unit, rng, cli):
 
 
 @pytest.mark.parametrize("spacing", [0.3, 7, 45, 1000])
+@pytest.mark.slow
 def test_at_any_spacing_the_cells_add_up_and_the_middle_is_right(spacing, rng, cli):
     np.save("a.npy", rng.uniform(2.5, 102.5, (20_000, 2)))
     found = report(cli("map", "a.npy", "-o", "a.tif", "--spacing", spacing, "--json"))
@@ -142,6 +143,7 @@ def test_clusters_and_heaps_that_are_narrower_than_a_cell_keep_their_weight(rng,
     assert status == 0 and (is_right or "fits them poorly" in err)
 
 
+@pytest.mark.slow
 def test_a_fine_raster_is_what_the_model_gives_across_its_tiles(rng, cli):
     points = rng.normal(size=(9000, 2))
     np.save(
@@ -156,6 +158,7 @@ def test_a_fine_raster_is_what_the_model_gives_across_its_tiles(rng, cli):
     assert np.nanmax(np.abs(ours - expected.density) / expected.stderr.where(expected.inside)) < 0.5
 
 
+@pytest.mark.slow
 def test_tiles_a_store_and_a_cluster_give_the_map_of_the_whole(survey, cli, tmp_path, cluster):
     (tmp_path / "tiles").mkdir()
     for name, own in enumerate((is_west := survey[:, 0] < CORNER[0] + 31.3, ~is_west)):
@@ -202,6 +205,7 @@ def test_every_format_holds_the_same_map(survey, cli):
     assert pyplot.imread("a.png")[..., :3].std() > 0.1
 
 
+@pytest.mark.slow
 def test_events_across_the_antimeridian_with_their_contours(rng, cli):
     def events(count):
         return (rng.normal([179, -17], 2, (count, 2)) + 180) % 360 - 180
@@ -220,6 +224,7 @@ def test_events_across_the_antimeridian_with_their_contours(rng, cli):
     assert_allclose(enclosed, fields["share"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_projected_footprint_is_split_at_the_antimeridian(rng, cli):
     middle = pyproj.Transformer.from_crs(4326, 32760, always_xy=True).transform(180, -17)
     write_las("a.las", rng.uniform(-50, 50, (3000, 3)) + np.r_[middle, 0], epsg=32760)

@@ -13,6 +13,7 @@ slow = pytest.mark.slow
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["three bumps", "square", "lognormal"])
+@pytest.mark.slow
 def test_the_estimated_error_is_about_the_true_one(name):
     clouds = [USUAL[name](seed=seed) for seed in (20, 21, 22)]
     results = [(estimate(points), density) for points, density, _ in clouds]

@@ -21,6 +21,7 @@ STRIP = np.vstack([tile(index) for index in range(4)])
 
 
 @pytest.mark.parametrize("strategy", ["broadcast", "blocked"])
+@pytest.mark.slow
 def test_a_cluster_chooses_and_gives_the_same(strategy, cluster):
     points, route = tile(0, 2000), {"block_size": 300, "strategy": strategy}
     expected, query = estimate(points, **route), tile(1, 50) * 1.2 - [1.3, 0.1]
@@ -126,4 +127,14 @@ def test_the_command_line_exports_and_plots(store, cli, tmp_path):
     table = pd.read_parquet(tmp_path / "a.parquet")
     for name in ("log_density", "local_bandwidth", "volume", "on_edge"):
         assert_allclose(table[name], result[name])
-        assert plot.density(store, variable=name).axes[0].collections[0].get_array().size == 600
+        ax = plot.density(store, variable=name).axes[0]
+        if name in ("volume", "on_edge"):  # known only at the points
+            assert ax.collections[0].get_array().size == 600
+        else:
+            pixels = ax.images[0].get_array()
+            left, right, bottom, top = ax.images[0].get_extent()
+            row, column = np.array(pixels.shape) // 2
+            middle = (np.array([column, row]) + 0.5) / pixels.shape[::-1]
+            place = [left, bottom] + middle * [right - left, top - bottom]
+            expected = fit(store).at([place])[name].item()
+            assert pixels[row, column] == pytest.approx(expected, abs=0.01)

@@ -15,6 +15,7 @@ from distkde import DistKDEWarning, InputError, estimate, tune
 @pytest.mark.parametrize(
     "name", ["helix", "disk", "half_plane", "hemisphere", "sphere", "swiss_roll", "ball"]
 )
+@pytest.mark.slow
 def test_dimension(name):
     points, _, dim = getattr(shapes, name)(seed=5)
     tuning = tune(points)
@@ -42,6 +43,7 @@ def test_dimension_of_real_data(shared, name, classes, dim):
     assert tune(shared(f"data/{name}"), classes=classes).dim == dim
 
 
+@pytest.mark.slow
 def test_doubtful_dimensions_are_reported(rng):
     dust = (3 * rng.integers(0, 2, (5000, 3, 12)) / 4.0 ** np.arange(1, 13)).sum(axis=-1)
     for points in (rng.normal(size=(1000, 10)), dust, rng.random((20_000, 2)) * [100, 1]):
@@ -58,6 +60,7 @@ def test_local_dimension():
 
 
 @pytest.mark.parametrize("name", ["disk", "half_plane", "hemisphere", "ell", "cylinder", "torus"])
+@pytest.mark.slow
 def test_automatic_bandwidth_is_near_the_best(name):
     points, density, dim = getattr(shapes, name)(seed=11)
     chosen = tune(points).bandwidth
@@ -71,6 +74,7 @@ def test_automatic_bandwidth_is_near_the_best(name):
 
 
 @pytest.mark.parametrize("factor", [1e-8, 7.3, 1e9])
+@pytest.mark.slow
 def test_the_bandwidth_scales_with_the_data(factor):
     points = shapes.hemisphere(3000)[0]
     plain, scaled = tune(points), tune(points * factor)
@@ -88,6 +92,7 @@ def test_the_bandwidth_scales_with_the_data(factor):
         lambda points: np.vstack([points, [[2e5, 0]]]),
     ],
 )
+@pytest.mark.slow
 def test_ties_and_outliers_leave_the_bandwidth_sensible(spoil):
     tuning = tune(spoil(shapes.disk()[0]))
     assert tuning.dim == 2 and 0.12 < tuning.bandwidth < 0.32

@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import distkde
 
 KERNELS = {
@@ -13,6 +15,7 @@ KERNELS = {
 PROGRAM = "from distkde._math.caller import kernel; print(kernel(), len(kernel.stats.cache_hits))"
 
 
+@pytest.mark.slow
 def test_an_upgrade_of_a_callee_alone_compiles_its_callers_anew(tmp_path, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     package = shutil.copytree(

@@ -164,6 +164,7 @@ def test_jobs_inside_tasks_that_fill_every_thread(client, tmp_path):
 
 
 @pytest.mark.timeout(120)
+@pytest.mark.slow
 def test_a_grid_search_on_joblib_s_dask_backend(client):
     search = GridSearchCV(BoundaryKDE(dim=2), {"bandwidth": [0.05, 0.3]}, cv=2, n_jobs=-1)
     with joblib.parallel_config(backend="dask"):

@@ -96,6 +96,7 @@ def test_a_budget_of_one_block_changes_nothing(uneven, monkeypatch):
 
 @pytest.mark.parametrize("method", ["exact", "fast"])
 @pytest.mark.parametrize(("order", "adaptivity"), [(0, 0.0), (1, 1.0), (2, 0.5)])
+@pytest.mark.slow
 def test_each_order_at_a_jump_in_density(order, adaptivity, method):
     points = disk_on_background(1200)[0]
     model = fit(points, dim=2, neighbours=100, adaptivity=adaptivity, support="found")._model
@@ -138,6 +139,7 @@ def test_cells_and_probes_stay_well_under_the_standard_error(shape, rng):
 
 
 @pytest.mark.parametrize("shape", [shapes.exponential, shapes.gaussian, disk_on_background])
+@pytest.mark.slow
 def test_cells_stay_under_the_standard_error_where_the_kernel_spans_steep_slopes(shape):
     points = shape(20_000)[0]
     model = fit(points, method="fast")._model

@@ -44,6 +44,7 @@ def assert_close_to_exact(points, bandwidth, dim=2, weights=None, **route):
         ("exponential", 50_000, 0.1),
     ],
 )
+@pytest.mark.slow
 def test_shapes(name, count, bandwidth):
     points, _, dim = getattr(shapes, name)(count)
     assert_close_to_exact(points, bandwidth, dim)
@@ -74,6 +75,7 @@ def test_rounded_coordinates():
     assert_close_to_exact(np.round(datasets.disk(100_000).points * 64) / 64, 0.1)
 
 
+@pytest.mark.slow
 def test_more_than_three_axes():
     assert_close_to_exact(shapes.turned_into(datasets.hemisphere(20_000).points, 5), 0.2)
 
