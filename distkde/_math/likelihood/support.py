@@ -89,6 +89,7 @@ def background_radius(log_count_density: Floats, volume: Floats, dim: int, cap: 
 
 
 def log_falloff(log_count_density: Floats, beyond: Floats, dim: int) -> Floats:
-    """Off the support the density falls as a power, from a tenth of the spacing at its edge."""
+    """Off the support the density falls as a power, over a share of the spacing at its edge."""
+    share = 0.2 if dim <= 2 else 0.1  # a solid has more edge, and its tail must stay under 2%
     with np.errstate(divide="ignore"):
-        return -(dim + 1) * np.logaddexp(0, np.log(10 * beyond) + log_count_density / dim)
+        return -(dim + 1) * np.logaddexp(0, np.log(beyond / share) + log_count_density / dim)

@@ -37,8 +37,8 @@ def test_missed_pulses_change_neither_the_dimension_nor_the_colours(estimator, r
             np.r_[np.c_[x, y, np.sin(x / 20)], np.zeros((10_000, 3))], estimator=estimator
         )
     assert result.attrs["dim"] == 2
-    alone = estimate(result.points.values[:5000], estimator=estimator).density.median()
-    assert result.density[:5000].median() * 3 == pytest.approx(alone, 0.03)
+    alone = estimate(result.points.values[:5000], estimator=estimator).density.values
+    assert np.median(result.density[:5000]) * 3 == pytest.approx(np.median(alone), 0.03)
     assert plot.density(result).axes[0].collections[0].norm.vmax * 15_000 < 6
     pyplot.close("all")
 
