@@ -80,6 +80,15 @@ class Preview:
         kept = values[y :: self._stride, x :: self._stride]
         self.values[-top:, -left:][: kept.shape[0], : kept.shape[1]] = kept
 
+    def cropped(self) -> tuple[Lattice, np.ndarray]:
+        """Without far outliers, along an axis that they would mostly fill."""
+        lattice = self.lattice
+        mass = np.nan_to_num(self.values) * lattice.areas(lattice.whole)
+        across, down = (_bulk(mass.sum(axis=axis)) for axis in (0, 1))
+        corner = lattice.corner + lattice.steps * [across.start, down.start]
+        values = self.values[down, across].astype(float)
+        return replace(lattice, corner=corner, counts=values.shape[::-1]), values
+
     def percentiles(self) -> dict[str, float]:
         """Over the area that has data."""
         if not (has_data := ~np.isnan(self.values)).any():
@@ -91,6 +100,14 @@ class Preview:
         return dict(zip(map(str, _PERCENTILES), found.tolist(), strict=True))
 
 
+def _bulk(mass: np.ndarray) -> slice:
+    low, high = np.searchsorted(mass.cumsum(), mass.sum() * np.array([0.005, 0.995]))
+    margin = 1 + (high - low) // 8
+    if not mass.any() or 2 * (high - low) > len(mass):
+        return slice(0, None)
+    return slice(max(low - margin, 0), high + margin + 1)
+
+
 def write_picture(
     bands: rasters.Bands, preview: Preview, contours: dict[float, float], path: Path
 ) -> None:
@@ -100,6 +117,6 @@ def write_picture(
 
     for _ in bands.tiles:  # which fills the preview
         pass
-    values, labels = preview.values.astype(float), Labels(bands.attrs, ["density"])
-    picture = Picture(preview.lattice, values, values, contours)
+    (lattice, values), labels = preview.cropped(), Labels(bands.attrs, ["density"])
+    picture = Picture(lattice, values, values, contours)
     save_picture(heat_map(picture, labels, "Density in plan view", bands.unit, None), str(path))

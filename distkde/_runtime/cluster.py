@@ -201,7 +201,7 @@ def open_executor(
     """For a job that reads these parts."""
     if not has_been_compiled():
         log.info(
-            "The first run compiles the kernels, which takes up to a minute; they are then cached"
+            "The first run compiles the kernels, which takes a minute or two; they are then cached"
         )
     client, threads = None if stay_here else current_client(), CPU_COUNT
     with ExitStack() as stack:

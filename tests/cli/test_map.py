@@ -16,6 +16,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import estimate, fit
+from distkde._cli import map_outputs
 from distkde._math.geometry import EARTH_RADIUS_KM
 
 slow = pytest.mark.slow
@@ -203,6 +204,20 @@ def test_every_format_holds_the_same_map(survey, cli):
     with rasterio.open("netcdf:a.nc:density") as file:
         assert file.crs.to_epsg() == 32632 and file.transform.almost_equals(transform, 1e-6)
     assert pyplot.imread("a.png")[..., :3].std() > 0.1
+
+
+@pytest.mark.parametrize("outliers", [0, 2])
+def test_a_picture_leaves_out_far_outliers_and_nothing_else(outliers, cli, rng, monkeypatch):
+    figures = []
+
+    def keep(figure, path):
+        figures.append(figure)
+        figure.savefig(path)
+
+    np.save("a.npy", np.r_[rng.random((2000, 2)) * 40, rng.normal([400, 20], 1, (outliers, 2))])
+    monkeypatch.setattr(map_outputs, "save_picture", keep)
+    assert cli("map", "a.npy", "-o", "a.png", "--dim", 2, *QUICK)[0] == 0
+    assert_allclose(figures[0].axes[0].images[0].get_extent(), [0, 40, 0, 40], atol=7)
 
 
 @pytest.mark.slow
