@@ -57,6 +57,7 @@ def test_every_route(method, strategy, on_cluster, request, large_cells):
 
 
 @pytest.mark.parametrize("method", ["exact", "fast"])
+@pytest.mark.slow
 def test_blocked_sums_are_reduced_across_the_cluster(method, client, large_cells):
     settings = {"method": method, "strategy": "blocked", "block_size": 100, **SETTINGS}
     model = fit(POINTS, **settings)

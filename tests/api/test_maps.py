@@ -139,6 +139,7 @@ ISLANDS = shapely.box(0, 0, 1, 1).union(shapely.Point(3, 0.5).buffer(0.5))
 
 @pytest.mark.parametrize("settings", [{}, {"bandwidth": 0.06}])
 @pytest.mark.parametrize("truth", [RING, ELL, ISLANDS])
+@pytest.mark.slow
 def test_a_footprint_has_the_area_the_parts_and_the_holes(truth, settings, rng):
     found = fit(scattered_in(truth, 20_000, rng), **settings).footprint()
     assert found.is_valid and found.area == pytest.approx(truth.area, 0.02)

@@ -50,6 +50,7 @@ def pixel(ax, x, y):
 
 
 @pytest.mark.parametrize("kind", ["result", "store", "model"])
+@pytest.mark.slow
 def test_two_coordinates_get_a_heat_map_that_is_blank_off_the_support(kind, store):
     points = np.r_[shapes.annulus(3000)[0], [[500, 500]]]
     result = estimate(points, store=store if kind == "store" else None)

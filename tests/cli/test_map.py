@@ -191,6 +191,7 @@ def test_tiles_a_store_and_a_cluster_give_the_map_of_the_whole(survey, cli, tmp_
         assert_allclose(band(f"{name}.tif")[0], whole, 1e-5)
 
 
+@pytest.mark.slow
 def test_every_format_holds_the_same_map(survey, cli):
     for suffix in ("tif", "nc", "zarr", "png"):
         assert cli("map", "survey.laz", "-o", f"a.{suffix}", "--spacing", 0.2, *QUICK)[0] == 0
@@ -207,6 +208,7 @@ def test_every_format_holds_the_same_map(survey, cli):
 
 
 @pytest.mark.parametrize("outliers", [0, 2])
+@pytest.mark.slow
 def test_a_picture_leaves_out_far_outliers_and_nothing_else(outliers, cli, rng, monkeypatch):
     figures = []
 

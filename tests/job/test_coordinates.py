@@ -44,6 +44,7 @@ def test_directions_are_normal_to_the_edge_in_the_users_coordinates():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_std_suits_unlike_units_however_the_points_come(rng):
     points = np.c_[rng.normal(70, 2, 5000), abs(rng.normal(0, 0.03, 5000))]
     for given in (points, da.from_array(points, (777, 2))):
@@ -134,6 +135,7 @@ def test_new_points_change_the_scale_of_stored_queries_only_with_overwrite(store
     )
 
 
+@pytest.mark.slow
 def test_on_a_cluster_with_all_three(cluster, rng):
     points = np.c_[rng.vonmises(0, 1, 1500), rng.exponential(500, 1500)]
     known = {"period": [2 * np.pi, None], "scale": "std", "bounds": [None, (0, None)]}

@@ -57,6 +57,7 @@ def test_an_append_far_away_still_changes_the_outlier_beside_it(store):
     assert_near(append(store, tile(31)), estimate(np.vstack([points, tile(31)]), **settings))
 
 
+@pytest.mark.slow
 def test_a_far_outlier_pages_in_little(monkeypatch, rng):
     held, load = [], paging.Pager._load
 
@@ -71,9 +72,9 @@ def test_a_far_outlier_pages_in_little(monkeypatch, rng):
     assert max(held) < 1.1e6 and result.on_edge[-1] and result.density[-1] < 1e-4
 
 
-@pytest.mark.parametrize("stride", [9, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize("job", ["fresh", "append"])
-def test_a_crash_at_any_change_to_storage(job, stride, tmp_path, store):
+def test_a_crash_at_any_change_to_storage(job, tmp_path, store):
     start, settings = tmp_path / "start.zarr", {"dim": 2, "block_size": 100}
     expected = estimate(tile(0, 200), store=start, **settings).compute()
 
@@ -84,7 +85,7 @@ def test_a_crash_at_any_change_to_storage(job, stride, tmp_path, store):
 
     if job == "append":
         expected = append(shutil.copytree(start, tmp_path / "whole.zarr"), tile(1, 200))
-    for changes in itertools.count(0, stride):
+    for changes in itertools.count():
         shutil.rmtree(store, ignore_errors=True)
         if job == "append":
             shutil.copytree(start, store)

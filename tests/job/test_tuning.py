@@ -116,6 +116,7 @@ def test_identical_points_cannot_be_tuned():
         tune(np.ones((500, 3)))
 
 
+@pytest.mark.slow
 def test_every_route_makes_the_same_choice(store):
     points = shapes.disk()[0]
     expected = tune(points)
@@ -128,6 +129,7 @@ def test_every_route_makes_the_same_choice(store):
     assert estimate(points, bandwidth="scaling").bandwidth == expected.scaling_bandwidth
 
 
+@pytest.mark.slow
 def test_tuning_sees_detail_that_a_thinned_cloud_would_hide(rng):
     points = rng.random((400_000, 2))
     points = points[2 * rng.random(len(points)) < 1 + 0.8 * np.sin(2 * np.pi * points[:, 0] / 0.05)]

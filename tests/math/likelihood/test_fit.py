@@ -197,6 +197,7 @@ def test_bad_settings_are_named(name, value):
 @pytest.mark.parametrize(
     "name", ["two", "three", "ten", "line", "two_heaps", "heap", "rounded", "outlier", "one_weighs"]
 )
+@pytest.mark.slow
 def test_odd_clouds_give_finite_numbers(name, support, rng):
     usual, weights = rng.random((600, 2)), None
     points = {

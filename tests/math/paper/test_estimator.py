@@ -55,6 +55,7 @@ def test_any_route_agrees_with_the_reference(seed, store):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("is_bent", [False, True])
+@pytest.mark.slow
 def test_a_surface_in_a_hundred_dimensions(strategy, is_bent):
     points = shapes.turned_into(datasets.hemisphere(500).points, 100)
     points = np.sin(4 * points) / 4 if is_bent else points
