@@ -13,10 +13,11 @@ from distkde._io.readers.base import WITHHELD, Reader, Rows, Schema, Span, row_r
 from distkde._io.readers.cleaning import Cleaner
 from distkde._io.readers.columns import select
 from distkde._io.readers.files import expand, is_paths, reader_for
-from distkde._io.readers.fingerprints import combine, file_hashers, hash_batch
+from distkde._io.readers.fingerprints import combine, file_hashers
 from distkde._io.readers.merging import check_one_cloud
 from distkde._io.readers.parts import Part, batch_lengths
 from distkde._log import log, warn
+from distkde._math.hashing import hash_batch
 from distkde._math.jit import Floats
 from distkde._math.tree import record_width
 from distkde._settings import ReadOptions

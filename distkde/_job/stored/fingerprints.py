@@ -5,10 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from distkde._io.readers.fingerprints import combine, hash_batch
+from distkde._io.readers.fingerprints import combine
 from distkde._io.readers.inputs import Input
 from distkde._io.readers.parts import Part
 from distkde._job.read import Description, keep_batches
+from distkde._math.hashing import hash_batch
 from distkde._runtime.executor import Executor
 from distkde._runtime.objects import Objects
 from distkde._runtime.tasks import Task

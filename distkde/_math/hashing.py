@@ -1,0 +1,23 @@
+"""A hash of an array that is the sum of those of its parts."""
+
+import numpy as np
+
+from distkde._math.jit import Floats, jit
+
+
+def hash_batch(batch: Floats, first_row: int) -> int:
+    """Each value is hashed with its position, so the sum does not depend on chunking."""
+    width = batch.shape[1]
+    return int(_hash_words(batch.reshape(-1).view(np.uint64), first_row * width + (width << 48)))
+
+
+@jit
+def _hash_words(words: np.ndarray, first: int) -> np.uint64:
+    total = np.uint64(0)
+    for index in range(len(words)):
+        # The finaliser of SplitMix64.
+        mixed = words[index] + np.uint64(first + index) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        total += mixed ^ (mixed >> np.uint64(31))
+    return total
