@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from common import best_time, print_machine, print_table
 
-from distkde._math.paper.gather import COLUMN, scratch_column
+from distkde._math.paper.gather import COLUMN, Frame, scratch_column
 from distkde._math.paper.kernel import Kernel, Scales
 from distkde._math.paper.point_sums import add_point_moments
 
@@ -21,8 +21,9 @@ AXES = (0, 0)
 
 @numba.njit
 def with_vectors(buffer: np.ndarray, queries: np.ndarray, scales: Scales, sums: np.ndarray) -> None:
+    frame = Frame(scales, 1.0, 1.0, False)
     for index in range(len(queries)):
-        add_point_moments(AXES, buffer, COLUMN, queries[index], scales, sums[index])
+        add_point_moments(AXES, buffer, COLUMN, queries[index], frame, sums[index])
 
 
 def plain_loop(exp2: Callable[[float], float]) -> Callable[..., None]:

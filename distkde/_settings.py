@@ -1,7 +1,8 @@
 """What the user asks for, checked before any work starts."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -61,6 +62,8 @@ class Settings:
     neighbours: Any = AUTO
     adaptivity: Any = AUTO
     support: str = AUTO
+    variables: Any = None
+    dtype: Any = "float64"
 
     def __post_init__(self) -> None:
         if not _is_one_of(self.bandwidth, AUTO, "scaling"):
@@ -96,6 +99,14 @@ class Settings:
         self.ratio, self.tol = float(self.ratio), float(self.tol)
         _require(isinstance(self.estimator, str), "estimator", self.estimator, "a name or 'auto'")
         _as_flags(self, "tangent", "leave_one_out")
+        self.dtype = _as_dtype(self.dtype)
+        if self.variables is not None:
+            self.variables = _as_variables(self.variables)
+
+    def with_outputs_of(self, other: "Settings") -> "Settings":
+        """Those settings change a result, but none of the parameters."""
+        names = ("leave_one_out", "variables", "dtype")
+        return replace(self, **{name: getattr(other, name) for name in names})
 
     @property
     def is_explicit(self) -> bool:
@@ -192,6 +203,23 @@ class ReadOptions:
         for axis, (period, ends) in enumerate(zip(periods, self.bounds or (), strict=False)):
             if period and ends != [None, None]:
                 raise InputError(f"coordinate {axis} has a period, so it can have no bounds")
+
+
+def _as_dtype(value: Any) -> str:
+    name = None
+    with suppress(TypeError, ValueError):
+        name = np.dtype(value).name
+    _require(name in ("float64", "float32"), "dtype", value, "float64 or float32")
+    return str(name)
+
+
+def _as_variables(value: Any) -> list[str]:
+    """Without the coordinates and weights, which every result has."""
+    names = _as_list(value)
+    _require(all(isinstance(each, str) for each in names), "variables", value, "names")
+    computed = sorted({each.strip() for each in names} - {"points", "weight", ""})
+    _require(bool(computed), "variables", value, "at least one name, such as 'density'")
+    return computed
 
 
 def _as_lengths(value: Any, name: str, expected: str, may_skip: bool = False) -> Any:

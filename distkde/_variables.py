@@ -1,9 +1,12 @@
 """The variables of a result, one row each. A store keeps its own copy of the rows that it has."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+
+from distkde._errors import InputError
 
 
 @dataclass(frozen=True)
@@ -19,10 +22,25 @@ class Variable:
     def dimensions(self) -> tuple[str, ...]:
         return ("point", "axis") if self.is_vector else ("point",)
 
+    @property
+    def fill_value(self) -> Any:
+        """In a row that holds no point."""
+        return False if self.dtype == "bool" else np.nan
+
     def rescaled(self, values: Any, factors: dict[str, Any]) -> Any:
         if self.rescales_as == "log":
             return values + np.log(factors["density"])
         return values * factors[self.rescales_as] if self.rescales_as else values
+
+    def require_range(self, values: Any, are_points: bool) -> None:
+        """Away from the points, a density may rightly be too small to hold."""
+        if self.dtype == "float32" and self.unit:
+            top, limits = np.fmax.reduce(values, initial=0), np.finfo(np.float32)
+            if top > limits.max or (are_points and 0 < top < 1e3 * limits.tiny):
+                raise InputError(
+                    f"{self.name} reaches {top:.1e}, which is beyond the range of float32. Leave "
+                    "out dtype, or rescale the points."
+                )
 
 
 def _density(name: str, kind: str) -> Variable:
@@ -50,9 +68,27 @@ BY_ESTIMATOR = {
         Variable("on_edge", "whether the support ends at the point", dtype="bool"),
     ],
 }
-# Of the query itself.
+OF_SITES = ("volume", "on_edge")
+# Of the query itself. They keep full precision, since a store may have no other copy.
 POINTS = Variable("points", "coordinates", "length", is_vector=True)
 WEIGHT = Variable("weight", "weight")
+
+
+def selected(given: Sequence[Variable], names: Sequence[str] | None, dtype: str) -> list[Variable]:
+    """Those of the variables that an estimator gives which are asked for, in that precision."""
+    known = list(dict.fromkeys(each.name for each in given))
+    if missing := next((name for name in names or () if name not in known), None):
+        why = "there is no such variable"
+        if missing in OF_SITES and "log_density" in known:
+            why = "it exists only at the points themselves, with support='found'"
+        elif missing in known_names():
+            why = "it needs the likelihood estimator"
+        raise InputError(f"variables names {missing!r}, but {why}. Choose from {', '.join(known)}.")
+    return [
+        replace(each, dtype=dtype) if each.dtype == "float64" else each
+        for each in given
+        if names is None or each.name in names
+    ]
 
 
 def known_names() -> set[str]:

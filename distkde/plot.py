@@ -23,6 +23,7 @@ from distkde._plots.heat_map import Picture, heat_map
 from distkde._plots.labels import Labels
 from distkde._plots.view import View
 from distkde._runtime.progress import default_progress
+from distkde._variables import OF_SITES
 
 if TYPE_CHECKING:
     from distkde._api.tune import Tuning
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 __all__ = ["boundary", "compare", "curve", "density", "tuning"]
 
 _PIXELS = 400_000
-_ONLY_AT_POINTS = ("volume", "on_edge")
 
 
 def density(
@@ -51,7 +51,7 @@ def density(
             f"variable must be one of {', '.join(maps.TITLES)}, and view 'map' or '3d'"
         )
     shares = np.ravel(layout.as_shares(contours))
-    if view == "map" and variable not in _ONLY_AT_POINTS and (model := plane_model_of(result)):
+    if view == "map" and variable not in OF_SITES and (model := plane_model_of(result)):
         return _filled(model, getattr(result, "attrs", None) or model.attrs, variable, shares, ax)
     if len(shares):
         raise InputError(

@@ -5,23 +5,8 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-import distkde
-
 matplotlib.use("agg")
 SHARED = Path(__file__).parents[2] / "shared"
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _compile_once(request):
-    """Fill the cache before worker processes start, each of which would compile again.
-
-    Under xdist, the first two workers share the compiling between them.
-    """
-    worker = getattr(request.config, "workerinput", {}).get("workerid")
-    for d in {"gw0": (2, 1), "gw1": (3,)}.get(worker, ()):
-        points = np.random.default_rng(0).random((300, d))
-        distkde.estimate(points, points, dim=d, support="found")
-    distkde.estimate(distkde.datasets.disk(3000).points, bandwidth=0.5, dim=2, method="fast")
 
 
 @pytest.fixture

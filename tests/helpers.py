@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import DENSITIES
 
+from distkde import estimate
 from distkde._files.local import LocalStorage
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -38,6 +39,24 @@ def assert_near(result, expected):
     for name in {"stderr", "local_bandwidth", "volume", "on_edge"} & {*result} & {*expected}:
         assert_allclose(result[name], expected[name], 1e-6 if name == "volume" else 0.02)
     assert_allclose(result.log_density, expected.log_density, atol=0.05)
+
+
+def assert_close_to_exact(points, bandwidth, dim=2, weights=None, checked=2500, **route):
+    settings = {"bandwidth": bandwidth, "dim": dim, "weights": weights}
+    rows = np.random.default_rng(0).choice(len(points), checked, replace=False)
+    fast = estimate(points, method="fast", **settings, **route).isel(point=rows)
+    exact = estimate(points, points[rows], method="exact", **settings)
+    near = exact.boundary_distance.values < bandwidth / 2
+    for name in ("density", "density_cut", "density_corrected", "density_standard"):
+        difference = (fast[name] / exact[name] - 1).values
+        assert rms(difference) < 0.003 and abs(difference.mean()) < 0.0005, name
+        if near.sum() > 50:
+            assert rms(difference[near]) < 0.01 and abs(difference[near].mean()) < 0.002, name
+    assert rms(fast.stderr / exact.stderr - 1) < 0.005
+    assert fast.inside.all()
+    if near.any():
+        assert rms((fast.boundary_distance - exact.boundary_distance)[near]) < 0.005 * bandwidth
+        assert rms((fast.boundary_direction - exact.boundary_direction)[near]) < 0.005
 
 
 def rms(values):

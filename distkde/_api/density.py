@@ -87,7 +87,8 @@ def fit_spec(spec: JobSpec, output: Storage | None, progress: Progress) -> "Dens
     spec = spec.for_model()
     stored_in = output or (spec.source[0] if spec.source and spec.reuses_parameters else None)
     model, cache_name = start.fit(spec, output, progress)
-    home = _Home(stored_in.root, model.id, model.parameters.strategy) if stored_in else None
+    asked = model.parameters.strategy, model.settings.variables, model.settings.dtype
+    home = _Home(stored_in.root, model.id, *asked) if stored_in else None
     return Density(home, model, cache_name)
 
 
@@ -95,6 +96,8 @@ class _Home(NamedTuple):
     store: str
     model_id: str
     strategy: str
+    variables: list[str] | None = None
+    dtype: str = "float64"
 
 
 class Density:
@@ -117,7 +120,8 @@ class Density:
         if self._opened is None:
             assert self._home
             self._require_current()
-            settings = Settings(strategy=self._home.strategy)
+            *_, strategy, variables, dtype = self._home
+            settings = Settings(strategy=strategy, variables=variables, dtype=dtype)
             spec = new_spec(self._home.store, None, None, settings, ReadOptions()).for_model()
             self._opened, cache_name = start.fit(spec, None, Progress(), stay_here=True)
             weakref.finalize(self, forget, cache_name)

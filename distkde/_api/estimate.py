@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
@@ -47,6 +48,8 @@ def estimate(
     neighbours: float | Literal["auto"] = "auto",
     adaptivity: float | Literal["auto"] = "auto",
     support: Literal["auto", "found", "everywhere"] = "auto",
+    variables: Sequence[str] | str | None = None,
+    dtype: DTypeLike = "float64",
     columns: Columns = None,
     lonlat: bool = False,
     classes: Sequence[int] | int | None = None,
@@ -104,6 +107,10 @@ def estimate(
         How far the bandwidth follows the points' spacing: from 0, not at all, to 1.
     support
         "found" ends the density where the points end. "everywhere" does not.
+    variables
+        The names of those to compute, by default all. `points`, and any `weight`, always come too.
+    dtype
+        "float64" or "float32", for the computed variables.
     scale
         For coordinates in unlike units: "std", or a length for each that counts as 1. Densities
         stay per unit of your own coordinates; bandwidths and distances are in these lengths.
@@ -148,6 +155,8 @@ def estimate(
         neighbours,
         adaptivity,
         support,
+        variables,
+        dtype,
     )
     reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     options = ReadOptions(*reading, scale, period, bounds, returns, layer)

@@ -34,7 +34,8 @@ def plane_model_of(result: Any) -> Density | None:
         is_own = (
             _is_plane(model_attributes(stored), stored.ambient_dim) and not stored.query_segments
         )
-        return fit(result) if is_own else None
+        is_quick = not stored.is_streamed or stored.rows <= _MOST_REFITTED
+        return fit(result) if is_own and is_quick else None
     if not isinstance(result, xr.Dataset) or not {"points", "density"} <= set(result):
         return None
     attrs, (rows, *width) = result.attrs, result.points.shape or (0,)

@@ -136,7 +136,7 @@ def tune_spec(spec: JobSpec, local: bool, progress: Progress) -> Tuning:
 
 
 def _tune(local: bool, workspace: Workspace) -> Tuning:
-    spec, points = workspace.spec, driver.index_points(workspace)
+    spec, points = workspace.spec, driver.index_points(driver.read_points(workspace), workspace)
     pilot = pilot_for(points, workspace)
     dim, scaling = pilot.dimension(spec.settings.dim), pilot.scaling
     plateau = scaling.plateau(dim)

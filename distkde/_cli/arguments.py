@@ -215,6 +215,15 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--leave-one-out", action="store_true", help="leave each point out of its own estimate"
     )
+    run.add_argument(
+        "--variables", metavar="A,B", help="compute and store only these, such as density,stderr"
+    )
+    run.add_argument(
+        "--dtype",
+        choices=("float64", "float32"),
+        default="float64",
+        help="of the computed variables (default: float64)",
+    )
     for add in (_add_settings, _add_reading, _add_cluster):
         add(run)
 
@@ -289,6 +298,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="0.68,0.95",
         help="for a map of two coordinates: shares of the mass to draw lines around",
     )
+
+    command("compile", "compile any kernels that this machine lacks, so that no job waits", False)
 
     demo = command(
         "demo", "run both estimators on a hemisphere, and compare with its true density", json=False

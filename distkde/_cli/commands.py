@@ -119,6 +119,13 @@ def plot(flags: Namespace) -> None:
     print(f"Drew {flags.output}")
 
 
+def compile(flags: Namespace) -> None:
+    from distkde._math.warm_up import compile_all
+
+    compile_all()
+    print("All kernels are compiled")
+
+
 def demo(flags: Namespace) -> None:
     from distkde import datasets
 

@@ -14,7 +14,7 @@ from distkde._job.spec import JobSpec
 from distkde._job.workspace import Update, Workspace
 from distkde._log import duration, log, size
 from distkde._math.estimator import Forecast
-from distkde._math.estimators import estimators_for
+from distkde._math.estimators import estimators_for, variables_for
 from distkde._math.geometry import to_degrees
 from distkde._math.jit import Floats
 from distkde._math.lattice import refuse_too_many
@@ -22,9 +22,9 @@ from distkde._math.paging import PAGED_BYTES
 from distkde._runtime.executor import Resources
 from distkde._runtime.memory import available_memory
 from distkde._runtime.objects import CACHE_BYTES
-from distkde._settings import AUTO
+from distkde._settings import AUTO, Settings
 from distkde._store.manifest import Parameters, Segment
-from distkde._variables import BY_ESTIMATOR
+from distkde._variables import POINTS, WEIGHT, Variable
 
 _IDLE_WORKER_BYTES = 250e6
 _BROADCAST_SHARE = 0.2
@@ -41,9 +41,11 @@ class Workload:
     keeps_cells: bool = False
 
     @classmethod
-    def of(cls, points: Index, queries: Index, chosen: Parameters) -> "Workload":
+    def of(
+        cls, points: Index, queries: Index, chosen: Parameters, settings: Settings
+    ) -> "Workload":
         d, counts = points.blocks.ambient_dim, queries.counts
-        width = RowLayout(tuple(chosen.variables()), d).width
+        width = RowLayout(tuple(variables_for(settings)), d).width
         keeps_cells = chosen.estimators[-1].keeps_cells
         return cls(
             d, points.blocks.totals.count, int(counts.sum()), int(counts.max()), width, keeps_cells
@@ -56,8 +58,7 @@ class Workload:
             sum(each.expected_rows or 0 for each in group) for group in (spec.inputs, spec.queries)
         )
         kinds = estimators_for(spec.settings)
-        variables = {each.name: each for kind in kinds for each in BY_ESTIMATOR[kind.name]}
-        width = RowLayout(tuple(variables.values()), spec.ambient_dim).width
+        width = RowLayout(tuple(variables_for(spec.settings)), spec.ambient_dim).width
         return cls(
             spec.ambient_dim,
             points,
@@ -104,11 +105,23 @@ def choose_strategy(asked: str, work: Workload, resources: Resources) -> str:
     return strategy
 
 
-def peak_disk_bytes(spec: JobSpec) -> float:
+def peak_disk_bytes(spec: JobSpec, is_streamed: bool) -> float:
     """Of a first run: the index of points and queries, the shuffled rows, and the results."""
     work = Workload.expected(spec)
+    if is_streamed:
+        return _streamed_bytes(spec)
     indexed = replace(work, points=work.points + work.queries * bool(spec.queries))
     return indexed.index_bytes + spec.wants_results * _writing_bytes(work, work.queries)
+
+
+def _streamed_bytes(spec: JobSpec) -> float:
+    """The rows as they were read, and the result."""
+    read, computed = [POINTS, WEIGHT], [POINTS, *variables_for(spec.settings)]
+    return Workload.expected(spec).points * row_bytes(read + computed, spec.ambient_dim)
+
+
+def row_bytes(variables: Sequence[Variable], d: int) -> int:
+    return sum(np.dtype(each.dtype).itemsize * (d if each.is_vector else 1) for each in variables)
 
 
 def _writing_bytes(work: Workload, rows: int) -> float:
@@ -116,11 +129,12 @@ def _writing_bytes(work: Workload, rows: int) -> float:
     return work.result_bytes + 8 * (work.row_width - 2) * rows
 
 
-def check_fits_in_memory(spec: JobSpec) -> None:
+def check_fits_in_memory(spec: JobSpec, is_streamed: bool) -> None:
     work = Workload.expected(spec)
     needed = (
         5 / 3 if work.keeps_cells else 3
     ) * work.index_bytes + spec.wants_results * work.result_bytes
+    needed = _streamed_bytes(spec) if is_streamed else needed
     if needed > 2**24 and needed > (available := available_memory()):
         raise InputError(
             f"this job needs about {size(needed)} of memory, and {size(available)} is available. "
@@ -131,6 +145,12 @@ def check_fits_in_memory(spec: JobSpec) -> None:
 def refuse_early(cloud: Sequence[Segment | Unindexed], workspace: Workspace) -> None:
     """Before the costly shuffle, what can be told from the sample."""
     spec, resources = workspace.spec, workspace.executor.resources
+    if spec.may_stream and workspace.is_in_memory:  # room was found only for that
+        check_fits_in_memory(spec, is_streamed=False)
+    elif spec.may_stream and isinstance(cloud[0], Unindexed):
+        rows = sum(each.segment.rows for each in cloud if isinstance(each, Unindexed))
+        held = rows * row_bytes([POINTS, WEIGHT], spec.ambient_dim)
+        workspace.check_room(peak_disk_bytes(spec, is_streamed=False) - held)
     for read in (each for each in cloud if isinstance(each, Unindexed)):
         count, block_size = read.segment.totals.count, read.segment.block_size
         work = replace(Workload.expected(spec), points=count, queries=count, block_size=block_size)
@@ -153,7 +173,7 @@ def _sides(read: Unindexed, is_globe: bool) -> Floats:
 
 def check(model: Model, update: Update, workspace: Workspace) -> None:
     points, resources, chosen = model.points, workspace.executor.resources, model.parameters
-    work = Workload.of(points, update.queries, chosen)
+    work = Workload.of(points, update.queries, chosen, model.settings)
     work = replace(work, queries=update.stale_rows)
     if work.queries * work.points < 1e9 and model.references:
         return  # forecasting would take longer

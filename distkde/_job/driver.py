@@ -1,29 +1,39 @@
-"""The way of every job: read → index → choose parameters → check costs → evaluate → write."""
+"""The way of every job: read → index → choose parameters → check costs → evaluate → write.
+
+Where cells alone will do, the points are streamed instead, and need no index.
+"""
 
 import xarray as xr
 
-from distkde._job import costs, evaluate, index, parameters, read, references
+from distkde._job import costs, evaluate, index, parameters, read, references, streamed
 from distkde._job.model import Index, Model
+from distkde._job.read import Cloud
 from distkde._job.workspace import Workspace
 
 
 def estimate(workspace: Workspace) -> xr.Dataset:
     """A fresh run, a rerun, an append or a repair: the workspace knows what is left to do."""
-    model, queries = fit(workspace)
+    cloud = read_points(workspace)
+    if summary := streamed.summarise(cloud, workspace):
+        return streamed.evaluate(summary, workspace)
+    model, queries = fit(cloud, workspace)
     return evaluate_at(model, queries, workspace)
 
 
-def fit(workspace: Workspace) -> tuple[Model, Index]:
+def read_points(workspace: Workspace) -> Cloud:
+    return read.read(workspace.spec.inputs, "points", workspace)
+
+
+def fit(cloud: Cloud, workspace: Workspace) -> tuple[Model, Index]:
     """The model, and the queries that it was chosen for."""
     spec = workspace.spec
-    points = index_points(workspace)
+    points = index_points(cloud, workspace)
     queries = index_queries(points, workspace) if spec.queries else points
     chosen = parameters.choose(points, queries, workspace)
     return Model(spec.settings, spec.options, chosen, points), queries
 
 
-def index_points(workspace: Workspace) -> Index:
-    cloud = read.read(workspace.spec.inputs, "points", workspace)
+def index_points(cloud: Cloud, workspace: Workspace) -> Index:
     costs.refuse_early(cloud, workspace)
     return index.index(cloud, workspace)
 

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from distkde._math.estimator import (
     Pass,
     Queries,
     Values,
+    are_needed,
     batches,
     concatenate,
     run_passes,
@@ -82,6 +84,7 @@ class Evaluation:
     are_points: bool
     leave_one_out: bool
     way_back: WayBack
+    points: Callable[[], Blocks]
 
     @classmethod
     def of(cls, model: Model, layout: RowLayout, queries: Index | None) -> "Evaluation":
@@ -99,6 +102,7 @@ class Evaluation:
             are_points,
             leave_one_out,
             WayBack.of(model, queries),
+            model.point_blocks(),
         )
 
     def task(
@@ -109,7 +113,7 @@ class Evaluation:
         deliver: Callable[[Floats, Values], Any],
     ) -> Task:
         """`load` gives a tree of at most `count` queries. `deliver` takes the result's rows."""
-        pairs = list(zip(self.estimators, references, strict=True))
+        pairs = self._needed(references)
         if not any(self._is_spread(*pair) for pair in pairs):
             call = partial(self._at_once, load.call, references, deliver)
             return Task("estimate", call, load.needs)
@@ -124,6 +128,10 @@ class Evaluation:
     def rows(self, block: Tree, references: Sequence[Blocks]) -> Floats:
         """Here and now."""
         return self._at_once(lambda: block, references, lambda rows, _: rows)
+
+    def _needed(self, references: Sequence[Blocks]) -> list[tuple[Estimator, Blocks]]:
+        pairs = zip(self.estimators, references, strict=True)
+        return list(compress(pairs, are_needed(self.estimators, self.layout.names)))
 
     def _is_spread(self, estimator: Estimator, references: Blocks) -> bool:
         """Cells that fit in a worker leave nothing to spread."""
@@ -145,14 +153,27 @@ class Evaluation:
         for batch in batches(estimator, count, references.ambient_dim):
             queries = later("take-queries", partial(self._queries, batch), load)
             parts += [queries, run_passes(estimator.passes, estimator, queries, sum_over, later)]
-        return later("name-results", partial(_named, estimator, references.take([])), *parts)
+        named = later("name-results", partial(_named, estimator, references.take([])), *parts)
+        if not estimator.cells_identity:
+            return named
+        return later("refine", partial(self._refined, estimator, references), load, named)
 
     def _queries(self, batch: slice, block: Tree) -> Queries:
-        return Queries.of(block, self.are_points, self.leave_one_out).take(batch)
+        queries = Queries.of(block, self.are_points, self.leave_one_out).take(batch)
+        return replace(queries, wanted=self.layout.names)
 
     def _values(self, estimator: Estimator, references: Blocks, block: Tree) -> Values:
         near = references.near(block.boxes[0], estimator.reach)
-        return estimator.evaluate(block, self._queries(slice(None), block), near)
+        queries = self._queries(slice(None), block)
+        return estimator.refined(
+            estimator.evaluate(block, queries, near), queries, near, self.points
+        )
+
+    def _refined(
+        self, estimator: Estimator, references: Blocks, block: Tree, values: Values
+    ) -> Values:
+        own = {name: array.copy() for name, array in values.items()}  # Dask may use them again
+        return estimator.refined(own, self._queries(slice(None), block), references, self.points)
 
     def _at_once(
         self,
@@ -162,14 +183,14 @@ class Evaluation:
         *needs: Any,
     ) -> Any:
         block = load(*needs)
-        pairs = zip(self.estimators, references, strict=True)
+        pairs = self._needed(references)
         return self._finish(deliver, block, *(self._values(*pair, block) for pair in pairs))
 
     def _finish(self, deliver: Callable[[Floats, Values], Any], block: Tree, *parts: Values) -> Any:
         values = {name: array for part in parts for name, array in part.items()}
         factors = self.totals.factors(block.records[:, WEIGHT] if self.leave_one_out else 0.0)
         records, values = self.way_back(block.records, values, self.layout.variables)
-        return deliver(self.layout.rows(values, records, factors), parts[-1])
+        return deliver(self.layout.rows(values, records, factors, self.are_points), parts[-1])
 
 
 def _sum_near(sums: Callable[..., Any], group: Blocks, reach: float, *known: Any) -> Any:

@@ -1,7 +1,8 @@
 """An indexed cloud, and a model: such a cloud with its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ def index_bytes(count: Any, ambient_dim: int) -> Any:
 
 @dataclass(frozen=True)
 class Index:
+    """Of segments that are streamed, the blocks are chunks of rows, and cannot be loaded."""
+
     segments: list[Segment]
     blocks: Blocks
     extents: Ints  # per block: its number of points, and its first and last row
@@ -65,6 +68,10 @@ class Index:
         return self.extents[:, 0]
 
 
+def _open_blocks(segments: Sequence[Segment], objects: Any) -> Blocks:
+    return Index.open(segments, objects).blocks
+
+
 @dataclass
 class Model:
     settings: Settings
@@ -81,7 +88,11 @@ class Model:
     def variables(self, queries: list[Segment]) -> list[Variable]:
         """At those queries, or with none at the points."""
         is_weighted = any(each.is_weighted for each in sources_of(queries or self.points.segments))
-        return [*self.parameters.variables(not queries), POINTS, *[WEIGHT] * is_weighted]
+        return [
+            *self.parameters.asked_variables(self.settings, not queries),
+            POINTS,
+            *[WEIGHT] * is_weighted,
+        ]
 
     def snapshot(self, queries: Index | None = None) -> Snapshot:
         """Of a result at those queries, before it is laid out in chunks."""
@@ -89,6 +100,11 @@ class Model:
         segments = [] if queries is None or queries is self.points else queries.segments
         variables = self.variables(segments)
         return Snapshot(self.settings, self.options, self.parameters, points, segments, variables)
+
+    def point_blocks(self) -> Callable[[], Blocks]:
+        """A means to open them, which is small however many they are."""
+        bare = [replace(each, sources=[]) for each in self.points.segments]
+        return partial(_open_blocks, bare, self.points.blocks.source)
 
     def outlive_graphs(self) -> None:
         for blocks in (self.points.blocks, *self.references):

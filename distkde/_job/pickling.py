@@ -6,6 +6,7 @@ from typing import Any
 from distkde._job.model import Model
 from distkde._math.blocks import Blocks
 from distkde._runtime.objects import MemoryObjects
+from distkde._store.index import table_key
 
 State = tuple[Model, dict[str, Any]]
 
@@ -15,7 +16,9 @@ def to_state(model: Model) -> State:
         model.points.blocks,
         zip(model.parameters.estimators, model.references, strict=True),
     )
-    groups = [(points, points.keys), *((blocks, each.keys_of(blocks)) for each, blocks in pairs)]
+    tables = [table_key(each.id) for each in model.points.segments]
+    groups = [(points, [*points.keys, *tables])]
+    groups += [(blocks, list(each.keys_of(blocks))) for each, blocks in pairs]
     held = {key: tuple(blocks.source.read(key)) for blocks, keys in groups for key in keys}
     return _with_source(model, None), held
 

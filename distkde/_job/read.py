@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,35 +33,57 @@ class Batch(NamedTuple):
     objects: Objects
     key: str
     first_row: int
+    rows: int
     valid: int
+    box: list[float]
     geometry: Geometry = Geometry()
 
+    def read(self) -> Floats:
+        return self.objects.read(self.key)[0]
+
     def records(self) -> Floats:
-        return self.geometry.inward(as_records(self.objects.read(self.key)[0], self.first_row))
+        return self.geometry.inward(as_records(self.read(), self.first_row))
 
     def pick(self, ranks: Ints) -> Floats:
         """The records of some of the valid rows."""
-        (batch,) = self.objects.read(self.key)
+        return self.picked(self.read(), ranks)
+
+    def picked(self, batch: Floats, ranks: Ints) -> Floats:
         rows = ranks if self.valid == len(batch) else np.flatnonzero(~np.isnan(batch[:, 0]))[ranks]
         return self.geometry.inward(np.column_stack([batch[rows], self.first_row + rows]))
 
 
 @dataclass
 class Unindexed:
-    """A segment that has been read, and how it is to be cut."""
+    """A segment that has been read."""
 
     segment: Segment
     stages: Stages
     batches: list[Batch]
-    sample: Floats
-    splits: Splits
+    executor: Executor
+
+    @property
+    def sample(self) -> Floats:
+        return self._drawn[0]
+
+    @property
+    def splits(self) -> Splits:
+        return self._drawn[1]
+
+    @cached_property
+    def _drawn(self) -> tuple[Floats, Splits]:
+        d = self.segment.sources[0].ambient_dim + len(self.segment.geometry.circles)
+        return _sample(self.batches, self.segment.blocks, d, self.executor)
+
+
+Cloud = list[Segment | Unindexed]
 
 
 def read(
     inputs: Sequence[Input], role: str, workspace: Workspace, geometry: Geometry | None = None
-) -> list[Segment | Unindexed]:
+) -> Cloud:
     """Inputs that the workspace has indexed before are not read. Queries come with a geometry."""
-    cloud: list[Segment | Unindexed] = []
+    cloud: Cloud = []
     first_row = 0
     for segment, own in workspace.segments_for(inputs, role, geometry):
         if segment.blocks:
@@ -104,7 +126,7 @@ def _read(
     size = segment.block_size or default_block_size(segment.first_row + totals.count, d)
     blocks = -(-totals.count // size)
     segment = Segment(segment.id, segment.first_row, sources, size, blocks, totals, geometry)
-    return Unindexed(segment, stages, batches, *_sample(batches, blocks, d, workspace.executor))
+    return Unindexed(segment, stages, batches, workspace.executor)
 
 
 def reading_task(part: Part, objects: Objects, key: str) -> Task:
@@ -148,13 +170,14 @@ def _take_stock(
     for description in descriptions:
         if description["box"]:
             own = Totals(*description["totals"])
-            batches.append(Batch(objects, description["key"], first_row + rows, own.count))
+            key, length, box = (description[name] for name in ("key", "rows", "box"))
+            batches.append(Batch(objects, key, first_row + rows, length, own.count, box))
             boxes.append(description["box"])
             totals += own
         rows += description["rows"]
     each.warn_of_left_out(rows - totals.count)
-    box = enclosing(np.array(boxes)).tolist() if boxes else None
-    return replace(each.source, rows=rows, box=box), batches, totals
+    whole = enclosing(np.array(boxes)).tolist() if boxes else None
+    return replace(each.source, rows=rows, box=whole), batches, totals
 
 
 def _require_points(first: Input, sources: Sequence[Source], totals: Totals) -> None:
@@ -168,19 +191,22 @@ def _require_points(first: Input, sources: Sequence[Source], totals: Totals) -> 
     raise InputError(f"{first.name} is empty: it has no points{chosen}")
 
 
+def ranks_by_batch(batches: Sequence[Batch], ranks: Ints) -> list[Ints]:
+    """From ascending ranks among all valid rows, those within each batch."""
+    starts = np.cumsum([0, *(batch.valid for batch in batches)])
+    shares = np.split(ranks, np.searchsorted(ranks, starts[1:-1]))
+    return [share - start for share, start in zip(shares, starts, strict=False)]
+
+
 def _sample(
     batches: Sequence[Batch], blocks: int, ambient_dim: int, executor: Executor
 ) -> tuple[Floats, Splits]:
     """The pilot sample, and the cuts into blocks."""
-    starts = np.cumsum([0, *(batch.valid for batch in batches)])
-    for_pilot, for_splits = sample_ranks(int(starts[-1]), blocks, ambient_dim)
+    count = sum(batch.valid for batch in batches)
+    for_pilot, for_splits = sample_ranks(count, blocks, ambient_dim)
     ranks = np.union1d(for_pilot, for_splits)
-    shares = np.split(ranks, np.searchsorted(ranks, starts[1:-1]))
-    calls = [
-        partial(batch.pick, share - start)
-        for batch, share, start in zip(batches, shares, starts, strict=False)
-        if len(share)
-    ]
+    pairs = zip(batches, ranks_by_batch(batches, ranks), strict=True)
+    calls = [partial(batch.pick, own) for batch, own in pairs if len(own)]
     records = np.vstack(executor.map("sample", calls))
     splits = find_splits(records[np.searchsorted(ranks, for_splits)], blocks)
     return records[np.searchsorted(ranks, for_pilot)], splits

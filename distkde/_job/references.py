@@ -1,7 +1,5 @@
 """What the queries are summed against: the blocks of points themselves, or their cells."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +9,10 @@ from distkde._job.model import Index, Model
 from distkde._job.workspace import Update, Workspace
 from distkde._math.blocks import Blocks, Preparation
 from distkde._math.boxes import BoxTree
-from distkde._math.estimator import Estimator
+from distkde._math.estimator import Estimator, are_needed
 from distkde._math.jit import Floats
-from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor
 from distkde._runtime.objects import BlockCache
-from distkde._runtime.tasks import Task
 
 
 def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) -> Blocks:
@@ -27,16 +23,12 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
     def make(folder: str, earlier: str | None) -> Blocks:
         run: Any = workspace.executor.map
         if estimator.keeps_cells:  # they are costly, so they are checkpointed
-            run = partial(_checkpointed, workspace.stages(folder, earlier))
+            run = workspace.stages(folder, earlier).map
         return estimator.prepare(
             points.blocks, Preparation(workspace.objects, folder, run, earlier)
         )
 
     return workspace.kept_cells(estimator, points, make)
-
-
-def _checkpointed(stages: Stages, name: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
-    return stages.run(name, len(calls), lambda index: Task(name, calls[index]))
 
 
 def changed_boxes(model: Model, workspace: Workspace) -> Floats:
@@ -54,7 +46,13 @@ def for_update(model: Model, update: Update, workspace: Workspace) -> list[Block
     left = update.stale[update.stages.left("estimate", len(update.stale))]
     wanted, points = BoxTree(update.queries.blocks.boxes[left]), model.points.blocks
     found = []
-    for estimator in model.parameters.estimators:
+    estimators = model.parameters.estimators
+    for estimator, is_needed in zip(
+        estimators, are_needed(estimators, update.layout.names), strict=True
+    ):
+        if not (is_needed or workspace.had_cells(estimator)):
+            found.append(points.take([]))
+            continue
         if not estimator.cells_identity or estimator.keeps_cells or workspace.had_cells(estimator):
             found.append(of_whole_cloud(estimator, model.points, workspace))
             continue

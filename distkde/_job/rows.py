@@ -35,11 +35,18 @@ class RowLayout:
         """The column at which the record starts."""
         return sum(self.ambient_dim if each.is_vector else 1 for each in self._computed)
 
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """Of the variables that are computed."""
+        return frozenset(each.name for each in self._computed)
+
     @property
     def width(self) -> int:
         return self._record + tree.record_width(self.ambient_dim)
 
-    def rows(self, values: Values, records: Floats, factors: dict[str, Floats]) -> Floats:
+    def rows(
+        self, values: Values, records: Floats, factors: dict[str, Floats], are_points: bool
+    ) -> Floats:
         rows = np.empty((len(records), self.width))
         for start in range(0, len(rows), _CACHED_ROWS):
             run = slice(start, start + _CACHED_ROWS)
@@ -47,13 +54,15 @@ class RowLayout:
             rows[run, self._record :] = records[run]
             for each, column in self._computed.items():
                 rows[run, column] = each.rescaled(values[each.name][run], own)
+        for each, column in self._computed.items():
+            each.require_range(rows[:, column], are_points)
         return rows
 
     def column(self, rows: Any, variable: Variable) -> Any:
         """From a NumPy or a Dask array of rows. A row of NaN gives False for a flag."""
         own = {POINTS: slice(self._record, tree.WEIGHT), WEIGHT: self.width + tree.WEIGHT}
         values = rows[..., (self._computed | own)[variable]]
-        return values > 0 if variable.dtype == "bool" else values
+        return values > 0 if variable.dtype == "bool" else values.astype(variable.dtype, copy=False)
 
     def arrays(self, rows: Any) -> dict[str, Any]:
         return {each.name: self.column(rows, each) for each in self.variables}

@@ -13,7 +13,9 @@ from distkde._io.readers.merging import check_alike, check_one_cloud, warn_of_un
 from distkde._io.readers.parts import Part
 from distkde._io.readers.stores import from_above, stored_inputs
 from distkde._log import warn
-from distkde._math.estimators import estimators_for
+from distkde._math.estimators import estimators_for, variables_for
+from distkde._math.paper.estimator import Paper
+from distkde._math.paper.streaming.bins import MOST_AXES
 from distkde._settings import AUTO, UNCHECKED, ReadOptions, Settings
 from distkde._store.lifecycle import require_ours_or_empty
 from distkde._store.manifest import Manifest, Snapshot, Source, StoredSpec, is_store, load_result
@@ -45,8 +47,25 @@ class JobSpec:
     def is_on_client(self) -> bool:
         return all(part.on_client for part in self.parts)
 
+    @property
+    def may_stream(self) -> bool:
+        """Whether the settings allow the route without an index. The points must suit it too."""
+        asked = self.settings
+        return (
+            self.wants_results
+            and estimators_for(asked) == [Paper]
+            and not isinstance(asked.bandwidth, str)
+            and asked.method != "exact"
+            and asked.strategy != "blocked"
+            and self.ambient_dim <= MOST_AXES
+            and not (self.queries or asked.leave_one_out or asked.block_size)
+            and not self.options.of_coordinates
+        )
+
     def for_model(self) -> "JobSpec":
-        return replace(self.over_stored_settings(), wants_results=False, is_model=True)
+        spec = self.over_stored_settings()
+        settings = spec.settings.with_outputs_of(self.settings)
+        return replace(spec, settings=settings, wants_results=False, is_model=True)
 
     def over_stored_settings(self) -> "JobSpec":
         """What is not given stays as the source store has it."""
@@ -61,7 +80,8 @@ class JobSpec:
         }
         before = replace(stored.settings, **free)
         settings = replace(before, **given)
-        return replace(self, settings=settings, reuses_parameters=settings == before)
+        is_same = settings.with_outputs_of(before) == before
+        return replace(self, settings=settings, reuses_parameters=is_same)
 
     def as_stored(self) -> StoredSpec:
         points, queries = ([each.source for each in group] for group in (self.inputs, self.queries))
@@ -78,7 +98,7 @@ def new_spec(
     overwrite: bool = False,
 ) -> JobSpec:
     """Most bad input is refused here, before a cluster is used."""
-    estimators_for(settings)
+    variables_for(settings)
     if output:
         require_ours_or_empty(output)
         if not overwrite and _counts_withheld_unasked(output):

@@ -4,6 +4,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 
 import xarray as xr
@@ -38,7 +39,7 @@ def open_workspace(
         if output or isinstance(executor, ClusterExecutor) or not spec.is_on_client:
             yield stack.enter_context(open_store(spec, output, executor))
         else:
-            costs.check_fits_in_memory(spec)
+            costs.check_fits_in_memory(spec, spec.may_stream)
             yield Workspace(spec, executor)
 
 
@@ -64,11 +65,12 @@ def fit(
     with open_workspace(spec, output, progress, stay_here) as workspace:
         if output:  # any result that the store has is brought up to date too
             workspace.run(_estimate)
-        return workspace.run(partial(_fit, owner)), owner
+        model = workspace.run(partial(_fit, owner))
+    return replace(model, settings=model.settings.with_outputs_of(spec.settings)), owner
 
 
 def _fit(owner: str, workspace: Workspace) -> Model:
-    model, _ = driver.fit(workspace)
+    model, _ = driver.fit(driver.read_points(workspace), workspace)
     if not workspace.spec.reuses_parameters:
         pilot = pilot_for(model.points, workspace)
         model.parameters.estimators[-1].warn_of_isolation(pilot)

@@ -21,11 +21,14 @@ from distkde._runtime.executor import Executor
 from distkde._runtime.objects import MemoryObjects, Objects
 from distkde._runtime.shuffle import Exchange, MemoryExchange
 from distkde._store.manifest import Parameters, Segment, Snapshot, cells_folder
+from distkde._variables import Variable
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _Outcome = TypeVar("_Outcome")
+# Puts the values of one chunk of rows into their arrays.
+Fill = Callable[[dict[Variable, np.ndarray]], None]
 
 
 class ReusedRange(NamedTuple):
@@ -47,6 +50,7 @@ class Update:
     reused: list[ReusedRange] = field(default_factory=list)
     # By block of the queries, if an estimator tells: how far its results depend on the points.
     reaches: dict[int, float] = field(default_factory=dict)
+    needed_work: list[Stages] = field(default_factory=list)  # whose objects it still reads
 
     @property
     def stale_rows(self) -> int:
@@ -132,6 +136,8 @@ class Workspace:
     # Writing
 
     def begin(self, update: Update) -> None:
+        if update.snapshot.is_streamed:
+            return
         self._rows = np.empty((update.snapshot.rows, update.layout.width))
         if update.stale_rows < len(self._rows):
             self._rows.fill(np.nan)
@@ -141,11 +147,29 @@ class Workspace:
         return partial(_put, self._rows)
 
     def write(self, update: Update, sent: Sequence[Any]) -> "xr.Dataset":
-        from distkde._store.dataset import as_dataset  # xarray would cost a worker 80 MB
+        return _dataset(update, update.layout.arrays(self._rows))
 
-        dataset = as_dataset(update.snapshot, update.layout.arrays(self._rows))
-        dataset.encoding.update(blocks_total=len(sent), blocks_computed=len(sent))
-        return dataset
+    def write_in_order(self, update: Update, fill: Callable[[int], Fill]) -> "xr.Dataset":
+        """Where the blocks of the queries are chunks of rows."""
+        rows, d = update.snapshot.rows, update.snapshot.ambient_dim
+        arrays = {
+            each: np.empty((rows, d) if each.is_vector else rows, each.dtype)
+            for each in update.snapshot.variables
+        }
+        calls = [
+            partial(fill(chunk), {each: array[first : last + 1] for each, array in arrays.items()})
+            for chunk, (_, first, last) in enumerate(update.queries.extents.tolist())
+        ]
+        self.executor.map("estimate", calls)
+        return _dataset(update, {each.name: array for each, array in arrays.items()})
+
+
+def _dataset(update: Update, arrays: dict[str, Any]) -> "xr.Dataset":
+    from distkde._store.dataset import as_dataset  # xarray would cost a worker 80 MB
+
+    dataset = as_dataset(update.snapshot, arrays)
+    dataset.encoding.update(blocks_total=len(update.stale), blocks_computed=len(update.stale))
+    return dataset
 
 
 def _put(ordered: Floats, _run: int, rows: Floats) -> None:

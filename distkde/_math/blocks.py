@@ -70,7 +70,7 @@ class Blocks:
         return replace(self, keys=keys, boxes=self.boxes[which], nbytes=self.nbytes[which])
 
     def near(self, box: Floats, reach: float) -> "Blocks":
-        return self.take(self._tree.within(box, reach))
+        return self.take(self._tree.within(box, reach)) if len(self) else self
 
     def groups(self, size: int) -> list["Blocks"]:
         """At least one, which may be empty."""

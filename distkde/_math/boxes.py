@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distkde._math.jit import Floats, Ints, jit
+from distkde._math.jit import Floats, Ints, inline, jit
 from distkde._math.tree import NEXT, ROW, START, as_records, build_tree
 
 # Rounding must never drop a block that a pair-by-pair test would reach.
@@ -18,7 +18,7 @@ class BoxTree:
         self.links = tree.links
         self.numbers = tree.records[tree.links[:, START], ROW].astype(np.int64)
         self.boxes = boxes[self.numbers]
-        _enclose_children(self.boxes, self.links)
+        _enclose_upward(self.boxes, self.links)
 
     def within(self, box: Floats, reach: float) -> Ints:
         """The boxes at most `reach` from `box`, in ascending order."""
@@ -37,15 +37,19 @@ def enclosing(boxes: Floats) -> Floats:
     return np.concatenate([boxes[:, :d].min(axis=0), boxes[:, d:].max(axis=0)])
 
 
+@inline
+def enclose_children(boxes: Floats, links: Ints, node: int) -> None:
+    d, left, right = boxes.shape[1] // 2, node + 1, links[node + 1, NEXT]
+    for axis in range(d):
+        boxes[node, axis] = min(boxes[left, axis], boxes[right, axis])
+        boxes[node, d + axis] = max(boxes[left, d + axis], boxes[right, d + axis])
+
+
 @jit
-def _enclose_children(boxes: Floats, links: Ints) -> None:
-    d = boxes.shape[1] // 2
+def _enclose_upward(boxes: Floats, links: Ints) -> None:
     for node in range(len(links) - 1, -1, -1):
         if links[node, NEXT] > node + 1:
-            left, right = node + 1, links[node + 1, NEXT]
-            for axis in range(d):
-                boxes[node, axis] = min(boxes[left, axis], boxes[right, axis])
-                boxes[node, d + axis] = max(boxes[left, d + axis], boxes[right, d + axis])
+            enclose_children(boxes, links, node)
 
 
 @jit

@@ -32,6 +32,7 @@ class Queries:
     labels: Ints  # runs of equal labels lie close together, and share one search for neighbours
     are_points: bool = False
     leave_one_out: bool = False
+    wanted: frozenset[str] | None = None  # the variables, if not all
 
     @classmethod
     def of(cls, block: Tree, are_points: bool = False, leave_one_out: bool = False) -> "Queries":
@@ -39,6 +40,9 @@ class Queries:
 
     def __len__(self) -> int:
         return len(self.records)
+
+    def wants(self, *names: str) -> bool:
+        return self.wanted is None or not self.wanted.isdisjoint(names)
 
     def take(self, which: slice | Bools | Ints) -> "Queries":
         return replace(self, records=self.records[which], labels=self.labels[which])
@@ -138,12 +142,24 @@ class Estimator(ABC):
         ]
         return concatenate(parts)
 
+    def refined(
+        self, values: Values, queries: Queries, references: Blocks, points: Callable[[], Blocks]
+    ) -> Values:
+        """The same values, but from the points where the cells cannot be trusted."""
+        return values
+
     def with_at_most(self, neighbours: float) -> Self:
         """The same, but smoothing over no more than so many points, if it goes by a count."""
         return self
 
     def warn_of_isolation(self, pilot: "Pilot") -> None:  # noqa: B027
         """If the points themselves have too few neighbours, say so, with the remedy."""
+
+
+def are_needed(estimators: Sequence[Estimator], names: frozenset[str]) -> list[bool]:
+    """A variable comes from the last estimator that gives it."""
+    givers = {each.name: one.name for one in estimators for each in one.variables(True)}
+    return [one.name in map(givers.get, names) for one in estimators]
 
 
 def batches(estimator: Estimator, count: int, ambient_dim: int) -> list[slice]:

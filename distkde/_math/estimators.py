@@ -5,6 +5,7 @@ from distkde._math.estimator import Estimator
 from distkde._math.likelihood.estimator import Likelihood
 from distkde._math.paper.estimator import Paper
 from distkde._settings import AUTO, Settings
+from distkde._variables import BY_ESTIMATOR, Variable, selected
 
 ESTIMATORS: dict[str, type[Estimator]] = {each.name: each for each in (Paper, Likelihood)}
 
@@ -22,3 +23,11 @@ def estimators_for(settings: Settings) -> list[type[Estimator]]:
     if name not in ESTIMATORS:
         raise InputError(f"estimator must be {', '.join(ESTIMATORS)} or auto, not {name!r:.80}")
     return [ESTIMATORS[each] for each in (*ESTIMATORS[name].builds_on, name)]
+
+
+def variables_for(settings: Settings) -> list[Variable]:
+    """The most that a result of these settings computes."""
+    given = {
+        each.name: each for kind in estimators_for(settings) for each in BY_ESTIMATOR[kind.name]
+    }
+    return selected(list(given.values()), settings.variables, settings.dtype)

@@ -1,7 +1,7 @@
 """How loops are compiled: without the GIL, on first use, and cached on disk."""
 
+import gc
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,6 +10,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from distkde._math.kernel_cache import KernelCache
+from distkde._math.linking import LinkingCompiler
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -24,46 +25,67 @@ signed: Callable[[Any], int] = cast(Any, np.int64)
 unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 flag: Callable[[Any], bool] = cast(Any, np.bool_)
 
-_UNROLLED_AXES = 3
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_LEAN: dict[str, Any] = {"_nrt": False}
-_INLINE_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+UNROLLED_AXES = (2, 3)
+# Compiled code allocates nothing, and so need not count references.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+_OF_CALLEES: dict[str, Any] = _OPTIONS | {
+    "no_cpython_wrapper": True,
+    "pipeline_class": LinkingCompiler,
+}
 
 
 def jit(function: _Function) -> _Function:
-    """Compile a function that Python calls."""
-    return _cached(numba.njit(**_OPTIONS)(function))
+    """A kernel: a function that Python calls. What it calls is cached with it."""
+    kernel: Any = numba.njit(**_OPTIONS)(function)
+    kernel._cache = cache = KernelCache(function)
+    load_or_compile = kernel.compile
+
+    def compile_once(signature: Any) -> Any:
+        with cache.claimed(signature, kernel.targetctx):
+            # numba makes millions of objects that stay, which the collector would search in vain.
+            was_collecting = gc.isenabled()
+            gc.disable()
+            try:
+                return load_or_compile(signature)
+            finally:
+                if was_collecting:
+                    gc.enable()
+
+    kernel.compile = compile_once
+    return cast(_Function, kernel)
 
 
-def _cached(compiled: Any) -> Any:
-    with suppress(RuntimeError):  # nowhere to write a cache
-        compiled._cache = KernelCache(compiled.py_func)
-    return compiled
+def helper(function: _Function) -> _Function:
+    """A function that only compiled code calls."""
+    return cast(_Function, numba.njit(**_OF_CALLEES)(function))
 
 
 def inline(function: _Function) -> _Function:
-    """Compile a function that only compiled code calls. It is cached with its callers."""
-    return cast(_Function, numba.njit(**_INLINE_OPTIONS)(function))
+    """A helper that is copied into its callers."""
+    return cast(_Function, numba.njit(**_OF_CALLEES, forceinline=True)(function))
 
 
-def lean(function: _Function) -> _Function:
-    """As `jit`, for a function that allocates nothing, and so need not count references."""
-    return _cached(numba.njit(**_OPTIONS, **_LEAN)(function))
-
-
-def lean_inline(function: _Function) -> _Function:
-    return cast(_Function, numba.njit(**_INLINE_OPTIONS, **_LEAN)(function))
+def allocating(function: _Function) -> _Function:
+    """A helper that makes arrays for its own use."""
+    options: dict[str, Any] = _OF_CALLEES | {"_nrt": True}
+    return cast(_Function, numba.njit(**options)(function))
 
 
 def in_both(function: _Function) -> _Function:
     """A plain function that compiled code may call too."""
-    return cast(_Function, register_jitable(forceinline=True)(function))
+    options: dict[str, Any] = {"forceinline": True, "pipeline_class": LinkingCompiler}
+    return cast(_Function, register_jitable(**options)(function))
 
 
 def axes_of(ambient_dim: int) -> Axes:
     """An argument whose length is the dimension.
 
-    A tuple's length is part of its type, so numba unrolls the loops over few axes. All larger
+    A tuple's length is part of its type, so numba unrolls the loops over its axes. All other
     dimensions share one compiled version.
     """
-    return (0,) * ambient_dim if ambient_dim <= _UNROLLED_AXES else np.zeros(ambient_dim, np.int64)
+    return (0,) * ambient_dim if ambient_dim in UNROLLED_AXES else np.zeros(ambient_dim, np.int64)

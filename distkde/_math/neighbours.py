@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, lean, lean_inline, signed
+from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, helper, inline, jit, signed
 from distkde._math.paging import (
     IS_WANTED,
     IS_WHOLE,
@@ -65,7 +65,7 @@ def _nearest(pager: Pager, places: Floats, count: int, takes_own: bool) -> Neigh
     return found
 
 
-@lean
+@helper
 def _order(d: int, first: int, second: int) -> int:
     one, other = floats_at(first, d), floats_at(second, d)
     for axis in range(d):
@@ -74,7 +74,7 @@ def _order(d: int, first: int, second: int) -> int:
     return 0
 
 
-@lean_inline
+@inline
 def _offer(d: int, distance2: float, address: int, search: _Search) -> None:
     count = int(search.state[_COUNT])
     search.distances2[0, count], search.addresses[0, count] = distance2, address
@@ -83,7 +83,7 @@ def _offer(d: int, distance2: float, address: int, search: _Search) -> None:
         _rank(signed(d), search)
 
 
-@lean
+@helper
 def _sort_roughly(count: int, search: _Search) -> None:
     """Into the spare row, by buckets. On a surface squared distances are evenly spread."""
     distances2, addresses, buckets, _, _ = search
@@ -103,13 +103,13 @@ def _sort_roughly(count: int, search: _Search) -> None:
         buckets[bucket] = at + 1
 
 
-@lean_inline
+@inline
 def _bucket(excess: float, scale: float, count: int) -> int:
     place = excess * scale
     return int(place) if place < count else count - 1
 
 
-@lean
+@helper
 def _rank(d: int, search: _Search) -> None:
     """Keep the nearest candidates, in order, and each place once."""
     distances2, addresses, _, _, state = search
@@ -134,7 +134,7 @@ def _rank(d: int, search: _Search) -> None:
         state[_BOUND] = distances2[0, most - 1]
 
 
-@lean
+@helper
 def _search_block(axes: Axes, tree: Tree, x: Floats, takes_own: bool, search: _Search) -> None:
     d, (records, boxes, links, _), stack, state = len(axes), tree, search.stack, search.state
     # From very far, all points are equally near. Any of them serves as the one nearest.
@@ -166,7 +166,7 @@ def _search_block(axes: Axes, tree: Tree, x: Floats, takes_own: bool, search: _S
                 break  # the others are the same point
 
 
-@lean_inline
+@inline
 def _nearest_leaf(axes: Axes, tree: Tree, x: Floats) -> int:
     node = signed(0)
     while tree.links[node, NEXT] > node + 1:
@@ -176,7 +176,7 @@ def _nearest_leaf(axes: Axes, tree: Tree, x: Floats) -> int:
     return node
 
 
-@lean
+@helper
 def _search_cloud(axes: Axes, pages: Ints, x: Floats, takes_own: bool, search: _Search) -> bool:
     """False if a block is missing. Only the nearest such is asked for: it may settle the rest."""
     d, overview, state = len(axes), page(pages, OVERVIEW), search.state
@@ -206,7 +206,7 @@ def _search_cloud(axes: Axes, pages: Ints, x: Floats, takes_own: bool, search: _
     return False
 
 
-@lean
+@jit
 def _find(
     axes: Axes,
     pages: Ints,

@@ -16,7 +16,7 @@ from numba.np.arrayobj import populate_array
 
 from distkde._math.blocks import Blocks, TreeSource
 from distkde._math.boxes import BoxTree
-from distkde._math.jit import Bools, Floats, Ints, lean_inline
+from distkde._math.jit import Bools, Floats, Ints, inline
 from distkde._math.simd import intrinsic
 from distkde._math.tree import NEXT, START, WEIGHT, Tree
 
@@ -56,12 +56,12 @@ def _matrix_at(_typing: Any, kind: Any, address: Any, rows: Any, columns: Any) -
     return kind.instance_type[:, ::1](kind, *[types.int64] * 3), generate
 
 
-@lean_inline
+@inline
 def address_of(matrix: Floats, row: int) -> int:
     return np.int64(matrix.ctypes.data) + row * matrix.strides[0]  # type: ignore[return-value]
 
 
-@lean_inline
+@inline
 def page(pages: Ints, block: int) -> Tree:
     """A view, without a copy. The pager keeps the arrays alive."""
     return Tree(
@@ -72,7 +72,7 @@ def page(pages: Ints, block: int) -> Tree:
     )
 
 
-@lean_inline
+@inline
 def block_at(overview: Tree, leaf: int) -> int:
     return int(overview.records[overview.links[leaf, START], 0])
 

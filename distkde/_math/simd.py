@@ -21,6 +21,7 @@ Vector = Any
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 DOUBLES, SINGLES = 16, 32  # in one vector
 _FLAGS = ("contract", "nsz")
+_DEGREE_OF_SINGLES = 4
 
 
 class _VectorType(types.Type):
@@ -120,6 +121,13 @@ def zeros(_typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def lanes(_typing: Any, array: Any) -> Any:
+    """How many of its values one vector holds."""
+    count = _VectorType(array.dtype).count
+    return types.int64(array), lambda *_: ir.IntType(64)(count)
+
+
+@intrinsic
 def total(_typing: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         register, count = values[0], vector.count
@@ -167,14 +175,17 @@ def sqrt(_typing: Any, vector: Any) -> Any:
     return vector(vector), _elementwise(emit)
 
 
-def _define_exp2(degree: int) -> Any:
+def _exp2_coefficients(degree: int) -> list[float]:
     # Fitting (2**f - 1) / f keeps the value at 0 exactly 1.
     fit = np.polynomial.Chebyshev.interpolate(
         lambda f: np.expm1(f * math.log(2)) / f, degree - 1, domain=[-0.5, 0.5]
     )
-    coefficients = [*map(float, fit.convert(kind=np.polynomial.Polynomial).coef[::-1]), 1.0]
+    return [*map(float, fit.convert(kind=np.polynomial.Polynomial).coef[::-1]), 1.0]
 
+
+def _define_exp2(degree: int) -> Any:
     def emit(builder: Any, vector: _VectorType, power: Any) -> Any:
+        coefficients = _exp2_coefficients(degree if vector.is_double else _DEGREE_OF_SINGLES)
         mantissa, bias = (52, 1023) if vector.is_double else (23, 127)
         # Adding this rounds to a whole number, and leaves the biased exponent in the lowest bits.
         rounder = vector.constant(2.0**mantissa + bias)
@@ -195,7 +206,7 @@ def _define_exp2(degree: int) -> Any:
     return intrinsic(exp2)
 
 
-# 2**power, named by relative error. Rubbish where the true value would underflow.
+# 2**power, named by relative error; of singles, all give 1e-5. Rubbish where it would underflow.
 exp2_to_1e15 = _define_exp2(10)
 exp2_to_1e12 = _define_exp2(8)
 exp2_to_1e5 = _define_exp2(4)

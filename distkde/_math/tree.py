@@ -15,11 +15,9 @@ from distkde._math.jit import (
     in_both,
     inline,
     jit,
-    lean_inline,
     signed,
     unsigned,
 )
-from distkde._math.kernel_cache import is_cached
 
 WEIGHT, ROW = -2, -1
 _AFTER_COORDINATES = 2
@@ -61,10 +59,6 @@ def as_records(points: Floats, weights: Floats | None = None, first_row: int = 0
     return records
 
 
-def has_been_compiled() -> bool:
-    return is_cached(_grow)
-
-
 def build_tree(records: Floats, leaf_size: int = LEAF_SIZE) -> Tree:
     """Index at least one record, reordering `records` in place."""
     ambient_dim = ambient_dim_of(records)
@@ -101,7 +95,7 @@ def gap2(axes: Axes, boxes: Floats, node: int, others: Floats, other: int) -> fl
     return total
 
 
-@lean_inline
+@inline
 def point_gap2(axes: Axes, boxes: Floats, node: int, point: Floats) -> float:
     d, total = len(axes), 0.0
     for axis in range(d):
@@ -109,7 +103,7 @@ def point_gap2(axes: Axes, boxes: Floats, node: int, point: Floats) -> float:
     return total
 
 
-@lean_inline
+@inline
 def diameter2(axes: Axes, boxes: Floats, node: int) -> float:
     d = len(axes)
     total = 0.0

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 from distkde._errors import DamagedStoreError
@@ -14,6 +15,8 @@ from distkde._store.frames import read_document, write_document
 from distkde._store.manifest import WORK
 
 _CURRENT_STAGE = f"{WORK}/stage.json"
+# Takes the number and the result of a task that was done before. If true, it is done again.
+Check = Callable[[int, Any], Any]
 
 
 @dataclass
@@ -22,18 +25,23 @@ class Stages:
 
     executor: Executor
     scope: str
-    tasks_run: int = field(default=0, init=False)  # by the latest stage
+    latest: Sequence[int] = field(default=(), init=False)  # the tasks that the latest stage ran
 
     def key(self, name: str) -> str:
         """For a temporary object."""
         return f"{WORK}/{self.scope}/{name}"
 
     def run(
-        self, stage: str, count: int, task: Callable[[int], Task], resume: bool = True
+        self, stage: str, count: int, task: Callable[[int], Task], is_spoilt: Check | None = None
     ) -> list[Any]:
         """The results of task(0) to task(count - 1)."""
-        self.tasks_run = count
+        self.latest = range(count)
         return self.executor.run(stage, map(task, range(count)), count)
+
+    def map(self, name: str, calls: Sequence[Callable[[], Any]], level: str = "") -> list[Any]:
+        """`level` tells apart stages of one name."""
+        stage = f"{name}-{level}" if level else name
+        return self.run(stage, len(calls), lambda index: Task(name, calls[index]))
 
     def left(self, stage: str, count: int) -> list[int]:
         return list(range(count))
@@ -46,15 +54,17 @@ class Checkpoints(Stages):
     storage: Storage
 
     def run(
-        self, stage: str, count: int, task: Callable[[int], Task], resume: bool = True
+        self, stage: str, count: int, task: Callable[[int], Task], is_spoilt: Check | None = None
     ) -> list[Any]:
         folder = self.key(f"receipts/{stage}")
-        if not resume:
-            self.storage.delete_folder(folder)
         done = _finished(self.storage, folder)
         results = dict(zip(done, self._read([f"{folder}/{index}" for index in done]), strict=True))
+        if is_spoilt:
+            checks = [partial(is_spoilt, *each) for each in results.items()]
+            for index in compress(done, self.executor.map("verify", checks)):
+                del results[index]
         left = [index for index in range(count) if index not in results]
-        self.tasks_run = len(left)
+        self.latest = left
         if left:
             write_document(
                 self.storage, _CURRENT_STAGE, {"stage": stage, "folder": folder, "tasks": count}

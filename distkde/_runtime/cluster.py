@@ -1,5 +1,6 @@
 """Running tasks on a cluster, and finding out whether there is one."""
 
+import math
 import os
 import pkgutil
 import socket
@@ -20,7 +21,6 @@ from distkde._errors import InputError, StorageError
 from distkde._files.locations import open_storage
 from distkde._io.readers.parts import Part
 from distkde._log import duration, log
-from distkde._math.tree import has_been_compiled
 from distkde._runtime import guard
 from distkde._runtime.executor import WINDOW, Executor, Resources, end_job
 from distkde._runtime.memory import memory_limit
@@ -30,6 +30,9 @@ from distkde._store.lock import Lock
 from distkde._version import __version__
 
 _MANY_TASKS = 16
+# A stage gives each thread about so many tasks. More would only keep the scheduler busy.
+TASKS_PER_THREAD = 12
+LARGEST_BUNDLE = 64
 _SECONDS_WITHOUT_WORKERS = 10
 
 
@@ -59,6 +62,12 @@ class ClusterExecutor(Executor):
         if adaptive and adaptive.periodic_callback:
             return adaptive.maximum
         return len(getattr(cluster, "plan", ()))
+
+    def _bundle_size(self, count: int) -> int:
+        if count < 2 * TASKS_PER_THREAD:
+            return 1
+        now = self.resources
+        return bundle_size(count, now.most_threads if now.most_threads < math.inf else now.threads)
 
     def _on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         return self.client.run(function, *arguments, on_error="return")
@@ -132,7 +141,7 @@ class ClusterExecutor(Executor):
     ) -> None:
         from distributed import as_completed
 
-        in_flight: dict[Any, int] = {}
+        in_flight: dict[Any, tuple[int, int]] = {}  # a task's number, and what it counts as
         finished = as_completed(loop=self.client.loop)
 
         def collect(down_to: int) -> None:
@@ -141,15 +150,16 @@ class ClusterExecutor(Executor):
                     time.sleep(0.1)  # gathering one at a time costs the scheduler as much as a task
                 self._wait_until(finished.has_ready)
                 futures = finished.next_batch()
-                for future, value in zip(futures, self.client.gather(futures), strict=True):
-                    results[in_flight.pop(future)] = value
-                advance(len(futures))
+                numbers, counts = zip(*map(in_flight.pop, futures), strict=True)
+                results.update(zip(numbers, self.client.gather(futures), strict=True))
+                advance(sum(counts))
 
         try:
             for window in windows:
                 if remote := {index: task for index, task in window.items() if not task.on_client}:
                     futures = self.client.get(*self._graph(remote.values()), sync=False)
-                    in_flight.update(zip(futures, remote, strict=True))
+                    labels = ((index, task.counts_as) for index, task in remote.items())
+                    in_flight.update(zip(futures, labels, strict=True))
                     finished.update(futures)
                     del futures
                 if local := {index: task for index, task in window.items() if task.on_client}:
@@ -160,6 +170,10 @@ class ClusterExecutor(Executor):
             if in_flight:
                 with suppress(Exception):
                     self.client.cancel(list(in_flight))
+
+
+def bundle_size(tasks: int, threads: float) -> int:
+    return min(max(int(tasks / (TASKS_PER_THREAD * threads)), 1), LARGEST_BUNDLE)
 
 
 def _first_unseen(lock: Lock | None, paths: Sequence[str]) -> str | None:
@@ -199,10 +213,6 @@ def open_executor(
     progress: Progress, parts: Sequence[Part] = (), stay_here: bool = False
 ) -> Iterator[Executor]:
     """For a job that reads these parts."""
-    if not has_been_compiled():
-        log.info(
-            "The first run compiles the kernels, which takes a minute or two; they are then cached"
-        )
     client, threads = None if stay_here else current_client(), CPU_COUNT
     with ExitStack() as stack:
         if _is_in_task():

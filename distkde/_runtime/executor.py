@@ -21,7 +21,7 @@ from distkde._runtime import guard
 from distkde._runtime.memory import memory_limit
 from distkde._runtime.objects import forget
 from distkde._runtime.progress import Advance, Progress
-from distkde._runtime.tasks import Task, ancestors, as_graph
+from distkde._runtime.tasks import Task, ancestors, as_graph, bundled, unbundled
 from distkde._store.lock import Lock
 
 # Tasks are built and submitted this many at a time, so that no graph grows with the cloud.
@@ -67,10 +67,14 @@ class Executor:
         if not count:
             return []
         results: dict[int, Any] = {}
-        numbered = enumerate(tasks)
+        size = self._bundle_size(count)
+        numbered, window = enumerate(bundled(tasks, size)), max(WINDOW // size, 2)
         with self.progress.stage(stage, count) as advance:
-            self._run(iter(lambda: dict(itertools.islice(numbered, WINDOW)), {}), results, advance)
-        return [results[index] for index in range(count)]
+            self._run(iter(lambda: dict(itertools.islice(numbered, window)), {}), results, advance)
+        return unbundled(results[index] for index in range(len(results)))
+
+    def _bundle_size(self, count: int) -> int:
+        return 1
 
     def stream(self, name: str, calls: Iterable[Callable[[], Any]], count: int) -> Iterator[Any]:
         """As `map`, for results that are too large to be held all at once."""
@@ -108,14 +112,14 @@ class Executor:
     def _run_here(self, tasks: dict[int, Task], advance: Advance) -> dict[int, Any]:
         if len(tasks) == 1 and not (alone := next(iter(tasks.values()))).needs:
             value = self._guarded(alone.call)()  # a graph would take longer than a small task
-            advance(1)
+            advance(alone.counts_as)
             return dict.fromkeys(tasks, value)
         graph, keys = self._graph(tasks.values())
-        finals = set(keys)
+        finals = dict(zip(keys, tasks.values(), strict=True))
 
         def count(key: Any, *_: Any) -> None:
             if key in finals:
-                advance(1)
+                advance(finals[key].counts_as)
 
         values = dask.threaded.get(
             graph, keys, pool=self._pool, callbacks=[(None, None, None, count, None)]

@@ -1,12 +1,15 @@
 """Tasks, and the Dask graph of some."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dask import task_spec
 from dask.core import get_dependencies
+
+from distkde._runtime.guard import stop_if_asked
 
 _numbers = itertools.count()
 
@@ -19,6 +22,34 @@ class Task:
     call: Callable[..., Any]
     needs: Sequence[Any] = ()  # tasks or Dask's Delayed, whose results are the arguments
     on_client: bool = False
+    counts_as: int = 1
+
+
+class _Bundle(list[Any]):
+    """The results of several tasks."""
+
+
+def bundled(tasks: Iterable[Task], size: int) -> Iterator[Task]:
+    """Runs of tasks that need nothing, as one task each."""
+    remaining = iter(tasks)
+    while run := list(itertools.islice(remaining, size)):
+        if len(run) == 1 or any(each.needs or each.on_client for each in run):
+            yield from run
+        else:
+            call = partial(_in_turn, [each.call for each in run])
+            yield Task(run[0].name, call, counts_as=len(run))
+
+
+def _in_turn(calls: Sequence[Callable[[], Any]]) -> _Bundle:
+    results = _Bundle()
+    for call in calls:
+        stop_if_asked()
+        results.append(call())
+    return results
+
+
+def unbundled(results: Iterable[Any]) -> list[Any]:
+    return [one for each in results for one in (each if isinstance(each, _Bundle) else [each])]
 
 
 def as_graph(

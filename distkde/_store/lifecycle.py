@@ -1,6 +1,6 @@
 """The moves of a store between its states. A kill between any two lines leaves it resumable."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -52,9 +52,9 @@ def begin(storage: Storage, manifest: Manifest) -> None:
     manifest.save(storage)
 
 
-def drop_other_work(storage: Storage, scope: str) -> None:
+def drop_other_work(storage: Storage, scopes: Sequence[str]) -> None:
     for name in storage.names(WORK):
-        if name != scope and "." not in name:
+        if name not in scopes and "." not in name:
             storage.delete_folder(f"{WORK}/{name}")
 
 
@@ -85,8 +85,8 @@ def finish_commit(storage: Storage, result: Snapshot, pending: StoredSpec | None
 
 def _show(storage: Storage, result: Snapshot, pending: StoredSpec | None) -> None:
     publishing.publish(storage, result)
-    publishing.retire_other_chunks(storage, result)
-    if not pending:
+    if not pending:  # else the spare slot holds its chunks
+        publishing.retire_other_chunks(storage, result)
         _keep_only(storage, CELLS, {each.rpartition("/")[2] for each in result.cells_folders})
         _keep_only(storage, INDEX, {segment.id for segment in result.all_segments})
         storage.delete_folder(WORK)

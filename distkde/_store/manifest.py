@@ -17,9 +17,9 @@ from distkde._math.totals import Totals
 from distkde._settings import ReadOptions, Settings
 from distkde._store.frames import digest, read_document, write_document
 from distkde._store.migrations import upgrade
-from distkde._variables import Variable
+from distkde._variables import Variable, selected
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"
@@ -54,7 +54,7 @@ class Source:
 
 @dataclass
 class Segment:
-    """The spatial blocks of inputs that were read together."""
+    """Inputs that were read together, and their spatial blocks: none, until they are indexed."""
 
     id: str
     first_row: int
@@ -97,6 +97,9 @@ class Parameters:
     def variables(self, are_points: bool = True) -> list[Variable]:
         by_name = {each.name: each for one in self.estimators for each in one.variables(are_points)}
         return list(by_name.values())
+
+    def asked_variables(self, settings: Settings, are_points: bool) -> list[Variable]:
+        return selected(self.variables(are_points), settings.variables, settings.dtype)
 
     def id(self, segments: list[Segment]) -> str:
         """Of the model that these make of those points."""
@@ -183,7 +186,12 @@ class Snapshot:
 
     @property
     def blocks(self) -> int:
-        return sum(segment.blocks for segment in self.evaluated)
+        """Of the work. Where there is no index, it goes by chunks."""
+        return self.chunks if self.is_streamed else sum(each.blocks for each in self.evaluated)
+
+    @property
+    def is_streamed(self) -> bool:
+        return not all(segment.blocks for segment in self.segments)
 
     @property
     def all_segments(self) -> list[Segment]:

@@ -83,4 +83,11 @@ def _from_3(manifest: Document) -> Document:
     return manifest
 
 
-_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(manifest: Document) -> Document:
+    """Format 5 has a choice of variables and precision, and segments without an index."""
+    for job in filter(None, (manifest["result"], manifest["pending"])):
+        job["settings"] |= {"variables": None, "dtype": "float64"}
+    return manifest
+
+
+_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}

@@ -51,14 +51,15 @@ class Results:
         return chunk * self.chunk_rows, min((chunk + 1) * self.chunk_rows, self.rows)
 
     def blank(self, variable: Variable) -> np.ndarray:
-        fill_value = False if variable.dtype == "bool" else np.nan
-        return np.full(self.shape(variable, self.chunk_rows), fill_value, variable.dtype)
+        return np.full(self.shape(variable, self.chunk_rows), variable.fill_value, variable.dtype)
 
-    def write(self, variable: Variable, chunk: int, values: np.ndarray) -> int:
+    def write(
+        self, variable: Variable, chunk: int, values: np.ndarray, durable: bool = False
+    ) -> int:
         """Write a chunk of full size, and return its checksum."""
         data = np.ascontiguousarray(values, _stored_type(variable)).reshape(-1).view(np.uint8)
         crc = _crc(data)
-        self.storage.write(self.key(variable, chunk), [data, crc.to_bytes(4, "little")])
+        self.storage.write(self.key(variable, chunk), [data, crc.to_bytes(4, "little")], durable)
         return crc
 
     def read(self, variable: Variable, chunk: int, expected: int) -> np.ndarray:

@@ -162,7 +162,7 @@ def test_results_in_python_export_as_stores_do(suffix, store, tmp_path):
     assert_array_equal(load(path).density, result.density[[9, 4]])
     with pytest.raises(InputError, match="already exists"):
         export(result, path)
-    with pytest.raises(InputError, match="points and density"):
+    with pytest.raises(InputError, match="its attributes and its points"):
         export(result[["density"]], tmp_path / "other.csv")
 
 

@@ -5,8 +5,10 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -159,3 +161,9 @@ def test_workers_that_die_join_and_leave(disturb, stage, survey, store, monkeypa
         result = estimate(paths, store=store, strategy="blocked", block_size=300, **SETTINGS)
     assert disturbed[0] < result.encoding["blocks_total"]
     assert_same(open_plain(store), clean)
+
+
+def test_kills_at_random_moments():
+    script = Path(__file__).parents[1] / "random_kills.py"
+    ended = subprocess.run([sys.executable, script, "24"], capture_output=True, text=True)
+    assert ended.stdout.startswith("24 kills"), ended.stderr

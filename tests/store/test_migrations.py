@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from helpers import FIXTURES, assert_near, assert_same, contents, open_plain, report, tile
+from helpers import FIXTURES, assert_near, assert_same, contents, open_plain, report, rms, tile
 
 from distkde import InputError, append, estimate, fit
 from distkde._store.manifest import FORMAT_VERSION
@@ -48,6 +48,16 @@ def test_a_store_of_the_likelihood_estimator_opens_and_appends(name, store, cli)
     assert contents(store) == before
     assert_near(result := append(store, tile(1, 200)), fit(store).at(result.points.values))
     assert result.volume.sum() == pytest.approx(2, 0.05)
+
+
+def test_a_streamed_store_opens_and_appends(store, cli):
+    """It was made from those points and settings, with no lower limit on the points to stream."""
+    points, settings = tile(0, 2100), {"bandwidth": 0.6, "dim": 2}
+    shutil.copytree(FIXTURES / "streamed-5.zarr", store)
+    assert cli("info", store, "--verify")[0] == 0
+    assert rms(open_plain(store).density / estimate(points, **settings).density - 1) < 0.003
+    result, fresh = append(store, tile(1)), estimate(np.vstack([points, tile(1)]), **settings)
+    assert set(result) == {"density", "points"} and rms(result.density / fresh.density - 1) < 0.003
 
 
 def test_no_settings_leave_an_old_store_with_the_papers_estimator(store):

@@ -23,6 +23,8 @@ from distkde._math.tree import record_width
 from distkde._settings import ReadOptions
 from distkde._store.manifest import Source
 
+_OF_EXPORTS = ("density_standard", "points_per_length", "points_per_area", "points_per_volume")
+
 
 @dataclass(kw_only=True)
 class Input(Source):
@@ -197,7 +199,7 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         path=reader.name
         if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here)
         else None,
-        is_export=any(name.endswith("density_standard") for name in schema.names or ()),
+        is_export=any(name.endswith(_OF_EXPORTS) for name in schema.names or ()),
         left_out=schema.left_out and schema.left_out + options.drop_invalid * " or invalid",
         crs=schema.crs if selection.has_crs else None,
         vertical_crs=None if options.plan_view else schema.vertical_crs,

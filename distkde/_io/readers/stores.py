@@ -34,8 +34,9 @@ def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment])
         stop = start + source.rows
         if segments is snapshot.evaluated and snapshot.variables:
             chunks = range(start // results.chunk_rows, -(-stop // results.chunk_rows))
+            read = _read if segment.blocks else _read_only_copy
             readers = [
-                partial(_read, results, chunk, chunk_checksums(snapshot, chunk), start, stop)
+                partial(read, results, chunk, chunk_checksums(snapshot, chunk), start, stop)
                 for chunk in chunks
             ]
         else:
@@ -83,6 +84,16 @@ def _read(
     )
     first, _ = results.span(chunk)
     yield np.column_stack([points, weights])[max(start - first, 0) : stop - first]
+
+
+def _read_only_copy(results: Results, *which: Any) -> Iterator[Floats]:
+    try:
+        yield from _read(results, *which)
+    except DamagedStoreError:
+        raise InputError(
+            f"the points in {results.storage.root} are damaged, and it has no index that holds "
+            "them too. Run again from the original inputs."
+        ) from None
 
 
 def _from_index(

@@ -64,10 +64,9 @@ class Exported:
     @classmethod
     def of_dataset(cls, result: xr.Dataset) -> "Exported":
         """It may have lost rows or variables since it was made, and has no fingerprints."""
-        if not {"points", "density"} <= set(result) or not {"dim", "sources"} <= set(result.attrs):
+        if "points" not in result or not {"dim", "sources"} <= set(result.attrs):
             raise InputError(
-                "expected a store's path, or a result with its attributes and the variables "
-                "points and density"
+                "expected a store's path, or a result with its attributes and its points"
             )
         rows, d = result.points.shape if result.points.ndim == 2 else (0, 0)
         if not rows:
@@ -108,8 +107,12 @@ class Exported:
     def batches(self) -> Iterator[ExportedRows]:
         per_unit, row = f"points_per_{_MEASURES.get(self.attrs['dim'], 'volume')}", 0
         for values in self.chunks():
-            density = values["density"]
-            results = {"density": density, per_unit: density * self.attrs["total_weight"]}
+            results = {}
+            if (density := values.get("density")) is not None:
+                results = {
+                    "density": density,
+                    per_unit: density * np.float64(self.attrs["total_weight"]),
+                }
             results |= {name: values[name] for name in ["stderr"] if name in values}
             for name, array in values.items():
                 if array.ndim == 1:

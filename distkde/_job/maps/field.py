@@ -34,15 +34,12 @@ class Field:
 
     @classmethod
     def of(cls, model: Model, also: Sequence[str] = ()) -> "Field":
-        """An estimator that gives none of the variables is not run."""
-        estimators, names = model.parameters.estimators, {*_USUAL, *also}
+        names = {*_USUAL, *also}
         variables = [each for each in model.parameters.variables(False) if each.name in names]
-        own = {each.name for each in estimators[-1].variables(False)}
-        used = slice(-1 if own.issuperset(also) else 0, None)
         layout = RowLayout((*variables, POINTS), model.points.segments[0].sources[0].ambient_dim)
         return cls(
-            replace(Evaluation.of(model, layout, None), estimators=estimators[used]),
-            model.references[used],
+            Evaluation.of(model, layout, None),
+            model.references,
             model.points.blocks,
             model.parameters.attributes,
             model.options.lonlat,

@@ -34,7 +34,7 @@ class _Chunks:
 def lazy_grid(model: Model, lattice: Lattice) -> xr.Dataset:
     allow_netcdf()
     model.outlive_graphs()
-    snapshot, variables = model.snapshot(), model.parameters.variables(False)
+    snapshot, variables = model.snapshot(), model.parameters.asked_variables(model.settings, False)
     field = Field.of(model, [each.name for each in variables])
     layout, edge = field.evaluation.layout, _CHUNK_EDGES[field.coordinates]
     shape = (*lattice.counts[::-1], layout.width)
@@ -45,11 +45,12 @@ def lazy_grid(model: Model, lattice: Lattice) -> xr.Dataset:
         dtype=float,
         name=f"grid-{uuid.uuid4().hex}",
     )
+    columns = layout.arrays(rows)
     where = Georeference.of(lattice, attrs := model_attributes(snapshot))
     arrays = {
         each.name: (
             (*where.dimensions, *each.dimensions[1:]),
-            layout.column(rows, each),
+            columns[each.name].astype(each.dtype),
             variable_attributes(snapshot, each),
         )
         for each in variables

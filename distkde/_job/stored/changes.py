@@ -15,6 +15,7 @@ from distkde._math.boxes import BoxTree
 from distkde._math.jit import Bools, Floats, Ints
 from distkde._settings import AUTO
 from distkde._store.manifest import Segment, Snapshot, Source, StoredSpec, sources_of
+from distkde._variables import WEIGHT, Variable
 
 _ANY_WILL_DO = (("method", AUTO), ("estimator", AUTO))
 
@@ -103,6 +104,10 @@ def _first_rows(sources: Sequence[Source]) -> list[int]:
     return np.cumsum([0, *(source.rows for source in sources)]).tolist()
 
 
+def _kinds(variables: Sequence[Variable]) -> set[tuple[str, str]]:
+    return {(each.name, each.dtype) for each in variables}
+
+
 def is_comparable(old: Snapshot, new: Snapshot) -> bool:
     """Whether both come from the same estimator, so that rows far from any change agree."""
     return (
@@ -110,7 +115,7 @@ def is_comparable(old: Snapshot, new: Snapshot) -> bool:
         and old.settings.leave_one_out == new.settings.leave_one_out
         and old.options == new.options
         and old.geometry == new.geometry
-        and set(new.names) <= {*old.names, "weight"}
+        and _kinds(new.variables) <= _kinds([*old.variables, WEIGHT])
         and old.ambient_dim == new.ambient_dim
         and bool(old.query_segments) == bool(new.query_segments)
     )
@@ -150,7 +155,7 @@ def changed_boxes(old: Snapshot, new: Snapshot, points: Index, of_cells: Floats)
     for segment in new.segments:
         added = [source for at, source in enumerate(segment.sources, position) if at not in kept]
         position += len(segment.sources)
-        is_all_new = len(added) == len(segment.sources)
+        is_all_new = segment.blocks and len(added) == len(segment.sources)
         own, block = points.blocks.boxes[block:][: segment.blocks], block + segment.blocks
         changed += own.tolist() if is_all_new else [_box(source, new) for source in added]
     boxes = np.array([box for box in changed if box]).reshape(-1, of_cells.shape[1])

@@ -17,7 +17,7 @@ def reconcile(spec: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
     """Refuse what would change the stored result, and keep known inputs in stored order."""
     old = manifest.result
     if old and not spec.wants_results and not spec.overwrite:
-        settings = replace(spec.settings, leave_one_out=old.settings.leave_one_out)
+        settings = spec.settings.with_outputs_of(old.settings)
         queries = stored_inputs(storage, old, old.query_segments)
         spec = replace(spec, settings=settings, queries=queries, wants_results=bool(old.variables))
     if old and spec.is_append:
@@ -36,7 +36,7 @@ def reconcile(spec: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
     if not stored or spec.overwrite:
         return spec
     if old and not old.variables:  # a model alone, which may now be evaluated anywhere
-        settings = replace(stored.settings, leave_one_out=spec.settings.leave_one_out)
+        settings = stored.settings.with_outputs_of(spec.settings)
         stored = replace(stored, settings=settings, queries=asked.queries)
     changes.refuse_changes(stored, asked, storage.root)
     point_order = changes.stored_order(stored.points, asked.points)
@@ -79,7 +79,7 @@ def is_done(spec: JobSpec, manifest: Manifest) -> bool:
 
 def _has_todays_variables(old: Snapshot) -> bool:
     computed = [each for each in old.variables if each not in (POINTS, WEIGHT)]
-    return computed in ([], old.parameters.variables(not old.query_segments))
+    return computed in ([], old.parameters.asked_variables(old.settings, not old.query_segments))
 
 
 def earlier_parameters(
@@ -90,8 +90,7 @@ def earlier_parameters(
     for stored in (manifest.result and manifest.result.spec, manifest.pending):
         if not stored or not stored.parameters:
             continue
-        # Leaving points out changes the result, but none of the parameters.
-        settings = replace(stored.settings, leave_one_out=wanted.leave_one_out)
+        settings = stored.settings.with_outputs_of(wanted)
         if changes.setting_differences(replace(stored, settings=settings), asked):
             continue
         is_same_cloud = stored.parameters.made_for == [segment.id for segment in segments]

@@ -32,10 +32,10 @@ def find_damage(
     for chunk in range(result.chunks) if result else ():
         assert result
         check = partial(
-            _bad_chunks, Results.of(storage, result), chunk, chunk_checksums(result, chunk)
+            bad_chunks, Results.of(storage, result), chunk, chunk_checksums(result, chunk)
         )
         checks.append((damage.chunks, chunk, check))
-    for segment in segments:
+    for segment in (each for each in segments if each.blocks):
         keys = [segment_key(segment.id), *data_keys(segment)]
         for first in range(0, len(keys), _KEYS_PER_TASK):
             checks.append(
@@ -62,7 +62,7 @@ def _fails(read: Callable[..., Any], *arguments: Any) -> bool:
     return False
 
 
-def _bad_chunks(results: Results, chunk: int, checksums: dict[str, int]) -> list[str]:
+def bad_chunks(results: Results, chunk: int, checksums: dict[str, int]) -> list[str]:
     return [
         results.key(each, chunk)
         for each in results.variables

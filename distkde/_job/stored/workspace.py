@@ -18,7 +18,7 @@ from distkde._job.spec import JobSpec
 from distkde._job.stored import changes, reconcile, segments, verify, write
 from distkde._job.stored.cells import load_cells, save_cells
 from distkde._job.stored.fingerprints import fingerprint
-from distkde._job.workspace import Update, Workspace
+from distkde._job.workspace import Fill, Update, Workspace
 from distkde._log import log, size, warn
 from distkde._math.blocks import Blocks
 from distkde._math.estimator import Estimator
@@ -33,7 +33,7 @@ from distkde._store import lifecycle
 from distkde._store.dataset import open_dataset
 from distkde._store.frames import digest
 from distkde._store.index import load_segment, save_segment, segment_key
-from distkde._store.lock import hold_lock
+from distkde._store.lock import Lock, hold_lock
 from distkde._store.manifest import (
     CELLS,
     STAGED,
@@ -83,7 +83,8 @@ class StoreWorkspace(Workspace):
         self.objects, self._cells = BlockCache(storage), {}
         self.manifest = _load_manifest(storage, spec.overwrite)
         if self.manifest == Manifest() and not spec.options.las_filters:  # which leave rows out
-            self.check_room(0 if spec.source and is_scratch else costs.peak_disk_bytes(spec))
+            is_borrowed = spec.source and is_scratch and not spec.source[1].is_streamed
+            self.check_room(0 if is_borrowed else costs.peak_disk_bytes(spec, spec.may_stream))
         if is_scratch:  # nothing is ever resumed from it
             for each in spec.inputs + spec.queries:
                 each.fingerprint = each.fingerprint or uuid.uuid4().hex
@@ -170,8 +171,8 @@ class StoreWorkspace(Workspace):
         for wanted, own in segments.group_inputs(inputs, role, geometry, self.spec, snapshots):
             if found := self._find(wanted.id):
                 self._segments_in_use.append(found)
-            segment = segments.relabelled(found, own) if found else replace(wanted, blocks=0)
-            groups.append((segment, own))
+            segment = found or replace(wanted, blocks=0)
+            groups.append((segments.relabelled(segment, own) if segment.sources else segment, own))
         return groups
 
     def _find(self, segment_id: str) -> Segment | None:
@@ -249,8 +250,11 @@ class StoreWorkspace(Workspace):
             reused = []
         update = Update(new, queries, self.stages(), stale, reused)
         new.chunk_rows = min(new.rows, costs.chunk_rows(update.layout.width))
-        indexed = [[each.id, each.block_size] for each in new.all_segments]
-        leave_one_out, rows = new.settings.leave_one_out, [new.names, new.chunk_rows]
+        if new.is_streamed:
+            new.chunk_rows = int(queries.counts[0])
+        indexed = [[each.id, each.block_size, each.blocks] for each in new.all_segments]
+        leave_one_out = new.settings.leave_one_out
+        rows = [new.names, new.settings.dtype, new.chunk_rows]
         update.stages = self.stages(model.id, leave_one_out, indexed, stale.tolist(), rows)
         return update
 
@@ -267,7 +271,10 @@ class StoreWorkspace(Workspace):
 
     def begin(self, update: Update) -> None:
         self._record(update.snapshot.parameters)
-        lifecycle.drop_other_work(self.storage, update.stages.scope)
+        scopes = [each.scope for each in (update.stages, *update.needed_work)]
+        lifecycle.drop_other_work(self.storage, scopes)
+        if update.needed_work:
+            return
         self.storage.delete_folder(STAGED)
         for each in self.spec.inputs + self.spec.queries:
             each.parts = [replace(part, staged=None) for part in each.parts]
@@ -280,13 +287,27 @@ class StoreWorkspace(Workspace):
         return self._to_chunks(update).send
 
     def write(self, update: Update, sent: Sequence[Any]) -> xr.Dataset:
-        old, pending, lock = self.old, self.manifest.pending, self.executor.lock
-        assert lock
-        self._computed += update.stages.tasks_run
+        self._computed += len(update.stages.latest)
         if update.snapshot.variables:
-            write.write_chunks(old, update, self._to_chunks(update), sent, lock)
+            fills = write.from_shuffle(update, self._to_chunks(update), sent)
+            write.write_chunks(self.old, update, "write-results", fills, self._lock)
+        return self._commit(update)
+
+    def write_in_order(self, update: Update, fill: Callable[[int], Fill]) -> xr.Dataset:
+        fills = {chunk: fill(chunk) for chunk in update.stale.tolist()}
+        write.write_chunks(self.old, update, "estimate", fills, self._lock)
+        self._computed += len(fills.keys() & update.stages.latest)
+        return self._commit(update)
+
+    @property
+    def _lock(self) -> Lock:
+        assert self.executor.lock
+        return self.executor.lock
+
+    def _commit(self, update: Update) -> xr.Dataset:
+        old, pending = self.old, self.manifest.pending
         update.snapshot.reaches = changes.new_reaches(old, update)
-        lock.check()
+        self._lock.check()
         self.executor.stop_tasks()  # a task that Dask started twice may still be writing
         self.manifest = Manifest(lifecycle.commit(self.storage, old, update.snapshot))
         if old and pending and changes.lost_inputs(pending, self.spec.as_stored()):

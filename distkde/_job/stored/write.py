@@ -8,7 +8,8 @@ from itertools import groupby
 import numpy as np
 
 from distkde._job.rows import RowLayout, row_numbers
-from distkde._job.workspace import ReusedRange, Update
+from distkde._job.stored.verify import bad_chunks
+from distkde._job.workspace import Fill, ReusedRange, Update
 from distkde._math.jit import Floats, Ints
 from distkde._math.totals import Totals
 from distkde._runtime.shuffle import Shuffle
@@ -16,7 +17,7 @@ from distkde._runtime.tasks import Task
 from distkde._store.lock import Lock
 from distkde._store.manifest import Snapshot
 from distkde._store.results import Results, chunk_checksums
-from distkde._variables import WEIGHT, Variable
+from distkde._variables import POINTS, WEIGHT, Variable
 
 _GROUP_ROWS = 2**14
 
@@ -29,34 +30,54 @@ class ChunkOf:
         return row_numbers(rows) // self.chunk_rows
 
 
-def write_chunks(
-    old: Snapshot | None, update: Update, shuffle: Shuffle, sent: Sequence[list[int]], lock: Lock
-) -> None:
-    """Into the spare slot. The new snapshot gets their checksums."""
-    new, storage = update.snapshot, shuffle.storage
+def from_shuffle(update: Update, shuffle: Shuffle, sent: Sequence[list[int]]) -> dict[int, Fill]:
+    """For the chunks that have fresh rows."""
     if sum(map(sum, sent)) != update.stale_rows:
         raise RuntimeError("rows were lost between the index and the results")
-    slices = shuffle.deliver(sent, update.stages, new.chunk_rows // 2 + 1)
+    size, layout = update.snapshot.chunk_rows, update.layout
+    return {
+        chunk: partial(_receive, shuffle, slices, layout, chunk * size)
+        for chunk, slices in enumerate(shuffle.deliver(sent, update.stages, size // 2 + 1))
+        if len(slices)
+    }
+
+
+def _receive(
+    shuffle: Shuffle,
+    slices: Ints,
+    layout: RowLayout,
+    first_row: int,
+    values: dict[Variable, np.ndarray],
+) -> None:
+    for rows in _grouped(shuffle.receive(slices)):
+        places = row_numbers(rows) - first_row
+        for each, array in values.items():
+            _put_rows(array, places, layout.column(rows, each))
+
+
+def write_chunks(
+    old: Snapshot | None, update: Update, stage: str, fills: dict[int, Fill], lock: Lock
+) -> None:
+    """Into the spare slot. The new snapshot gets their checksums."""
+    new, results = update.snapshot, Results.of(lock.storage, update.snapshot)
     reused = _by_chunk(update.reused, new.chunk_rows, new.chunks)
     writer = _Writer(
-        Results.of(storage, new),
-        update.layout,
-        shuffle,
+        results,
         lock,
         new.totals,
         new.settings.leave_one_out,
-        (Results.of(storage, old), old.totals) if old and update.reused else None,
+        (Results.of(lock.storage, old), old.totals) if old and update.reused else None,
+        is_only_copy=bool(old) and new.is_streamed,
     )
 
     def task(chunk: int) -> Task:
-        old_chunks = {each.old_start // old.chunk_rows for each in reused[chunk] if old}
+        own = [] if new.is_streamed and chunk in fills else reused[chunk]
+        old_chunks = {each.old_start // old.chunk_rows for each in own if old}
         checksums = {each: chunk_checksums(old, each) for each in old_chunks if old}
-        return Task(
-            "write-results", partial(writer, chunk, slices[chunk], reused[chunk], checksums)
-        )
+        return Task(stage, partial(writer, chunk, fills.get(chunk), own, checksums))
 
-    # Never resumed: another job may have used the spare slot since.
-    written = update.stages.run("write-results", new.chunks, task, resume=False)
+    # Another job may have used the spare slot since, so a finished chunk is read before it is kept.
+    written = update.stages.run(stage, new.chunks, task, partial(bad_chunks, results))
     new.checksums = {name: [each[name] for each in written] for name in new.names}
 
 
@@ -75,35 +96,36 @@ def _by_chunk(
 @dataclass(frozen=True)
 class _Writer:
     results: Results
-    layout: RowLayout
-    shuffle: Shuffle
     lock: Lock
     totals: Totals
     leave_one_out: bool
     earlier: tuple[Results, Totals] | None
+    is_only_copy: bool  # of the points, which must then survive a power cut
 
     def __call__(
         self,
         chunk: int,
-        slices: Ints,
+        fill: Fill | None,
         reused: Sequence[ReusedRange],
         checksums: dict[int, dict[str, int]],
     ) -> dict[str, int]:
         """`checksums` are of the old chunks that are reused. Returns those of the new one."""
         first_row, _ = self.results.span(chunk)
-        if reused and not len(slices) and self._is_one_old_chunk(reused):
+        if reused and not fill and self._is_one_old_chunk(reused):
             return self._rescale_chunk(chunk, dict(checksums[chunk]))
         values = {each: self.results.blank(each) for each in self.results.variables}
         for old_chunk, group in groupby(
             reused, lambda each: each.old_start // self._old.chunk_rows
         ):
             self._reuse(values, first_row, old_chunk, list(group), checksums[old_chunk])
-        for rows in _grouped(self.shuffle.receive(slices)):
-            places = row_numbers(rows) - first_row
-            for each, array in values.items():
-                _put_rows(array, places, self.layout.column(rows, each))
+        if fill:
+            fill(values)
         self.lock.check()
-        return {each.name: self.results.write(each, chunk, array) for each, array in values.items()}
+        durable = (POINTS, WEIGHT) if self.is_only_copy else ()
+        return {
+            each.name: self.results.write(each, chunk, array, each in durable)
+            for each, array in values.items()
+        }
 
     @property
     def _old(self) -> Results:

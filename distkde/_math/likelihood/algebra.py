@@ -2,14 +2,14 @@
 
 import math
 
-from distkde._math.jit import Floats, lean, lean_inline
+from distkde._math.jit import Floats, helper, inline
 from distkde._math.simd import DOUBLES, load, store, total, zeros
 
 _MOST_ITERATIONS = 40
 _SETTLED = 1e-7  # of the trace
 
 
-@lean_inline
+@inline
 def dot(first: Floats, second: Floats, count: int) -> float:
     """`count` is a whole number of vectors, here and below."""
     summed = zeros(first)
@@ -18,13 +18,13 @@ def dot(first: Floats, second: Floats, count: int) -> float:
     return total(summed)
 
 
-@lean_inline
+@inline
 def multiply(first: Floats, second: Floats, count: int, out: Floats) -> None:
     for at in range(0, count, DOUBLES):
         store(out, at, load(first, at) * load(second, at))
 
 
-@lean
+@helper
 def combine(rows: Floats, first: int, factors: Floats, used: int, count: int, out: Floats) -> None:
     """The sum of `used` rows from the `first` on, each times its factor."""
     for at in range(0, count, DOUBLES):
@@ -34,7 +34,7 @@ def combine(rows: Floats, first: int, factors: Floats, used: int, count: int, ou
         store(out, at, summed)
 
 
-@lean
+@helper
 def gram(
     rows: Floats, first: int, used: int, weights: Floats, count: int, spare: Floats, out: Floats
 ) -> None:
@@ -45,7 +45,7 @@ def gram(
             out[row, column] = out[column, row] = dot(spare, rows[first + column], count)
 
 
-@lean
+@helper
 def factorise(matrix: Floats, size: int) -> None:
     """Cholesky's factor, into the lower triangle. A pivot lost to rounding is kept positive."""
     for row in range(size):
@@ -59,7 +59,7 @@ def factorise(matrix: Floats, size: int) -> None:
                 matrix[row, row] = math.sqrt(max(rest, 1e-14 * matrix[row, row], 1e-200))
 
 
-@lean
+@helper
 def solve(factor: Floats, size: int, vector: Floats) -> None:
     """In place, after `factorise`."""
     for row in range(size):
@@ -72,7 +72,7 @@ def solve(factor: Floats, size: int, vector: Floats) -> None:
         vector[row] /= factor[row, row]
 
 
-@lean
+@helper
 def leading_axes(scatter: Floats, d: int, count: int, axes: Floats, spare: Floats) -> None:
     """Orthonormal rows that span the `count` leading eigenvectors, by orthogonal iteration."""
     trace = captured = 0.0

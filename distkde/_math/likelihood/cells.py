@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, axes_of, in_both, lean, lean_inline
+from distkde._math.jit import Axes, Floats, axes_of, in_both, inline, jit
 from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree
 
 # A covariance grows with the square of the dimension. With more axes, cells are kept very small.
@@ -60,7 +60,7 @@ def outline(tree: Tree) -> Tree:
     return Tree(np.empty((0, 0)), tree.boxes[kept], new_links, tree.moments[kept])
 
 
-@lean_inline
+@inline
 def _absorb(d: int, whole: Floats, part: Floats) -> None:
     """Offsets between centroids keep those of identical points exact."""
     if not part[MASS] > 0:
@@ -86,7 +86,7 @@ def _absorb(d: int, whole: Floats, part: Floats) -> None:
     whole[SITES] += part[SITES]
 
 
-@lean
+@jit
 def _measure_leaves(axes: Axes, tree: Tree, scratch: Floats) -> None:
     d, (points, _, links, moments), one = len(axes), tree, scratch[0]
     for node in range(len(links)):
@@ -102,7 +102,7 @@ def _measure_leaves(axes: Axes, tree: Tree, scratch: Floats) -> None:
             _absorb(d, moments[node], one)
 
 
-@lean
+@jit
 def _sum_upward(axes: Axes, tree: Tree) -> None:
     links, moments = tree.links, tree.moments
     for node in range(len(links) - 1, -1, -1):

@@ -23,7 +23,7 @@ from distkde._math.paging import Pager
 from distkde._math.selection import ties
 from distkde._math.tree import ROW, WEIGHT, Tree, ambient_dim_of, as_records, build_tree
 from distkde._settings import AUTO, Settings, bounds_as_array
-from distkde._variables import Variable
+from distkde._variables import OF_SITES, Variable
 
 if TYPE_CHECKING:
     from distkde._math.selection.pilot import Pilot
@@ -34,7 +34,6 @@ _SECONDS_PER_POINT = 5e-6
 _TERMS_PER_NEIGHBOUR = 5
 _MOST_TERMS = {"fast": 300, "exact": 20_000}  # on a surface
 _QUICK_TERMS = 1e7
-_OF_SITES = ("volume", "on_edge")
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ class Likelihood(Estimator):
 
     def variables(self, are_points: bool) -> list[Variable]:
         has_sites = are_points and self.support == "found"
-        return [each for each in super().variables(True) if has_sites or each.name not in _OF_SITES]
+        return [each for each in super().variables(True) if has_sites or each.name not in OF_SITES]
 
     def forecast(self, sample: Floats, points: int, queries: int) -> Forecast:
         most = _MOST_TERMS[self.method] * 8.0 ** (min(self.dim, 9) - 2)

@@ -2,7 +2,7 @@
 
 import math
 
-from distkde._math.jit import Floats, in_both, lean
+from distkde._math.jit import Floats, helper, in_both
 from distkde._math.likelihood import cells
 from distkde._math.likelihood.algebra import dot, factorise, leading_axes, multiply, solve
 from distkde._math.likelihood.gather import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
@@ -34,7 +34,7 @@ def reach(dim: int) -> float:
     return math.sqrt(7 + dim)
 
 
-@lean
+@helper
 def log_tail(radius: float, mean_radius: float, neighbours: float, dim: int) -> float:
     """The neighbours lie within the radius, so this is below TAIL_MASS of a Cauchy KDE."""
     peak = (
@@ -43,7 +43,7 @@ def log_tail(radius: float, mean_radius: float, neighbours: float, dim: int) -> 
     return peak - (dim + 1) * math.log(math.sqrt(math.pi) * math.hypot(1, radius / mean_radius))
 
 
-@lean
+@helper
 def fit(
     terms: Terms, count: int, x: Floats, h: float, dim: int, bounds: Floats, scratch: Scratch
 ) -> tuple[float, float, float]:
@@ -94,7 +94,7 @@ def fit(
     return log_density, _variance(rows, count, dim, mass, trust, scratch), thickness
 
 
-@lean
+@helper
 def _loss(low: float, high: float, trust: float) -> float:
     """The log of what the fit makes of a density of 1 that ends at those offsets on one axis."""
     if low < -5 and high > 5:
@@ -108,7 +108,7 @@ def _loss(low: float, high: float, trust: float) -> float:
     return math.log(mass) - mean * mean / (2 * spread) - math.log(2 * spread) / 2
 
 
-@lean
+@helper
 def _variance(
     rows: Floats, count: int, dim: int, mass: float, trust: float, scratch: Scratch
 ) -> float:
@@ -135,7 +135,7 @@ def _variance(
     return variance
 
 
-@lean
+@helper
 def _tilt_cells(terms: Terms, count: int, d: int, h: float, scratch: Scratch) -> None:
     """To second order: a cell's mean kernel, and its centroid under that kernel."""
     (rows, addresses), pull = terms, scratch.short[SHIFT]
@@ -155,7 +155,7 @@ def _tilt_cells(terms: Terms, count: int, d: int, h: float, scratch: Scratch) ->
         scratch.long[KERNEL, index] *= max(1 + power, 0.0)
 
 
-@lean
+@helper
 def _add_spread_of_cells(
     terms: Terms, count: int, d: int, h: float, mass: float, scratch: Scratch
 ) -> None:

@@ -6,7 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, in_both, lean, lean_inline, signed
+from distkde._math.jit import (
+    Axes,
+    Bools,
+    Floats,
+    Ints,
+    axes_of,
+    helper,
+    in_both,
+    inline,
+    jit,
+    signed,
+)
 from distkde._math.likelihood import cells, everywhere, on_support
 from distkde._math.likelihood.gather import (
     BY_SITES,
@@ -93,7 +104,7 @@ def nearest_neighbour_scale(dim: int) -> float:
     return (2 / (dim + 2)) ** (1 / dim)
 
 
-@lean
+@jit
 def _estimate_all(
     axes: Axes,
     cloud: Cloud,
@@ -124,7 +135,7 @@ def _estimate_all(
     return len(rows)
 
 
-@lean_inline
+@inline
 def _estimate(
     axes: Axes,
     cloud: Cloud,
@@ -189,7 +200,7 @@ def _estimate(
     return 0
 
 
-@lean
+@helper
 def _sites_within(terms: Terms, count: int, radius: float) -> float:
     summed = 0.0
     for index in range(count):

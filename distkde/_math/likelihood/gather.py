@@ -6,7 +6,7 @@ A *term* is a point or a cell. Terms are laid out a row for each quantity, to be
 import math
 from typing import NamedTuple
 
-from distkde._math.jit import Axes, Floats, Ints, flag, lean, lean_inline, signed
+from distkde._math.jit import Axes, Floats, Ints, flag, helper, inline, signed
 from distkde._math.likelihood import cells
 from distkde._math.likelihood.cells import CENTROIDS, MASS, SITES, SPREAD
 from distkde._math.paging import (
@@ -51,7 +51,7 @@ class Terms(NamedTuple):
     addresses: Ints  # of a cell's moments; 0 for a point
 
 
-@lean_inline
+@inline
 def _open_block(pages: Ints, overview: Tree, leaf: int, asks: bool) -> int:
     """The block's number, or MISSING."""
     block = block_at(overview, leaf)
@@ -61,18 +61,18 @@ def _open_block(pages: Ints, overview: Tree, leaf: int, asks: bool) -> int:
     return MISSING
 
 
-@lean_inline
+@inline
 def _ask(pages: Ints, block: int, asks: bool) -> None:
     pages[block, IS_WANTED] = max(pages[block, IS_WANTED], asks)
 
 
-@lean_inline
+@inline
 def _is_cell(axes: Axes, cloud: Cloud, tree: Tree, node: int, size2: float) -> bool:
     own2 = diameter2(axes, tree.boxes, node)
     return own2 == 0 or (own2 <= size2 and tree.moments[node, SITES] >= cloud.fewest_in_cell)
 
 
-@lean_inline
+@inline
 def _room(d: int, cloud: Cloud, moments: Floats, holds_own: bool) -> float:
     """The share of the squared size that a cell may have: less if its weight is uneven."""
     if holds_own or d > cells.MOST_CELL_AXES:
@@ -86,7 +86,7 @@ def _room(d: int, cloud: Cloud, moments: Floats, holds_own: bool) -> float:
     return 1 / 64 if uneven > _UNEVEN + 2 * cloud.typical_weight / moments[MASS] else 1.0
 
 
-@lean_inline
+@inline
 def _count(distance2: float, radius2: float, weight: float, sites: float, sums: Floats) -> None:
     is_in = distance2 < radius2
     sums[_WEIGHT] += is_in * weight
@@ -95,7 +95,7 @@ def _count(distance2: float, radius2: float, weight: float, sites: float, sums: 
     sums[_SITE_MOMENT] += is_in * sites * distance2
 
 
-@lean
+@helper
 def _sum_within(
     axes: Axes, cloud: Cloud, x: Floats, radius2: float, asks: bool, sums: Floats
 ) -> bool:
@@ -145,7 +145,7 @@ def _sum_within(
         node = after
 
 
-@lean
+@helper
 def radius_holding(
     axes: Axes, cloud: Cloud, x: Floats, by: int, amount: float, guess: float, sums: Floats
 ) -> float:
@@ -173,13 +173,13 @@ def radius_holding(
     return MISSING
 
 
-@lean_inline
+@inline
 def sites_within(sums: Floats, radius: float) -> float:
     """From the last sums, which must be for about that radius."""
     return sums[_SITES] - sums[_SITE_MOMENT] / radius**2 if radius > 0 else 0.0
 
 
-@lean
+@helper
 def gather_terms(
     axes: Axes, cloud: Cloud, x: Floats, h: float, reach: float, opens_own: bool, terms: Terms
 ) -> int:

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from distkde._math.jit import Floats, Ints, lean
+from distkde._math.jit import Floats, Ints, helper
 from distkde._math.likelihood.polytopes import LIMIT, intersect, start_box
 
 # By dimension: the hull of K random points falls so many radii / K short of their edge.
@@ -29,7 +29,7 @@ class Shapes(NamedTuple):
     polar_links: Ints
 
 
-@lean
+@helper
 def norm(vector: Floats) -> float:
     square = 0.0
     for axis in range(len(vector)):
@@ -37,7 +37,7 @@ def norm(vector: Floats) -> float:
     return math.sqrt(square)
 
 
-@lean
+@helper
 def surrounds(sites: Floats, count: int, dim: int, corners: Floats, corner_count: int) -> bool:
     """Whether each corner has a neighbour in every orthant, and so lies in the hull."""
     for corner in range(corner_count):
@@ -50,7 +50,7 @@ def surrounds(sites: Floats, count: int, dim: int, corners: Floats, corner_count
     return True
 
 
-@lean
+@helper
 def padded_hull(
     count: int, dim: int, site: Floats, radius: float, known: Known, scratch: Shapes
 ) -> int:
@@ -94,7 +94,7 @@ def padded_hull(
     return faces + 2 * dim
 
 
-@lean
+@helper
 def _pad(planes: Floats, faces: int, least: float, count: int, scratch: Shapes) -> None:
     """Into `scratch.polar`. Beyond the last scan line it is half the step between lines."""
     pads = scratch.polar
@@ -109,7 +109,7 @@ def _pad(planes: Floats, faces: int, least: float, count: int, scratch: Shapes) 
             pads[face, 0] = max(pads[face, 0], along * step / 2)
 
 
-@lean
+@helper
 def _sweep(face: Floats, site: Floats, radius: float, known: Known, axes: Floats) -> float:
     """How far a face moves: by half of each rounding step, and past any bound that is near."""
     total = 0.0
@@ -130,7 +130,7 @@ def _sweep(face: Floats, site: Floats, radius: float, known: Known, axes: Floats
     return total
 
 
-@lean
+@helper
 def _in_tangent_space(axes: Floats, axis: int) -> float:
     """The length there of a coordinate's unit vector."""
     square = 0.0
@@ -139,7 +139,7 @@ def _in_tangent_space(axes: Floats, axis: int) -> float:
     return math.sqrt(square)
 
 
-@lean
+@helper
 def longest_step(steps: Floats, axes: Floats) -> float:
     longest = 0.0
     for axis in range(len(steps)):
@@ -147,7 +147,7 @@ def longest_step(steps: Floats, axes: Floats) -> float:
     return longest
 
 
-@lean
+@helper
 def add_bounds(count: int, site: Floats, radius: float, bounds: Floats, scratch: Shapes) -> int:
     """After so many planes, those of the bounds. Returns the number of all."""
     planes, axes = scratch.planes, scratch.axes
@@ -162,7 +162,7 @@ def add_bounds(count: int, site: Floats, radius: float, bounds: Floats, scratch:
     return count
 
 
-@lean
+@helper
 def _step_to_next_line(sites: Floats, count: int, face: Floats) -> float:
     """The width of the empty band behind a face along which many sites lie, or else 0."""
     along, step = 0, 1.0

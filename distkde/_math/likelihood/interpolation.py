@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, lean, signed
+from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, helper, jit, signed
 from distkde._math.likelihood.algebra import factorise, leading_axes, solve
 from distkde._math.likelihood.fits import BANDWIDTH, LOG_DENSITY, REACH, VARIANCE, Fitter, Rule
 from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, distinct_counts
@@ -58,7 +58,7 @@ def estimate(fitter: Fitter, rule: Rule, block: Tree) -> Floats:
     return out
 
 
-@lean
+@jit
 def _find(
     axes: Axes,
     block: Tree,
@@ -81,7 +81,7 @@ def _find(
     return count
 
 
-@lean
+@jit
 def _spread_probes(places: Floats, links: Ints, nodes: Ints, gaps: Floats, probes: Ints) -> None:
     """Each is the query that is farthest from those before, among a few hundred."""
     for patch in range(len(nodes)):
@@ -101,7 +101,7 @@ def _spread_probes(places: Floats, links: Ints, nodes: Ints, gaps: Floats, probe
             last = farthest
 
 
-@lean
+@helper
 def _set_terms(place: Floats, origin: Floats, axes: Floats, scale: float, terms: Floats) -> int:
     d, used = len(place), min(len(place), 3)
     terms[0], count = 1, 1 + used
@@ -117,7 +117,7 @@ def _set_terms(place: Floats, origin: Floats, axes: Floats, scale: float, terms:
     return count
 
 
-@lean
+@helper
 def _dot(first: Floats, second: Floats, count: int) -> float:
     summed = 0.0
     for index in range(count):
@@ -125,7 +125,7 @@ def _dot(first: Floats, second: Floats, count: int) -> float:
     return summed
 
 
-@lean
+@helper
 def _frame(places: Floats, probes: Ints, origin: Floats, scatter: Floats, axes: Floats) -> None:
     """The probes' centre and, with more than three coordinates, their three leading axes."""
     d = places.shape[1]
@@ -144,7 +144,7 @@ def _frame(places: Floats, probes: Ints, origin: Floats, scatter: Floats, axes: 
         leading_axes(scatter, signed(d), signed(3), axes, scatter[d])
 
 
-@lean
+@jit
 def _fill(
     places: Floats,
     links: Ints,

@@ -2,7 +2,7 @@
 
 import math
 
-from distkde._math.jit import Floats, flag, lean, lean_inline
+from distkde._math.jit import Floats, flag, helper, inline
 from distkde._math.likelihood import cells
 from distkde._math.likelihood.algebra import (
     combine,
@@ -51,12 +51,12 @@ _MOST_STEPS = 60
 _CONVERGED = 0.02  # the rms change of the log density; the error left is about its square
 
 
-@lean_inline
+@inline
 def _feature_count(axes: int, order: int) -> int:
     return 1 if order == 0 else 1 + axes if order == 1 else (axes + 1) * (axes + 2) // 2
 
 
-@lean
+@helper
 def _set_features(
     rows: Floats, d: int, axes: int, order: int, count: int, scratch: Scratch
 ) -> None:
@@ -74,7 +74,7 @@ def _set_features(
             at_feature += 1
 
 
-@lean
+@helper
 def _expect(volumes: Floats, size: int, count: int, scratch: Scratch) -> None:
     expected = scratch.long[EXPECTED]
     combine(scratch.long, FEATURES, scratch.short[THETA], size, count, expected)
@@ -83,7 +83,7 @@ def _expect(volumes: Floats, size: int, count: int, scratch: Scratch) -> None:
         store(expected, at, load(volumes, at) * exp2_to_1e12(power))
 
 
-@lean
+@helper
 def _newton_step(
     size: int, count: int, mass: float, unit: float, is_start: bool, scratch: Scratch
 ) -> float:
@@ -106,7 +106,7 @@ def _newton_step(
     return length
 
 
-@lean
+@helper
 def fit(
     terms: Terms,
     count: int,
@@ -172,7 +172,7 @@ def fit(
     return theta[0] + min(max(shift, -0.3), 0.3), variance, misfit
 
 
-@lean
+@helper
 def _slope_z2(rows: Floats, axes: int, kernel: Floats, count: int, scratch: Scratch) -> float:
     """The squared z-score of the slope that is left by a constant density."""
     long, level = scratch.long, dot(kernel, rows[WEIGHT], count) / dot(kernel, rows[VOLUME], count)
@@ -186,7 +186,7 @@ def _slope_z2(rows: Floats, axes: int, kernel: Floats, count: int, scratch: Scra
     return slope2 / (dot(long[SPARE], rows[DISTANCE2], count) + 1e-300)
 
 
-@lean
+@helper
 def _misfit(rows: Floats, axes: int, count: int, scratch: Scratch) -> float:
     """Background that was left out counts only if it is most of the kernel."""
     whole, kept = scratch.long[KERNEL], scratch.long[FIRST]
@@ -195,7 +195,7 @@ def _misfit(rows: Floats, axes: int, count: int, scratch: Scratch) -> float:
     return _slope_z2(rows, axes, kept, count, scratch) + of_whole
 
 
-@lean
+@helper
 def _correct_cells(
     terms: Terms, count: int, x: Floats, h: float, axes: int, order: int, scratch: Scratch
 ) -> float:
@@ -251,7 +251,7 @@ def _correct_cells(
     return before - _expected_influence(size, count, scratch)
 
 
-@lean
+@helper
 def _expected_influence(size: int, count: int, scratch: Scratch) -> float:
     long = scratch.long
     combine(long, FEATURES, scratch.short[STEP], size, count, long[SECOND])
@@ -259,7 +259,7 @@ def _expected_influence(size: int, count: int, scratch: Scratch) -> float:
     return dot(long[SECOND], long[EXPECTED], count)
 
 
-@lean
+@helper
 def _in_all_axes(
     theta: Floats, d: int, axes: int, order: int, basis: Floats, slope: Floats, curvature: Floats
 ) -> None:

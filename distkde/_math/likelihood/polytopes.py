@@ -6,7 +6,7 @@ of a polyhedron have three links each, to their neighbours, and a spare one.
 
 import numpy as np
 
-from distkde._math.jit import Floats, Ints, lean
+from distkde._math.jit import Floats, Ints, helper
 
 HEIGHT = LIMIT = 3  # of a corner above the plane at hand; of a plane along its normal
 _CUBE = np.array([[x, y, z] for z in (-1.0, 1.0) for x, y in ((-1, -1), (1, -1), (1, 1), (-1, 1))])
@@ -15,7 +15,7 @@ _CUBE_LINKS = np.array(
 )
 
 
-@lean
+@helper
 def start_box(corners: Floats, links: Ints, dim: int, size: float) -> int:
     """Begin with a cube, or below three dimensions a square. Return the number of corners."""
     for v in range(8):
@@ -24,7 +24,7 @@ def start_box(corners: Floats, links: Ints, dim: int, size: float) -> int:
     return 8 if dim == 3 else 4
 
 
-@lean
+@helper
 def _clip_polygon(corners: Floats, count: int) -> int:
     """Keep the part whose height, in the last column, is not positive."""
     end, u = count, count - 1
@@ -41,13 +41,13 @@ def _clip_polygon(corners: Floats, count: int) -> int:
     return end - count
 
 
-@lean
+@helper
 def _turn(links: Ints, u: int, v: int) -> int:
     """The corner that follows u and v around a face."""
     return links[v, 1 if links[v, 0] == u else 2 if links[v, 1] == u else 0]
 
 
-@lean
+@helper
 def _clip_polyhedron(corners: Floats, links: Ints, count: int) -> int:
     """The same for corners with three links each, which survives ties."""
     end, kept = count, 0
@@ -76,7 +76,7 @@ def _clip_polyhedron(corners: Floats, links: Ints, count: int) -> int:
     return kept
 
 
-@lean
+@helper
 def intersect(corners: Floats, links: Ints, count: int, dim: int, planes: Floats, n: int) -> int:
     """Cut by n half-spaces, each a normal and a limit. Return the number of corners left."""
     for j in range(n):
@@ -92,7 +92,7 @@ def intersect(corners: Floats, links: Ints, count: int, dim: int, planes: Floats
     return count
 
 
-@lean
+@helper
 def measure(corners: Floats, links: Ints, count: int, dim: int) -> float:
     total = 0.0
     for u in range(count):

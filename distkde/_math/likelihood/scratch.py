@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Floats, lean
+from distkde._math.jit import Floats, helper
 from distkde._math.likelihood.algebra import combine, dot, gram
 from distkde._math.likelihood.gather import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
 from distkde._math.simd import DOUBLES, clip, exp2_to_1e12, load, store, total, zeros
@@ -36,7 +36,7 @@ def allocate(ambient_dim: int, dim: int, room: int) -> tuple[Terms, Scratch]:
     return terms, Scratch(np.zeros((FEATURES + features, room)), *map(np.zeros, shapes))
 
 
-@lean
+@helper
 def set_kernel(distances2: Floats, reach: float, count: int, kernel: Floats) -> None:
     """exp(−|u|²), lowered so that it ends at 0."""
     last = math.exp(-reach * reach)
@@ -45,7 +45,7 @@ def set_kernel(distances2: Floats, reach: float, count: int, kernel: Floats) -> 
         store(kernel, at, clip(exp2_to_1e12(power) - last, 0.0, 1.0))
 
 
-@lean
+@helper
 def leave_out(terms: Terms, count: int, weight: float) -> None:
     """Take so much weight from the terms at the query's own place. Their volume stays."""
     rows, left = terms.rows, weight
@@ -60,7 +60,7 @@ def leave_out(terms: Terms, count: int, weight: float) -> None:
             left -= taken
 
 
-@lean
+@helper
 def weighted_scatter(rows: Floats, d: int, weights: Floats, count: int, scratch: Scratch) -> float:
     """The mean and the covariance of the offsets. Returns the sum of the weights."""
     mean, summed = scratch.short[MEAN], zeros(weights)
@@ -78,7 +78,7 @@ def weighted_scatter(rows: Floats, d: int, weights: Floats, count: int, scratch:
     return mass
 
 
-@lean
+@helper
 def project(rows: Floats, d: int, used: int, count: int, scratch: Scratch) -> None:
     """The offsets along the first axes, as the features after the constant one."""
     for axis in range(used):

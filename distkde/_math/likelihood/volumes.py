@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Floats, Ints, lean
+from distkde._math.jit import Floats, Ints, helper, jit
 from distkde._math.likelihood.algebra import leading_axes
 from distkde._math.likelihood.hull import (
     Known,
@@ -50,7 +50,7 @@ def measure_sites(around: Floats, places: Floats, dim: int, known: Known, probes
     return out
 
 
-@lean
+@jit
 def _measure_all(
     around: Floats,
     places: Floats,
@@ -105,7 +105,7 @@ def _measure_all(
             probes.shares[query] = 1 / max(_beyond(offset, radius, faces, scratch), off_surface)
 
 
-@lean
+@helper
 def _project(offsets: Floats, count: int, dim: int, scratch: Shapes) -> float:
     """Put the neighbours in the tangent space. Returns the distance to the farthest."""
     sites, axes, scatter, d = scratch.sites, scratch.axes, scratch.scatter, offsets.shape[1]
@@ -131,7 +131,7 @@ def _project(offsets: Floats, count: int, dim: int, scratch: Shapes) -> float:
     return radius
 
 
-@lean
+@helper
 def _span(sites: Floats, count: int, dim: int) -> float:
     """1 for round neighbourhoods, and 0 for those that miss an axis."""
     x = y = z = xx = yy = zz = xy = xz = yz = 0.0
@@ -148,7 +148,7 @@ def _span(sites: Floats, count: int, dim: int) -> float:
     return 27 * determinant / (xx + yy + zz) ** 3
 
 
-@lean
+@helper
 def _height(offset: Floats, axes: Floats) -> float:
     """Above the tangent space."""
     dim, d = axes.shape
@@ -161,7 +161,7 @@ def _height(offset: Floats, axes: Floats) -> float:
     return math.sqrt(max(rest2, 0.0))
 
 
-@lean
+@helper
 def _thickness(offsets: Floats, count: int, axes: Floats) -> float:
     most = 0.0
     for index in range(count):
@@ -169,7 +169,7 @@ def _thickness(offsets: Floats, count: int, axes: Floats) -> float:
     return most
 
 
-@lean
+@helper
 def _beyond(offset: Floats, radius: float, faces: int, scratch: Shapes) -> float:
     """How many times as far as the hull the offset reaches, and at least 1."""
     axes, planes, excess = scratch.axes, scratch.planes, 1.0

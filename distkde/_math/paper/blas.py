@@ -7,7 +7,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from distkde._math.jit import Floats, inline
+from distkde._math.jit import Floats, allocating
 
 # Called by name, not by address, so that its callers can be cached.
 binding.add_symbol(
@@ -17,7 +17,7 @@ _dsyrk: Any = types.ExternalFunction("distkde_dsyrk", types.void(*[types.uintp] 
 _UPPER, _TRANSPOSED = ord("U"), ord("T")
 
 
-@inline
+@allocating
 def add_gram(rows: Floats, length: int, lower: Floats) -> None:
     """Add rows[:, :length] times its transpose to the lower triangle of a flattened matrix."""
     flags, sizes, one = np.empty(2, np.uint8), np.empty(3, np.int32), np.empty(1)

@@ -7,7 +7,7 @@ Lengths are in bandwidths. The kernel is expanded to second order about each cen
 import math
 
 from distkde._math.jit import Axes, Floats, Ints, Singles, inline
-from distkde._math.paper.gather import COLUMN, moment_columns
+from distkde._math.paper.gather import COLUMN, Frame, moment_columns
 from distkde._math.paper.kernel import Scales
 from distkde._math.simd import (
     SINGLES,
@@ -26,8 +26,6 @@ from distkde._math.tree import Tree
 # A cell that the cut crosses is summed point by point if its noise is above this share of S0.
 _TOLERATED_NOISE = 7e-4
 _DECAY = -math.log2(math.e)
-# exp(-u²) leaves the range of float32 just past this.
-_LARGEST_SQUARED_RADIUS = 70.0
 
 
 @inline
@@ -68,22 +66,16 @@ def _stretch(d: int, buffer: Singles, at: int, axis: int) -> Vector:
 
 
 @inline
-def _radius2(scales: Scales) -> float:
-    return min(scales.reach2 / scales.bandwidth**2, _LARGEST_SQUARED_RADIUS)
-
-
-@inline
 def add_cell_moments(
     axes: Axes,
     buffer: Singles,
     count: int,
     query: Singles,
-    scales: Scales,
-    weight: float,
+    frame: Frame,
     sums: Floats,
 ) -> None:
-    """Add S0, S1 and the lower triangle of S2, in the units of the points and of `weight`."""
-    d, radius2 = len(axes), _radius2(scales)
+    """Add S0, S1 and the lower triangle of S2, in the units of the points."""
+    d, radius2, weight = len(axes), frame.scales.reach2, frame.weight
     central, averaged = moment_columns(d) + 1, moment_columns(d) + 2
     accumulated = zeros(buffer)
     for at in range(0, count, SINGLES):
@@ -99,7 +91,7 @@ def add_cell_moments(
         for at in range(0, count, SINGLES):
             accumulated += _column(buffer, averaged, at) * _offset(buffer, at, query, axis)
             accumulated -= 2.0 * _column(buffer, central, at) * _stretch(d, buffer, at, axis)
-        sums[1 + axis] += total(accumulated) * weight * scales.bandwidth
+        sums[1 + axis] += total(accumulated) * weight * frame.length
     for axis in range(d if len(sums) > 1 + d else 0):
         for other in range(axis + 1):
             accumulated = zeros(buffer)
@@ -113,7 +105,7 @@ def add_cell_moments(
                 spread = _covariance(d, buffer, at, axis, other) - 2.0 * pull
                 accumulated += _column(buffer, averaged, at) * first * second
                 accumulated += _column(buffer, central, at) * spread
-            sums[1 + d + axis * d + other] += total(accumulated) * weight * scales.bandwidth**2
+            sums[1 + d + axis * d + other] += total(accumulated) * weight * frame.length**2
 
 
 @inline
@@ -159,7 +151,7 @@ def cell_cut_sums(
 
     Those are marked for `list_opened`: they matter, are crossed by the cut, and have their points.
     """
-    d, radius2, blunt = len(axes), _radius2(scales), 1 / scales.ratio**2
+    d, radius2, blunt = len(axes), scales.reach2, 1 / scales.ratio**2
     kept, tolerated2 = moment_columns(d), (_TOLERATED_NOISE * uncut) ** 2
     wide_influence = blunt / (2 + 4 * limit**2)
     narrow_sum = wide_sum = opened_sum = zeros(buffer)

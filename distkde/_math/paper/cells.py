@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed
-from distkde._math.paper.gather import CELL_DIAMETER, CROWDED_SHRINKAGE
+from distkde._math.paper.gather import CROWDED_SHRINKAGE
+from distkde._math.paper.kernel import CELL_DIAMETER
 from distkde._math.tree import (
     NEXT,
     ROW,
@@ -65,7 +66,7 @@ def join(summaries: Sequence[Tree]) -> Tree:
         ]
     )
     moments = np.vstack([left.moments[:1], left.moments, right.moments])
-    _combine(axes_of(d), moments, 0, 1, nodes)
+    combine(axes_of(d), moments, 0, 1, nodes)
     return Tree(
         np.vstack([left.records, right.records]),
         np.vstack([box, left.boxes, right.boxes]),
@@ -105,7 +106,7 @@ def _measure(axes: Axes, records: Floats, moments: Floats) -> None:
 
 
 @jit
-def _combine(axes: Axes, moments: Floats, parent: int, left: int, right: int) -> None:
+def combine(axes: Axes, moments: Floats, parent: int, left: int, right: int) -> None:
     d = len(axes)
     weight = moments[left, 0] + moments[right, 0]
     share = moments[right, 0] / weight if weight > 0 else 0.0
@@ -170,5 +171,5 @@ def _prune(
         after = out.links[node, NEXT] = renumbered[out.links[node, NEXT]]
         out.links[node, STOP] = out.links[after, START] if after < count else kept
         if after > node + 1:
-            _combine(axes, out.moments, node, node + 1, out.links[node + 1, NEXT])
+            combine(axes, out.moments, node, node + 1, out.links[node + 1, NEXT])
     return kept, count

@@ -1,13 +1,16 @@
 """The declaration of the paper's estimator."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Self
+
+import numpy as np
 
 from distkde._log import warn
 from distkde._math.blocks import Blocks, Preparation
 from distkde._math.estimator import IS_ISOLATED, Estimator, Forecast, Pass, Queries, Values
 from distkde._math.jit import Floats
-from distkde._math.paper import boundary, costs, passes, preparation, shortcuts, tuning
+from distkde._math.paper import boundary, costs, passes, preparation, shortcuts, strays, tuning
 from distkde._math.paper.kernel import Kernel
 from distkde._math.tree import WEIGHT, Tree
 from distkde._settings import AUTO, Settings
@@ -79,6 +82,17 @@ class Paper(Kernel, Estimator):
             queries, shortcuts.evaluate(self, block, queries, references), references
         )
 
+    def refined(
+        self, values: Values, queries: Queries, references: Blocks, points: Callable[[], Blocks]
+    ) -> Values:
+        sums = np.where(values["inside"], values["density_standard"] * self.volume, np.inf)
+        if self.is_fast and len(rows := strays.find(self, queries, sums, references)):
+            own = queries.take(rows)
+            better = strays.evaluate(_Finer(**asdict(self)), own, points())
+            for name, array in self.values(own, boundary.Results(better), references).items():
+                values[name][rows] = array
+        return values
+
     def warn_of_isolation(self, pilot: "Pilot") -> None:
         if pilot.extent and pilot.scaling.neighbours_at(self.bandwidth) < _FEWEST_NEIGHBOURS:
             better = pilot.scaling.bandwidth_for(_ENOUGH_NEIGHBOURS)
@@ -88,3 +102,12 @@ class Paper(Kernel, Estimator):
                 "the result is noise; "
                 + (remedy if better > self.bandwidth else "there are too few points")
             )
+
+
+@dataclass(frozen=True)
+class _Finer(Paper):
+    fineness: float = 1.0
+
+    @property
+    def cell_diameter(self) -> float:
+        return super().cell_diameter / self.fineness

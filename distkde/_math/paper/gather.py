@@ -3,18 +3,20 @@
 A *column buffer* is a flat scratch array holding one column of `COLUMN` floats per quantity.
 """
 
-from distkde._math.jit import Axes, Floats, Ints, Singles, in_both, inline, signed, unsigned
+from typing import NamedTuple
+
+from distkde._math.jit import Axes, Floats, Ints, Singles, helper, in_both, inline, signed, unsigned
 from distkde._math.paper.kernel import Scales
-from distkde._math.simd import DOUBLES, SINGLES
+from distkde._math.simd import lanes
 from distkde._math.tree import NEXT, ROW, START, STOP, Tree, diameter2, gap2, record_width
 
 # Small enough for the first-level cache, and no multiple of the page size.
 COLUMN = 800
-# The diameter of a cell, in bandwidths.
-CELL_DIAMETER = 0.55
 # Cells too crowded to keep their points have smaller cells inside, for queries close by.
 CROWDED_SHRINKAGE = 0.5
 
+# In bandwidths. From here on the kernel is so faint that cells may grow with their distance.
+_FAINT = 2.5
 _SPAN = 64
 # With many axes, fewer points are gathered, so that they stay in the second-level cache.
 _CACHED_VALUES = 2**14
@@ -22,6 +24,15 @@ _CACHED_VALUES = 2**14
 _FEWEST_IN_CELL = 2
 # In bandwidths. Keeps offsets from a tile's corner accurate in single precision.
 _WIDEST_TILE = 16
+
+
+class Frame(NamedTuple):
+    """The units of a buffer of points. Singles need small ones, and offsets from the tile."""
+
+    scales: Scales
+    length: float
+    weight: float
+    is_shifted: bool
 
 
 @in_both
@@ -54,16 +65,30 @@ def next_tile(
 
 
 @inline
+def cell_limit2(distance2: float, is_leaf: bool, scales: Scales) -> float:
+    """The squared diameter up to which a node at that distance is summed as a cell."""
+    bandwidths2, widening2 = distance2 / scales.bandwidth**2, min(scales.ratio, 2.0) ** 2
+    if bandwidths2 >= _FAINT**2:
+        return scales.cell**2 * widening2 * bandwidths2 / _FAINT**2
+    return scales.cell**2 * (1.0 if is_leaf or bandwidths2 > 0.75**2 else CROWDED_SHRINKAGE**2)
+
+
+@inline
+def is_cell(axes: Axes, tree: Tree, node: int, distance2: float, scales: Scales) -> bool:
+    links = tree.links
+    size, is_leaf = links[node, STOP] - links[node, START], links[node, NEXT] == signed(node) + 1
+    if len(tree.moments) == 0 or (is_leaf and 0 < size < _FEWEST_IN_CELL):
+        return False
+    return diameter2(axes, tree.boxes, node) <= cell_limit2(distance2, is_leaf, scales)
+
+
+@inline
 def find_nodes(
     axes: Axes, tree: Tree, box: Floats, reach2: float, scales: Scales, found: Ints
 ) -> tuple[int, int]:
     """List in found[0] the nodes to sum point by point, and in found[1] those to sum as cells."""
     boxes, links = tree.boxes, tree.links
     has_cells = len(tree.moments) > 0
-    fine2 = (CELL_DIAMETER * scales.bandwidth) ** 2
-    # Where only the wide kernel reaches, cells may be larger.
-    coarse2 = fine2 * min(scales.ratio, 2.0) ** 2
-    closest2 = (0.75 * scales.bandwidth) ** 2
     node = unsigned(0)
     spans = cells = unsigned(0)
     one = unsigned(1)
@@ -73,14 +98,7 @@ def find_nodes(
         distance2, after = gap2(axes, boxes, node, box, signed(0)), unsigned(links[node, NEXT])
         if distance2 <= reach2:
             size, is_leaf = links[node, STOP] - links[node, START], after == node + one
-            limit2 = fine2 if distance2 <= scales.reach2 else coarse2
-            if not is_leaf and distance2 <= closest2:
-                limit2 = fine2 * CROWDED_SHRINKAGE**2
-            if (
-                has_cells
-                and diameter2(axes, boxes, node) <= limit2
-                and not (is_leaf and 0 < size < _FEWEST_IN_CELL)
-            ):
+            if is_cell(axes, tree, node, distance2, scales):
                 found[1, cells] = node
                 cells += one
             elif is_leaf or (size <= _SPAN and not has_cells):
@@ -93,11 +111,9 @@ def find_nodes(
 
 
 @inline
-def _pad(
-    buffer: Floats | Singles, columns: int, weight_column: int, count: int, vector: int
-) -> int:
+def _pad(buffer: Floats | Singles, columns: int, weight_column: int, count: int) -> int:
     """Fill the last vector with weightless copies of the first entry."""
-    padded = (count + vector - 1) // vector * vector
+    padded = (count + lanes(buffer) - 1) // lanes(buffer) * lanes(buffer)
     for column in range(columns):
         filler = 0.0 if column == weight_column else buffer[column * COLUMN]
         for at in range(count, padded):
@@ -106,8 +122,20 @@ def _pad(
 
 
 @inline
+def in_frame(value: float, corner: float, frame: Frame) -> float:
+    return (value - corner * frame.is_shifted) * (1 / frame.length)
+
+
+@helper
 def gather_points(
-    axes: Axes, tree: Tree, nodes: Ints, done: int, box: Floats, reach2: float, buffer: Floats
+    axes: Axes,
+    tree: Tree,
+    nodes: Ints,
+    done: int,
+    box: Floats,
+    reach2: float,
+    frame: Frame,
+    buffer: Floats | Singles,
 ) -> tuple[int, int]:
     """Fill one column per record column from nodes[done:]. Returns the new `done` and the count."""
     d = len(axes)
@@ -123,11 +151,12 @@ def gather_points(
                 value = records[index, axis]
                 gap = value - min(max(value, box[0, axis]), box[0, d + axis])
                 distance2 += gap * gap
-            for column in range(record_width(d)):
-                buffer[unsigned(column * COLUMN) + count] = records[index, column]
+                buffer[unsigned(axis * COLUMN) + count] = in_frame(value, box[0, axis], frame)
+            buffer[unsigned(d * COLUMN) + count] = records[index, d] * (1 / frame.weight)
+            buffer[unsigned(row_column(d) * COLUMN) + count] = records[index, row_column(d)]
             count += unsigned(distance2 <= reach2)
         done += 1
-    return done, _pad(buffer, record_width(d), d, signed(count), signed(DOUBLES))
+    return done, _pad(buffer, record_width(d), d, signed(count))
 
 
 @inline
@@ -156,4 +185,4 @@ def gather_cells(
             buffer[column * COLUMN + at] = moments[node, column] * per_length * per_length
         is_leaf = links[node, NEXT] == nodes[at] + 1
         buffer[columns * COLUMN + at] = (links[node, STOP] - links[node, START]) * is_leaf
-    return _pad(buffer, columns + 1, signed(0), len(nodes), signed(SINGLES))
+    return _pad(buffer, columns + 1, signed(0), len(nodes))

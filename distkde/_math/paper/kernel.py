@@ -11,6 +11,10 @@ from distkde._errors import InputError
 
 # exp(-u²) leaves the range of float64 just past this.
 _LARGEST_SQUARED_RADIUS = 700.0
+# And that of float32 just past this.
+_LARGEST_IN_SINGLES = 70.0
+# In bandwidths.
+CELL_DIAMETER = 0.55
 
 
 class Scales(NamedTuple):
@@ -22,6 +26,7 @@ class Scales(NamedTuple):
     reach2: float
     wide_reach2: float
     ratio: float
+    cell: float  # the diameter of one close by
 
 
 @dataclass(frozen=True)
@@ -52,13 +57,25 @@ class Kernel:
         """The kernel's integral over the manifold."""
         return (math.sqrt(math.pi) * self.bandwidth) ** self.dim
 
+    @property
+    def cell_diameter(self) -> float:
+        return CELL_DIAMETER * self.bandwidth
+
     @cached_property
     def scales(self) -> Scales:
-        decay = -math.log2(math.e) / self.bandwidth**2
-        reach2 = min(self.radius**2, _LARGEST_SQUARED_RADIUS) * self.bandwidth**2
-        widening = self.ratio**2
+        return self._scales(self.bandwidth, _LARGEST_SQUARED_RADIUS)
+
+    @cached_property
+    def unit_scales(self) -> Scales:
+        """In bandwidths, for single precision."""
+        return self._scales(1.0, _LARGEST_IN_SINGLES)
+
+    def _scales(self, bandwidth: float, most: float) -> Scales:
+        decay = -math.log2(math.e) / bandwidth**2
+        reach2, widening = min(self.radius**2, most) * bandwidth**2, self.ratio**2
+        cell = self.cell_diameter / self.bandwidth * bandwidth
         return Scales(
-            self.bandwidth, decay, decay / widening, reach2, reach2 * widening, self.ratio
+            bandwidth, decay, decay / widening, reach2, reach2 * widening, self.ratio, cell
         )
 
     def check_volume(self) -> None:

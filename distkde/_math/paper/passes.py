@@ -12,6 +12,8 @@ from distkde._math.paper.point_sums import NARROW, SUPPORTED, WIDE
 from distkde._math.paper.sums import Cuts, add_cut_sums, add_moments
 from distkde._math.tree import WEIGHT, Tree, ambient_dim_of
 
+_OF_SECOND_PASS = ("density", "density_cut", "density_corrected", "stderr", "inside")
+
 
 def _subtracts_own(kernel: Kernel, queries: Queries) -> bool:
     """A point cannot be taken out of a cell, so the fast method subtracts it afterwards."""
@@ -42,6 +44,8 @@ def cut_sums(kernel: Kernel, queries: Queries, boundary: Boundary, trees: Iterab
     sums = np.zeros((len(queries), SUPPORTED + 1))
     sums[:, SUPPORTED] = queries.are_points
     in_reach = boundary.cuts.distance < kernel.radius
+    if not (kernel.is_fast or queries.wants(*_OF_SECOND_PASS)):  # patches are judged by both
+        return sums
     which = slice(None) if in_reach.all() else np.flatnonzero(in_reach)
     queries, needed = queries.take(which), sums[which]
     cuts = Cuts(*(part[which] for part in boundary.cuts))

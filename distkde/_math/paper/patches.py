@@ -6,12 +6,13 @@ box and, where a spare probe shows it to be smooth, interpolated by a quadratic.
 
 import itertools
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from distkde._math.estimator import Queries
-from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, jit, unsigned
-from distkde._math.tree import NEXT, START, STOP, Tree, as_records, diameter2
+from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, inline, jit, unsigned
+from distkde._math.tree import NEXT, START, Tree, as_records, diameter2
 
 _QUERIES_PER_PROBE = 2
 _PROBE_OFFSET = 0.85  # of a patch's half-width; inside the box, the worst error is smaller
@@ -24,14 +25,14 @@ def find(block: Tree, distinct: Ints, diameter: float, is_left: Bools) -> Ints:
     return nodes[: _find(axes_of(d), block, distinct, diameter**2, fewest, is_left, nodes)]
 
 
-def probes(block: Tree, nodes: Ints, bandwidth: float) -> Queries:
+def probes(block: Tree, nodes: Ints, bandwidth: float, are_points: bool) -> Queries:
     """Patch by patch. A few neighbouring patches share one search."""
     d = block.ambient_dim
     stencil, low, high = _stencil(d)[0], block.boxes[nodes, None, :d], block.boxes[nodes, None, d:]
     places = ((low + high) / 2 + stencil * (high - low) / 2).reshape(-1, d)
     is_jump = np.abs(np.diff(low[:, 0], axis=0, prepend=np.inf)).max(axis=1) > 1.5 * bandwidth
     labels = np.cumsum(is_jump | (np.arange(len(nodes)) % 4 == 0))
-    return Queries(as_records(places), np.repeat(labels, len(stencil)))
+    return Queries(as_records(places), np.repeat(labels, len(stencil)), are_points)
 
 
 def misses(ambient_dim: int, fields: Floats) -> Floats:
@@ -39,13 +40,22 @@ def misses(ambient_dim: int, fields: Floats) -> Floats:
     return np.abs(_stencil(ambient_dim)[2] @ fields)
 
 
+def quadratics(ambient_dim: int, fields: Floats) -> Floats:
+    """Their coefficients, by patch, field and term."""
+    return np.ascontiguousarray((_stencil(ambient_dim)[1] @ fields).mT)
+
+
+class Patches(NamedTuple):
+    boxes: Floats
+    coefficients: Floats
+
+
 def fill(
-    block: Tree, nodes: Ints, fields: Floats, columns: Ints, out: Floats, is_left: Bools
+    records: Floats, owners: Ints, patches: Patches, fields: Ints, columns: Ints, out: Floats
 ) -> None:
-    """Put each field in its column of `out`, for the records of those nodes."""
-    d = block.ambient_dim
-    coefficients = np.ascontiguousarray((_stencil(d)[1] @ fields).mT)
-    _fill(axes_of(d), block, nodes, coefficients, columns, out, is_left)
+    """Put those fields in those columns of `out`, for records whose owner is a patch, not -1."""
+    d, scratch = patches.boxes.shape[1] // 2, np.ones((2, patches.coefficients.shape[2]))
+    _fill(axes_of(d), records, owners, patches, fields, columns, scratch, out)
 
 
 @cache
@@ -84,33 +94,38 @@ def _find(
     return count
 
 
+@inline
+def _set_terms(d: int, place: Floats, box: Floats, terms: Floats, position: Floats) -> None:
+    term = 1
+    for axis in range(d):
+        low, high = box[axis], box[d + axis]
+        position[axis] = terms[term] = (
+            2 * (place[axis] - low) / (high - low) - 1 if high > low else 0
+        )
+        for other in range(axis + 1):
+            terms[term + 1 + other] = position[axis] * position[other]
+        term += axis + 2
+
+
 @jit
 def _fill(
     axes: Axes,
-    block: Tree,
-    nodes: Ints,
-    coefficients: Floats,
+    records: Floats,
+    owners: Ints,
+    patches: Patches,
+    fields: Ints,
     columns: Ints,
+    scratch: Floats,
     out: Floats,
-    is_left: Bools,
 ) -> None:
-    d = len(axes)
-    terms = np.ones((d + 1) * (d + 2) // 2)
-    position = np.empty(d)
-    for patch in range(len(nodes)):
-        node = nodes[patch]
-        for index in range(unsigned(block.links[node, START]), unsigned(block.links[node, STOP])):
-            term = 1
-            for axis in range(d):
-                low, high = block.boxes[node, axis], block.boxes[node, d + axis]
-                from_low = block.records[index, axis] - low
-                position[axis] = terms[term] = 2 * from_low / (high - low) - 1 if high > low else 0
-                for other in range(axis + 1):
-                    terms[term + 1 + other] = position[axis] * position[other]
-                term += axis + 2
-            for field in range(len(columns)):
-                value = 0.0
-                for term in range((d + 1) * (d + 2) // 2):
-                    value += coefficients[patch, field, term] * terms[term]
-                out[index, unsigned(columns[field])] = value
-            is_left[index] = False
+    d, terms = len(axes), scratch[0]
+    for index in range(len(owners)):
+        if owners[index] < 0:
+            continue
+        patch = unsigned(owners[index])
+        _set_terms(d, records[index], patches.boxes[patch], terms, scratch[1])
+        for at in range(len(fields)):
+            value = 0.0
+            for term in range((d + 1) * (d + 2) // 2):
+                value += patches.coefficients[patch, unsigned(fields[at]), term] * terms[term]
+            out[index, unsigned(columns[at])] = value

@@ -1,21 +1,20 @@
 """Both passes for one query, over the reference points in a buffer.
 
 The buffer has the columns of a record, and one more as scratch.
-Sums are in the units of the points; coordinates are subtracted before anything else.
+It and the query are in the units of a frame, and the sums in those of the points.
 """
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, inline
+from distkde._math.jit import Axes, Floats, allocating, helper, inline
 from distkde._math.paper.blas import add_gram
-from distkde._math.paper.gather import COLUMN, row_column, scratch_column
-from distkde._math.paper.kernel import Scales
+from distkde._math.paper.gather import COLUMN, Frame, row_column, scratch_column
 from distkde._math.simd import (
-    DOUBLES,
     Vector,
     exp2_to_1e12,
     exp2_to_1e15,
     if_at_most,
+    lanes,
     load,
     store,
     total,
@@ -56,50 +55,53 @@ def _locate(
 
 @inline
 def add_point_moments(
-    axes: Axes, buffer: Floats, count: int, query: Floats, scales: Scales, sums: Floats
+    axes: Axes, buffer: Floats, count: int, query: Floats, frame: Frame, sums: Floats
 ) -> None:
     """Add S0 and S1, and leave each point's weighted kernel in the scratch column."""
-    d, accumulated = len(axes), zeros(buffer)
-    for at in range(0, count, DOUBLES):
+    d, scales, accumulated = len(axes), frame.scales, zeros(buffer)
+    for at in range(0, count, lanes(buffer)):
         distance2, _ = _locate(d, buffer, at, query, query)
         k = load(buffer, d * COLUMN + at) * exp2_to_1e15(distance2 * scales.decay)
         k = if_at_most(distance2, scales.reach2, k)
         store(buffer, scratch_column(d) * COLUMN + at, k)
         accumulated += k
-    sums[0] += total(accumulated)
+    sums[0] += total(accumulated) * frame.weight
     for axis in range(d):
         accumulated = zeros(buffer)
-        for at in range(0, count, DOUBLES):
+        for at in range(0, count, lanes(buffer)):
             accumulated += load(buffer, scratch_column(d) * COLUMN + at) * _offset(
                 buffer, at, query, axis
             )
-        sums[1 + axis] += total(accumulated)
+        sums[1 + axis] += total(accumulated) * frame.weight * frame.length
 
 
 @inline
-def add_second_moments(axes: Axes, buffer: Floats, count: int, query: Floats, sums: Floats) -> None:
+def add_second_moments(
+    axes: Axes, buffer: Floats, count: int, query: Floats, frame: Frame, sums: Floats
+) -> None:
     """Add the lower triangle of S2, after `add_point_moments`."""
     d = len(axes)
     for axis in range(d):
         for other in range(axis + 1):
             accumulated = zeros(buffer)
-            for at in range(0, count, DOUBLES):
+            for at in range(0, count, lanes(buffer)):
                 weighted = load(buffer, scratch_column(d) * COLUMN + at) * _offset(
                     buffer, at, query, axis
                 )
                 accumulated += weighted * _offset(buffer, at, query, other)
-            sums[1 + d + axis * d + other] += total(accumulated)
+            sums[1 + d + axis * d + other] += total(accumulated) * frame.weight * frame.length**2
 
 
-@inline
+@allocating
 def add_second_moments_by_product(
-    d: int, buffer: Floats, count: int, query: Floats, sums: Floats
+    d: int, buffer: Floats, count: int, query: Floats, frame: Frame, sums: Floats
 ) -> None:
     """The same for many axes, where a matrix product over the points in reach is faster."""
     near, roots, kept = np.empty(count, np.uint64), np.empty(count), 0
     for at in range(count):
         if buffer[scratch_column(d) * COLUMN + at] > 0:
-            near[kept], roots[kept] = at, np.sqrt(buffer[scratch_column(d) * COLUMN + at])
+            root = np.sqrt(buffer[scratch_column(d) * COLUMN + at] * frame.weight)
+            near[kept], roots[kept] = at, root * frame.length
             kept += 1
     if not kept:
         return
@@ -111,7 +113,7 @@ def add_second_moments_by_product(
     add_gram(scaled, kept, sums[1 + d :])
 
 
-@inline
+@helper
 def add_point_cuts(
     axes: Axes,
     buffer: Floats,
@@ -119,13 +121,13 @@ def add_point_cuts(
     query: Floats,
     direction: Floats,
     limit: float,
-    scales: Scales,
+    frame: Frame,
     sums: Floats,
 ) -> None:
     """Add both kernels' sums over the points at most `limit` along `direction`."""
-    d = len(axes)
+    d, scales = len(axes), frame.scales
     narrow_sum = wide_sum = zeros(buffer)
-    for at in range(0, count, DOUBLES):
+    for at in range(0, count, lanes(buffer)):
         distance2, along = _locate(d, buffer, at, query, direction)
         weight = if_at_most(along, limit, load(buffer, d * COLUMN + at))
         wide = exp2_to_1e12(distance2 * scales.wide_decay)
@@ -135,17 +137,17 @@ def add_point_cuts(
             narrow = exp2_to_1e12(distance2 * scales.decay)
         narrow_sum += weight * if_at_most(distance2, scales.reach2, narrow)
         wide_sum += weight * if_at_most(distance2, scales.wide_reach2, wide)
-    sums[NARROW] += total(narrow_sum)
-    sums[WIDE] += total(wide_sum)
+    sums[NARROW] += total(narrow_sum) * frame.weight
+    sums[WIDE] += total(wide_sum) * frame.weight
 
 
-@inline
+@helper
 def any_point_outward(
     axes: Axes, buffer: Floats, count: int, query: Floats, direction: Floats, bandwidth: float
 ) -> bool:
     """Whether a point within one bandwidth lies on the outer side."""
     d, found = len(axes), zeros(buffer)
-    for at in range(0, count, DOUBLES):
+    for at in range(0, count, lanes(buffer)):
         distance2, along = _locate(d, buffer, at, query, direction)
         weight = if_at_most(distance2, bandwidth * bandwidth, load(buffer, d * COLUMN + at))
         found += if_at_most(0.0, along, weight)

@@ -1,21 +1,30 @@
 """Projecting the mean offset on the tangent space."""
 
+import math
+
 import numpy as np
 
-from distkde._math.jit import Floats
+from distkde._math.jit import Axes, Floats, axes_of, inline, jit
 
 # In squared bandwidths. Directions whose variances differ by less cannot be told apart.
 _TIE = 1e-12
 _ITERATE_FROM_AXES = 16
 _SPARE_DIRECTIONS = 3
 _MOST_ITERATIONS = 8
+_MOST_ROTATED_AXES = 4
 
 
 def project(offsets: Floats, covariances: Floats, dim: int) -> Floats:
-    """Keep of each offset its part along the `dim` leading eigenvectors of its covariance."""
+    """Keep of each offset its part along the `dim` leading eigenvectors of its covariance.
+
+    The covariances may be overwritten.
+    """
     projected = np.empty_like(offsets)
+    if (d := offsets.shape[1]) <= _MOST_ROTATED_AXES:
+        _project_by_rotation(axes_of(d), offsets, covariances, dim, np.empty((d, d)), projected)
+        return projected
     left = np.arange(len(offsets))
-    if offsets.shape[1] >= max(_ITERATE_FROM_AXES, 3 * (dim + _SPARE_DIRECTIONS)):
+    if d >= max(_ITERATE_FROM_AXES, 3 * (dim + _SPARE_DIRECTIONS)):
         left = _project_by_iteration(offsets, covariances, dim, projected)
     variances, directions = np.linalg.eigh(covariances[left])
     # Choosing among tied directions would make the result depend on rounding.
@@ -49,3 +58,56 @@ def _project_by_iteration(
         if not len(left):
             break
     return left
+
+
+@inline
+def _rotate(d: int, matrix: Floats, directions: Floats, first: int, second: int) -> bool:
+    """Jacobi's rotation, which makes one entry 0. False if it was as good as that already."""
+    entry, one, other = matrix[first, second], matrix[first, first], matrix[second, second]
+    if abs(entry) <= 1e-16 * (abs(one) + abs(other)) + 1e-100:
+        return False
+    gap = other - one
+    slope = 2 * entry / (gap + math.copysign(math.sqrt(gap * gap + 4 * entry * entry), gap))
+    cosine = 1 / math.sqrt(1 + slope * slope)
+    sine = slope * cosine
+    for axis in range(d):
+        a, b = directions[first, axis], directions[second, axis]
+        directions[first, axis], directions[second, axis] = (
+            cosine * a - sine * b,
+            sine * a + cosine * b,
+        )
+        a, b = matrix[first, axis], matrix[second, axis]
+        if axis != first and axis != second:
+            matrix[first, axis] = matrix[axis, first] = cosine * a - sine * b
+            matrix[second, axis] = matrix[axis, second] = sine * a + cosine * b
+    matrix[first, first], matrix[second, second] = one - slope * entry, other + slope * entry
+    matrix[first, second] = matrix[second, first] = 0
+    return True
+
+
+@jit
+def _project_by_rotation(
+    axes: Axes, offsets: Floats, covariances: Floats, dim: int, directions: Floats, out: Floats
+) -> None:
+    """With few axes, a call of LAPACK costs several times as much as the work."""
+    d = len(axes)
+    for index in range(len(offsets)):
+        matrix = covariances[index]
+        for axis in range(d):
+            out[index, axis] = 0
+            for other in range(d):
+                directions[axis, other] = axis == other
+        for _ in range(2 * _MOST_ITERATIONS):
+            has_turned = False
+            for second in range(d):
+                for first in range(second):
+                    has_turned |= _rotate(d, matrix, directions, first, second)
+            if not has_turned:
+                break
+        for row in range(d):
+            larger, along = 0, 0.0
+            for axis in range(d):
+                larger += matrix[axis, axis] - _TIE > matrix[row, row]
+                along += directions[row, axis] * offsets[index, axis]
+            for axis in range(d if larger < dim else 0):
+                out[index, axis] += along * directions[row, axis]

@@ -3,31 +3,13 @@
 import numpy as np
 import pytest
 import shapes
-from helpers import assert_same, rms
+from helpers import assert_close_to_exact, assert_same, rms
+from numpy.testing import assert_allclose
+from reference import DENSITIES, dense_estimate
 
 from distkde import DistKDEWarning, datasets, estimate, read
 from distkde._math.paper.cells import summarise
 from distkde._math.tree import as_records, build_tree
-
-CHECKED = 2500
-
-
-def assert_close_to_exact(points, bandwidth, dim=2, weights=None, **route):
-    settings = {"bandwidth": bandwidth, "dim": dim, "weights": weights}
-    rows = np.random.default_rng(0).choice(len(points), CHECKED, replace=False)
-    fast = estimate(points, method="fast", **settings, **route).isel(point=rows)
-    exact = estimate(points, points[rows], method="exact", **settings)
-    near = exact.boundary_distance.values < bandwidth / 2
-    for name in ("density", "density_cut", "density_corrected", "density_standard"):
-        difference = (fast[name] / exact[name] - 1).values
-        assert rms(difference) < 0.003 and abs(difference.mean()) < 0.0005, name
-        if near.sum() > 50:
-            assert rms(difference[near]) < 0.01 and abs(difference[near].mean()) < 0.002, name
-    assert rms(fast.stderr / exact.stderr - 1) < 0.005
-    assert fast.inside.all()
-    if near.any():
-        assert rms((fast.boundary_distance - exact.boundary_distance)[near]) < 0.005 * bandwidth
-        assert rms((fast.boundary_direction - exact.boundary_direction)[near]) < 0.005
 
 
 @pytest.mark.parametrize(
@@ -69,6 +51,30 @@ def test_a_peak_narrower_than_the_bandwidth_is_not_interpolated_over(rng):
         fast / estimate(points, points[rows], bandwidth=0.1, dim=2, method="exact").density - 1
     )
     assert rms(difference) < 0.0015 and np.abs(difference).max() < 0.015
+
+
+@pytest.mark.parametrize(
+    ("spread", "weight", "options"),
+    [
+        (1.0, 1, {}),
+        (0.3, 1, {"strategy": "blocked", "block_size": 5000}),
+        (0.3, 1, {"leave_one_out": True}),
+        (0.02, 1e3, {}),
+    ],
+)
+def test_strays_beside_a_far_denser_cluster(spread, weight, options, rng, monkeypatch):
+    """From cells of the usual size alone, some are off by tens of percent."""
+    monkeypatch.setattr("distkde._job.evaluate.CACHE_BYTES", 0)
+    radii, angles = spread + rng.uniform(1, 9, 150), rng.uniform(0, 2 * np.pi, 150)
+    strays = radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    points = np.vstack([strays, spread * datasets.disk(100_000).points])
+    weights = np.r_[np.ones(150), np.full(100_000, 10 * weight)]
+    settings = {"bandwidth": 1, "dim": 2, "weights": weights}
+    fast = estimate(points, method="fast", **settings, **options).isel(point=slice(150))
+    is_left_out = "leave_one_out" in options
+    exact = dense_estimate(points, rows=range(150), leave_one_out=is_left_out, **settings)
+    for name in DENSITIES:
+        assert_allclose(fast[name], exact[name], rtol=0.02, err_msg=name)
 
 
 def test_rounded_coordinates():

@@ -1,0 +1,120 @@
+"""Compiling every kernel ahead of any job, by running all of them on a small cloud.
+
+The build calls this too, so it needs only numba, NumPy and SciPy.
+"""
+
+import multiprocessing
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distkde._math.blocks import Blocks, Preparation
+from distkde._math.estimator import Queries
+from distkde._math.hashing import hash_batch
+from distkde._math.jit import UNROLLED_AXES, Floats
+from distkde._math.likelihood.estimator import Likelihood
+from distkde._math.paper import cells
+from distkde._math.paper.estimator import Paper
+from distkde._math.paper.streaming import bins, leaves
+from distkde._math.partition import find_splits, group_by
+from distkde._math.selection.local_dimension import local_dimension
+from distkde._math.selection.pilot import Pilot
+from distkde._math.totals import Totals
+from distkde._math.tree import ROW, WEIGHT, Tree, as_records, build_tree
+from distkde._settings import Settings
+
+_POINTS = 3000
+
+
+class _Objects(dict[str, Any]):
+    write, read = dict.__setitem__, dict.__getitem__
+
+    def get(self, key: str, keep: bool = True) -> Tree:  # type: ignore[override]
+        return Tree(*self[key])
+
+
+def _run(_stage: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
+    return [call() for call in calls]
+
+
+def _cloud(d: int) -> tuple[Tree, Blocks, Pilot]:
+    records = as_records(np.random.default_rng(0).random((_POINTS, d)) * 0.1 ** np.arange(d))
+    objects, totals = (
+        _Objects(block=(tree := build_tree(records.copy()))),
+        Totals.of(records[:, WEIGHT]),
+    )
+    blocks = Blocks(objects, ["block"], tree.boxes[:1], np.array([tree.nbytes]), totals)
+    pilot = Pilot(
+        blocks,
+        records[:100],
+        [],
+        [],
+        lambda blocks, _stage, measure, _combine: measure(blocks),
+        _run,
+        lambda estimator: estimator.prepare(blocks, Preparation(objects, "cells", _run)),
+    )
+    return tree, blocks, pilot
+
+
+def _likelihood(d: int) -> None:
+    tree, _, pilot = _cloud(d)
+    settings = Settings(dim=1, method="fast", neighbours=_POINTS / 2, support="found")
+    chosen = Likelihood.choose(settings, pilot, _POINTS)
+    chosen.evaluate(tree, Queries.of(tree, are_points=True), pilot.prepare(chosen))
+
+
+def _paper(d: int) -> None:
+    tree, blocks, _ = _cloud(d)
+    paper, queries = Paper(0.2, 1, method="fast"), Queries.of(tree, are_points=True)
+    summary = cells.join([cells.summarise(tree, paper.bandwidth)] * 2)
+    references = replace(blocks, source=_Objects(block=summary))
+    paper.refined(paper.evaluate(tree, queries, references), queries, references, lambda: blocks)
+    replace(paper, method="exact").evaluate(tree, queries, blocks)
+
+
+def _others(d: int) -> None:
+    tree, blocks, _ = _cloud(d)
+    records, kernel = tree.records, Paper(0.2, 1)
+    group_by(records, find_splits(records, 2)(records), 2)
+    blocks.near(tree.boxes[0], 0)
+    local_dimension(records[:1], [tree], kernel.bandwidth)
+    hash_batch(batch := records[:, :ROW].copy(), 0)
+    if d <= bins.MOST_AXES:
+        _bin(batch, tree.boxes[0], kernel)
+
+
+def _bin(batch: Floats, box: Floats, kernel: Paper) -> None:
+    grid: Any = bins.Grid.over(box, kernel)
+    table = bins.merge([bins.tabulate([batch], grid, _POINTS)], grid, _POINTS)
+    found = leaves.from_table(table, grid, kernel)
+    kept = leaves.marking(found, found.counts[:, leaves.KEPT] > 0)
+    leaves.as_trees(found, grid, [leaves.marked_records(kept, grid, batch, 0)])
+
+
+def _in_turn(jobs: Sequence[tuple[Callable[[int], None], int]]) -> None:
+    warnings.simplefilter("ignore")
+    for part, d in jobs:
+        part(d)
+
+
+def compile_all() -> None:
+    # One more axis than is unrolled stands for all others. A line adds the kernels of streaming.
+    dimensions = (*UNROLLED_AXES, max(UNROLLED_AXES) + 1)
+    # The versions for several dimensions share much of the work, if one process makes them.
+    jobs = [
+        [(_likelihood, d) for d in dimensions],
+        [(_paper, d) for d in dimensions],
+        *([(_others, d)] for d in (*dimensions, 1)),
+    ]
+    processes = min(os.cpu_count() or 1, len(jobs))
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        list(pool.map(_in_turn, jobs))
+
+
+if __name__ == "__main__":
+    compile_all()
