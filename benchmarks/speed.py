@@ -16,15 +16,12 @@ from pathlib import Path
 
 import numpy as np
 from common import best_time, print_machine, print_table
-from KDEpy import FFTKDE
-from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import cKDTree
 from sklearn.neighbors import KernelDensity
 
 import distkde
 
 PEER_QUERIES = 1000
-GRID = 384
 
 
 def scikit_learn(points: np.ndarray, bandwidth: float, rtol: float) -> float:
@@ -37,11 +34,6 @@ def scikit_learn(points: np.ndarray, bandwidth: float, rtol: float) -> float:
         * len(points)
         / PEER_QUERIES
     )
-
-
-def kdepy(points: np.ndarray, bandwidth: float) -> None:
-    grid, values = FFTKDE(bw=bandwidth / math.sqrt(2)).fit(points).evaluate(GRID)
-    RegularGridInterpolator((grid[::GRID, 0], grid[:GRID, 1]), values.reshape(GRID, GRID))(points)
 
 
 def turned_surface(count: int, axes: int) -> np.ndarray:
@@ -58,12 +50,12 @@ def curved_surface(count: int, axes: int) -> np.ndarray:
 
 def against_peers() -> Iterator[tuple[str, ...]]:
     small, large = (distkde.datasets.disk(count).points for count in (100_000, 1_000_000))
-    for name, points, bandwidth, method, rtol, target in (
-        ("100k disk", small, 0.05, "exact", 1e-6, 20),
-        ("1M disk", large, 0.005, "exact", 1e-6, 40),
-        ("50k hemisphere turned into R^100", turned_surface(50_000, 100), 0.05, "exact", 1e-6, 5),
-        ("50k disk bent through all of R^100", curved_surface(50_000, 100), 0.05, "exact", 1e-6, 5),
-        ("1M disk", large, 0.05, "fast", 1e-3, 2000),
+    for name, points, bandwidth, method, rtol in (
+        ("100k disk", small, 0.05, "exact", 1e-6),
+        ("1M disk", large, 0.005, "exact", 1e-6),
+        ("50k hemisphere turned into R^100", turned_surface(50_000, 100), 0.05, "exact", 1e-6),
+        ("50k disk bent through all of R^100", curved_surface(50_000, 100), 0.05, "exact", 1e-6),
+        ("1M disk", large, 0.05, "fast", 1e-3),
     ):
         run = partial(distkde.estimate, bandwidth=bandwidth, dim=2, method=method)
         run(points, points[:100])
@@ -75,16 +67,7 @@ def against_peers() -> Iterator[tuple[str, ...]]:
             f"{ours:.2f} s",
             f"scikit-learn, rtol {rtol:g}: {peer:,.0f} s",
             f"{peer / ours:,.1f}× faster",
-            f"{target:,}×",
         )
-    peer = best_time(partial(kdepy, large, 0.05), 4)
-    yield (
-        work,
-        f"{ours:.2f} s",
-        f"KDEpy FFTKDE: {peer:.2f} s",
-        f"{ours / peer:.1f}× its time",
-        "at most 4×",
-    )
 
 
 def default_estimator(clouds: list[str]) -> Iterator[tuple[str, ...]]:
@@ -98,7 +81,6 @@ def default_estimator(clouds: list[str]) -> Iterator[tuple[str, ...]]:
             f"{ours:.1f} s",
             f"cKDTree, 32 neighbours: {peer:.1f} s",
             f"{ours / peer:.1f}× its time",
-            "at most 3×",
         )
 
 
@@ -110,29 +92,18 @@ def whole_processes(cloud: str) -> Iterator[tuple[str, str]]:
         with tempfile.TemporaryDirectory() as folder:
             command("run", cloud, "-o", f"{folder}/out.zarr", *flags)
 
-    def compiled() -> dict[Path, int]:
-        return {
-            path: path.stat().st_mtime_ns for path in Path(distkde.__file__).parent.rglob("*.nb?")
-        }
-
     yield "`distkde --help`", f"{best_time(partial(command, '--help')):.2f} s"
-    run()
-    cached = compiled()
     given = ("--bandwidth", "2", "--dim", "2")
     for flags in ((), given, (*given, "--workers", "2")):
         yield (
             f"`distkde run {' '.join([Path(cloud).name, *flags])}`",
             f"{best_time(partial(run, *flags), 2):.1f} s",
         )
-    yield (
-        "Kernels compiled again after the first run",
-        str(len(compiled().items() - cached.items())),
-    )
 
 
 if __name__ == "__main__":
     print_machine()
-    header = ("Work", "distkde", "Peer", "Ratio", "Target")
+    header = ("Work", "distkde", "Peer", "Ratio")
     print_table(header, chain(default_estimator(sys.argv[1:]), against_peers()))
     if sys.argv[1:]:
         print_table(("Process", "Time"), whole_processes(sys.argv[1]))

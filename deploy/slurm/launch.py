@@ -6,6 +6,7 @@ python launch.py --interface ib0 --max-jobs 50 -- run tiles/ -o survey.zarr
 import argparse
 import getpass
 import runpy
+import shlex
 import subprocess
 import sys
 import threading
@@ -53,6 +54,8 @@ def make_cluster(flags: argparse.Namespace) -> SLURMCluster:
         shared_temp_directory=str(flags.folder.resolve()),
         log_directory=str(flags.folder.resolve()),
         scheduler_options={"dashboard_address": "127.0.0.1:0"},
+        # A node unlike the one that installed distkde compiles once, before its workers start.
+        job_script_prologue=[f"{shlex.quote(sys.executable)} -m distkde compile"],
         worker_extra_args=[
             # Workers leave in good order before the time limit, and not all at once.
             f"--lifetime={flags.minutes * 51}s",
