@@ -57,13 +57,13 @@ def write_cloud(path: Path, count: int, make: Callable[[int, int], np.ndarray] =
 
 
 def watch(command: list[str], log: Path) -> tuple[bytes, float, dict[int, int], int]:
-    """The command's output and time, its children's peak memory, and its own."""
+    """The command's output and time, its descendants' peak memory, and its own."""
     started, peaks = time.perf_counter(), {}
     with log.open("w") as errors:
         process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=errors)
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):
-                for each in (process, *process.children()):
+                for each in (process, *process.children(recursive=True)):
                     peaks[each.pid] = max(peaks.get(each.pid, 0), each.memory_info().rss)
             time.sleep(0.25)
     if process.returncode:

@@ -13,6 +13,7 @@ from typing import Any
 import dask
 from dask.utils import parse_bytes, parse_timedelta
 
+from distkde._cli.fork_server import ALLOCATOR
 from distkde._errors import InputError
 from distkde._job.costs import check_memory_limit
 from distkde._log import log
@@ -49,10 +50,15 @@ def _start(flags: Namespace, stack: ExitStack) -> Any:
         ) from None
     if limit is not None:
         check_memory_limit(limit)
-    from distributed import Client, LocalCluster
+    from distributed import Client, LocalCluster, Nanny
 
-    # By default, workers hand every freed array back to the system, and fault in the next anew.
-    allocator = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    class PlainNanny(Nanny):
+        """Its worker has no dashboard of its own, which would take long to import."""
+
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options | {"dashboard": False})
+
+    allocator = {name: size for name, _, size in ALLOCATOR}
     environment = "distributed.nanny.pre-spawn-environ"
     stack.enter_context(dask.config.set({environment: dask.config.get(environment) | allocator}))
     with _interrupts_held():
@@ -63,6 +69,7 @@ def _start(flags: Namespace, stack: ExitStack) -> Any:
             host="127.0.0.1",
             dashboard_address=f"127.0.0.1:{flags.dashboard_port}",
             worker_dashboard_address="127.0.0.1:0",
+            worker_class=PlainNanny,
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)

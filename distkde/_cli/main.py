@@ -9,7 +9,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from distkde._cli.arguments import build_parser
@@ -26,9 +26,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     resumes = arguments.command in ("run", "append")
     advice = " Finished work is kept: run the same command again to resume." if resumes else ""
     try:
-        with _messages_on_stderr(), _termination_as_interrupt():
-            from distkde._cli import commands
+        with _termination_as_interrupt(), ExitStack() as stack:
+            from distkde._cli import commands, fork_server
 
+            if getattr(arguments, "workers", None):
+                stack.enter_context(fork_server.forked_workers())
+            stack.enter_context(_messages_on_stderr())
             return getattr(commands, arguments.command)(arguments) or DONE
     except InputError as error:
         return _fail(f"error: {error}", BAD_INPUT)

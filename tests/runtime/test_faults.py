@@ -126,6 +126,38 @@ def test_ctrl_c_and_a_second_writer(cluster_flags, survey, store, cli):
     assert_same(open_plain(store), clean)
 
 
+def workers_of(job):
+    """The children of the process from which they are forked, where there is one."""
+    family = psutil.Process(job.pid).children(recursive=True)
+    return [each for each in family if each.num_threads() > 3 and not each.children()], family
+
+
+def assert_all_end(processes):
+    deadline = time.monotonic() + 30
+    for each in processes:
+        with suppress(psutil.NoSuchProcess):
+            while each.status() != psutil.STATUS_ZOMBIE:
+                assert time.monotonic() < deadline
+                time.sleep(0.05)
+
+
+@pytest.mark.parametrize("victim", ["workers", "their parent", "client"])
+def test_a_kill_among_the_processes_of_a_command(victim, survey, store, cli):
+    paths, _, clean = survey
+    words = ("run", *paths, "-o", store, *FLAGS)
+    with start(*words, "--workers", 2) as job:
+        wait_for(store, 5, lambda: job.poll() is None)
+        workers, family = workers_of(job)
+        assert len(workers) == 2
+        victims = {"workers": workers, "their parent": [workers[0].parent()], "client": [job]}
+        for each in victims[victim]:
+            each.kill()
+        err = job.communicate(timeout=120)[1]
+    assert_all_end(family)
+    assert (job.returncode if victim != "client" else cli(*words)[0]) == 0, err
+    assert_same(open_plain(store), clean)
+
+
 def kill_a_worker(cluster, client):
     psutil.Process(next(iter(client.run(os.getpid).values()))).kill()
 
