@@ -1,9 +1,4 @@
-"""The three examples of Berry and Sauer, at any size, with their true densities.
-
->>> sample = disk(1000)
->>> sample.points.shape, sample.dim, sample.bandwidth
-((1000, 2), 2, 0.2)
-"""
+"""The three examples of Berry and Sauer, at any size, with their true densities."""
 
 import math
 from collections.abc import Callable
@@ -22,14 +17,24 @@ __all__ = ["Sample", "disk", "half_plane", "hemisphere"]
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Independent draws from a known density."""
+    """Independent draws from a known density.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> sample = distkde.datasets.disk(1000)
+    >>> sample.density.shape, sample.dim, sample.bandwidth
+    ((1000,), 2, 0.2)
+    """
 
     points: Floats
+    """Of shape (n, d)."""
     bandwidth: float
     """The bandwidth that the paper uses, at the paper's size."""
     _density: Callable[[Floats], Floats]
     _boundary_distance: Callable[[Floats], Floats]
     dim: int = 2
+    """The manifold's dimension."""
 
     @cached_property
     def density(self) -> Floats:
@@ -43,7 +48,21 @@ class Sample:
 
 
 def disk(n: int = 7316, *, seed: int = 0) -> Sample:
-    """The unit disk, with density 2 (2 - r²) / 3π."""
+    """The unit disk, with density 2 (2 - r²) / 3π.
+
+    Parameters
+    ----------
+    n
+        The number of points; by default the paper's.
+    seed
+        Of the random draws.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> distkde.datasets.disk(1000).points.shape
+    (1000, 2)
+    """
     rng = _generator(n, seed)
     radius = np.sqrt(2 - np.sqrt(4 - 3 * rng.random(n)))
     angle = rng.uniform(0, 2 * math.pi, n)
@@ -56,7 +75,21 @@ def disk(n: int = 7316, *, seed: int = 0) -> Sample:
 
 
 def half_plane(n: int = 10000, *, seed: int = 0) -> Sample:
-    """A standard Gaussian, restricted to x >= 0."""
+    """A standard Gaussian, restricted to x >= 0.
+
+    Parameters
+    ----------
+    n
+        The number of points; by default the paper's.
+    seed
+        Of the random draws.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> bool(distkde.datasets.half_plane().points[:, 0].min() >= 0)
+    True
+    """
     points = _generator(n, seed).normal(size=(n, 2))
     points[:, 0] = np.abs(points[:, 0])
     return Sample(
@@ -68,7 +101,21 @@ def half_plane(n: int = 10000, *, seed: int = 0) -> Sample:
 
 
 def hemisphere(n: int = 10422, *, seed: int = 0) -> Sample:
-    """A cap of the unit sphere with a six-lobed edge, and density proportional to 1 / z."""
+    """A cap of the unit sphere with a six-lobed edge, and density proportional to 1 / z.
+
+    Parameters
+    ----------
+    n
+        The number of points; by default the paper's.
+    seed
+        Of the random draws.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> distkde.datasets.hemisphere().points.shape
+    (10422, 3)
+    """
     rng = _generator(n, seed)
     points = np.empty((n, 3))
     filled = 0

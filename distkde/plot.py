@@ -1,7 +1,7 @@
-"""Pictures of results. Each takes a result or a store's path, and returns a matplotlib figure.
+"""Pictures of results. Each returns a matplotlib figure.
 
-Each draws in `ax`, if that is given. A large result is read a chunk at a time: maps show the mean
-in each pixel, and other pictures a random sample.
+A large result is read a chunk at a time: maps show the mean in each pixel, and other pictures a
+random sample.
 """
 
 from collections.abc import Sequence
@@ -43,8 +43,26 @@ def density(
 ) -> Figure:
     """A density or another variable, from above or in 3-D. 1-D data gives `curve`.
 
-    With two coordinates, or on the globe, it is a heat map that is blank off the support. Then
-    `result` may also be a fitted model, and `contours` are shares of the mass to draw lines around.
+    With two coordinates, or on the globe, it is a heat map that is blank off the support.
+
+    Parameters
+    ----------
+    result
+        What `estimate` or `Density.at` gave, or a store's path. For a heat map also a fitted model.
+    variable
+        The one to colour by, such as "stderr".
+    view
+        "map" looks from above. "3d" draws the points in space.
+    contours
+        Shares of the mass to draw lines around, in a heat map.
+    ax
+        The axes to draw in; by default those of a new figure.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> result = distkde.estimate(distkde.datasets.disk(2000).points, bandwidth=0.25)
+    >>> distkde.plot.density(result, contours=[0.5, 0.9]).savefig("density.png")
     """
     if variable not in maps.TITLES or view not in ("map", "3d"):
         raise InputError(
@@ -86,7 +104,18 @@ def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | N
 def compare(result: Any, *, ax: Any = None) -> Figure:
     """The standard estimate beside the corrected one, on one colour scale.
 
-    `ax` is a pair of axes, or for 1-D data one.
+    Parameters
+    ----------
+    result
+        What `estimate` or `Density.at` gave, or a store's path.
+    ax
+        A pair of axes, or for 1-D data one; by default those of a new figure.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> result = distkde.estimate(distkde.datasets.disk(2000).points, bandwidth=0.25)
+    >>> distkde.plot.compare(result).savefig("compare.png")
     """
     if _is_line(result):
         return curve(result, ax=ax)
@@ -94,17 +123,59 @@ def compare(result: Any, *, ax: Any = None) -> Figure:
 
 
 def boundary(result: Any, *, ax: Axes | None = None) -> Figure:
-    """The distance to the boundary, and arrows that point outward from it."""
+    """The distance to the boundary, and arrows that point outward from it.
+
+    Parameters
+    ----------
+    result
+        What `estimate` or `Density.at` gave, or a store's path.
+    ax
+        The axes to draw in; by default those of a new figure.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> result = distkde.estimate(distkde.datasets.disk(2000).points, bandwidth=0.25)
+    >>> distkde.plot.boundary(result).savefig("boundary.png")
+    """
     return maps.boundary_map(result, ax)
 
 
 def curve(result: Any, *, ax: Axes | None = None) -> Figure:
-    """The density of 1-D data, with a band of two standard errors."""
+    """The density of 1-D data, with a band of two standard errors.
+
+    Parameters
+    ----------
+    result
+        What `estimate` or `Density.at` gave, or a store's path.
+    ax
+        The axes to draw in; by default those of a new figure.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> result = distkde.estimate(distkde.datasets.half_plane(2000).points[:, 0])
+    >>> distkde.plot.curve(result).savefig("curve.png")
+    """
     return curves.density_curve(result, ax)
 
 
 def tuning(found: "Tuning", *, ax: Any = None) -> Figure:
-    """The curves behind the choice of `distkde.tune`. `ax` is a pair of axes."""
+    """The curves behind the choice of `distkde.tune`.
+
+    Parameters
+    ----------
+    found
+        What `distkde.tune` gave.
+    ax
+        A pair of axes; by default those of a new figure.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> found = distkde.tune(distkde.datasets.disk(2000).points)
+    >>> distkde.plot.tuning(found).savefig("tuning.png")
+    """
     return curves.tuning(found, ax)
 
 

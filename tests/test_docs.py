@@ -1,7 +1,6 @@
 """The manual's `python` and `bash` examples run. Its `sh` blocks install or deploy, and do not."""
 
 import doctest
-import importlib
 import inspect
 import re
 import shlex
@@ -50,9 +49,44 @@ def test_examples(page, sample_files, cli):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("module", ["datasets", "_api.density", "_api.estimate", "_api.sklearn"])
-def test_docstrings(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"distkde.{module}"))
+def public_objects():
+    objects = [getattr(distkde, name) for name in dir(distkde)]
+    modules = filter(inspect.ismodule, objects)
+    objects += [getattr(module, name) for module in list(modules) for name in module.__all__]
+    for each in filter(callable, objects):
+        if not (inspect.isclass(each) and issubclass(each, Exception)):
+            yield each
+            members = vars(each).items() if inspect.isclass(each) else ()
+            yield from (
+                member
+                for name, member in members
+                if inspect.isfunction(member) and not name.startswith("_")
+            )
+
+
+for_all_that_is_public = pytest.mark.parametrize(
+    "public", list(public_objects()), ids=lambda each: each.__qualname__
+)
+
+
+@for_all_that_is_public
+def test_parameters_are_documented(public):
+    text = inspect.getdoc(public)
+    section = re.search(r"Parameters\n-+\n(.*?)\n\n", text, re.DOTALL)
+    headings = re.findall(r"^\S.*", section[1] if section else "", re.MULTILINE)
+    is_only_returned = public in (distkde.Density, distkde.Tuning, distkde.datasets.Sample)
+    expected = set() if is_only_returned else set(inspect.signature(public).parameters) - {"self"}
+    assert set(re.findall(r"\w+", " ".join(headings))) == expected
+    assert ">>>" in text
+
+
+@pytest.mark.slow
+@for_all_that_is_public
+def test_docstring_examples(public, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
     assert attempted and not failed
 
 

@@ -105,6 +105,12 @@ class Density:
 
     It can be pickled. If it lives in a store, the pickle holds that store's path, and otherwise
     the points.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> distkde.fit(distkde.datasets.disk(2000).points, bandwidth=0.25, method="fast")
+    Density(estimator='paper', n_points=2000, dim=2, bandwidth=0.25, method='fast')
     """
 
     def __init__(
@@ -151,6 +157,13 @@ class Density:
         xarray.Dataset
             As that of `estimate`. For a Dask array it is returned at once, and holds Dask arrays
             with the same chunks of rows; computing one reads only its own chunk of the queries.
+
+        Examples
+        --------
+        >>> import distkde
+        >>> model = distkde.fit(distkde.datasets.disk(20000).points)
+        >>> model.at([[0, 0], [0.95, 0], [2, 0]]).density.values.round(1)
+        array([0.4, 0.2, 0. ])
         """
         return self._at(query, default_progress())
 

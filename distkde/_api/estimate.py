@@ -85,9 +85,9 @@ def estimate(
     overwrite
         Replace a result that came from other settings or inputs.
     method
-        "exact" sums pairs of points. "fast" sums cells, in linear time, to within 0.3% rms.
+        "exact" sums pairs of points. "fast" approximates them by cells, in linear time.
     strategy
-        "broadcast" keeps all reference points in every worker. "blocked" streams them.
+        "broadcast" keeps all reference points in every worker. "blocked" loads them in turn.
     block_size
         Points in a spatial block, roughly.
     ratio
@@ -170,6 +170,28 @@ def append(store: Location, points: Any, *, weights: Any = None) -> xr.Dataset:
 
     The new rows follow the old. All settings stay as stored, automatic ones included. Content that
     the store already holds is not added again, so repeating a call is safe.
+
+    Parameters
+    ----------
+    store
+        The path or s3:// URL that `estimate` or `fit` was given.
+    points
+        In any form that `estimate` takes, and read with the store's options.
+    weights
+        One number of 0 or more per new point, or the name or position of a column.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result for all points, old and new.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> points = distkde.datasets.disk(3000).points
+    >>> first = distkde.estimate(points[:2000], bandwidth=0.25, store="disk.zarr")
+    >>> distkde.append("disk.zarr", points[2000:]).attrs["n_points"]
+    3000
     """
     storage = open_storage(store)
     return start.estimate(appending_spec(storage, points, weights), storage, default_progress())
@@ -210,6 +232,13 @@ def read(
         Keep only the "first" or the "last" return of each LAS pulse.
     layer
         The layer, sheet or array to read, in a file that has several.
+
+    Examples
+    --------
+    >>> import pathlib, distkde
+    >>> _ = pathlib.Path("trees.csv").write_text("id;X (m);Y (m)\\n1;0,5;2\\n2;1,25;3\\n")
+    >>> distkde.read("trees.csv").compute().tolist()
+    [[0.5, 2.0], [1.25, 3.0]]
     """
     if not is_paths(path):
         raise InputError(f"read takes paths, not {type(path).__name__}")

@@ -27,5 +27,13 @@ def export(
         Replace an existing file, but never an input.
     source
         Where the LAS inputs of a store have moved to.
+
+    Examples
+    --------
+    >>> import distkde, numpy as np
+    >>> result = distkde.estimate(distkde.datasets.disk(2000).points, variables="density")
+    >>> distkde.export(result, "disk.csv")
+    >>> np.genfromtxt("disk.csv", delimiter=",", names=True).dtype.names
+    ('x', 'y', 'density', 'points_per_area')
     """
     write(result, path, overwrite, source if isinstance(source, list | tuple) else [source])

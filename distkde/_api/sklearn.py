@@ -24,8 +24,19 @@ _CHOSEN = ("estimator", "bandwidth", "dim", "method", "neighbours", "adaptivity"
 class BoundaryKDE(DensityMixin, BaseEstimator):
     """Kernel density estimation that finds the boundary of the data and corrects for it.
 
-    The parameters are those of `distkde.estimate`. The kernel is exp(-|x|²/h²), so `bandwidth=h`
-    matches scikit-learn's `KernelDensity(bandwidth=h / √2)`.
+    The kernel is exp(-|x|²/h²), so `bandwidth=h` matches scikit-learn's
+    `KernelDensity(bandwidth=h / √2)`.
+
+    Parameters
+    ----------
+    estimator, dim, method
+        As for `distkde.estimate`, like all the others.
+    neighbours, adaptivity, support
+        The likelihood estimator's settings.
+    bandwidth, ratio, tangent, tol
+        The settings of the paper's estimator. Giving one chooses it.
+    scale, period, bounds
+        What is known of the coordinates.
 
     Attributes
     ----------
@@ -35,6 +46,8 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from distkde import BoundaryKDE
     >>> points = np.random.default_rng(0).random((5000, 2))
     >>> model = BoundaryKDE(bandwidth=0.1).fit(points)
     >>> np.exp(model.score_samples([[0.01, 0.5], [2, 2]])).round()
@@ -83,7 +96,23 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
             self._fit(points, weights, self.get_params() | chosen)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Index the points, and choose the automatic settings."""
+        """Index the points, and choose the automatic settings.
+
+        Parameters
+        ----------
+        X
+            The points, of shape (n, d).
+        y
+            Ignored.
+        sample_weight
+            One number of 0 or more per point.
+
+        Examples
+        --------
+        >>> from distkde import BoundaryKDE, datasets
+        >>> BoundaryKDE().fit(datasets.hemisphere(5000).points).dim_
+        2
+        """
         fewest = 2 if isinstance(self.bandwidth, str) or self.estimator == "likelihood" else 1
         points = validate_data(self, X, dtype=np.float64, ensure_min_samples=fewest)
         if sample_weight is not None:
@@ -102,7 +131,20 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
             setattr(self, f"{name}_", self._model.attrs.get(name))
 
     def score_samples(self, X: Any) -> Floats:
-        """The log of the density. Off the support it is finite, but the paper's is -inf."""
+        """The log of the density. Off the support it is finite, but the paper's is -inf.
+
+        Parameters
+        ----------
+        X
+            The queries, of shape (n, d).
+
+        Examples
+        --------
+        >>> from distkde import BoundaryKDE, datasets
+        >>> model = BoundaryKDE(bandwidth=0.2).fit(datasets.disk(20000).points)
+        >>> model.score_samples([[0, 0], [2, 0]]).round()
+        array([ -1., -inf])
+        """
         result = self._estimate(X)
         if "log_density" in result:
             return result.log_density.to_numpy()
@@ -114,6 +156,20 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
 
         A few held-out points always fall just off the support. The paper's estimator counts them
         with their uncorrected density, so that cross-validation has a finite total to compare.
+
+        Parameters
+        ----------
+        X
+            Held-out points, of shape (n, d).
+        y
+            Ignored.
+
+        Examples
+        --------
+        >>> from distkde import BoundaryKDE, datasets
+        >>> model = BoundaryKDE(bandwidth=0.2).fit(datasets.disk(20000).points)
+        >>> round(model.score(datasets.disk(1000, seed=1).points) / 1000, 1)
+        -1.1
         """
         result = self._estimate(X)
         if "log_density" in result:
@@ -122,17 +178,58 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         return float(np.log(np.maximum(density, np.finfo(float).tiny)).sum())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Floats:
-        """Draw new points, on the support and on the manifold."""
+        """Draw new points, on the support and on the manifold.
+
+        Parameters
+        ----------
+        n_samples
+            How many.
+        random_state
+            A seed, or a `numpy.random.RandomState`.
+
+        Examples
+        --------
+        >>> from distkde import BoundaryKDE, datasets
+        >>> model = BoundaryKDE(bandwidth=0.2).fit(datasets.disk(20000).points)
+        >>> model.sample(3, random_state=0).shape
+        (3, 2)
+        """
         check_is_fitted(self)
         seed = check_random_state(random_state).randint(2**31 - 1)
         return self._model._sample(n_samples, seed, Progress())
 
     def boundary_distance(self, X: Any) -> Floats:
-        """The distance to the boundary; reliable up to about one bandwidth."""
+        """The distance to the boundary; reliable up to about one bandwidth.
+
+        Parameters
+        ----------
+        X
+            The queries, of shape (n, d).
+
+        Examples
+        --------
+        >>> from distkde import BoundaryKDE, datasets
+        >>> model = BoundaryKDE(bandwidth=0.2).fit(datasets.disk(20000).points)
+        >>> model.boundary_distance([[0.9, 0]]).round(1)
+        array([0.1])
+        """
         return self._estimate(X).boundary_distance.to_numpy()
 
     def boundary_direction(self, X: Any) -> Floats:
-        """Outward unit vectors; zero where no boundary is in reach."""
+        """Outward unit vectors; zero where no boundary is in reach.
+
+        Parameters
+        ----------
+        X
+            The queries, of shape (n, d).
+
+        Examples
+        --------
+        >>> from distkde import BoundaryKDE, datasets
+        >>> model = BoundaryKDE(bandwidth=0.2).fit(datasets.disk(20000).points)
+        >>> model.boundary_direction([[0.95, 0]])[0, 0].round().item()
+        1.0
+        """
         return self._estimate(X).boundary_direction.to_numpy()
 
     def _estimate(self, X: Any) -> xr.Dataset:

@@ -28,9 +28,18 @@ _LOCAL_NEIGHBOURS = 40
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """What `estimate` would choose, and the curves behind the choice."""
+    """What `estimate` would choose, and the curves behind the choice.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> found = distkde.tune(distkde.datasets.disk(2000).points)
+    >>> found.dim, found.plateau[0] < found.scaling_bandwidth < found.plateau[1]
+    (2, True)
+    """
 
     dim: int
+    """The manifold's dimension."""
     bandwidth: float
     """The bandwidth of least estimated error: `bandwidth="auto"`."""
     scaling_bandwidth: float
@@ -38,19 +47,25 @@ class Tuning:
     plateau: tuple[float, float]
     """The bandwidths between which the dimension curve stays near `dim`."""
     scales: Floats = field(repr=False)
+    """Bandwidths, from the spacing of the points to the size of the cloud."""
     dims: Floats = field(repr=False)
     """The dimension curve, d log S / d log h, at the bandwidths `scales`."""
     candidates: Floats = field(repr=False)
+    """The bandwidths that were tried for the paper's estimator."""
     noise: Floats = field(repr=False)
+    """Its rms noise at each, relative to the density."""
     bias: Floats = field(repr=False)
-    """Estimated rms errors at the bandwidths `candidates`, relative to the density."""
+    """Its estimated rms bias at each, likewise."""
     length_unit: str | None = field(default=None, repr=False)
+    """The unit of the bandwidths, if the input names one."""
     local_dim: np.ndarray | None = field(default=None, repr=False)
     """With `local=True`, a dimension per point: not rounded, and NaN without neighbours."""
     support: str | None = None
+    """The likelihood estimator's choice; like the next two, None with `estimator="paper"`."""
     neighbours: float | None = None
+    """How many points set a query's bandwidth."""
     adaptivity: float | None = None
-    """The likelihood estimator's choices; None with `estimator="paper"`."""
+    """How far the bandwidth follows the points' spacing."""
     estimated_error: float | None = None
     """The chosen estimator's, relative to the density."""
 
@@ -60,6 +75,13 @@ class Tuning:
         return float(np.hypot(self.noise, self.bias).min())
 
     def plot(self) -> "Figure":
+        """Draw the dimension curve, and the errors of the paper's estimator.
+
+        Examples
+        --------
+        >>> import distkde
+        >>> distkde.tune(distkde.datasets.disk(2000).points).plot().savefig("tuning.png")
+        """
         from distkde._plots.curves import tuning
 
         return tuning(self)
@@ -118,8 +140,27 @@ def tune(
 ) -> Tuning:
     """Choose the dimension and the smoothing, as `estimate` does by default.
 
-    The arguments are those of `estimate`. With `local=True` the result also holds a dimension for
-    each point, in memory. The same points in the same order always give the same choice.
+    The same points in the same order always give the same choice.
+
+    Parameters
+    ----------
+    points, weights
+        As for `estimate`.
+    local
+        Also find a dimension for each point, and hold them in memory.
+    dim, estimator, neighbours, adaptivity, support
+        As for `estimate`. Those that are given stand, and the others are chosen to suit them.
+    scale, period, bounds
+        What is known of the coordinates; see `estimate`.
+    columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer
+        How to read files and tables; see `read`.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> found = distkde.tune(distkde.datasets.hemisphere(5000).points, local=True)
+    >>> found.dim, found.support, found.local_dim.shape
+    (2, 'found', (5000,))
     """
     reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     options = ReadOptions(*reading, scale, period, bounds, returns, layer)
