@@ -15,7 +15,7 @@ from matplotlib import pyplot
 import distkde
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -33,6 +33,7 @@ def sample_files(tmp_path, monkeypatch, rng):
         write_las(name, points, epsg=32632, classification=rng.choice([1, 2], 1500).astype("u1"))
     places = pd.DataFrame(rng.uniform(1, 9, (500, 3)), columns=["lon", "lat", "population"])
     places.to_csv("places.csv", index=False)
+    places.to_csv("quakes.csv", index=False)
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
@@ -92,8 +93,13 @@ def test_docstring_examples(public, tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_generated_reference_has_all_that_is_public():
+    listed = re.findall(r"^::: distkde\.(\w+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert set(listed) == set(dir(distkde)) - {"__version__"}
 
 
 def test_the_reference_names_all_that_is_public():
