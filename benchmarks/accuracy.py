@@ -64,6 +64,7 @@ def fast_method() -> Iterator[tuple[str, ...]]:
     clustered[30_000:] *= np.sqrt(0.001)
     for name, points, dim, h in (
         ("disk", shapes.disk(1_000_000)[0], 2, 0.05),
+        ("disk, indexed", shapes.disk(1_000_000)[0], 2, 0.05),
         ("disk", shapes.disk(30_000)[0], 2, 0.4),
         ("square", shapes.square(100_000)[0], 2, 0.1),
         ("hemisphere", shapes.hemisphere(500_000)[0], 2, 0.07),
@@ -71,7 +72,8 @@ def fast_method() -> Iterator[tuple[str, ...]]:
         ("90% in 0.1% of a disk", clustered, 2, 0.01),
     ):
         rng = np.random.default_rng(0)
-        fast = estimate(points, bandwidth=h, dim=dim, method="fast")
+        strategy = "blocked" if "indexed" in name else "auto"
+        fast = estimate(points, bandwidth=h, dim=dim, method="fast", strategy=strategy)
         cells = [f"{name}, {len(points):,} points, h = {h}"]
         for among in (len(points), np.flatnonzero(fast.boundary_distance < h / 2)):
             rows = rng.choice(among, 3000)

@@ -81,7 +81,7 @@ def measure(count: int, folder: Path) -> dict[str, str]:
         workers = set(client.run(os.getpid).values())
         watcher = threading.Thread(target=watch, args=(folder, peaks, is_over))
         watcher.start()
-        started = time.perf_counter()
+        started, cpu = time.perf_counter(), time.process_time()
         try:
             distkde.estimate(
                 generated(count),
@@ -92,7 +92,7 @@ def measure(count: int, folder: Path) -> dict[str, str]:
                 store=store,
             )
         finally:
-            seconds = time.perf_counter() - started
+            seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
             is_over.set()
             watcher.join()
         restarts = len(workers - set(client.run(os.getpid).values()))
@@ -105,7 +105,7 @@ def measure(count: int, folder: Path) -> dict[str, str]:
             f"{name} {each:.0f}" for name, each in busy.items() if each > 1
         ),
         "Worker peak": f"{max(peaks[each] for each in workers) / 1e6:.0f} MB; {restarts} restarts",
-        "Client and scheduler peak": f"{peaks[os.getpid()] / 1e6:.0f} MB",
+        "Client and scheduler": f"{peaks[os.getpid()] / 1e6:.0f} MB; {cpu:.0f} s of CPU",
         "Disk": f"{peaks['disk'] / 1e9:.1f} GB at the peak, {stored / 1e9:.1f} GB at the end",
         f"From the reference, at radii {RADII}": ", ".join(
             f"{each:+.3%}" for each in differences(store)

@@ -16,7 +16,8 @@ import distkde
 POINTS = 10_000_000
 JOBS = {
     "exact, h = 0.001": {"bandwidth": 0.001, "dim": 2, "method": "exact"},
-    "fast, h = 0.005": {"bandwidth": 0.005, "dim": 2, "method": "fast"},
+    "fast, h = 0.005": {"bandwidth": 0.005, "dim": 2, "method": "fast", "strategy": "blocked"},
+    "streamed, h = 0.02": {"bandwidth": 0.02, "dim": 2},
     "likelihood, 1,000 neighbours": {"neighbours": 1000, "adaptivity": 1, "dim": 2},
 }
 
@@ -49,5 +50,5 @@ def rows(folder: Path) -> Iterator[tuple[str, ...]]:
 if __name__ == "__main__":
     print_machine()
     with tempfile.TemporaryDirectory() as scratch:
-        header = ("Job", "Blocks (target 5%)", "Time (target 30%)", "Rms difference from fresh")
+        header = ("Job", "Blocks", "Time", "Rms difference from fresh")
         print_table(header, rows(Path(scratch)))

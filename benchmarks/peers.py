@@ -103,7 +103,7 @@ def processes(folder: Path) -> Iterator[tuple[str, ...]]:
     ours, theirs = timed(run, f"{given} {SLIM}"), timed(python, "-c", HISTOGRAM, cloud, store)
     yield compared("20M disk to a store", afresh(ours), "a Dask histogram", afresh(theirs), 3)
     two, one = (lambda n=n: run(f"{given} --workers {n}")["seconds"] for n in (2, 1))
-    yield compared("20M disk, the job on one worker", afresh(one), "on two", afresh(two), 2)
+    yield compared("20M disk, the job on one worker", afresh(one), "on two", afresh(two), 3)
 
     write_cloud(cloud, 10_000_000)
     for name, flags in (("streamed", given), ("indexed", "--bandwidth 0.004 --dim 2")):

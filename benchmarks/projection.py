@@ -1,43 +1,88 @@
-"""Plan, but do not run, a job on 3-D points in random order: its tasks, files and planning time.
+"""Project, but do not run, jobs on billions of points of the disk, on 400 threads.
 
-python benchmarks/projection.py
+    python benchmarks/projection.py
+
+Tasks and bytes follow from the plan of such a job. What a task costs the scheduler, what a point
+costs a core, and the client's planning are measured here.
 """
 
+import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from common import print_table
+from common import print_machine, print_table, write_cloud
+from distributed import Client, LocalCluster
 
-from distkde._files.local import LocalStorage
+import distkde
 from distkde._io.readers.inputs import batch_rows
 from distkde._job import costs
 from distkde._job.model import index_bytes
+from distkde._job.read import Batch
 from distkde._job.rows import RowLayout
-from distkde._log import size
+from distkde._job.streamed.tables import in_groups
+from distkde._log import duration, size
 from distkde._math.boxes import BoxTree
 from distkde._math.partition import default_block_size, find_splits, sample_ranks
 from distkde._math.tree import as_records
+from distkde._runtime.cluster import LARGEST_BUNDLE, bundle_size, open_executor
+from distkde._runtime.objects import MemoryObjects
+from distkde._runtime.progress import Progress
 from distkde._runtime.shuffle import Shuffle
 from distkde._variables import BY_ESTIMATOR
 
-AXES = 3
+AXES, THREADS, STORAGE_RATE = 2, 400, 10e9
 WIDTH = RowLayout(tuple(BY_ESTIMATOR["paper"]), AXES).width
+INPUT_BYTES, BATCH_BYTES = 8 * AXES, 8 * (AXES + 1)
+HASHED_BY_TASK, FIELD_TASKS = 2**27, 60
+BATCH = Batch(MemoryObjects({}), "_distkde/work/0123456789abcdef/batches/0-0", 0, 0, 0, [0.0] * 4)
 
 
-def shuffle_cost(runs: int, destinations: int, task_rows: int, count: int) -> tuple[int, int, int]:
-    """Levels, files, and ranged reads."""
-    levels = Shuffle.levels_for(destinations)
-    fan_out = Shuffle(LocalStorage(""), "", 0, destinations, np.asarray, levels).fan_out
-    files = runs + (levels - 1) * -(-count // task_rows)
-    return levels, files, files * fan_out
+class Plan(NamedTuple):
+    stages: list[int]  # the pieces of work in each
+    moved: float  # bytes, read or written
+    disk: float
+    planning: float = 0
+
+
+def streamed(count: int) -> Plan:
+    """For `density` alone, in float32."""
+    batches, result = -(-count // batch_rows(AXES)), INPUT_BYTES + 4
+    groups = len(in_groups([BATCH._replace(valid=batch_rows(AXES))] * batches, THREADS))
+    hashes, chunks = count * INPUT_BYTES // HASHED_BY_TASK, count // costs.chunk_rows(1)
+    return Plan(
+        [hashes, batches, groups, groups // 7, FIELD_TASKS, chunks],
+        count * (2 * INPUT_BYTES + 3 * BATCH_BYTES + result),
+        count * (BATCH_BYTES + result),
+    )
+
+
+def indexed(count: int) -> Plan:
+    """For all variables of the paper's estimator."""
+    blocks = -(-count // default_block_size(count, AXES))
+    batches, chunks = (-(-count // rows) for rows in (batch_rows(AXES), costs.chunk_rows(WIDTH)))
+    there, back = Shuffle.levels_for(blocks), Shuffle.levels_for(chunks)
+    regrouping = [batches] * (there - 1) + [2 * chunks] * (back - 1)
+    shuffled = 8 * (there * (AXES + 2) + back * WIDTH)
+    index, result = index_bytes(count, AXES), 8 * (WIDTH - 2)
+    # Hash; read, sample and partition; index, cells and estimate; write.
+    stages = [count * INPUT_BYTES // HASHED_BY_TASK, *[batches] * 3, *[blocks] * 3, chunks]
+    return Plan(
+        stages + regrouping,
+        count * (2 * INPUT_BYTES + 3 * BATCH_BYTES + 2 * shuffled + result) + 3 * index,
+        index + count * (8 * WIDTH + result),
+        planning_seconds(count, blocks),
+    )
 
 
 def planning_seconds(count: int, blocks: int) -> float:
-    """The client's time to cut a flat survey into blocks, and to list every block's neighbours."""
+    """The client's time to cut a cloud into blocks, and to list every block's neighbours."""
     started = time.perf_counter()
     points = np.random.default_rng(0).random((len(sample_ranks(count, blocks, AXES)[1]), AXES))
-    records = as_records(points * [1, 1, 0])
+    records = as_records(points)
     owners = find_splits(records, blocks)(records)
     ordered = records[np.argsort(owners), :AXES]
     starts = np.searchsorted(np.sort(owners), np.arange(blocks))
@@ -48,30 +93,62 @@ def planning_seconds(count: int, blocks: int) -> float:
     return time.perf_counter() - started
 
 
-def project(count: int) -> dict[str, str]:
-    blocks = -(-count // default_block_size(count, AXES))
-    batches, chunks = (-(-count // rows) for rows in (batch_rows(AXES), costs.chunk_rows(WIDTH)))
-    there = shuffle_cost(batches, blocks, batch_rows(AXES), count)
-    back = shuffle_cost(blocks, chunks, costs.chunk_rows(WIDTH) // 2, count)
-    # Read and sample; both shuffles; index and cells; write; and three passes of tuning.
-    tasks = 2 * batches + there[1] + back[1] + 2 * blocks + chunks + 3 * blocks // 32
-    return {
-        "Blocks": f"{blocks:,}",
-        "Tasks": f"{tasks:,}",
-        "Shuffle levels, there and back": f"{there[0]}, {back[0]}",
-        "Shuffle files": f"{there[1] + back[1]:,}",
-        "Ranged reads, at most": f"{there[2] + back[2]:,}",
-        "Bytes shuffled": size(8 * count * (there[0] * (AXES + 2) + back[0] * WIDTH)),
-        "Peak disk": size(index_bytes(count, AXES) + 8 * (2 * WIDTH - 2) * count),
-        "Planning on the client (measured)": f"{planning_seconds(count, blocks):.1f} s",
+def scheduler_seconds() -> tuple[float, float]:
+    """The CPU time of the client and the scheduler: for a task, and for each piece in it."""
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    found = []
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster),
+        open_executor(Progress()) as executor,
+    ):
+        for pieces in (1, 1, LARGEST_BUNDLE):
+            executor._bundle_size = lambda _, pieces=pieces: pieces
+            calls = [
+                partial(list, BATCH._replace(first_row=at)[1:6]) for at in range(1000 * pieces)
+            ]
+            started = time.process_time()
+            executor.map("nothing", calls)
+            found.append((time.process_time() - started) / 1000)
+    return found[1], (found[2] - found[1]) / (LARGEST_BUNDLE - 1)
+
+
+def core_seconds(**settings: object) -> float:
+    """For one more point, on threads."""
+    found = {}
+    for count in (1_000_000, 15_000_000, 45_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            write_cloud(cloud := Path(folder, "cloud.npy"), count)
+            started = time.process_time()
+            distkde.estimate(cloud, store=f"{folder}/out.zarr", bandwidth=0.02, dim=2, **settings)
+            found[count] = time.process_time() - started
+    return (found[45_000_000] - found[15_000_000]) / 30_000_000
+
+
+def rows() -> Iterator[tuple[str, ...]]:
+    per_task, per_piece = scheduler_seconds()
+    routes = {
+        streamed: core_seconds(variables="density", dtype="float32"),
+        indexed: core_seconds(strategy="blocked"),
     }
-
-
-def rows() -> Iterator[list[str]]:
-    project(10**6)
-    columns = [project(count) for count in (10**8, 10**9, 10**10)]
-    return ([name, *(column[name] for column in columns)] for name in columns[0])
+    for route, per_point in routes.items():
+        for count in (10**9, 10**10, 10**11):
+            plan = route(count)
+            tasks = sum(-(-each // bundle_size(each, THREADS)) for each in plan.stages)
+            yield (
+                f"{route.__name__}, {count // 10**9} billion",
+                f"{tasks:,}",
+                duration(tasks * per_task + sum(plan.stages) * per_piece),
+                duration(plan.planning) if plan.planning else "",
+                duration(count * per_point / THREADS),
+                duration(plan.moved / STORAGE_RATE),
+                size(plan.disk),
+            )
+    print(f"\nThe scheduler: {1e3 * per_task:.1f} ms a task, and {1e3 * per_piece:.3f} ms a piece")
+    print("Core-seconds for a million points:", *(f"{1e6 * each:.2f}" for each in routes.values()))
 
 
 if __name__ == "__main__":
-    print_table(("Points", "100 million", "1 billion", "10 billion"), rows())
+    print_machine()
+    header = ("Job", "Tasks", "Scheduler", "Planning", "Cores", "Storage", "Peak disk")
+    print_table(header, rows())

@@ -40,16 +40,14 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "tenth": Case(0.1, "--bandwidth 0.02 --dim 2"),
-    "full": Case(1, "--bandwidth 0.02 --dim 2"),
     "default-small": Case(0.03, ""),
     "default": Case(0.3, ""),
+    "streamed": Case(1, "--bandwidth 0.02 --dim 2"),
+    "indexed": Case(1, "--bandwidth 0.02 --dim 2 --strategy blocked"),
     "clustered": Case(0.1, "--bandwidth 0.002 --dim 2", clustered),
-    "wide": Case(0.1, "--bandwidth 0.3 --dim 2"),
+    "wide": Case(0.1, "--bandwidth 0.3 --dim 2 --strategy blocked"),
     "exact": Case(0.1, "--bandwidth 0.001 --dim 2 --method exact"),
     "exact-one-worker": Case(0.1, "--bandwidth 0.001 --dim 2 --method exact", workers=1),
-    "two-workers": Case(0.3, "--bandwidth 0.02 --dim 2"),
-    "one-worker": Case(0.3, "--bandwidth 0.02 --dim 2", workers=1),
 }
 
 
@@ -85,7 +83,7 @@ def measure(name: str, points: int, folder: Path, stages: list[str]) -> tuple[st
         times = re.findall(r"^([\w-]+): (\d+)/\2 in ([\d.]+) s", log.read_text(), re.MULTILINE)
         stages.append(f"{name}: " + ", ".join(f"{stage} {took}" for stage, _, took in times))
         stages += [line for line in log.read_text().splitlines() if "warning" in line.lower()]
-        if name == "full":
+        if name == "streamed":
             _, took, _, peak = watch(
                 [*command[:3], "plot", str(store), "-o", f"{scratch}/map.png"], log
             )
@@ -98,7 +96,8 @@ def measure(name: str, points: int, folder: Path, stages: list[str]) -> tuple[st
             f"{report['seconds']:.0f} s ({seconds:.0f} s)",
             f"{max(workers.values()) / 1e6:.0f} MB",
             f"{client / 1e6:.0f} MB",
-            str(sum(peak > 1e8 for peak in workers.values()) - case.workers),
+            # The process from which workers are forked is as large as an idle one.
+            str(sum(peak > 1e8 for peak in workers.values()) - case.workers - 1),
             f"{largest_difference(cloud, store, report['bandwidth'], variable):.1e}",
         )
 

@@ -5,6 +5,7 @@ import socket
 import sys
 import threading
 import warnings
+from functools import partial
 
 import dask
 import dask.array as da
@@ -20,6 +21,7 @@ from sklearn.model_selection import GridSearchCV
 from distkde import BoundaryKDE, InputError, append, datasets, estimate, tune
 from distkde._runtime import cluster as runtime
 from distkde._runtime.cluster import current_client
+from distkde._runtime.progress import Progress
 
 POINTS = datasets.disk(1200).points
 SETTINGS = {"bandwidth": 0.1, "dim": 2}
@@ -201,3 +203,11 @@ def test_a_job_with_no_workers_says_so(caplog, monkeypatch):
         threading.Timer(2, cluster.scale, [1]).start()
         assert estimate(POINTS, **SETTINGS).state == "complete"
     assert "has had no workers" in caplog.text
+
+
+def test_many_tasks_reach_the_scheduler_in_bundles(client):
+    with get_task_stream() as stream, runtime.open_executor(Progress()) as executor:
+        assert executor.map("many", [partial(list, [at]) for at in range(1001)]) == [
+            [at] for at in range(1001)
+        ]
+    assert sum(key_split(each["key"]) == "many" for each in stream.data) == 25
