@@ -31,7 +31,8 @@ from distkde._version import __version__
 
 _MANY_TASKS = 16
 # A stage gives each thread about so many tasks. More would only keep the scheduler busy.
-TASKS_PER_THREAD = 12
+_MOST_PER_THREAD, _FEWEST_PER_THREAD = 12, 4
+_TASKS_IN_STAGE = 1500  # on a cluster between those two
 LARGEST_BUNDLE = 64
 _SECONDS_WITHOUT_WORKERS = 10
 
@@ -64,7 +65,7 @@ class ClusterExecutor(Executor):
         return len(getattr(cluster, "plan", ()))
 
     def _bundle_size(self, count: int) -> int:
-        if count < 2 * TASKS_PER_THREAD:
+        if count < 2 * _MOST_PER_THREAD:
             return 1
         now = self.resources
         return bundle_size(count, now.most_threads if now.most_threads < math.inf else now.threads)
@@ -173,7 +174,8 @@ class ClusterExecutor(Executor):
 
 
 def bundle_size(tasks: int, threads: float) -> int:
-    return min(max(int(tasks / (TASKS_PER_THREAD * threads)), 1), LARGEST_BUNDLE)
+    wanted = min(max(_TASKS_IN_STAGE, _FEWEST_PER_THREAD * threads), _MOST_PER_THREAD * threads)
+    return min(max(int(tasks / wanted), 1), LARGEST_BUNDLE)
 
 
 def _first_unseen(lock: Lock | None, paths: Sequence[str]) -> str | None:
