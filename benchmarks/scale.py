@@ -43,6 +43,7 @@ CASES = {
     "default-small": Case(0.03, ""),
     "default": Case(0.3, ""),
     "streamed": Case(1, "--bandwidth 0.02 --dim 2"),
+    "streamed-one-worker": Case(1, "--bandwidth 0.02 --dim 2", workers=1),
     "indexed": Case(1, "--bandwidth 0.02 --dim 2 --strategy blocked"),
     "clustered": Case(0.1, "--bandwidth 0.002 --dim 2", clustered),
     "wide": Case(0.1, "--bandwidth 0.3 --dim 2 --strategy blocked"),
