@@ -27,9 +27,12 @@ class View(Labels):
         if isinstance(result, str | os.PathLike):
             storage = open_storage(result)
             result = open_dataset(storage, load_values(storage))
-        if not isinstance(result, xr.Dataset) or not {"points", *names} <= set(result):
+        if not isinstance(result, xr.Dataset):
+            raise InputError(f"expected a store's path or a result, not {type(result).__name__}")
+        if missing := [name for name in ("points", *names) if name not in result]:
             raise InputError(
-                f"expected a store's path, or a result with the variables {', '.join(names)}"
+                f"this picture needs the variables {', '.join(missing)}, which the result lacks. "
+                "Estimate it with those among its `variables`."
             )
         self._dataset = result[list(dict.fromkeys(["points", *names]))]
         super().__init__(result.attrs, names)

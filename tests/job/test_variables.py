@@ -81,7 +81,7 @@ def test_a_store_keeps_its_choice(settings, store, tmp_path):
     estimate(POINTS, store=store, **slim)
     estimate(POINTS, store=tmp_path / "whole.zarr", **settings)
     before = contents(store)
-    with pytest.raises(InputError, match="variables is"):
+    with pytest.raises(InputError, match=r"variables is .* and all now"):
         estimate(POINTS, store=store, **settings)
     assert estimate(store, store=store).encoding["blocks_computed"] == 0
     assert contents(store) == before

@@ -39,8 +39,13 @@ def setting_differences(stored: StoredSpec, asked: StoredSpec) -> list[str]:
     was = asdict(stored.settings) | asdict(stored.options)
     now = asdict(asked.settings) | asdict(asked.options)
     chosen = stored.parameters.attributes if stored.parameters else {}
+
+    def shown(name: str, value: object) -> str:
+        return "all" if name == "variables" and value is None else repr(value)
+
     return [
-        f"{name} is {chosen.get(name, was[name])!r} in the store and {value!r} now"
+        f"{name} is {shown(name, chosen.get(name, was[name]))} in the store and "
+        f"{shown(name, value)} now"
         for name, value in now.items()
         if name not in ("strategy", "block_size")
         and value != was[name]
