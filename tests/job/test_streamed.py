@@ -140,6 +140,17 @@ def test_strays_are_summed_exactly(route, rng, store):
         assert_allclose(result[name][COUNT:], exact[name], rtol=0.02, err_msg=name)
 
 
+def test_a_thin_tail_is_cut_point_by_point(route):
+    """A smooth cut through a cell of two or three points is off by tens of percent."""
+    points = np.random.default_rng(1).normal(size=(1_000_000, 2))
+    rows = np.argsort(np.hypot(*points.T))[-1500:]
+    fast = estimate(points, bandwidth=0.25, dim=2).density.values[rows]
+    assert route() == "streamed"
+    exact = estimate(points, points[rows], bandwidth=0.25, dim=2, method="exact")
+    assert rms(fast / exact.density - 1) < 0.003
+    assert (abs(fast - exact.density) < 0.2 * exact.stderr).all()
+
+
 def test_it_serves_as_a_model_and_as_an_input(store, tmp_path):
     points = tile(0, COUNT)
     density = estimate(points, store=store, **SLIM).density.values

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed
-from distkde._math.paper.gather import CROWDED_SHRINKAGE
+from distkde._math.paper.gather import CROWDED_SHRINKAGE, MOST_KEPT
 from distkde._math.paper.kernel import CELL_DIAMETER
 from distkde._math.tree import (
     NEXT,
@@ -22,8 +22,6 @@ from distkde._math.tree import (
 
 # A cell's covariance grows with the square of the dimension.
 MOST_CELL_AXES = 12
-# Cells keep up to this many distinct points. With more, a smooth cut is accurate enough.
-_MOST_KEPT = 96
 
 
 def summarise(tree: Tree, bandwidth: float) -> Tree:
@@ -153,7 +151,7 @@ def _prune(
             out.boxes[count, column] = tree.boxes[node, column]
         out.links[count, START], out.links[count, NEXT] = kept, links[node, NEXT]
         size2 = diameter2(axes, tree.boxes, node)
-        if size2 <= limit2 and distinct[node] > _MOST_KEPT:
+        if size2 <= limit2 and distinct[node] > MOST_KEPT:
             crowded_until = max(crowded_until, links[node, NEXT])
         is_crowded = node < crowded_until
         if links[node, NEXT] == node + 1 or size2 <= limit2 * (

@@ -14,6 +14,8 @@ from distkde._math.tree import NEXT, ROW, START, STOP, Tree, diameter2, gap2, re
 COLUMN = 800
 # Cells too crowded to keep their points have smaller cells inside, for queries close by.
 CROWDED_SHRINKAGE = 0.5
+# Cells keep up to this many distinct points. With more, a smooth cut is accurate enough.
+MOST_KEPT = 96
 
 # In bandwidths. From here on the kernel is so faint that cells may grow with their distance.
 _FAINT = 2.5
@@ -78,6 +80,9 @@ def is_cell(axes: Axes, tree: Tree, node: int, distance2: float, scales: Scales)
     links = tree.links
     size, is_leaf = links[node, STOP] - links[node, START], links[node, NEXT] == signed(node) + 1
     if len(tree.moments) == 0 or (is_leaf and 0 < size < _FEWEST_IN_CELL):
+        return False
+    # Only a leaf can be opened where the cut crosses it.
+    if not is_leaf and 0 < size <= MOST_KEPT and distance2 < (_FAINT * scales.bandwidth) ** 2:
         return False
     return diameter2(axes, tree.boxes, node) <= cell_limit2(distance2, is_leaf, scales)
 
