@@ -89,7 +89,8 @@ def kill_and_resume(origin, job, store, delay, expected):
     assert set(resumed) == set(expected)
     assert_equal(resumed, expected)
     assert store_status(open_storage(store), True, Progress())["state"] == "complete"
-    assert not list(store.rglob("*.partial")) and not (store / "_distkde/work").exists()
+    left = [*store.rglob("*.partial"), *store.glob("_distkde/work")]
+    assert not left, f"after a kill at {moment}: {left}"
     return moment
 
 

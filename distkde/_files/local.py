@@ -108,7 +108,8 @@ class LocalStorage(Storage):
     @retried
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
-            Path(self.root, key).unlink(missing_ok=True)
+            with suppress(FileNotFoundError, NotADirectoryError):
+                Path(self.root, key).unlink()
 
     @retried
     def delete_folder(self, folder: str) -> None:

@@ -66,6 +66,11 @@ class Storage(ABC):
     @abstractmethod
     def delete(self, keys: Sequence[str]) -> None: ...
 
+    def delete_partials(self, folder: str) -> None:
+        """What a killed writer left half written, directly in this folder."""
+        names = [name for name in self.names(folder) if name.endswith(PARTIAL)]
+        self.delete([f"{folder}/{name}" if folder else name for name in names])
+
     @abstractmethod
     def delete_folder(self, folder: str) -> None: ...
 

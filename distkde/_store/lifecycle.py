@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from distkde._errors import InputError
-from distkde._files.storage import PARTIAL, Storage
+from distkde._files.storage import Storage
 from distkde._store import publishing
 from distkde._store.manifest import (
     CELLS,
@@ -90,10 +90,9 @@ def _show(storage: Storage, result: Snapshot, pending: StoredSpec | None) -> Non
         _keep_only(storage, CELLS, {each.rpartition("/")[2] for each in result.cells_folders})
         _keep_only(storage, INDEX, {segment.id for segment in result.all_segments})
         storage.delete_folder(WORK)
-        for folder in ("", f"{PRIVATE}/", *(f"{INDEX}/{name}/" for name in storage.names(INDEX))):
-            storage.delete(
-                [folder + name for name in storage.names(folder) if name.endswith(PARTIAL)]
-            )
+        kept = [f"{parent}/{name}" for parent in (INDEX, CELLS) for name in storage.names(parent)]
+        for folder in ("", PRIVATE, *kept):
+            storage.delete_partials(folder)
 
 
 def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:

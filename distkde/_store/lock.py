@@ -56,6 +56,7 @@ def hold_lock(storage: Storage) -> Iterator[Lock]:
     _held_here.add(lock.key)
     try:
         _acquire(lock)
+        storage.delete_partials(LOCKS)
         heart.start()
         yield lock
     finally:

@@ -74,6 +74,31 @@ def test_a_crash_at_every_change_to_storage(job, tmp_path):
     assert changes > 30
 
 
+@pytest.mark.parametrize(
+    ("count", "options"),
+    [(1500, {}), (1500, {"bandwidth": 0.1, "dim": 2}), (150_000, {"bandwidth": 0.1, "dim": 2})],
+    ids=["likelihood", "paper", "streamed"],
+)
+def test_half_written_objects_are_removed_from_every_folder(count, options, store):
+    estimate(tile(0, count), store=store, **options)
+    whole = set(store.rglob("*"))
+    (store / "_distkde/locks").mkdir()
+    for folder in [store, *filter(Path.is_dir, store.rglob("*"))]:
+        (folder / "0.abc.partial").write_bytes(b"half")
+    estimate(tile(0, count), store=store, **options)
+    assert set(store.rglob("*")) == whole
+
+
+@pytest.mark.parametrize("options", [{}, {"bandwidth": 0.1, "dim": 2}], ids=["likelihood", "paper"])
+def test_files_that_a_file_browser_leaves_do_no_harm(options, store, tmp_path, cli):
+    for each in (store, tmp_path / "clean.zarr"):
+        estimate(tile(0, 1500), store=each, **options)
+    for folder in [store, *filter(Path.is_dir, store.rglob("*"))]:
+        (folder / ".DS_Store").write_bytes(b"\0\0\0\1Bud1")
+    assert cli("info", store, "--verify")[0] == 0
+    assert_same(append(store, tile(1, 500)), append(tmp_path / "clean.zarr", tile(1, 500)))
+
+
 class StoreMachine(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
