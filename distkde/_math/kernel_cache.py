@@ -1,7 +1,8 @@
 """The cache of compiled kernels: those that were built with the package, and those made since.
 
 numba's own cache checks only the file that a kernel stands in, goes by that file's date, and has an
-index that two processes can spoil. Here each kernel is one file, named by all that it depends on.
+index that two processes can spoil. Here each kernel is one file, named by all that it depends on,
+and ended by a checksum, since LLVM aborts the process on damaged machine code.
 """
 
 import os
@@ -26,6 +27,7 @@ from distkde._log import log
 
 BUILT = Path(__file__).with_name("compiled")
 BUILDING = "DISTKDE_BUILDING"  # in the environment, while the package is built
+_CHECKSUM_BYTES = 8
 
 
 @cache
@@ -51,6 +53,15 @@ def _announce() -> None:
     log.info("Compiling kernels for this machine, once; that takes about half a minute")
 
 
+def _checked(folder: Path | None, name: str) -> bytes | None:
+    try:
+        data = (folder / name).read_bytes() if folder else b""
+    except OSError:
+        return None
+    kernel, checksum = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
+    return kernel if xxhash.xxh3_64_digest(kernel) == checksum else None
+
+
 class KernelCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
@@ -60,18 +71,16 @@ class KernelCache(NullCache):
         key = xxhash.xxh3_128_hexdigest(repr((self._name, signature, tools)).encode())
         return f"{_sources()}-{key}.kernel"
 
-    def _find(self, signature: Any, codegen: Any) -> Path | None:
+    def _intact(self, signature: Any, codegen: Any) -> bytes | None:
+        """The pickled kernel. A damaged one counts as absent, and so is compiled again."""
         name = self._file_name(signature, codegen)
-        if (BUILT / name).exists():
-            return BUILT / name
-        folder = writable_folder()
-        return folder / name if folder and (folder / name).exists() else None
+        return _checked(BUILT, name) or _checked(writable_folder(), name)
 
     @contextmanager
     def claimed(self, signature: Any, context: Any) -> Iterator[None]:
         """One process compiles a kernel. Others that need it wait, and then load it."""
         with global_compiler_lock, ExitStack() as stack:
-            if not self._find(signature, context.codegen()):
+            if not self._intact(signature, context.codegen()):
                 _announce()
                 if folder := writable_folder():
                     lock = folder / f"{self._file_name(signature, context.codegen())}.lock"
@@ -82,9 +91,8 @@ class KernelCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        if path := self._find(sig, target_context.codegen()):
-            with suppress(OSError, EOFError, pickle.UnpicklingError):  # it is compiled again
-                return CompileResult._rebuild(target_context, *pickle.loads(path.read_bytes()))
+        if kernel := self._intact(sig, target_context.codegen()):
+            return CompileResult._rebuild(target_context, *pickle.loads(kernel))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
@@ -93,7 +101,8 @@ class KernelCache(NullCache):
             path = folder / self._file_name(sig, cres.codegen)
             partial = folder / f"{path.name}.{uuid.uuid4().hex}"
             with suppress(OSError):
-                partial.write_bytes(dumps(cres._reduce()))
+                kernel = dumps(cres._reduce())
+                partial.write_bytes(kernel + xxhash.xxh3_64_digest(kernel))
                 partial.replace(path)
                 for other in folder.glob("*.kernel*"):
                     if not other.name.startswith(_sources()):

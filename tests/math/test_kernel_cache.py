@@ -67,10 +67,16 @@ def test_processes_that_start_together_compile_once(package):
     assert sorted(each.communicate()[0].strip() for each in processes) == ["1 0", "1 1", "1 1"]
 
 
-def test_a_damaged_kernel_is_compiled_again(package):
+@pytest.mark.parametrize("is_built_in", [False, True])
+@pytest.mark.parametrize("kept_from", [None, 4096], ids=["cut off", "a page lost"])
+def test_a_damaged_kernel_is_compiled_again_once(kept_from, is_built_in, package):
     run(package)
     (kernel,) = package.rglob("*.kernel")
-    kernel.write_bytes(kernel.read_bytes()[:100])
+    if is_built_in:
+        (built := package / "_math/compiled").mkdir()
+        kernel = kernel.rename(built / kernel.name)
+    data = kernel.read_bytes()
+    kernel.write_bytes(data[:512] + (bytes(3584) + data[kept_from:] if kept_from else b""))
     assert [run(package), run(package)] == ["1 0", "1 1"]
 
 
