@@ -17,8 +17,9 @@ from distkde._job.stored.cells import is_ready
 from distkde._job.stored.workspace import open_store
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
+from distkde._process import one_blas_thread
 from distkde._runtime.cluster import ClusterExecutor, open_executor
-from distkde._runtime.executor import Executor, one_blas_thread
+from distkde._runtime.executor import Executor
 from distkde._runtime.objects import BlockCache, MemoryObjects
 from distkde._runtime.progress import Progress
 
@@ -35,7 +36,9 @@ def open_workspace(
     """Memory, for arrays in this process with no store and no cluster. Otherwise a store."""
     with ExitStack() as stack:
         executor = stack.enter_context(open_executor(progress, spec.parts, stay_here))
-        stack.enter_context(one_blas_thread(spec.ambient_dim))
+        # Tasks already fill the cores. Only many axes reach BLAS, and finding it takes a while.
+        if spec.ambient_dim > 3:
+            stack.enter_context(one_blas_thread())
         if output or isinstance(executor, ClusterExecutor) or not spec.is_on_client:
             yield stack.enter_context(open_store(spec, output, executor))
         else:

@@ -5,12 +5,8 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import (
-    AbstractContextManager,
-    nullcontext,
-)
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import dask
@@ -138,15 +134,3 @@ def end_job(job: str) -> int:
     """In this process. Returns how many of its tasks are still running."""
     forget(job)
     return guard.stop(job)
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def one_blas_thread(ambient_dim: int) -> AbstractContextManager[Any]:
-    """Tasks already fill the cores. Only many axes reach BLAS, and finding it takes a while."""
-    return nullcontext() if ambient_dim <= 3 else _blas().limit(limits=1, user_api="blas")

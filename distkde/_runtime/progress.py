@@ -4,10 +4,11 @@ import io
 import os
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
+
+from distkde._process import ignoring_warnings
 
 Advance = Callable[[int], Any]
 # Work that ends sooner shows nothing.
@@ -25,7 +26,7 @@ class Progress:
         if not self._options:
             yield lambda count: None
             return
-        with warnings.catch_warnings(action="ignore"):  # that a notebook without widgets gets text
+        with ignoring_warnings():  # that a notebook without widgets gets text
             from tqdm.auto import tqdm
         delay = max(self._visible_from - time.monotonic(), 0)
         with tqdm(desc=name, total=total, delay=delay, **self._options) as bar:
