@@ -1,5 +1,6 @@
 """One function per command."""
 
+import io
 import json
 from argparse import Namespace
 from dataclasses import fields
@@ -12,9 +13,10 @@ from distkde._cli import reports
 from distkde._cli.cluster import connected
 from distkde._cli.shared import check_picture, from_flags, save_picture, weights
 from distkde._errors import InputError
-from distkde._files.locations import open_storage
+from distkde._files.locations import locate, open_storage
 from distkde._files.storage import Storage
 from distkde._io.readers.files import extension
+from distkde._io.writers.drafts import drafted
 from distkde._job import start
 from distkde._job.spec import JobSpec, appending_spec, new_spec
 from distkde._job.stored.status import store_status
@@ -75,8 +77,9 @@ def tune(flags: Namespace) -> None:
     if flags.plot:
         save_picture(tuning.plot(), flags.plot)
     if tuning.local_dim is not None:
-        with Path(flags.local).open("xb") as file:
-            np.save(file, tuning.local_dim)
+        np.save(content := io.BytesIO(), tuning.local_dim)  # on a file, NumPy can miss a failure
+        with drafted(locate(flags.local)) as draft:
+            draft.write_bytes(content.getbuffer())
     values = {
         field.name: getattr(tuning, field.name)
         for field in fields(tuning)

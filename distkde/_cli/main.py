@@ -1,7 +1,6 @@
 """The entry point: messages on stderr, and the exit status."""
 
 import atexit
-import errno
 import gc
 import logging
 import os
@@ -14,6 +13,7 @@ from typing import Any
 
 from distkde._cli.arguments import build_parser
 from distkde._errors import DistKDEWarning, InputError
+from distkde._files.failures import NO_ROOM
 from distkde._log import log
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
@@ -49,9 +49,11 @@ def _fail(message: str, status: int) -> int:
 
 
 def _explain(error: Exception) -> str:
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        where = f" at {error.filename}" if error.filename else ""
         return (
-            f"the disk is full, or a quota or size limit is reached ({error.strerror}). Make space."
+            f"the disk is full{where}, or a quota or size limit is reached ({error.strerror}). "
+            "Make space."
         )
     if type(error).__name__ == "KilledWorker":
         return "workers kept dying on one task, most likely out of memory. Raise --memory-limit."

@@ -22,7 +22,7 @@ from distkde._io.readers.files import is_point_cloud
 from distkde._io.units import metres_in
 from distkde._io.writers.polygons import write_polygons
 from distkde._io.writers.rasters import WRITERS, Bands
-from distkde._io.writers.targets import drafted
+from distkde._io.writers.drafts import drafted
 from distkde._job import start
 from distkde._job.maps import layout, outlines
 from distkde._job.maps.raster import Raster

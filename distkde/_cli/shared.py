@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
+from distkde._files.locations import locate
+from distkde._io.writers.drafts import drafted
+from distkde._io.writers.targets import check_place
 
 
 def from_flags(kind: type, flags: Namespace, *without: str) -> Any:
@@ -24,18 +27,28 @@ def weights(flags: Namespace) -> Any:
         raise InputError(f"the weights in {flags.weights} cannot be read: {error}") from None
 
 
-def check_picture(path: str) -> None:
+def use_no_display() -> None:
     import matplotlib
 
     matplotlib.use("agg")
+
+
+def check_picture(path: str) -> None:
+    use_no_display()
     if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
         raise InputError(f"{path}: the extension must be .png, .pdf, .svg or .jpg")
-    if not Path(path).parent.is_dir():
-        raise InputError(f"the folder {Path(path).parent} does not exist")
+    check_place(locate(path))
+
+
+def write_figure(figure: Any, draft: Path) -> None:
+    from matplotlib import pyplot
+
+    try:
+        figure.savefig(draft, dpi=130)
+    finally:
+        pyplot.close(figure)
 
 
 def save_picture(figure: Any, path: str) -> None:
-    from matplotlib import pyplot
-
-    figure.savefig(path, dpi=130)
-    pyplot.close(figure)
+    with drafted(locate(path)) as draft:
+        write_figure(figure, draft)

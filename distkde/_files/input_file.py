@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from distkde._errors import StorageError
+from distkde._files.failures import naming
 from distkde._files.locations import is_url, open_storage
 from distkde._files.retry import is_storage_failure
 from distkde._files.storage import Storage
@@ -45,7 +46,7 @@ def local_copy(paths: Sequence[str], always: bool = False) -> Iterator[str]:
     with tempfile.TemporaryDirectory(prefix="distkde-") as folder:
         copies = [Path(folder, f"input{Path(path).suffix}") for path in paths]
         for path, copy in zip(paths, copies, strict=True):
-            with open_input(path) as source, copy.open("wb") as target:
+            with open_input(path) as source, naming(str(copy)), copy.open("wb") as target:
                 shutil.copyfileobj(source, target, 2**23)
         yield str(copies[0])
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import StorageError
+from distkde._files.failures import naming
 from distkde._files.retry import retried
 from distkde._files.storage import PARTIAL, Bytes, Range, Storage
 
@@ -22,12 +23,14 @@ class LocalStorage(Storage):
         """A new name, which takes the key's place if all goes well."""
         path = Path(self.root, key)
         partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
-        path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            yield partial
-            partial.replace(path)
+            with naming(str(path)):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                yield partial
+                partial.replace(path)
         finally:
-            partial.unlink(missing_ok=True)
+            with suppress(FileNotFoundError, NotADirectoryError):
+                partial.unlink()
 
     @retried
     def write(self, key: str, parts: Sequence[Any], durable: bool = False) -> None:

@@ -8,13 +8,14 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 from distkde._errors import StorageError
+from distkde._files.failures import NO_ROOM
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 _ATTEMPTS = 6
 _FIRST_PAUSE = 0.1
-_LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG}
+_LASTING = {*NO_ROOM, errno.EROFS, errno.ENAMETOOLONG}
 _LASTING_KINDS = (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError)
 _NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")
 

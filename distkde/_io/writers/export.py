@@ -11,7 +11,8 @@ from distkde._files.locations import locate, open_storage
 from distkde._io.readers.files import expand
 from distkde._io.writers import tables
 from distkde._io.writers.columns import Exported
-from distkde._io.writers.targets import check_target, drafted
+from distkde._io.writers.drafts import drafted
+from distkde._io.writers.targets import check_target
 
 _WRITERS = {".csv": tables.write_csv, ".parquet": tables.write_parquet, ".ply": tables.write_ply}
 

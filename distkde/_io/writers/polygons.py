@@ -1,6 +1,6 @@
 """Polygons as GeoJSON, in degrees, or as a GeoPackage, in their own CRS."""
 
-import warnings
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from distkde._extras import require
 from distkde._log import warn
+from distkde._process import ignoring_warnings
 
 DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG"}
 # So that straight sides stay in place when they are reprojected.
@@ -20,7 +21,7 @@ def write_polygons(
 ) -> None:
     pyogrio, shapely = (require(each, "writing polygons") for each in ("pyogrio", "shapely"))
     driver, options = DRIVERS[path.suffix.lower()], {}
-    if driver == "GeoJSON" and crs and crs.geodetic_crs:
+    if driver == "GeoJSON" and crs and _lie_on_earth(shapely.get_coordinates(shapes), crs):
         # GDAL then reprojects them, winds them and splits them at the antimeridian.
         options = {"RFC7946": "YES", "COORDINATE_PRECISION": "12"}
         shapes = [each.segmentize(_width(each) / _PIECES_ACROSS) for each in shapes]
@@ -30,10 +31,10 @@ def write_polygons(
             f"the points have no CRS on the Earth, so the {layer} is in their own coordinates, "
             "although GeoJSON's readers expect degrees. A .gpkg makes no such claim."
         )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
+    content = io.BytesIO()  # on a disk, GDAL would not report a failed write
+    with ignoring_warnings(UserWarning):  # that there is no CRS
         pyogrio.raw.write(
-            str(path),
+            content,
             shapely.to_wkb(shapely.orient_polygons(shapes)),
             [np.asarray(each) for each in fields.values()],
             list(fields),
@@ -45,6 +46,18 @@ def write_polygons(
             layer_options=options,
             dataset_options={"VERSION": "1.2"} if driver == "GPKG" else None,
         )
+    path.write_bytes(content.getbuffer())
+
+
+def _lie_on_earth(corners: np.ndarray, crs: Any) -> bool:
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    try:
+        to_degrees = Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+    except ProjError:
+        return False
+    return bool(np.isfinite(to_degrees.transform(*corners.T)).all())
 
 
 def _width(shape: Any) -> float:

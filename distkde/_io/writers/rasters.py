@@ -1,15 +1,18 @@
 """A map's two bands as GeoTIFF, NetCDF or Zarr, a tile at a time."""
 
 import json
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from distkde._extras import require
 from distkde._io.georeference import Georeference
+from distkde._io.writers.drafts import UnfinishedWriteError
 from distkde._math.lattice import Window
 from distkde._store.netcdf import netcdf_attributes
 
@@ -18,6 +21,8 @@ BANDS = ("density", "stderr")
 MADE_BY = {"source": "distkde map"}
 _BLOCK = 256
 _CACHE_MEGABYTES = 128
+_NETCDF_NAME = re.compile(r"(?=[\w\x80-\U0010ffff])[^\x00-\x1f\x7f]{1,60}(?<! )")
+_ZARR_NAME = re.compile(r"(?!__|\.+$|zarr\.json$)[^\x00-\x1f\\]{1,60}")
 
 
 @dataclass(frozen=True)
@@ -58,28 +63,66 @@ def write_geotiff(bands: Bands, path: Path) -> None:
         "num_threads": "all_cpus",
     }
     levels = max(1, ((max(bands.shape) - 1) // _BLOCK).bit_length())
-    with (
-        rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES * 2**20, GDAL_NUM_THREADS="ALL_CPUS"),
-        rasterio.open(path, "w", **profile) as file,
-    ):
-        file.descriptions, file.units = BANDS, [bands.unit] * len(BANDS)
-        tags = {name: _as_text(value) for name, value in bands.attrs.items() if name != "crs"}
-        file.update_tags(**tags, units=bands.unit)
-        for window, values in bands.tiles:
-            file.write(values, window=rasterio.windows.Window.from_slices(*_slices(window)))
-        file.build_overviews([2 << at for at in range(levels)], rasterio.enums.Resampling.average)
+    tags = {name: _as_text(value) for name, value in bands.attrs.items() if name != "crs"}
+    options = {"GDAL_NUM_THREADS": "ALL_CPUS", "GDAL_PAM_ENABLED": "YES"}
+    checksums = {}
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES * 2**20, **options):
+        with rasterio.open(path, "w", **profile) as file:
+            file.descriptions, file.units = BANDS, [bands.unit] * len(BANDS)
+            file.update_tags(**tags, units=bands.unit)
+            for window, values in bands.tiles:
+                file.write(values, window=rasterio.windows.Window.from_slices(*_slices(window)))
+                checksums[window] = _checksum(values)
+        # GDAL reports no failed write, and crashes if it builds overviews after one.
+        _read_back(rasterio, path, checksums)
+        with rasterio.open(path, "r+") as file:
+            factors = [2 << at for at in range(levels)]
+            file.build_overviews(factors, rasterio.enums.Resampling.average)
+        _read_back(rasterio, path, checksums, levels)
+        with rasterio.open(path) as file:
+            if where.crs and not file.crs:
+                raise UnfinishedWriteError(f"it does not hold the CRS {where.crs.name}")
+
+
+def _checksum(values: np.ndarray) -> int:
+    return xxhash.xxh3_64_intdigest(np.where(np.isnan(values), np.float32("nan"), values).tobytes())
+
+
+def _read_back(rasterio: Any, path: Path, checksums: dict[Window, int], levels: int = 0) -> None:
+    try:
+        with rasterio.open(path) as file:
+            for window, checksum in checksums.items():
+                values = file.read(window=rasterio.windows.Window.from_slices(*_slices(window)))
+                if _checksum(values) != checksum:
+                    raise UnfinishedWriteError("it reads back with other values")
+        for level in range(levels):
+            with rasterio.open(path, overview_level=level) as file:
+                for band in file.indexes:
+                    for (row, column), block in file.block_windows(band):
+                        file.block_size(band, row, column)  # raises for one that was never written
+                        file.read(band, window=block)
+    except rasterio.errors.RasterioError as error:
+        raise UnfinishedWriteError(f"it cannot be read back ({error})") from error
 
 
 def _as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def _template(bands: Bands) -> Any:
+def _template(bands: Bands, valid_name: re.Pattern[str]) -> Any:
+    """The axes are x and y if the format cannot hold the names of the columns."""
     import dask.array as da
 
+    where = bands.where
+    if not all(map(valid_name.fullmatch, where.names)):
+        where = replace(where, names=["x", "y"])
     empty = da.empty(bands.shape, dtype="float32", chunks=-1)
-    variables = {name: (bands.where.dimensions, empty, {"units": bands.unit}) for name in BANDS}
-    return bands.where.dataset(variables, bands.attrs | MADE_BY)
+    variables = {name: (where.dimensions, empty, {"units": bands.unit}) for name in BANDS}
+    template = where.dataset(variables, bands.attrs | MADE_BY)
+    for name, column in zip(where.names, bands.where.names, strict=True):
+        if name != column:
+            template[name].attrs["long_name"] = column
+    return template
 
 
 def _chunks(bands: Bands) -> list[int]:
@@ -87,14 +130,14 @@ def _chunks(bands: Bands) -> list[int]:
 
 
 def write_netcdf(bands: Bands, path: Path) -> None:
-    library, template = require("netCDF4", "NetCDF"), _template(bands)
+    library, template = require("netCDF4", "NetCDF"), _template(bands, _NETCDF_NAME)
     frame = template.drop_vars(BANDS).reset_coords()
     frame.attrs = netcdf_attributes(template.attrs) | {"Conventions": "CF-1.8"}
     frame.to_netcdf(path, engine="netcdf4", encoding={n: {"_FillValue": None} for n in frame.dims})
     with library.Dataset(path, "a") as file:
         options = {"zlib": True, "complevel": 1, "chunksizes": _chunks(bands), "fill_value": np.nan}
         for name in BANDS:
-            array = file.createVariable(name, "f4", bands.where.dimensions, **options)
+            array = file.createVariable(name, "f4", template[name].dims, **options)
             array.setncatts(template[name].attrs)
         _fill(file, bands)
 
@@ -102,7 +145,7 @@ def write_netcdf(bands: Bands, path: Path) -> None:
 def write_zarr(bands: Bands, path: Path) -> None:
     import zarr
 
-    template = _template(bands)
+    template = _template(bands, _ZARR_NAME)
     if bands.where.crs:  # where GDAL looks for it
         for name in BANDS:
             template[name].attrs["_CRS"] = {"wkt": bands.where.crs.to_wkt()}

@@ -1,21 +1,40 @@
-"""Checking where a file goes, and putting it there whole."""
+"""Checking where a file goes."""
 
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from distkde._errors import InputError
+from distkde._errors import InputError, StorageError
+from distkde._files.failures import NO_ROOM
 from distkde._files.locations import is_url, open_storage
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._store.manifest import Source
 
 
+def check_place(target: str) -> None:
+    """Whether a file of that name can be made."""
+    if is_url(target):
+        with suppress(StorageError):  # a role may write a key, and yet list nothing
+            if not open_storage(target).can_be_created():
+                raise InputError(f"{target} cannot be written: its bucket does not exist")
+        return
+    path = Path(target)
+    if not path.parent.is_dir():
+        raise InputError(f"the folder {path.parent} does not exist")
+    try:
+        with tempfile.TemporaryDirectory(prefix=".distkde-", dir=path.parent) as folder:
+            Path(folder, path.name).touch()
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise OSError(error.errno, error.strerror, target) from None
+        raise InputError(f"{target} cannot be written: {error.strerror}") from None
+
+
 def check_target(target: str, sources: Sequence[Source], overwrite: bool) -> None:
+    check_place(target)
     place = open_storage(target)
-    if not is_url(target) and not Path(target).parent.is_dir():
-        raise InputError(f"the folder {Path(target).parent} does not exist")
     if not place.exists(""):
         if place.is_folder(""):
             raise InputError(f"{target} is a folder")
@@ -36,25 +55,3 @@ def require_leave(target: str, overwrite: bool) -> None:
 def free_bytes(target: str) -> int:
     """Where its draft is written."""
     return shutil.disk_usage(tempfile.gettempdir() if is_url(target) else Path(target).parent).free
-
-
-@contextmanager
-def drafted(target: str) -> Iterator[Path]:
-    """A path to write to. If all goes well, what is there then replaces the target."""
-    with tempfile.TemporaryDirectory(
-        prefix=".distkde-", dir=None if is_url(target) else Path(target).parent
-    ) as folder:
-        yield (draft := Path(folder, f"draft{Path(target).suffix.lower()}"))
-        storage = open_storage(target)
-        if draft.is_file():
-            storage.move_in("", draft)
-        elif is_url(target):
-            storage.delete_folder("")
-            # The root's metadata goes last, so that a part of the group is never taken for it.
-            files = (each for each in draft.rglob("*") if each.is_file())
-            for file in sorted(files, key=lambda each: -len(each.parts)):
-                storage.move_in(file.relative_to(draft).as_posix(), file)
-        else:
-            if Path(target).exists():
-                Path(target).rename(Path(folder, "earlier"))
-            draft.rename(target)

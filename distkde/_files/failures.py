@@ -1,0 +1,19 @@
+"""Naming the place and the cause when a write fails."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def naming(path: str) -> Iterator[None]:
+    """The system's errors of writing carry no path, or only that of a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is not None:
+            error.filename = path
+            del error.filename2
+        raise
