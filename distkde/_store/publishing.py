@@ -14,7 +14,7 @@ Document = dict[str, Any]
 # Shorter than any chunk, and not the checksum of nothing.
 _TOMBSTONE = b"gone"
 _CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
-_WRITTEN_IF_KNOWN = {"columns", "crs", "fitted_to", "length_unit", "units"}
+_WRITTEN_IF_KNOWN = {"columns", "crs", "fitted_to", "globe_radius", "length_unit", "units"}
 # Zarr may respell the rest when it rewrites an array's metadata.
 _LAYOUT = ("node_type", "shape", "data_type", "chunk_grid", "chunk_key_encoding")
 
@@ -60,7 +60,7 @@ def _documents(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
 def _read(storage: Storage, node: str) -> Document:
     try:
         found = dict(json.loads(storage.read(_key(node)).tobytes()))
-        return found | {"attributes": dict(found["attributes"])}
+        return found | {"attributes": dict(found.get("attributes", {}))}
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         return {"attributes": {}}
 
@@ -95,6 +95,18 @@ def user_attributes(storage: Storage, snapshot: Snapshot) -> dict[str, Document]
             own = snapshot.user_attributes.get(node, {}) | own
         added[node] = own
     return {node: own for node, own in added.items() if own}
+
+
+def user_arrays(storage: Storage, snapshot: Snapshot) -> dict[str, dict[str, int]]:
+    """The arrays that users have put beside the result, each with its named dimensions."""
+    ours, found = {PRIVATE, *snapshot.names}, {}
+    for name, is_folder in storage.entries("").items():
+        document = _read(storage, name) if is_folder and name not in ours else {}
+        is_dropped = name in snapshot.dropped and document.get("codecs") == _CODECS
+        if document.get("node_type") == "array" and not is_dropped:
+            dimensions = document.get("dimension_names") or ()
+            found[name] = dict(zip(dimensions, document["shape"], strict=False))
+    return found
 
 
 def mark_incomplete(storage: Storage, names: list[str]) -> None:

@@ -15,7 +15,7 @@ from distkde._io.readers.inputs import Input
 from distkde._job import costs
 from distkde._job.model import Index, Model
 from distkde._job.spec import JobSpec
-from distkde._job.stored import changes, reconcile, segments, verify, write
+from distkde._job.stored import changes, own_arrays, reconcile, segments, verify, write
 from distkde._job.stored.cells import load_cells, save_cells
 from distkde._job.stored.fingerprints import fingerprint
 from distkde._job.workspace import Fill, Update, Workspace
@@ -125,6 +125,7 @@ class StoreWorkspace(Workspace):
                 root = self.storage.root
                 warn(f"{root} also holds an unfinished update; its own command resumes it")
             return self._dataset()
+        own_arrays.refuse_more_rows(self.storage, old, self.spec)
         is_resuming = pending and changes.is_same_job(pending, self.spec.as_stored())
         self._record(pending.parameters if pending and is_resuming else None)
         return None
@@ -240,6 +241,7 @@ class StoreWorkspace(Workspace):
         elif old and old.variables and not self.spec.overwrite:
             kept = [each for each in old.variables if each != WEIGHT]
             new.variables = kept + [WEIGHT] * (WEIGHT in new.variables)
+        own_arrays.refuse_conflicts(self.storage, old, new)
         new.slot = 1 - old.slot if old else 0
         stale, reused = np.arange(len(queries.blocks) * bool(new.variables)), []
         if old and new.variables and changes.is_comparable(old, new):
