@@ -7,7 +7,11 @@ from unittest import mock
 
 import laspy
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pyogrio
 import pyproj
+import shapely
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import DENSITIES
@@ -99,6 +103,26 @@ def write_las(path, points, *, epsg=None, scale=0.001, offsets=None, point_forma
         las[name] = values
     las.write(path)
     return np.column_stack([las.x, las.y, las.z])
+
+
+def write_layer(path, shapes, crs, layer=None, **fields):
+    """A GeoPackage, GeoJSON, a Shapefile or GeoParquet, by the extension."""
+    path, wkb, crs = Path(path), shapely.to_wkb(shapes), crs and pyproj.CRS(crs)
+    if path.suffix != ".parquet":
+        kind = shapes[0].geom_type + " Z" * shapes[0].has_z
+        options = {"geometry_type": kind, "crs": crs and crs.to_string(), "layer": layer}
+        plain = path.with_name(path.name.replace("!", "~"))
+        pyogrio.raw.write(str(plain), wkb, list(fields.values()), list(fields), **options)
+        for each in path.parent.iterdir():
+            each.rename(each.with_name(each.name.replace("~", "!")))
+        return path
+    column = {"encoding": "WKB", "crs": crs and crs.to_json_dict()}
+    geo = {"primary_column": "geometry", "columns": {"geometry": column}}
+    table = pa.table(
+        fields | {"geometry": pa.array(wkb, pa.binary())}, metadata={"geo": json.dumps(geo)}
+    )
+    pq.write_table(table, path, row_group_size=70)
+    return path
 
 
 class Crash(Exception):

@@ -29,7 +29,7 @@ from distkde._runtime.objects import forget
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
 from distkde._store.attributes import model_attributes
-from distkde._store.manifest import load_result
+from distkde._store.manifest import Source, load_result
 
 
 def fit(
@@ -69,6 +69,7 @@ def fit_with(
     overwrite: bool,
     given: dict[str, Any],
     progress: Progress,
+    like: Source | None = None,
 ) -> "Density":
     settings, options = (
         {each.name: given[each.name] for each in fields(kind) if each.name in given}
@@ -80,7 +81,8 @@ def fit_with(
         raise InputError("leave_one_out applies at the points themselves; use estimate for it")
     output = None if store is None else open_storage(store)
     asked = Settings(**settings), ReadOptions(**options)
-    return fit_spec(new_spec(points, None, weights, *asked, output, overwrite), output, progress)
+    spec = new_spec(points, None, weights, *asked, output, overwrite, like)
+    return fit_spec(spec, output, progress)
 
 
 def fit_spec(spec: JobSpec, output: Storage | None, progress: Progress) -> "Density":
@@ -170,7 +172,7 @@ class Density:
     def _at(self, query: Any, progress: Progress) -> xr.Dataset:
         self._require_current()
         model = self._model
-        queries = open_queries(query, model.points.segments[0].sources[0], model.options)
+        queries = open_queries(query, model.snapshot().labels, model.options)
         if queries[0].lazy:
             return evaluate_lazily(model, queries[0])
         return start.evaluate(model, JobSpec(model.settings, model.options, [], queries), progress)

@@ -1,20 +1,21 @@
 """The model behind a result, for a picture that is filled between the points."""
 
 import os
-import warnings
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from distkde._api.density import Density, fit
+from distkde._api.density import Density, fit, fit_with
 from distkde._errors import DistKDEWarning, InputError
 from distkde._files.locations import open_storage
 from distkde._math.geometry import to_degrees
+from distkde._process import ignoring_warnings
+from distkde._runtime.progress import default_progress
 from distkde._settings import Settings
 from distkde._store.attributes import model_attributes
-from distkde._store.manifest import load_result
+from distkde._store.manifest import Source, load_result
 
 # With more, the mean in each pixel is as good a picture, and much quicker.
 _MOST_REFITTED = 1_000_000
@@ -58,10 +59,14 @@ def _refitted(result: xr.Dataset) -> Density | None:
     names = {each.name for each in fields(Settings)} - {"leave_one_out", "strategy"}
     names |= {"lonlat", "scale", "period", "bounds"}
     settings = {name: value for name, value in result.attrs.items() if name in names}
+    settings["drop_invalid"] = True
+    like = Source("", "", 0, radius=result.attrs.get("globe_radius"))
     weights = result.weight.to_numpy() if "weight" in result else None
     try:
-        with warnings.catch_warnings(action="ignore", category=DistKDEWarning):
-            model = fit(_places(result), weights=weights, drop_invalid=True, **settings)
+        with ignoring_warnings(DistKDEWarning):
+            model = fit_with(
+                _places(result), None, weights, False, settings, default_progress(), like
+            )
     except InputError:  # the attributes have been changed
         return None
     if "order" in result.attrs:  # which is no setting

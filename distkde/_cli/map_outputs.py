@@ -4,17 +4,22 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from distkde._cli.shared import check_picture, save_picture
+from distkde._cli.shared import use_no_display, write_figure
 from distkde._errors import InputError
 from distkde._extras import require
+from distkde._files.failures import NO_ROOM
 from distkde._files.locations import is_within, locate, open_storage
+from distkde._io.georeference import Georeference
 from distkde._io.writers import polygons, rasters
-from distkde._io.writers.targets import check_target, free_bytes, require_leave
+from distkde._io.writers.drafts import Drafts
+from distkde._io.writers.targets import check_place, check_target, free_bytes, require_leave
 from distkde._log import size
 from distkde._math.lattice import MOST_CELLS, Lattice, Window
+from distkde._process import ignoring_warnings
 from distkde._store.manifest import Source, root_attributes
 
 _PERCENTILES = (5, 25, 50, 75, 95)
@@ -48,6 +53,7 @@ class Outputs:
 
     def check(self, sources: Sequence[Source], given: Sequence[str], overwrite: bool) -> None:
         for path in self.paths.values():
+            check_place(path)
             place = open_storage(path)
             if not (path.lower().endswith(".zarr") and place.is_folder("")):
                 check_target(path, sources, overwrite)
@@ -57,6 +63,27 @@ class Outputs:
                 raise InputError(f"{path} holds something other than a map; choose another name")
             elif place.names(""):
                 require_leave(path, overwrite)
+
+    def rehearse(self, attrs: dict[str, Any], radius: float | None) -> None:
+        """Write a few cells with these names and this CRS, so that a refusal precedes the work."""
+        lattice = Lattice(np.ones(2), np.ones(2), (2, 2), [None, None], radius).north_up()
+        where = Georeference.of(lattice, attrs)
+        bands = rasters.Bands(where, "", attrs, [(lattice.whole, np.ones((2, 2, 2), np.float32))])
+        square = require("shapely", "distkde map").box(1, 1, 2, 2)
+        for role, path in self.paths.items():
+            try:
+                with Drafts() as drafts, drafts.writing(path) as draft, ignoring_warnings():
+                    if role != "output":
+                        polygons.write_polygons(draft, role, [square], {}, where.crs)
+                    elif draft.suffix in rasters.WRITERS:
+                        rasters.WRITERS[draft.suffix][0](bands, draft)
+            except Exception as error:
+                if isinstance(error, OSError) and error.errno in NO_ROOM:
+                    raise
+                raise InputError(
+                    f"{path} cannot be written for these points: {error.__cause__ or error}. "
+                    "Choose another name or format."
+                ) from None
 
     def room(self) -> tuple[float, str]:
         """How many cells fit, and in what."""
@@ -111,7 +138,7 @@ def _bulk(mass: np.ndarray) -> slice:
 def write_picture(
     bands: rasters.Bands, preview: Preview, contours: dict[float, float], path: Path
 ) -> None:
-    check_picture(str(path))
+    use_no_display()
     from distkde._plots.heat_map import Picture, heat_map
     from distkde._plots.labels import Labels
 
@@ -119,4 +146,4 @@ def write_picture(
         pass
     (lattice, values), labels = preview.cropped(), Labels(bands.attrs, ["density"])
     picture = Picture(lattice, values, values, contours)
-    save_picture(heat_map(picture, labels, "Density in plan view", bands.unit, None), str(path))
+    write_figure(heat_map(picture, labels, "Density in plan view", bands.unit, None), path)

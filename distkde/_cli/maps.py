@@ -5,9 +5,7 @@ import math
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,19 +16,23 @@ from distkde._cli.cluster import connected
 from distkde._cli.map_outputs import Outputs, Preview, write_picture
 from distkde._errors import DegreesError, InputError
 from distkde._io.georeference import Georeference
+from distkde._io.readers.axis_names import is_north_first
 from distkde._io.readers.files import is_point_cloud
 from distkde._io.units import metres_in
+from distkde._io.writers.drafts import Drafts
 from distkde._io.writers.polygons import write_polygons
 from distkde._io.writers.rasters import WRITERS, Bands
-from distkde._io.writers.drafts import drafted
 from distkde._job import start
 from distkde._job.maps import layout, outlines
 from distkde._job.maps.raster import Raster
 from distkde._job.spec import JobSpec, in_plan_view, new_spec
 from distkde._log import log, warn
+from distkde._math.geometry import EARTH_RADIUS_KM
 from distkde._math.lattice import refuse_too_many
 from distkde._runtime.executor import Executor
 from distkde._settings import AUTO, ReadOptions, Settings
+from distkde._store.attributes import label_attributes
+from distkde._store.manifest import representative
 
 CONTOUR_SHARES = (0.5, 0.68, 0.9, 0.95)
 # The least mean error would smooth a thin patch away, and a survey is mapped to find those.
@@ -40,12 +42,15 @@ _DOUBTFUL_BALANCE, _DOUBTFUL_PROJECTION = 0.05, 0.02
 
 def make_map(flags: Namespace) -> None:
     started, outputs = time.perf_counter(), Outputs.of(flags)
-    spacing = None if flags.spacing is None else layout.as_spacing(flags.spacing, 2)
     spec = _plane_spec(flags)
+    labels = representative(spec.inputs)
+    radius = (labels.radius or EARTH_RADIUS_KM) if spec.options.lonlat else None
+    spacing = None if flags.spacing is None else layout.as_spacing(flags.spacing, 2, radius)
     outputs.check(spec.inputs, flags.inputs, flags.overwrite)
+    outputs.rehearse(label_attributes(labels), radius)
     room = outputs.room()
     spec.raster = None if spacing is None else (spacing, *room)
-    with connected(flags) as progress, ExitStack() as stack:
+    with connected(flags) as progress, Drafts() as drafts:
         model = fit_spec(spec, None, progress)
         _keep_detail(model, spec)
         field, survey = model._plane("a map"), model._survey(progress)
@@ -53,12 +58,10 @@ def make_map(flags: Namespace) -> None:
         refuse_too_many(np.ptp(lattice.box(lattice.whole), axis=0), np.abs(lattice.steps), *room)
         where = Georeference.of(lattice, model.attrs)
         _warn_of_projection(where)
-        # Nothing is put in place until all are written.
-        drafts = {role: stack.enter_context(drafted(path)) for role, path in outputs.paths.items()}
         with start.executor_for(model._model, progress) as executor:
-            report = _write(
-                model, Raster.balanced(field, lattice, executor), where, drafts, executor
-            )
+            raster = Raster.balanced(field, lattice, executor)
+            report = _write(model, raster, where, outputs.paths, drafts, executor)
+        drafts.put_in_place()
     report = outputs.paths | model.attrs | report | {"seconds": time.perf_counter() - started}
     print(json.dumps(report) if flags.json else reports.describe_map(report))
 
@@ -80,6 +83,11 @@ def _plane_spec(flags: Namespace) -> JobSpec:
     spec = in_plan_view(spec)
     if spec.ambient_dim != 2 and not spec.options.lonlat:
         raise InputError(f"a map needs two coordinates, and the points have {spec.ambient_dim}")
+    if not options.lonlat and is_north_first(columns := spec.inputs[0].columns):
+        warn(
+            f"the map has {columns[0]!r} across and {columns[1]!r} upward, so it is transposed. "
+            "Map the file with --columns in the other order."
+        )
     return spec
 
 
@@ -123,7 +131,12 @@ def _warn_of_projection(where: Georeference) -> None:
 
 
 def _write(
-    model: Density, raster: Raster, where: Georeference, drafts: dict[str, Path], executor: Executor
+    model: Density,
+    raster: Raster,
+    where: Georeference,
+    paths: dict[str, str],
+    drafts: Drafts,
+    executor: Executor,
 ) -> dict[str, Any]:
     attrs, survey, lattice = model.attrs, model._survey(), where.lattice
     area_unit, area_factor = _area_unit(attrs)
@@ -133,7 +146,7 @@ def _write(
             f"the estimate had to be multiplied by {raster.factor:.2f} to add up to the points, so "
             "it fits them poorly at this spacing. Try a finer one, or other settings."
         )
-    shares = CONTOUR_SHARES if "contours" in drafts else ()
+    shares = CONTOUR_SHARES if "contours" in paths else ()
     levels = survey.levels(np.array(shares)).tolist()
     shown_levels = [level * attrs["total_weight"] / area_factor for level in levels]
 
@@ -143,23 +156,26 @@ def _write(
             yield window, bands
 
     bands = Bands(where, unit, attrs, tiles())
-    if (draft := drafts["output"]).suffix in WRITERS:
-        WRITERS[draft.suffix][0](bands, draft)
-    else:
-        write_picture(bands, preview, dict(zip(shares, shown_levels, strict=True)), draft)
+    with drafts.writing(paths["output"]) as draft:
+        if draft.suffix in WRITERS:
+            WRITERS[draft.suffix][0](bands, draft)
+        else:
+            write_picture(bands, preview, dict(zip(shares, shown_levels, strict=True)), draft)
 
     outermost = outlines.footprint_level(raster.field, survey)
     footprint, *contours = outlines.outlines(model._model, survey, [outermost, *levels], executor)
     area, *areas = (
-        area_factor * outlines.area_of(each, lattice.is_globe) for each in (footprint, *contours)
+        area_factor * outlines.area_of(each, lattice.radius) for each in (footprint, *contours)
     )
     voids = outlines.count_holes(footprint)
-    if "footprint" in drafts:
+    if "footprint" in paths:
         fields: Any = {"area": [area], "voids": [voids]}
-        write_polygons(drafts["footprint"], "footprint", [footprint], fields, where.crs)
+        with drafts.writing(paths["footprint"]) as draft:
+            write_polygons(draft, "footprint", [footprint], fields, where.crs)
     if contours:  # the widest first, so that the others are drawn over it
         fields = {"share": shares[::-1], "density": shown_levels[::-1], "area": areas[::-1]}
-        write_polygons(drafts["contours"], "contours", contours[::-1], fields, where.crs)
+        with drafts.writing(paths["contours"]) as draft:
+            write_polygons(draft, "contours", contours[::-1], fields, where.crs)
     return {
         "shape": list(bands.shape),
         "spacing": np.abs(lattice.steps).tolist(),

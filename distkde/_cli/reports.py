@@ -35,7 +35,11 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
         rows["total weight"] = f"{report['total_weight']:.6g}"
     is_paper = report["estimator"] == "paper"
     unit = "(scaled)" if "scale" in report else report.get("length_unit", "")
-    known = {name: str(report[name]) for name in ("scale", "period", "bounds") if name in report}
+    known: dict[str, str] = {
+        name: str(report[name]) for name in ("scale", "period", "bounds") if name in report
+    }
+    if "globe_radius" in report:
+        known["globe"] = f"a sphere of radius {report['globe_radius']:,g} km"
     error = (
         {"estimated error": f"{report['estimated_error']:.1%}"}
         if "estimated_error" in report

@@ -38,9 +38,7 @@ class Georeference:
         names, taken = attrs.get("columns", []), {*known_names(), "axis", _MAPPING, ""}
         if len(set(names) - taken) < count or any("/" in name for name in names):
             names = list("xyz"[:count])
-        # A LAS file has its CRS also when other columns than x and y are taken.
-        is_plane = count > 1 and not {"z", "intensity", "gps_time"} & set(names[:2])
-        is_plane &= not (crs and crs.is_geocentric and count < 3) and names[:2] != ["y", "x"]
+        is_plane = count > 1 and not (crs and crs.is_geocentric and count < 3)
         return cls(lattice, names, crs if is_plane else None, attrs.get("length_unit"))
 
     @property

@@ -18,7 +18,15 @@ from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming.bins import MOST_AXES
 from distkde._settings import AUTO, UNCHECKED, ReadOptions, Settings
 from distkde._store.lifecycle import require_ours_or_empty
-from distkde._store.manifest import Manifest, Snapshot, Source, StoredSpec, is_store, load_result
+from distkde._store.manifest import (
+    Manifest,
+    Snapshot,
+    Source,
+    StoredSpec,
+    is_store,
+    load_result,
+    representative,
+)
 
 
 @dataclass
@@ -96,6 +104,7 @@ def new_spec(
     options: ReadOptions,
     output: Storage | None = None,
     overwrite: bool = False,
+    like: Source | None = None,
 ) -> JobSpec:
     """Most bad input is refused here, before a cluster is used."""
     variables_for(settings)
@@ -110,12 +119,12 @@ def new_spec(
         _refuse_reading_options(storage, stored, weights, options)
         inputs, options = stored_inputs(storage, stored, stored.segments), stored.options
     else:
-        inputs = _open_points(points, options, weights, root, is_append=False)
+        inputs = _open_points(points, options, weights, root, like)
         warn_of_unknown_crs(inputs)
     if query is not None and settings.leave_one_out:
         raise InputError("leave_one_out applies at the points themselves, so it takes no query")
     _require_points(inputs)
-    queries = [] if query is None else open_queries(query, inputs[0], options, root)
+    queries = [] if query is None else open_queries(query, representative(inputs), options, root)
     if options.lonlat and settings.dim == AUTO:
         settings = replace(settings, dim=2)
     settings.check_against(inputs[0].ambient_dim)
@@ -144,7 +153,7 @@ def in_plan_view(spec: JobSpec) -> JobSpec:
 def appending_spec(storage: Storage, points: Any, weights: Any) -> JobSpec:
     stored = load_result(storage)
     weights, options = _split_weights(weights, stored.options)
-    inputs = _open_points(points, options, weights, storage.root, is_append=True)
+    inputs = _open_points(points, options, weights, storage.root, stored.labels)
     _require_points(inputs)
     if export := next((each.name for each in inputs if each.is_export), None):
         warn(f"{export} is an export of distkde; if of this store, its points now count twice")
@@ -160,7 +169,7 @@ def open_queries(
     """They are read as the points were, but none is left out."""
     options = replace(options, weights=None, keep_withheld=True, bounds=None)
     options = replace(options, classes=None, returns=None)
-    queries = open_inputs(query, options, name="the query", output=output, inherited=True)
+    queries = open_inputs(query, options, name="the query", output=output, like=points)
     check_alike([points, *queries])
     _require_points(queries)
     return queries
@@ -204,20 +213,20 @@ def _refuse_reading_options(
 
 
 def _open_points(
-    points: Any, options: ReadOptions, weights: Any, output: str | None, is_append: bool
+    points: Any, options: ReadOptions, weights: Any, output: str | None, like: Source | None
 ) -> list[Input]:
     """A store among the paths gives the cloud that it was made from."""
     if not is_paths(points):
-        name = "the new array" if is_append else "points"
-        return open_inputs(points, options, weights, name, output, is_append)
+        name = "the new array" if like else "points"
+        return open_inputs(points, options, weights, name, output, like)
     paths = expand(points, output)
     stores = {path: found for path in paths if is_zarr(path) and (found := _as_store(path))}
     if not stores:
-        return open_files(paths, options, weights, is_append)
+        return open_files(paths, options, weights, like)
     inputs = []
     for path in paths:
         if path not in stores:
-            inputs += open_files([path], options, None, is_append)
+            inputs += open_files([path], options, None, like)
             continue
         storage, stored = stores[path]
         theirs, ours = (

@@ -16,11 +16,11 @@ EARTH_RADIUS_KM = 6371.0088
 _DIGITS = 14  # that survive the way there and back
 
 
-def to_globe(degrees: Floats) -> Floats:
+def to_globe(degrees: Floats, radius: float = EARTH_RADIUS_KM) -> Floats:
     """From longitude and latitude to three coordinates, in km."""
     lon, lat = np.radians(degrees.T)
     unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return EARTH_RADIUS_KM * np.column_stack(unit)
+    return radius * np.column_stack(unit)
 
 
 def to_degrees(points: Floats) -> Floats:

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._math.geometry import EARTH_RADIUS_KM
 from distkde._math.jit import Floats, Ints
 
-KM_PER_DEGREE = math.radians(EARTH_RADIUS_KM)
 MOST_CELLS = 1e10
 _ROUND = (1, 2, 5)
 # A range of cells along each coordinate. It may reach beyond the lattice.
@@ -54,18 +52,22 @@ class Lattice:
     steps: Floats  # negative where the cells run down
     counts: tuple[int, ...]
     periods: Sequence[float | None]
-    is_globe: bool
+    radius: float | None  # of the globe, in km; None in a flat space
 
     @classmethod
     def over(
-        cls, extent: Floats, steps: Floats, periods: Sequence[float | None], is_globe: bool
+        cls, extent: Floats, steps: Floats, periods: Sequence[float | None], radius: float | None
     ) -> "Lattice":
         """From the lower ends on. No centre lies beyond a pole, or a period from the first."""
         counts = np.ceil((extent[1] - extent[0]) / steps - 1e-6)
         counts = np.fmin(counts, np.round(np.array(periods, float) / steps))
-        if is_globe:
+        if radius:
             counts[1] = min(counts[1], (90 - extent[0, 1]) / steps[1] + 0.5)
-        return cls(extent[0], steps, tuple(max(int(n), 1) for n in counts), periods, is_globe)
+        return cls(extent[0], steps, tuple(max(int(n), 1) for n in counts), periods, radius)
+
+    @property
+    def is_globe(self) -> bool:
+        return self.radius is not None
 
     def north_up(self) -> "Lattice":
         corner = self.corner + [0, self.steps[1] * self.counts[1]]  # noqa: RUF005 (arrays)
@@ -106,7 +108,7 @@ class Lattice:
         """Of the cells in each row, as a column. On the globe they are in km²."""
         width, height = np.abs(self.steps)
         latitudes = self.centres(window)[1][:, None]
-        if not self.is_globe:
+        if self.radius is None:
             return np.full_like(latitudes, width * height)
         low, high = (np.radians((latitudes + side * height / 2).clip(-90, 90)) for side in (-1, 1))
-        return EARTH_RADIUS_KM**2 * np.radians(width) * (np.sin(high) - np.sin(low))
+        return self.radius**2 * np.radians(width) * (np.sin(high) - np.sin(low))

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from distkde._store.manifest import Snapshot, sources_of
+from distkde._store.manifest import Snapshot, Source, sources_of
 from distkde._variables import POINTS, Variable
 
 
 def variable_attributes(snapshot: Snapshot, variable: Variable) -> dict[str, str]:
     attributes = {"long_name": variable.long_name}
     is_scaled = variable.unit == "length" and variable != POINTS and _is_scaled(snapshot)
-    if variable.unit and not is_scaled and (length := snapshot.segments[0].sources[0].unit):
+    if variable.unit and not is_scaled and (length := snapshot.labels.unit):
         dim = snapshot.parameters.attributes["dim"]
         power = {"density": -dim, "length": 1, "volume": dim}[variable.unit]
         attributes["units"] = length + (str(power) if power != 1 else "")
@@ -33,9 +33,18 @@ def _of_coordinates(snapshot: Snapshot) -> dict[str, Any]:
     }
 
 
+def label_attributes(source: Source) -> dict[str, Any]:
+    known = {
+        "columns": source.columns,
+        "length_unit": source.unit,
+        "crs": source.crs,
+        "globe_radius": source.radius,
+    }
+    return {name: value for name, value in known.items() if value}
+
+
 def model_attributes(snapshot: Snapshot) -> dict[str, Any]:
-    first, totals = snapshot.segments[0].sources[0], snapshot.totals
-    known: dict[str, Any] = {"columns": first.columns, "length_unit": first.unit, "crs": first.crs}
+    totals, known = snapshot.totals, label_attributes(snapshot.labels)
     known |= _of_coordinates(snapshot) | {"estimated_error": snapshot.parameters.estimated_error}
     return {
         **snapshot.parameters.attributes,

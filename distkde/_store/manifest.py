@@ -1,6 +1,7 @@
 """The record of what a store holds and what is under way. Its fields are the stored format."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from distkde._store.frames import digest, read_document, write_document
 from distkde._store.migrations import upgrade
 from distkde._variables import Variable, selected
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"
@@ -40,6 +41,8 @@ class Source:
     rows: int = 0
     box: list[float] | None = None
     vertical_crs: str | None = None
+    radius: float | None = None  # in km, of a globe that is not the Earth
+    angular_unit: float | None = None  # in degrees, of longitudes that came in another unit
 
     @property
     def content(self) -> str:
@@ -48,8 +51,17 @@ class Source:
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        """A later release may take other columns from the same file."""
-        return self.fingerprint, self.ambient_dim, *(self.columns if "/" in self.name else ())
+        """A later release may take other columns from the same file, or another globe."""
+        columns = self.columns if "/" in self.name else ()
+        globe = (self.radius, self.angular_unit) if self.radius or self.angular_unit else ()
+        return self.fingerprint, self.ambient_dim, *columns, *globe
+
+
+def representative(sources: Sequence[Source]) -> Source:
+    """The first, with the CRS and the unit of the others if it has none."""
+    crs = next((each.crs for each in sources if each.crs), None)
+    unit = next((each.unit for each in sources if each.unit), None)
+    return replace(sources[0], crs=crs, unit=unit)
 
 
 @dataclass
@@ -208,6 +220,12 @@ class Snapshot:
     @property
     def ambient_dim(self) -> int:
         return self.segments[0].sources[0].ambient_dim
+
+    @property
+    def labels(self) -> Source:
+        """What the coordinates mean. Until format 6, only the first input said so."""
+        sources = sources_of(self.segments)
+        return representative(sources) if self.format_version >= 6 else sources[0]
 
     @property
     def geometry(self) -> Geometry:

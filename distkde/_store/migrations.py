@@ -90,4 +90,11 @@ def _from_4(manifest: Document) -> Document:
     return manifest
 
 
-_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
+def _from_5(manifest: Document) -> Document:
+    """Format 6 gives a source a globe. One that names none is on the Earth's, as all were."""
+    return manifest
+
+
+_STEPS: dict[int, Callable[[Document], Document]] = dict(
+    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5), 1)
+)

@@ -164,7 +164,9 @@ def test_a_footprint_across_the_antimeridian_is_split(rng):
     model = fit(degrees, lonlat=True)
     found = model.footprint()
     assert found.is_valid and len(found.geoms) == 2 and found.bounds[::2] == (-180, 180)
-    assert area_of(found, True) == pytest.approx(np.radians(10 * EARTH_RADIUS_KM) ** 2, 0.02)
+    assert area_of(found, EARTH_RADIUS_KM) == pytest.approx(
+        np.radians(10 * EARTH_RADIUS_KM) ** 2, 0.02
+    )
     assert np.ptp(model.grid().lon.values) < 11
 
 

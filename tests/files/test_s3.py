@@ -236,3 +236,20 @@ def test_a_map_from_a_shapefile_and_to_every_format(s3, bucket, cli, tmp_path):
     assert found["unit"] == "points per m²" and s3.exists(f"{bucket}/map.tif")
     density = open_plain(f"{bucket}/map.zarr").density
     assert float(density.sum()) * np.prod(found["spacing"]) == pytest.approx(600, 1e-5)
+
+
+def test_a_zarr_map_stays_until_its_successor_has_arrived(s3, bucket, gate, cli):
+    words = ("map", f"{bucket}/in/0.npy", "-o", f"{bucket}/map.zarr", "--overwrite", *FLAGS)
+    assert cli(*words)[0] == 0
+    before = open_plain(f"{bucket}/map.zarr")
+
+    def fail(method, key, _):
+        if method == "put_object" and "/stderr/c" in key:
+            raise PermissionError("The provided token has expired.")
+
+    gate.check = fail
+    assert cli(*words, "--spacing", 0.1)[0] == 1
+    assert open_plain(f"{bucket}/map.zarr").identical(before)
+    gate.check = lambda *_: None
+    assert cli(*words, "--spacing", 0.1)[0] == 0
+    assert not any(".distkde-" in key for key in s3.find(f"{bucket}/map.zarr"))

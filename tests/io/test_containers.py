@@ -1,6 +1,7 @@
 """Workbooks, HDF5 and .npz."""
 
 import datetime
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import h5py
 import numpy as np
@@ -105,3 +106,60 @@ def test_pickled_objects_are_never_loaded(tmp_path):
     np.savez(path := tmp_path / "a.npz", points=np.array([[1, None]] * 9, object))
     with pytest.raises(InputError, match="no points"):
         read(path)
+
+
+def edited(path, old, new):
+    with ZipFile(path) as book:
+        members = {name: book.read(name) for name in book.namelist()}
+    assert any(old in content for content in members.values())
+    with ZipFile(path, "w", ZIP_DEFLATED) as book:
+        for name, content in members.items():
+            book.writestr(name, content.replace(old, new))
+    return path
+
+
+def test_rows_of_a_sheet_that_look_like_comments(points, tmp_path):
+    rows = [[f"#{at}" if at % 7 == 3 else at, *row] for at, row in enumerate(points.tolist())]
+    rows[5][0], rows[6][0] = "// again", "% of it"
+    rows.insert(9, ["# second day"])
+    assert_array_equal(read(workbook(tmp_path / "a.xlsx", data=[["tag", *"xyz"], *rows])), points)
+
+
+@pytest.mark.parametrize("stored", [b"", b"<v>0</v>"])
+def test_formulas_that_were_never_computed(stored, points, tmp_path):
+    rows = points.tolist()
+    rows[20] = ["=A2", "=B2", "=C2"]
+    path = edited(
+        workbook(tmp_path / "a.xlsx", data=["xyz", *rows]), b"</f><v />", b"</f>" + stored
+    )
+    with pytest.raises(InputError, match=r"row 22 .* never computed"):
+        read(path).compute()
+    points[20] = np.nan
+    assert_array_equal(read(path, drop_invalid=True), points)
+
+
+def test_a_sheet_whose_last_columns_are_empty(points, tmp_path):
+    path = workbook(tmp_path / "a.xlsx", data=[[*"xyz", "remark", "checked"], *points.tolist()])
+    assert_array_equal(read(path), points)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        (b'<row r="999999999999"><c><v>1</v></c></row>', "far below or beside"),
+        (b'<row><c r="XFD9"><v>1</v></c></row>' * 9000, "far below or beside"),
+        (b" " * 2**26, "declares"),
+    ],
+    ids=["far row", "far column", "padding"],
+)
+def test_a_small_workbook_of_absurd_size(row, message, points, tmp_path):
+    path = workbook(tmp_path / "a.xlsx", data=["xyz", *points.tolist() * 7])
+    edited(path, b"</c></row></sheetData>", b"</c></row>" + row + b"</sheetData>")
+    with pytest.raises(InputError, match=message):
+        read(path).compute()
+
+
+def test_an_npz_that_declares_more_than_it_holds(points, tmp_path):
+    path = save(tmp_path / "a.npz", points=points)
+    with pytest.raises(InputError, match="declares"):
+        read(edited(path, b"(50, 3), }" + b" " * 9, b"(50000000000, 3), }"))

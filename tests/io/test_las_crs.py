@@ -3,7 +3,6 @@
 import io
 import struct
 import warnings
-from types import SimpleNamespace
 
 import laspy
 import numpy as np
@@ -15,6 +14,7 @@ from pyproj import CRS, Transformer
 from distkde import DistKDEWarning, InputError, append, estimate, read
 from distkde._io.readers.las.reader import LasReader
 from distkde._io.readers.merging import check_alike
+from distkde._store.manifest import Source
 
 pytestmark = pytest.mark.filterwarnings("error::distkde.DistKDEWarning")
 POINTS = np.random.default_rng(0).random((300, 3)) * [50, 50, 1]
@@ -270,7 +270,7 @@ def test_a_stored_horizontal_crs_takes_any_heights(tile):
     with warnings.catch_warnings(action="ignore"):
         found = schema(tile({3072: 26995, 4099: 9003}))
     stored, new, other = (
-        SimpleNamespace(vertical_crs=None, name="a", ambient_dim=3, columns=[], crs=crs, unit="m")
+        Source("a", "", 3, crs=crs, unit="m")
         for crs in ("EPSG:26995", found.crs, "EPSG:26995+5703")
     )
     check_alike([stored, new])

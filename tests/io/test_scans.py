@@ -2,6 +2,7 @@
 
 import struct
 
+import google_crc32c
 import laspy
 import lzf
 import numpy as np
@@ -192,3 +193,33 @@ def test_real_scans(shared):
     with pytest.warns(DistKDEWarning, match="lost precision"):
         terrain = estimate(shared("data/terrain_compressed.pcd"), bandwidth=2, dim=2)
     assert terrain.n_points == 38_010
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "binary", "binary_compressed"])
+def test_capital_letters_in_a_pcd_header(encoding, tmp_path, local):
+    write_pcd(path := tmp_path / "a.pcd", local, encoding)
+    header, data, body = path.read_bytes().partition(f"DATA {encoding}".encode())
+    path.write_bytes((header + data).upper() + body)
+    assert_array_equal(read(path), local)
+
+
+def test_points_beyond_a_headers_count_are_warned_of(tmp_path, local):
+    write_pcd(path := tmp_path / "a.pcd", local, "ascii")
+    path.write_bytes(path.read_bytes().replace(b" 60\n", b" 50\n"))
+    with pytest.warns(DistKDEWarning, match="goes on after the 50 points"):
+        assert len(read(path).compute()) == 50
+    write_las(path := tmp_path / "a.las", local)
+    path.write_bytes(path.read_bytes() + path.read_bytes()[-300:])
+    with pytest.warns(DistKDEWarning, match="room for 70 points, but its header counts 60"):
+        assert len(read(path)) == 60
+
+
+def test_an_e57_scan_that_is_shorter_than_it_declares(tmp_path, local):
+    with pye57.E57(str(path := tmp_path / "a.e57"), "w") as file:
+        file.write_scan_raw({f"cartesian{a}": v for a, v in zip("XYZ", local.T, strict=True)})
+    pages = np.fromfile(path, "u1").reshape(-1, 1024)  # each ends with its checksum
+    content = pages[:, :1020].tobytes().replace(b'recordCount="60"', b'recordCount="90"')
+    pages = (content[at : at + 1020] for at in range(0, len(content), 1020))
+    path.write_bytes(b"".join(each + google_crc32c.value(each).to_bytes(4) for each in pages))
+    with pytest.raises(InputError, match="promises 90 points, and has 60"):
+        read(path).compute()

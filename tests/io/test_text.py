@@ -245,3 +245,20 @@ def test_a_leading_point_number_is_asked_about(name, tmp_path):
 def test_a_whole_x_is_no_point_number(name, tmp_path):
     path = save(tmp_path, "a.xyz", table(*GENUINE[name]))
     assert_array_equal(read(path), np.column_stack(GENUINE[name])[:, :3])
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", ";"])
+def test_empty_last_columns(delimiter, tmp_path):
+    lines = [
+        ["x", "y", "remark", "checked"],
+        *([*map(repr, p), "", ""] for p in POINTS[:, :2].tolist()),
+    ]
+    path = save(tmp_path, "a.txt", "".join(delimiter.join(each) + "\n" for each in lines))
+    assert_array_equal(read(path), POINTS[:, :2])
+
+
+def test_comments_that_could_be_rows_are_warned_of(tmp_path):
+    lines = (f"{'#' * (at == 7)}{at},{x!r},{y!r}\n" for at, (x, y, _) in enumerate(POINTS.tolist()))
+    with pytest.warns(DistKDEWarning, match="1 lines such as '#7,"):
+        found = read(save(tmp_path, "a.csv", "id,x,y\n" + "".join(lines))).compute()
+    assert len(found) == len(POINTS) - 1

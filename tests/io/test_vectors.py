@@ -5,11 +5,10 @@ import json
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pyogrio
 import pyproj
 import pytest
 import shapely
-from helpers import write_las
+from helpers import write_las, write_layer
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import DistKDEWarning, InputError, estimate, read
@@ -25,29 +24,12 @@ def metres(rng):
     return rng.integers(0, 800, (200, 2)) / 8 + [5e5, 5e6]
 
 
-def write(path, shapes, epsg, layer=None, **fields):
-    wkb = shapely.to_wkb(shapes)
-    if path.suffix != ".parquet":
-        kind = shapes[0].geom_type + " Z" * shapes[0].has_z
-        options = {"geometry_type": kind, "crs": epsg and f"EPSG:{epsg}", "layer": layer}
-        plain = path.with_name(path.name.replace("!", "~"))
-        pyogrio.raw.write(str(plain), wkb, list(fields.values()), list(fields), **options)
-        for each in path.parent.iterdir():
-            each.rename(each.with_name(each.name.replace("~", "!")))
-        return path
-    column = {"encoding": "WKB", "crs": epsg and pyproj.CRS(epsg).to_json_dict()}
-    geo = {"primary_column": "geometry", "columns": {"geometry": column}}
-    table = pa.table(
-        fields | {"geometry": pa.array(wkb, pa.binary())}, metadata={"geo": json.dumps(geo)}
-    )
-    pq.write_table(table, path, row_group_size=70)
-    return path
-
-
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_points_come_with_their_crs_and_their_fields(suffix, metres, tmp_path, store):
     people, path = np.arange(200.0), tmp_path / f"a [1]!.{suffix}"
-    write(path, shapely.points(metres), 32632, people=people, town=np.array(["Å"] * 200, object))
+    write_layer(
+        path, shapely.points(metres), 32632, people=people, town=np.array(["Å"] * 200, object)
+    )
     result = estimate(path, weights="people", store=store, **SETTINGS)
     assert_array_equal(result.points, metres)
     assert_array_equal(result.weight, people)
@@ -55,7 +37,7 @@ def test_points_come_with_their_crs_and_their_fields(suffix, metres, tmp_path, s
     assert "crs" not in estimate(path, columns="people,x", **SETTINGS).attrs
     for each in tmp_path.glob("a*"):
         each.unlink()
-    write(path, shapely.points(metres), 32632, people=people + 1)
+    write_layer(path, shapely.points(metres), 32632, people=people + 1)
     with pytest.raises(InputError, match="has changed"):
         estimate(path, weights="people", store=store, **SETTINGS)
 
@@ -63,13 +45,13 @@ def test_points_come_with_their_crs_and_their_fields(suffix, metres, tmp_path, s
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_heights_degrees_and_absent_geometries(suffix, rng, tmp_path):
     places = rng.uniform(-80, 80, (50, 3)).round(5)
-    path = write(tmp_path / f"a.{suffix}", shapely.points(places), 4326)
+    path = write_layer(tmp_path / f"a.{suffix}", shapely.points(places), 4326)
     with pytest.raises(InputError, match="--lonlat"):
         read(path)
     assert_allclose(read(path, lonlat=True), to_globe(places[:, :2]))
     shapes = shapely.points(places * 100)
     shapes[9] = None
-    path = write(tmp_path / f"b.{suffix}", shapes, 3857)
+    path = write_layer(tmp_path / f"b.{suffix}", shapes, 3857)
     with pytest.raises(InputError, match=r"(feature|row) 9 .*--drop-invalid"):
         read(path).compute()
     places[9] = np.nan
@@ -78,7 +60,7 @@ def test_heights_degrees_and_absent_geometries(suffix, rng, tmp_path):
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_coordinates_that_contradict_their_crs(suffix, metres, tmp_path):
-    path = write(tmp_path / f"a.{suffix}", shapely.points(metres), 4326)
+    path = write_layer(tmp_path / f"a.{suffix}", shapely.points(metres), 4326)
     for lonlat in (False, True):
         with pytest.raises(
             InputError, match=r"declares the CRS WGS 84.* contradict.*--columns x,y"
@@ -86,20 +68,24 @@ def test_coordinates_that_contradict_their_crs(suffix, metres, tmp_path):
             read(path, lonlat=lonlat)
     assert "crs" not in estimate(path, columns="x,y", **SETTINGS).attrs
     with pytest.warns(DistKDEWarning, match="as small as degrees"):
-        read(write(tmp_path / f"b.{suffix}", shapely.points(metres / 1e5), 32632))
+        read(write_layer(tmp_path / f"b.{suffix}", shapely.points(metres / 1e5), 32632))
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_polygons_are_no_points(suffix, metres, tmp_path):
     with pytest.raises(InputError, match=r"Polygon.*centroids"):
-        read(write(tmp_path / f"a.{suffix}", shapely.buffer(shapely.points(metres), 1), 32632))
+        read(
+            write_layer(tmp_path / f"a.{suffix}", shapely.buffer(shapely.points(metres), 1), 32632)
+        )
 
 
 def test_layers_are_chosen_or_asked_for(metres, tmp_path):
-    path = write(tmp_path / "a.gpkg", shapely.buffer(shapely.points(metres), 1), 32632, "plots")
-    write(path, shapely.multipoints(metres.reshape(-1, 4, 2)), None, "trees")
+    path = write_layer(
+        tmp_path / "a.gpkg", shapely.buffer(shapely.points(metres), 1), 32632, "plots"
+    )
+    write_layer(path, shapely.multipoints(metres.reshape(-1, 4, 2)), None, "trees")
     assert_array_equal(read(path), metres)
-    write(path, shapely.points(metres[:9]), 32632, "wells", X=np.arange(9.0))
+    write_layer(path, shapely.points(metres[:9]), 32632, "wells", X=np.arange(9.0))
     with pytest.raises(InputError, match=r"'trees', 'wells'.*--layer"):
         read(path)
     assert_array_equal(read(path, layer="wells"), metres[:9])
@@ -124,8 +110,8 @@ def test_geojson_as_people_save_it(encoding, tmp_path):
 
 def test_named_columns_of_geoparquet_stay_the_coordinates(metres, tmp_path):
     x, y = metres.T
-    same = write(tmp_path / "a.parquet", shapely.points(metres), 32632, x=x, y=y, z=x * 0)
-    other = write(tmp_path / "b.parquet", shapely.points(metres + 9), 32632, x=x, y=y)
+    same = write_layer(tmp_path / "a.parquet", shapely.points(metres), 32632, x=x, y=y, z=x * 0)
+    other = write_layer(tmp_path / "b.parquet", shapely.points(metres + 9), 32632, x=x, y=y)
     assert estimate(same, **SETTINGS).length_unit == "m" and read(same).shape == (200, 3)
     assert_array_equal((result := estimate(other, **SETTINGS)).points, metres)
     assert "crs" not in result.attrs
@@ -140,7 +126,7 @@ def test_geoparquet_with_native_points_is_in_degrees_unless_it_says_otherwise(tm
 
 @pytest.mark.filterwarnings("error")
 def test_a_folder_of_tiles_leaves_out_its_index(metres, tmp_path):
-    write(tmp_path / "index.shp", shapely.points(metres[:3]), 32632)
+    write_layer(tmp_path / "index.shp", shapely.points(metres[:3]), 32632)
     assert len(read(tmp_path)) == 3
     write_las(tmp_path / "tile.las", np.c_[metres, metres[:, 0]])
     assert len(read(tmp_path)) == 200
@@ -150,3 +136,43 @@ def test_real_geoparquet_with_a_false_crs(shared):
     with pytest.raises(InputError, match="contradict"):
         read(path := shared("data/geoparquet_wkb.parquet"))
     assert read(path, "x,y,z").compute().shape == (1065, 3)
+
+
+class Wkb(pa.ExtensionType):
+    """Arrow writes this as Parquet's own geometry type."""
+
+    def __init__(self, about=b"{}"):
+        self.about = about
+        super().__init__(pa.binary(), "geoarrow.wkb")
+
+    def __arrow_ext_serialize__(self):
+        return self.about
+
+    @classmethod
+    def __arrow_ext_deserialize__(cls, _, about):
+        return cls(about)
+
+
+@pytest.mark.parametrize("crs", ["EPSG:32632", pyproj.CRS(32632).to_json_dict()])
+def test_parquet_with_its_own_geometry_type(crs, metres, tmp_path):
+    wkb = pa.array(shapely.to_wkb(shapely.points(metres)), pa.binary())
+    column = Wkb(json.dumps({"crs": crs}).encode()).wrap_array(wkb)
+    pq.write_table(pa.table({"at": column}), path := tmp_path / "a.parquet", store_schema=False)
+    assert str(pq.ParquetFile(path).schema.column(0).logical_type).startswith("Geometry")
+    assert_array_equal((result := estimate(path, **SETTINGS)).points, metres)
+    assert pyproj.CRS(result.crs).to_epsg() == 32632
+
+
+def test_geo_metadata_that_outlived_its_column(metres, tmp_path):
+    x, y = metres.T
+    path = write_layer(tmp_path / "a.parquet", shapely.points(metres), 32632, a=x, b=y)
+    pq.write_table(pq.read_table(path).drop_columns("geometry"), path)
+    assert b"geo" in pq.read_metadata(path).metadata
+    assert_array_equal(read(path), metres)
+
+
+def test_multipoints_in_geoparquet(metres, tmp_path):
+    shapes = shapely.multipoints(metres.reshape(-1, 2, 2))
+    path = write_layer(tmp_path / "a.parquet", shapes, 32632, people=np.arange(100.0))
+    result = estimate(path, weights="people", **SETTINGS)
+    assert_array_equal(np.c_[result.points, result.weight], np.c_[metres, np.arange(200) // 2])

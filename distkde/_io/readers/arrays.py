@@ -1,5 +1,6 @@
 """Arrays and data frames, and the files that hold one array: .npy, Zarr and MATLAB."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,16 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._files.locations import is_url, open_storage
 from distkde._files.retry import retried
-from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding
+from distkde._io.readers.base import (
+    MOST_PACKED,
+    Reader,
+    Rows,
+    Schema,
+    Span,
+    as_columns,
+    decoding,
+    refuse_absurd,
+)
 from distkde._io.readers.packing import unpack, unpack_zarr
 from distkde._log import warn
 from distkde._math.jit import Floats
@@ -102,6 +112,9 @@ class ZarrReader(ArrayReader):
             with decoding(self.name, "Zarr"):
                 self.array, self.is_opened_here = unpack_zarr(self._open(), self.name), True
         if self.array.size and (absent := self.array.nchunks - self.array.nchunks_initialized) > 0:
+            declared = math.prod(self.array.shape) * self.array.dtype.itemsize
+            written = declared * self.array.nchunks_initialized / self.array.nchunks
+            refuse_absurd(self.name, declared, written, MOST_PACKED)
             warn(
                 f"{self.name} lacks {absent} of its chunks, whose values read as "
                 f"{self.array.fill_value}"

@@ -11,10 +11,15 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._files.input_file import file_size, open_input
 from distkde._files.retry import is_storage_failure
+from distkde._log import size
 from distkde._math.jit import Bools, Floats
 
 Span = tuple[int, int]
 WITHHELD = "flagged as withheld"
+_NEVER_ABSURD = 2**26
+# Ratios of compression. Deflate cannot pass 1,032, which regular grids come near. What has to be
+# held whole, or parsed as XML, gets less room.
+MOST_PACKED, MOST_PACKED_WHOLE = 2000, 200
 
 
 class Rows(NamedTuple):
@@ -39,6 +44,8 @@ class Schema:
     is_geographic: bool = False
     left_out: str = ""  # what the rows are that `Rows.left_out` marks
     geometry: list[int] = field(default_factory=list)  # columns that the format says are the place
+    # The columns that the CRS and the unit describe, each with its axis: 0 for x, 1 for y, 2 for z.
+    axes: dict[int, int] = field(default_factory=dict)
     contradiction: str = ""  # why the CRS cannot be that of the coordinates
 
 
@@ -82,11 +89,20 @@ class Reader(ABC):
         return file_size(self.name)
 
     def require_bytes(self, needed: int, rows: int) -> None:
-        if (size := self.size()) < needed:
+        if (held := self.size()) < needed:
             raise InputError(
                 f"{self.name} is cut off (truncated): its header promises {rows:,} points in "
-                f"{needed:,} bytes, but it has {size:,}. Copy or export it again."
+                f"{needed:,} bytes, but it has {held:,}. Copy or export it again."
             )
+
+
+def refuse_absurd(name: str, declared: float, held: float, most_ratio: float) -> None:
+    """A small file must not cost the time and memory of a huge one. Sizes are in bytes."""
+    if declared > max(_NEVER_ABSURD, most_ratio * held):
+        raise InputError(
+            f"{name} declares {size(declared)} of content in {size(held)}, which no file of real "
+            "points does. It is damaged, or almost empty; save only the rows that hold points."
+        )
 
 
 def row_ranges(rows: int, step: int) -> list[Span]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._io.readers.base import Rows
-from distkde._math.geometry import to_globe
+from distkde._math.geometry import EARTH_RADIUS_KM, to_globe
 from distkde._math.jit import Bools, Floats
 from distkde._settings import bounds_as_array
 
@@ -23,6 +23,8 @@ class Cleaner:
     lonlat: bool
     drop_invalid: bool
     bounds: Any = None
+    radius: float | None = None
+    angular_unit: float | None = None
 
     def __call__(self, rows: Rows) -> Floats:
         if rows.left_out is not None and rows.left_out.any():
@@ -85,8 +87,8 @@ class Cleaner:
             )
             raise self._error(rows, is_beyond.any(axis=1), problem)
 
-    def _on_globe(self, rows: Rows, degrees: Floats) -> Floats:
-        degrees = np.where(np.isfinite(degrees), degrees, np.nan)
+    def _on_globe(self, rows: Rows, angles: Floats) -> Floats:
+        degrees = np.where(np.isfinite(angles), angles, np.nan) * (self.angular_unit or 1)
         for axis, name, limit in ((1, "latitude", 90), (0, "longitude", 360)):
             if (is_past := np.abs(degrees[:, axis]) > limit).any():
                 raise self._error(
@@ -94,7 +96,7 @@ class Cleaner:
                     is_past,
                     f"has a {name} past {limit}°. The order is longitude, then latitude.",
                 )
-        return to_globe(degrees)
+        return to_globe(degrees, self.radius or EARTH_RADIUS_KM)
 
 
 def valid_rows(batch: Floats) -> Floats:

@@ -1,12 +1,20 @@
 """Deciding which columns are the coordinates."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from distkde._errors import DegreesError, InputError
+from distkde._io.readers.axis_names import (
+    MENTIONS_HEIGHT,
+    VERTICAL,
+    AxisPair,
+    axis_pairs,
+    is_north_first,
+    role,
+    words_of,
+)
 from distkde._io.readers.base import Schema
 from distkde._io.readers.point_numbers import names_point_number, starts_with_point_number
 from distkde._log import warn
@@ -14,26 +22,6 @@ from distkde._settings import ReadOptions
 
 MOST_AXES = 1000
 
-_ALIASES = {
-    **dict.fromkeys(("lon", "lng", "long", "longitude"), "lon"),
-    **dict.fromkeys(("lat", "latitude"), "lat"),
-    **{name: name for name in ("x", "y", "z", "easting", "northing")},
-}
-_HEIGHT = "elevation|elev|ele|height|hgt|ht|altitude|alt"
-_BEFORE_VERTICAL = "point|pt|pos|position|coord|ground|surface|terrain|gps|gnss|geodetic|msl"
-_BEFORE_VERTICAL += "|ortho(metric)?|ell|ellip(soid(al)?)?|abs(olute)?"
-_AFTER_VERTICAL = "in|[mck]?m|met(er|re)s?|(us ?)?(ft|feet|foot)|ftus|m? ?a ?s ?l|a?msl|agl|ahd|od"
-_AFTER_VERTICAL += r"|(navd|ngvd|egm|wgs) ?\d*|above sea level|ortho(metric)?|ellip(soid(al)?)?"
-_AFTER_VERTICAL += "|coord(inate)?|pos(ition)?|val(ue)?"
-# Names of a third coordinate other than a bare z, from the surest to the least sure.
-_VERTICAL = {
-    each: re.compile(rf"(({_BEFORE_VERTICAL}) ?)?({words})( ?({_AFTER_VERTICAL}))*")
-    for each, words in (
-        ("qualified z", "z"),
-        ("height", f"{_HEIGHT}|h(?![a-z])|rl|reduced level|h(ö|oe)he"),
-    )
-}
-_MENTIONS_HEIGHT = re.compile(rf"\b({_HEIGHT}|z|depth)\b|elevation|height|altitude")
 _UNIT = re.compile(r"[(\[_ ](mm|cm|m|km|ft|feet|met(?:er|re)s?)[)\]]?$")
 _UNIT_SYMBOLS = {"feet": "ft"} | dict.fromkeys(("meter", "meters", "metre", "metres"), "m")
 _NO_COORDINATE = re.compile(
@@ -48,31 +36,13 @@ class Selection(NamedTuple):
     weight: int | None
     labels: list[str]  # of the coordinates, if they have names
     has_crs: bool  # whether the file's CRS is theirs
+    has_height: bool  # whether the z of that CRS is among them
     unit: str | None
 
     def describe(self) -> str:
         shown = self.labels or [str(index) for index in self.coordinates]
         listed = ", ".join(shown if len(shown) < 9 else [*shown[:3], "...", shown[-1]])
         return f"columns {listed} as coordinates"
-
-
-def role(name: str) -> str | None:
-    """The coordinate that a column name stands for, ignoring letter case and a unit."""
-    word = re.sub(r"\s*[(\[].*[)\]]$|[_ ](m|ft|km|deg|dd|degrees)$", "", name.strip().lower())
-    word = word.removeprefix("decimal")
-    if "_" in word and _ALIASES.get(last := word.rpartition("_")[2]) in ("lon", "lat"):
-        word = last
-    vertical = (each for each, pattern in _VERTICAL.items() if pattern.fullmatch(_words(word)))
-    return _ALIASES.get(word) or next(vertical, None)
-
-
-def _words(name: str) -> str:
-    return re.sub(r"[\W_]+", " ", name.lower()).strip()
-
-
-def names_coordinates(names: Sequence[str]) -> bool:
-    roles = {role(name) for name in names}
-    return any(roles >= pair for pair in ({"x", "y"}, {"lon", "lat"}, {"easting", "northing"}))
 
 
 def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
@@ -87,6 +57,8 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
     if options.columns is not None:
         chosen = table.as_given([table.position(each) for each in options.columns], options.lonlat)
     else:
+        if schema.convention == "array":  # before an absurd width is gone through
+            _check_shape(schema, schema.width - (weight is not None), name)
         others = [index for index in range(schema.width) if index != weight]
         chosen = table.on_globe(others) if options.lonlat else table.by_default(others)
     if options.plan_view:
@@ -102,11 +74,11 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
         if schema.is_numeric and not schema.is_numeric[index] and not schema.head.size:
             raise InputError(f"{name}: column {table.label(index)} does not hold numbers")
     labels = [table.label(index) for index in chosen] if schema.names else []
-    has_crs = table.has_crs(chosen)
-    unit = schema.unit if has_crs else None
+    axes = [schema.axes.get(index) for index in chosen]
+    unit = schema.unit if None not in axes else None
     if options.plan_view and not unit and len(units) == 1:
         unit = units.pop() if all(_UNIT.search(each.lower()) for each in labels) else None
-    return Selection(chosen, weight, labels, has_crs, unit)
+    return Selection(chosen, weight, labels, table.has_crs(chosen), 2 in axes, unit)
 
 
 def _check_shape(schema: Schema, axes: int, name: str) -> None:
@@ -175,8 +147,37 @@ class _Table:
         return [indices[0] for indices in found if indices]
 
     def has_crs(self, chosen: list[int]) -> bool:
-        geometry = self.schema.geometry
-        return not self.schema.contradiction and geometry[:2] in ([], chosen[:2])
+        axes = [self.schema.axes.get(index) for index in chosen[:2]]
+        return not self.schema.contradiction and axes == [0, 1]
+
+    def pairs(self, among: list[int]) -> list[AxisPair]:
+        """Of an east and a north column, under less plain names than `with_roles` knows."""
+        is_numeric = self.schema.is_numeric or [True] * self.schema.width
+        usable = {index for index in among if is_numeric[index]}
+        return axis_pairs([name if at in usable else "" for at, name in enumerate(self.names)])
+
+    def in_degrees(self, among: list[int]) -> list[int]:
+        """Longitude and latitude by name, or none."""
+        if named := self.with_roles(among, "lon", "lat"):
+            return named
+        pairs = [each for each in self.pairs(among) if each.is_degrees]
+        return self._only([each for each in pairs if each.is_sure] or pairs)
+
+    def _only(self, pairs: list[AxisPair]) -> list[int]:
+        if len(pairs) > 1:
+            raise self.ask("several pairs of columns could be the place")
+        return [pairs[0].east, pairs[0].north] if pairs else []
+
+    def _degrees_error(self) -> DegreesError:
+        return DegreesError(
+            f"{self.name} holds longitude and latitude in degrees, between which plain distances "
+            "mean nothing. Use --lonlat (lonlat=True) to place the points on the globe."
+        )
+
+    def _warn_of_degrees(self) -> None:
+        warn(
+            f"{self.name}: degrees are being used as plain lengths; --lonlat puts them on the globe"
+        )
 
     def from_above(self, chosen: list[int], is_given: bool) -> list[int]:
         is_spatial = not self.names or self.schema.convention == "xyz"
@@ -185,25 +186,28 @@ class _Table:
         raise self.ask(f"a map needs two coordinates, and {len(chosen)} would be taken")
 
     def as_given(self, chosen: list[int], lonlat: bool) -> list[int]:
-        named = self.with_roles(chosen, "lon", "lat")
-        if lonlat and len(chosen) != 2:
-            raise InputError("with --lonlat, --columns takes two columns: longitude, then latitude")
-        if not lonlat and (named or (self.schema.is_geographic and self.has_crs(chosen))):
-            warn(
-                f"{self.name}: degrees are being used as plain lengths; --lonlat puts them on the "
-                "globe"
-            )
-        return named if lonlat and named else chosen
+        if lonlat:
+            if len(chosen) != 2:
+                raise InputError(
+                    "with --lonlat, --columns takes two columns: longitude, then latitude"
+                )
+            return self.in_degrees(chosen) or chosen
+        is_named = any(each.is_degrees and each.is_sure for each in self.pairs(chosen))
+        is_declared = self.schema.is_geographic and self.has_crs(chosen)
+        if is_named or is_declared or self.with_roles(chosen, "lon", "lat"):
+            self._warn_of_degrees()
+        return chosen
 
     def on_globe(self, among: list[int]) -> list[int]:
         if self.schema.geometry:
             if self.schema.is_geographic:
                 return self.schema.geometry[:2]
-            if named := self.with_roles(among, "lon", "lat"):
+            if named := self.in_degrees(among):
                 return named
         if self.schema.crs and not self.schema.is_geographic:
             raise InputError(f"{self.name} has a projected CRS, not degrees; leave out --lonlat")
-        chosen = self.with_roles(among, "lon", "lat") or self.with_roles(among, "x", "y")
+        chosen = self.in_degrees(among) or self.with_roles(among, "x", "y")
+        chosen = chosen or self._only([each for each in self.pairs(among) if each.is_sure])
         if not chosen and (self.names or len(among) != 2):
             raise self.ask("no longitude and latitude were found, which are wanted in that order")
         return chosen or among
@@ -214,11 +218,7 @@ class _Table:
         planar = self.with_roles(among, "x", "y") or self.with_roles(among, "easting", "northing")
         has_degrees = {"lon", "lat"} <= {role(name) for name in self.names}
         if self.schema.is_geographic or (has_degrees and not planar):
-            raise DegreesError(
-                f"{self.name} holds longitude and latitude in degrees, between which plain "
-                "distances mean nothing. Use --lonlat (lonlat=True) to place the points on the "
-                "globe."
-            )
+            raise self._degrees_error()
         if planar:
             if has_degrees:
                 warn(
@@ -226,6 +226,41 @@ class _Table:
                     "those"
                 )
             return planar if self.plan_view else planar + self._vertical(among)
+        pairs = self.pairs(among)
+        places = [each for each in pairs if each.is_sure]
+        if self.plan_view and (places or (pairs and len(among) == 2)):
+            return self._place(places or pairs)
+        try:
+            chosen = self._in_order(among)
+        except InputError:
+            if not places or self.schema.convention == "xyz":  # that goes by position
+                raise
+            return self._place(places) + self._vertical(among)
+        # Arrays of queries follow the order of the file, so that is not changed unasked.
+        if any(each.is_degrees for each in places):
+            self._warn_of_degrees()
+        elif places and is_north_first(labels := [self.label(index) for index in chosen]):
+            warn(
+                f"{self.name}: {labels[0]!r} is the first coordinate, as in the file, so grids and "
+                "pictures are transposed; --columns (columns=) gives another order"
+            )
+        return chosen
+
+    def _place(self, pairs: list[AxisPair]) -> list[int]:
+        """East and north. Lengths are preferred to degrees, as x and y are."""
+        lengths = [each for each in pairs if not each.is_degrees]
+        chosen = self._only(lengths or pairs)
+        if not lengths and pairs[0].is_sure:
+            raise self._degrees_error()
+        if not lengths:
+            warn(
+                f"{self.name}: if {self.label(chosen[0])!r} and {self.label(chosen[1])!r} are "
+                "longitude and latitude, --lonlat puts them on the globe"
+            )
+        return chosen
+
+    def _in_order(self, among: list[int]) -> list[int]:
+        """Of a table that names no plain x and y."""
         if self.schema.convention == "array":
             return among
         self._refuse_point_number(among)
@@ -239,7 +274,7 @@ class _Table:
         is_numeric = self.schema.is_numeric or [True] * self.schema.width
         roles = {index: role(self.names[index]) for index in among}
         has_z = "z" in map(role, self.names)  # even as the weight, it is not replaced by another
-        for each in ("z",) if has_z else _VERTICAL:
+        for each in ("z",) if has_z else VERTICAL:
             found = [i for i in among if roles[i] == each and (is_numeric[i] or each == "z")]
             if len(found) > 1:
                 raise self.ask(f"several columns could be {'z' if 'z' in each else each}")
@@ -248,12 +283,12 @@ class _Table:
                     self._refuse_size(found[0])
                 return found
         for name in (self.names[index] for index in among):
-            if not has_z and _MENTIONS_HEIGHT.search(_words(name)):
+            if not has_z and MENTIONS_HEIGHT.search(words_of(name)):
                 warn(f"{self.name}: {name!r} is not taken as a third coordinate; --columns adds it")
         return []
 
     def _refuse_size(self, height: int) -> None:
-        first_words = [_words(name).partition(" ")[0] for name in self.names]
+        first_words = [words_of(name).partition(" ")[0] for name in self.names]
         if {"height": "width", "h": "w"}.get(first_words[height]) in first_words:
             raise self.ask(f"beside a width, {self.label(height)!r} may be a size or a coordinate")
 

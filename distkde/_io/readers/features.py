@@ -15,7 +15,7 @@ from distkde._math.jit import Floats, Ints
 
 HEAD_ROWS = 1000
 _NUMERIC = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal)
-_ABSENT, _POINT, _MULTIPOINT = -1, 0, 4  # shapely's numbers
+_MOST_DECIMALS = 10
 
 
 def table_schema(fields: Sequence[Any], rows: int | None) -> Schema:
@@ -23,9 +23,13 @@ def table_schema(fields: Sequence[Any], rows: int | None) -> Schema:
         len(fields),
         [each.name for each in fields],
         rows,
-        is_numeric=[any(kind(each.type) for kind in _NUMERIC) for each in fields],
+        is_numeric=list(map(_is_numeric, fields)),
         single_precision=[at for at, each in enumerate(fields) if each.type == pa.float32()],
     )
+
+
+def _is_numeric(field: Any) -> bool:
+    return any(kind(field.type) for kind in _NUMERIC)
 
 
 def as_floats(batch: Any, name: str) -> Floats:
@@ -43,37 +47,68 @@ def pick(batch: Any, fields: list[str], places: Floats | None, columns: list[int
     )
 
 
-def points_of(geometries: Any, name: str, first_row: int) -> tuple[Floats, Ints]:
+def points_of(
+    geometries: Any, name: str, first_row: int, are_multipoints: bool = False
+) -> tuple[Floats, Ints]:
     """x, y and z, and the feature of each point. A feature with none gives a row of NaN."""
     geometries = getattr(geometries, "storage", geometries)
     if pa.types.is_struct(geometries.type):
         axes = dict(zip((each.name for each in geometries.type), geometries.flatten(), strict=True))
         absent = np.full(len(geometries), np.nan)
         return as_columns([axes.get(axis, absent) for axis in "xyz"]), np.arange(len(absent))
+    if pa.types.is_fixed_size_list(geometries.type):  # interleaved coordinates
+        width = geometries.type.list_size
+        places = np.full((len(geometries), max(width, 3)), np.nan)
+        is_there = np.asarray(geometries.is_valid())
+        places[is_there, :width] = np.reshape(geometries.flatten(), (-1, width))
+        has_z = geometries.type.value_field.name != "xym"
+        return np.c_[places[:, :2], np.where(has_z, places[:, 2], np.nan)], np.arange(len(places))
     if pa.types.is_nested(geometries.type):
-        raise InputError(f"{name} holds lines, polygons or multipoints, and no single points")
+        if not are_multipoints:
+            raise InputError(f"{name} holds lines or polygons, and no points")
+        counts = np.asarray(geometries.value_lengths().fill_null(0))
+        return _by_feature(points_of(geometries.flatten(), name, first_row)[0], counts)
     shapely = require("shapely", f"the geometry of {name}")
-    shapes = shapely.from_wkb(geometries.to_numpy(zero_copy_only=False))
-    kinds = shapely.get_type_id(shapes)
-    if (is_other := ~np.isin(kinds, (_ABSENT, _POINT, _MULTIPOINT))).any():
+    is_text = geometries.type in (pa.string(), pa.large_string())
+    parse = shapely.from_wkt if is_text else shapely.from_wkb
+    shapes = parse(geometries.to_numpy(zero_copy_only=False))
+    if (is_other := (shapely.get_dimensions(shapes) > 0) & ~shapely.is_empty(shapes)).any():
         at = int(is_other.argmax())
         raise InputError(
             f"{name}, feature {first_row + at} is a {shapes[at].geom_type}, and only points can be "
             "read. Convert such features to points, for example to their centroids."
         )
-    counts = shapely.get_num_coordinates(shapes)
-    owners = np.repeat(np.arange(len(shapes)), np.maximum(counts, 1))
+    places = shapely.get_coordinates(shapes, include_z=True)
+    return _by_feature(places, shapely.get_num_coordinates(shapes))
+
+
+def _by_feature(points: Floats, counts: Ints) -> tuple[Floats, Ints]:
+    owners = np.repeat(np.arange(len(counts)), np.maximum(counts, 1))
     places = np.full((len(owners), 3), np.nan)
-    places[counts[owners] > 0] = shapely.get_coordinates(shapes, include_z=True)
+    places[counts[owners] > 0] = points
     return places, owners
 
 
-def one_point_each(geometries: Any, name: str, first_row: int) -> Floats:
-    places, owners = points_of(geometries, name, first_row)
-    if len(places) > len(geometries):
-        row = first_row + owners[np.diff(owners).argmin()]
-        raise InputError(f"{name}, row {row} holds several points; give each its own row")
-    return places
+def find_copies(schema: Schema, head: Any, places: Floats) -> None:
+    """A field that repeats a coordinate, even rounded, is in the geometry's CRS too."""
+    for at, each in enumerate(head.schema):
+        if _is_numeric(each) and each.name in (schema.names or ()):
+            values = np.asarray(head.column(at).cast(pa.float64(), safe=False))
+            if found := [axis for axis in range(3) if _is_rounded(values, places[:, axis])]:
+                schema.axes[(schema.names or []).index(each.name)] = found[0]
+
+
+def _is_rounded(values: Floats, exact: Floats) -> bool:
+    """To some decimals, or to single precision."""
+    is_known = np.isfinite(values) & np.isfinite(exact)
+    values, exact = values[is_known], exact[is_known]
+    if not len(values):
+        return False
+    decimals = next((n for n in range(_MOST_DECIMALS) if (values.round(n) == values).all()), None)
+    step = 0.0 if decimals is None else 10.0**-decimals
+    # A field of zeros is no rounding of coordinates that are all below a half.
+    step = min(step, np.ptp(exact) / 2) if len(values) > 1 else step
+    return bool((np.abs(values - exact) <= step + np.finfo("f4").eps * np.abs(exact)).all())
 
 
 def add_geometry(schema: Schema, head: Floats, crs: Any, name: str) -> None:
@@ -85,6 +120,7 @@ def add_geometry(schema: Schema, head: Floats, crs: Any, name: str) -> None:
     taken = {each.casefold() for each in schema.names or ()}
     prefix = "geometry." * bool(taken & set(axes))
     schema.geometry = list(range(schema.width, schema.width + len(axes)))
+    schema.axes |= {column: axis for axis, column in enumerate(schema.geometry)}
     schema.names = [*(schema.names or ()), *(prefix + axis for axis in axes)]
     schema.is_numeric = [*(schema.is_numeric or ()), *[True] * len(axes)]
     schema.width += len(axes)
@@ -95,12 +131,15 @@ def add_crs(schema: Schema, head: Floats, declared: Any, name: str) -> None:
         return
     from pyproj import CRS
 
+    from distkde._io.globe import Globe, is_angular
+
     crs = CRS.from_user_input(declared)
     if crs.name.lower().startswith("undefined"):  # a GeoPackage's way to have none
         return
-    schema.crs, schema.is_geographic = crs.to_wkt(), crs.is_geographic
-    is_beyond = (np.abs(head[:, :2]) > [360, 90]).any(axis=1)
-    if not crs.is_geographic:
+    schema.crs, schema.is_geographic = crs.to_wkt(), is_angular(crs)
+    degrees = (schema.is_geographic and Globe.of(schema.crs).angular_unit) or 1
+    is_beyond = (np.abs(head[:, :2]) * degrees > [360, 90]).any(axis=1)
+    if not schema.is_geographic:
         schema.unit = unit_label(crs.axis_info[0].unit_conversion_factor)
         if crs.is_projected and crs.area_of_use and len(head) and not is_beyond.any():
             warn(

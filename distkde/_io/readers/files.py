@@ -1,6 +1,7 @@
 """From paths, globs and folders to readers."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from distkde._files.patterns import matches
 from distkde._io.readers.arrays import MatlabReader, NpyReader, ZarrReader
 from distkde._io.readers.base import Reader
 from distkde._log import warn
+from distkde._process import ignoring_warnings
 from distkde._settings import ReadOptions
 
 _TEXT = dict.fromkeys(("csv", "tsv", "txt", "tab", "dat"), "table") | dict.fromkeys(
@@ -24,6 +26,7 @@ _NOTES = ("txt", "dat", "mat")
 _USUAL = tuple(each for each in (*_BINARY, *_TEXT) if each not in _NOTES)
 # A folder gives the first of these kinds that it has. Later ones are more often notes, or an index.
 _PRECEDENCE = (_USUAL, _SCANS, _NOTES, _CONTAINERS)
+_LAS_NAME = re.compile(r"(.*?)(\.copc)?\.la[sz]", re.IGNORECASE)
 
 
 def is_paths(points: Any) -> bool:
@@ -50,9 +53,9 @@ def expand(paths: Any, output: str | None = None) -> list[str]:
         if open_storage(path).exists("") or is_zarr(path):
             found.append(path)
         elif open_storage(path).is_folder(""):
-            found += _point_files(path, output)
+            found += _without_copies(_point_files(path, output))
         elif matched := _outside(matches(path), output):
-            found += expand(matched, output)
+            found += _without_copies(expand(matched, output))
         else:
             raise InputError(f"{path} does not exist: no such file or folder")
     return list(dict.fromkeys(found))
@@ -60,6 +63,26 @@ def expand(paths: Any, output: str | None = None) -> list[str]:
 
 def _outside(paths: Sequence[str], output: str | None) -> list[str]:
     return [path for path in paths if not (output and is_within(path, output))]
+
+
+def _without_copies(paths: list[str]) -> list[str]:
+    """One of a.laz, a.las and the a.copc.laz that QGIS leaves, if they are equally many points."""
+    tiles: dict[str, list[str]] = {}
+    for path in paths:
+        if found := _LAS_NAME.fullmatch(path):
+            tiles.setdefault(found[1], []).append(path)
+    copies = {}
+    for names in (sorted(each, key=len) for each in tiles.values() if len(each) > 1):
+        with ignoring_warnings():  # reading the one that is kept gives them
+            counts = [reader_for(each, ReadOptions()).schema().rows for each in names]
+        for name, count in zip(names, counts, strict=True):
+            if (original := names[counts.index(count)]) != name:
+                copies[name] = original
+    if copies:
+        copy, original = next(iter(copies.items()))
+        more = f", and so are {len(copies) - 1} more such files" * (len(copies) > 1)
+        warn(f"{copy} is left out as a copy of {original}{more}; name a file to include it")
+    return [path for path in paths if path not in copies]
 
 
 def _point_files(folder: str, output: str | None) -> list[str]:
@@ -115,11 +138,14 @@ def reader_for(path: str, options: ReadOptions) -> Reader:
     if kind in (*_VECTORS, "json"):
         from distkde._io.readers.vectors import VectorReader
 
-        return VectorReader(path, options.layer)
+        return VectorReader(path, options.layer, options.drop_invalid)
     if kind in _ARRAYS:
-        from distkde._io.readers.named_arrays import Hdf5Reader, NpzReader
+        from distkde._io.readers.hdf5 import Hdf5Reader
+        from distkde._io.readers.named_arrays import NpzReader
 
-        return (NpzReader if kind == "npz" else Hdf5Reader)(path, options.layer)
+        if kind == "npz":
+            return NpzReader(path, options.layer)
+        return Hdf5Reader(path, options.layer, drop_invalid=options.drop_invalid)
     if kind in ("xlsx", "xlsm"):
         from distkde._io.readers.sheets import SheetReader
 

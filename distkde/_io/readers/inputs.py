@@ -24,6 +24,7 @@ from distkde._settings import ReadOptions
 from distkde._store.manifest import Source
 
 _OF_EXPORTS = ("density_standard", "points_per_length", "points_per_area", "points_per_volume")
+_ROUND_ENOUGH = 0.01  # as a flattening; the Earth has 0.003, and Mars 0.006
 
 
 @dataclass(kw_only=True)
@@ -84,23 +85,30 @@ def open_inputs(
     weights: Any = None,
     name: str = "points",
     output: str | None = None,
-    inherited: bool = False,
+    like: Source | None = None,
 ) -> list[Input]:
     """Headers are checked here. `weights` is an array; a column is named in `options`.
 
-    Options that are `inherited`, from the points or from a store, apply only where they can.
+    Queries and appended points are read `like` a source, whose options apply where they can.
     """
     if not is_paths(points):
-        return [_open(_array_reader(points, name), options, weights, inherited)]
-    return open_files(expand(points, output), options, weights, inherited)
+        return [_open(_array_reader(points, name), options, weights, like)]
+    return open_files(expand(points, output), options, weights, like)
 
 
 def open_files(
-    paths: Sequence[str], options: ReadOptions, weights: Any, inherited: bool
+    paths: Sequence[str], options: ReadOptions, weights: Any, like: Source | None
 ) -> list[Input]:
     """The same, for paths that are no globs or folders."""
     by_column = options if weights is None else replace(options, weights=None)
-    inputs = [_open(reader_for(path, options), by_column, None, inherited) for path in paths]
+    inputs = [_open(reader_for(path, options), by_column, None, like) for path in paths]
+    if radius := next((each.radius for each in inputs if each.radius), None):
+        inputs = [  # those with no CRS share the globe of the others
+            each
+            if each.crs
+            else _open(reader_for(each.name, options), by_column, None, like, radius)
+            for each in inputs
+        ]
     check_one_cloud(inputs)
     more = f" and {len(inputs) - 1} more" if len(inputs) > 1 else ""
     log.info("Input: %s%s, taking %s", inputs[0].name, more, inputs[0].taken)
@@ -154,7 +162,14 @@ def _array_reader(points: Any, name: str) -> Reader:
     return (ZarrReader if hasattr(array, "nchunks_initialized") else ArrayReader)(name, array)
 
 
-def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -> Input:
+def _open(
+    reader: Reader,
+    options: ReadOptions,
+    weights: Any,
+    like: Source | None,
+    radius: float | None = None,
+) -> Input:
+    inherited = like is not None
     for option in () if inherited else (*options.las_filters, *["layer"] * bool(options.layer)):
         if not hasattr(reader, option):
             kinds = (
@@ -174,9 +189,12 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
     is_weighted = weights is not None or selection.weight is not None
     if not inherited:  # else it is checked against the points
         options.check_against(len(selection.coordinates))
-    cleaner = Cleaner(
-        reader.name, is_weighted, options.lonlat, options.drop_invalid, options.bounds
-    )
+    crs, angular_unit = schema.crs if selection.has_crs else None, None
+    radius = radius or (like.radius if like else None)
+    if options.lonlat and schema.crs and not schema.contradiction:
+        crs, radius, angular_unit = _globe_of(schema, selection.has_crs, reader.name)
+    checks = options.lonlat, options.drop_invalid, options.bounds
+    cleaner = Cleaner(reader.name, is_weighted, *checks, radius, angular_unit)
     is_file, array = (
         not isinstance(reader, ArrayReader | FrameReader),
         getattr(reader, "array", None),
@@ -201,10 +219,29 @@ def _open(reader: Reader, options: ReadOptions, weights: Any, inherited: bool) -
         else None,
         is_export=any(name.endswith(_OF_EXPORTS) for name in schema.names or ()),
         left_out=schema.left_out and schema.left_out + options.drop_invalid * " or invalid",
-        crs=schema.crs if selection.has_crs else None,
-        vertical_crs=None if options.plan_view else schema.vertical_crs,
+        crs=crs,
+        vertical_crs=schema.vertical_crs if selection.has_height else None,
+        radius=radius,
+        angular_unit=angular_unit,
         unit="km" if options.lonlat else selection.unit,
     )
+
+
+def _globe_of(
+    schema: Schema, has_crs: bool, name: str
+) -> tuple[str | None, float | None, float | None]:
+    """The CRS, radius and angular unit. Other columns than the CRS's lie on the same body."""
+    from distkde._io.globe import Globe
+
+    globe = Globe.of(str(schema.crs))
+    if globe.flattening > _ROUND_ENOUGH:
+        warn(
+            f"{name} lies on a body that is flattened by {globe.flattening:.1%}. It is taken as a "
+            "sphere, so areas are off by a few times that; project the points to avoid it."
+        )
+    if has_crs and schema.is_geographic:
+        return globe.crs, globe.radius, globe.angular_unit
+    return globe.crs if globe.radius else None, globe.radius, None
 
 
 def _holds_only_coordinates(schema: Schema, options: ReadOptions) -> bool:

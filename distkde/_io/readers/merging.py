@@ -36,6 +36,11 @@ def check_alike(inputs: Sequence[Any]) -> None:
                 "with --columns"
             )
     _check_crs(inputs)
+    if moved := next((each for each in inputs if each.radius != first.radius), None):
+        raise InputError(
+            f"{first.name} and {moved.name} lie on globes of different sizes. If one is in a "
+            "store, make that anew from its inputs, with --overwrite (overwrite=True)."
+        )
     measured = list({each.unit: each for each in inputs if each.unit}.values())
     if len(measured) > 1:
         one, other = measured[:2]

@@ -1,5 +1,6 @@
-"""HDF5 and .npz: one array of points among others, or one array for each column."""
+"""Files of named arrays, such as .npz: the points are one array, or one for each column."""
 
+import math
 import zipfile
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -10,22 +11,33 @@ from typing import Any
 
 import numpy as np
 
-from distkde._errors import InputError
-from distkde._extras import require
 from distkde._io.readers.arrays import array_schema, npy_header, pick_columns
-from distkde._io.readers.base import Reader, Rows, Schema, Span, choose_layer, decoding, row_ranges
-from distkde._io.readers.columns import names_coordinates
-from distkde._io.readers.packing import unpack
+from distkde._io.readers.axis_names import names_a_place
+from distkde._io.readers.base import (
+    MOST_PACKED,
+    Reader,
+    Rows,
+    Schema,
+    Span,
+    choose_layer,
+    decoding,
+    refuse_absurd,
+    row_ranges,
+)
 
 
 @dataclass
-class _NamedArrays(Reader):
+class NamedArrays(Reader):
     layer: str | None = None
     columns: list[str] = field(default_factory=list)  # if each is an array of its own
 
     @abstractmethod
     def _opened(self) -> AbstractContextManager[dict[str, Any]]:
         """By name, lazy arrays that can be sliced by rows."""
+
+    @abstractmethod
+    def _check(self, chosen: list[Any]) -> None:
+        """That the file holds what these arrays declare."""
 
     def schema(self) -> Schema:
         with self._opened() as arrays:
@@ -43,6 +55,7 @@ class _NamedArrays(Reader):
                 self.name, "array", [*tables, *usable] if asked else likely, asked
             )
             self.layer, self.columns = chosen, tables.get(chosen, [])
+            self._check([arrays[each] for each in self.columns or [chosen]])
             if not self.columns:
                 return array_schema(usable[chosen].shape, usable[chosen].dtype, self.name)
             dtype = np.dtype(
@@ -71,33 +84,8 @@ def _tables(arrays: dict[str, Any]) -> dict[str, list[str]]:
     return {
         group: names
         for (group, _), names in groups.items()
-        if names_coordinates([name.rpartition("/")[2] for name in names])
+        if names_a_place([name.rpartition("/")[2] for name in names])
     }
-
-
-@dataclass
-class Hdf5Reader(_NamedArrays):
-    @contextmanager
-    def _opened(self) -> Iterator[dict[str, Any]]:
-        h5py, arrays = require("h5py", f"reading {self.name}"), {}
-
-        def note(name: str, node: Any) -> None:
-            if isinstance(node, h5py.Dataset) and node.shape:
-                labels = {key: node.attrs[key] for key in _PACKING if key in node.attrs}
-                axes = [each[0].name.rpartition("/")[2] if len(each) else "" for each in node.dims]
-                arrays[name] = unpack(node, labels, axes, self.name) if node.ndim < 3 else node
-
-        with self.open() as file, decoding(self.name, "HDF5"), h5py.File(file) as root:
-            if "pandas_type" in {key for each in root.values() if each for key in each.attrs}:
-                raise InputError(
-                    f"{self.name} holds a data frame in pandas's own layout; pass "
-                    "pandas.read_hdf(path), or save it as Parquet"
-                )
-            root.visititems(note)
-            yield arrays
-
-
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
 class _Member:
@@ -107,7 +95,13 @@ class _Member:
         self._open = partial(archive.open, name)
         self._files = {0: self._open()}
         self.shape, self._is_fortran, self.dtype = npy_header(self._files[0])
-        self._offset = self._files[0].tell()
+        self._offset, self._entry = self._files[0].tell(), archive.getinfo(name)
+
+    def check(self, name: str) -> None:
+        declared = math.prod(self.shape) * self.dtype.itemsize
+        refuse_absurd(name, declared, self._entry.compress_size, MOST_PACKED)
+        if self._offset + declared > self._entry.file_size:
+            raise EOFError(f"{self._entry.filename} is shorter than its shape {self.shape}")
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         count, width = rows.stop - rows.start, int(np.prod(self.shape[1:]))
@@ -125,12 +119,16 @@ class _Member:
 
 
 @dataclass
-class NpzReader(_NamedArrays):
+class NpzReader(NamedArrays):
     @contextmanager
     def _opened(self) -> Iterator[dict[str, Any]]:
         with self.open() as file, decoding(self.name, "npz"), zipfile.ZipFile(file) as archive:
             names = (name for name in archive.namelist() if name.endswith(".npy"))
             yield {name.removesuffix(".npy"): _Member(archive, name) for name in names}
+
+    def _check(self, chosen: list[Any]) -> None:
+        for each in chosen:
+            each.check(self.name)
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
         return [(0, schema.rows)] if schema.rows else []

@@ -11,6 +11,7 @@ import numpy as np
 
 from distkde._errors import InputError
 
+ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _POINT_DIMENSION = re.compile(r"(n_?)?(points?|pts|samples?|obs|observations?|vertex|vertices)")
 _AXIS_DIMENSION = re.compile(r"ax[ie]s|xyz?|coord(inate)?s?|components?|features?")
 
@@ -83,16 +84,16 @@ def unpack_zarr(array: Any, name: str) -> Any:
 
 def unpack(array: Any, attributes: Mapping[str, Any], dimensions: Sequence[Any], name: str) -> Any:
     """The array itself if its labels change nothing."""
-    packing, is_transposed = _packing(array.dtype, attributes, name), _is_transposed(dimensions)
-    if not packing and not is_transposed:
+    packing, is_turned = _packing(array.dtype, attributes, name), is_transposed(dimensions)
+    if not packing and not is_turned:
         return array
     if not hasattr(array, "map_blocks"):
-        return UnpackedArray(array, packing, is_transposed)
-    array = array.T if is_transposed else array
+        return UnpackedArray(array, packing, is_turned)
+    array = array.T if is_turned else array
     return array.map_blocks(packing.unpack, dtype=packing.dtype) if packing else array
 
 
-def _is_transposed(dimensions: Sequence[Any]) -> bool:
+def is_transposed(dimensions: Sequence[Any]) -> bool:
     def likeness_to_points(dimension: Any) -> int:
         word = str(dimension).lower()
         return bool(_POINT_DIMENSION.fullmatch(word)) - bool(_AXIS_DIMENSION.fullmatch(word))
@@ -106,7 +107,8 @@ def _packing(dtype: np.dtype, attributes: Mapping[str, Any], name: str) -> Packi
     if dtype.kind not in "fiu":
         return None
     stored = dtype
-    kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower(), dtype.kind)
+    unsigned = "".join(map(_text, np.ravel(attributes.get("_Unsigned", "")).tolist()))
+    kind = {"true": "u", "false": "i"}.get(unsigned.lower(), dtype.kind)
     if dtype.kind in "iu" and kind != dtype.kind:
         stored = np.dtype(f"{kind}{dtype.itemsize}")
 
@@ -129,6 +131,10 @@ def _packing(dtype: np.dtype, attributes: Mapping[str, Any], name: str) -> Packi
         missing = [(each - least) % span + least for each in missing if abs(each) < span]
     packing = Packing(stored, tuple(missing), factor("scale_factor", 1), factor("add_offset", 0))
     return packing if missing or packing.is_scaled or stored != dtype else None
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _number(value: Any) -> int | float:

@@ -1,25 +1,26 @@
 """Parquet and GeoParquet, a few row groups at a time."""
 
 import itertools
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow.parquet as pq
 
 from distkde._errors import InputError
 from distkde._io.readers import features
-from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding
-from distkde._io.readers.columns import role
+from distkde._io.readers.axis_names import VERTICAL, role
+from distkde._io.readers.base import Reader, Rows, Schema, Span, decoding
+from distkde._io.readers.geoparquet import GeometryColumn, geometry_column
+from distkde._math.jit import Floats, Ints
 
 
 @dataclass
 class ParquetReader(Reader):
     fields: list[str] = field(default_factory=list)
     group_starts: list[int] = field(default_factory=list)  # in rows, and then the end
-    geometry: str | None = None  # the field whose coordinates follow the others as columns
+    geometry: GeometryColumn | None = None  # whose coordinates follow the others as columns
 
     def schema(self) -> Schema:
         with self.open() as file, decoding(self.name, "Parquet"):
@@ -31,33 +32,48 @@ class ParquetReader(Reader):
             groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
             self.group_starts = [0, *itertools.accumulate(each.num_rows for each in groups)]
             schema = features.table_schema(fields, parquet.metadata.num_rows)
-            if (geo := (parquet.metadata.metadata or {}).get(b"geo")) and schema.rows:
-                return self._with_geometry(schema, parquet, json.loads(geo))
+            if schema.rows and (column := geometry_column(parquet)):
+                return self._with_geometry(schema, parquet, column)
             return schema
 
-    def _with_geometry(self, schema: Schema, parquet: Any, geo: dict[str, Any]) -> Schema:
+    def _with_geometry(self, schema: Schema, parquet: Any, column: GeometryColumn) -> Schema:
         """Columns that are named as coordinates stay those, as in any other Parquet file."""
-        column, roles = geo["primary_column"], [role(name) for name in self.fields]
-        crs = geo["columns"][column].get("crs", "OGC:CRS84")
+        roles = [role(name) for name in self.fields]
         head = next(parquet.iter_batches(features.HEAD_ROWS, use_threads=False))
         pairs = (("x", "y"), ("easting", "northing"), ("lon", "lat"))
         named = next((pair for pair in pairs if set(pair) <= set(roles)), ())
         try:
-            places = features.one_point_each(head.column(column), self.name, 0)
+            places, owners = self._points(head, column, 0)
         except InputError:
             if named:
                 return schema
             raise
-        own = [features.as_floats(head, self.fields[roles.index(each)]) for each in named]
-        located = replace(schema)
-        if named and np.array_equal(as_columns(own), places[:, :2], equal_nan=True):
-            features.add_crs(located, places, crs, self.name)
+        located = replace(schema, axes={})
+        features.find_copies(located, head.take(owners), places)
+        if named and [located.axes.get(roles.index(each)) for each in named] == [0, 1]:
+            # A height beside them is in their unit.
+            heights = {at: 2 for at, each in enumerate(roles) if each in ("z", *VERTICAL)}
+            located.axes = heights | located.axes
+            features.add_crs(located, places, column.crs, self.name)
             return schema if located.contradiction else located
         if named and named != ("lon", "lat"):
             return schema
+        features.add_geometry(located, places, column.crs, self.name)
+        if named and located.is_geographic:
+            return schema
         self.geometry = column
-        features.add_geometry(located, places, crs, self.name)
-        return schema if named and located.is_geographic else located
+        return located
+
+    def _points(self, batch: Any, column: GeometryColumn, first_row: int) -> tuple[Floats, Ints]:
+        shapes = batch.column(column.name)
+        places, owners = features.points_of(shapes, self.name, first_row, column.are_multipoints)
+        if column.are_single and len(places) > len(batch):
+            raise ValueError("it declares single points, and holds multipoints")
+        return places, owners
+
+    def use_columns(self, columns: list[int]) -> None:
+        if max(columns) < len(self.fields):
+            self.geometry = None
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
         """Ranges of row groups."""
@@ -66,20 +82,27 @@ class ParquetReader(Reader):
         return [(first, min(first + step, groups)) for first in range(0, groups, step)]
 
     def rows_in(self, span: Span) -> int | None:
+        if self.geometry and not self.geometry.are_single:
+            return None
         return self.group_starts[span[1]] - self.group_starts[span[0]]
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         names = [self.fields[index] for index in columns if index < len(self.fields)]
-        has_geometry = len(names) < len(columns)
-        names += [str(self.geometry)] * has_geometry
+        names += [self.geometry.name] if self.geometry else []
         with self.open() as file, decoding(self.name, "Parquet"):
             parquet = pq.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
             row = self.group_starts[span[0]]
             for batch in parquet.iter_batches(batch_rows, range(*span), names, use_threads=False):
-                places = None
-                if has_geometry:
-                    places = features.one_point_each(batch.column(self.geometry), self.name, row)
-                yield self.numbered(features.pick(batch, self.fields, places, columns), row)
+                if self.geometry:
+                    places, owners = self._points(batch, self.geometry, row)
+                    values = features.pick(batch.take(owners), self.fields, places, columns)
+                    yield Rows(values, partial(_row, row + owners))
+                else:
+                    yield self.numbered(features.pick(batch, self.fields, None, columns), row)
                 row += len(batch)
             if row != self.group_starts[span[1]]:
                 raise EOFError("it does not hold the rows that its metadata promises")
+
+
+def _row(numbers: Ints, index: int) -> str:
+    return f"row {numbers[index]}"

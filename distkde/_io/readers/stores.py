@@ -1,6 +1,5 @@
 """The points of a finished store, as inputs of another job."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -16,8 +15,10 @@ from distkde._io.readers.files import extension, reader_for
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.readers.inputs import Input
 from distkde._io.readers.parts import Part
+from distkde._log import warn
 from distkde._math.jit import Floats
 from distkde._math.tree import ROW
+from distkde._process import ignoring_warnings
 from distkde._settings import ReadOptions
 from distkde._store.frames import read_matrices
 from distkde._store.index import BlockTable, block_key, table_key
@@ -45,6 +46,8 @@ def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment])
                 for at in range(start, stop, _INDEX_ROWS)
             ]
         crs, unit = _labels(source) if snapshot.format_version == 1 else (source.crs, source.unit)
+        if snapshot.format_version < 6:
+            crs, unit = _as_now_read(replace(source, crs=crs, unit=unit), snapshot, storage.root)
         labels: dict[str, Any] = {"crs": crs, "unit": "km" if snapshot.options.lonlat else unit}
         parts = [Part(reader) for reader in readers]
         inputs.append(Input(**vars(source) | labels, parts=parts, expected_rows=source.rows))
@@ -64,11 +67,28 @@ def _without_height(batches: Callable[[], Iterable[Floats]]) -> Iterator[Floats]
 def _labels(source: Source) -> tuple[str | None, str | None]:
     """Format 1 missed the unit keys of LAS, so a file that is still there is asked again."""
     if extension(source.name) in ("las", "laz") and open_storage(source.name).exists(""):
-        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        with suppress(InputError), ignoring_warnings():
             schema = reader_for(source.name, ReadOptions()).schema()
             is_relabelled = (schema.crs, schema.unit) != (source.crs, source.unit)
             if is_relabelled and file_fingerprint(source.name) == source.content:
                 return schema.crs, schema.unit
+    return source.crs, source.unit
+
+
+def _as_now_read(source: Source, snapshot: Snapshot, store: str) -> tuple[str | None, str | None]:
+    """Until format 6 every globe was the Earth, and any columns of a scan had its CRS and unit."""
+    names = [each.lower() for each in source.columns]
+    if snapshot.options.lonlat and source.crs:
+        from distkde._io.globe import Globe
+
+        if (globe := Globe.of(source.crs)).radius or globe.angular_unit:
+            warn(
+                f"{store} took {source.name} for degrees on the Earth, which its CRS contradicts. "
+                "Make it anew from its inputs, with --overwrite (overwrite=True)."
+            )
+    elif extension(source.name) in ("las", "laz", "e57"):
+        crs = source.crs if names[:2] == ["x", "y"] else None
+        return crs, source.unit if set(names) <= set("xyz") else None
     return source.crs, source.unit
 
 

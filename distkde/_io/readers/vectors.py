@@ -1,8 +1,14 @@
-"""The points of a GeoPackage, a GeoJSON file or a Shapefile, through GDAL."""
+"""The points of a GeoPackage, a GeoJSON file or a Shapefile, through GDAL.
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+GDAL would choose a driver by a file's content, and some drivers read other files or ask servers.
+So each format is checked first, and opened only by its own driver.
+"""
+
+import re
+import sqlite3
+import struct
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -12,47 +18,86 @@ from distkde._errors import InputError
 from distkde._extras import require
 from distkde._files.input_file import local_copy
 from distkde._files.locations import open_storage
-from distkde._io.readers import features
+from distkde._io.readers import features, geojson
 from distkde._io.readers.base import Reader, Rows, Schema, Span, choose_layer, decoding
+from distkde._io.readers.cleaning import DROP_HINT
 from distkde._io.readers.text.layout import detect_encoding
+from distkde._log import warn
 from distkde._math.jit import Ints
+from distkde._process import ignoring_warnings
 
 _KINDS = {".gpkg": "a GeoPackage", ".shp": "a Shapefile"}
 _BESIDE_A_SHAPEFILE = (".shx", ".dbf", ".prj", ".cpg")
+_SHAPEFILE_CODE = 9994
+# The whole statement, since a name or a comment could hold the word of a harmless module.
+_INDEX_TABLE = re.compile(
+    r"""CREATE VIRTUAL TABLE ("[^"]*"|'[^']*'|\[[^]]*]|\w+)\s+USING\s+(rtree|fts\d)\s*\(""",
+    re.IGNORECASE,
+)
 
 
 @dataclass
 class VectorReader(Reader):
     layer: str | None = None
+    drop_invalid: bool = False
     fields: list[str] = field(default_factory=list)
-    count: int = 0  # of features
+    driver: str | None = None  # known once the file has been checked
 
     @property
     def _suffix(self) -> str:
-        return PurePosixPath(self.name).suffix
+        return PurePosixPath(self.name).suffix.lower()
 
     @property
     def files(self) -> list[str]:
-        if self._suffix.lower() != ".shp":
-            return [self.name]
-        case = str.upper if self._suffix.isupper() else str.lower
-        beside = [self.name[:-4] + case(each) for each in _BESIDE_A_SHAPEFILE]
-        return [self.name, *(path for path in beside if open_storage(path).exists(""))]
+        if self._suffix == ".gpkg":  # a program that only reads it leaves an empty log
+            logs = (self.name + each for each in ("-wal", "-journal"))
+            return [self.name, *(path for path in logs if open_storage(path).size(""))]
+        found = [self.name]
+        for each in _BESIDE_A_SHAPEFILE if self._suffix == ".shp" else ():
+            spellings = (self.name[:-4] + each, self.name[:-4] + each.upper())
+            found += [path for path in spellings if open_storage(path).exists("")][:1]
+        return found
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, str]]:
+        """The library, and what it is to open."""
         pyogrio = require("pyogrio", f"reading {self.name}")
-        kind = _KINDS.get(self._suffix.lower(), "GeoJSON")
+        kind = _KINDS.get(self._suffix, "GeoJSON")
         with self.open() as file:
             encoding = detect_encoding(file.read(400)) if kind == "GeoJSON" else ""
         # GDAL reads no UTF-16, and pyogrio takes what precedes a "!" for an archive.
         is_wide = encoding.startswith(("utf-16", "utf-32"))
-        with local_copy(self.files, is_wide or "!" in self.name) as path, decoding(self.name, kind):
+        is_copied = is_wide or bool(set(self.name) & set('!"\\'))
+        with local_copy(self.files, is_copied) as path, decoding(self.name, kind):
             if is_wide:
                 Path(path).write_text(Path(path).read_text(encoding), "utf-8")
-            yield pyogrio, path
+            if self.driver is None:
+                self.driver = self._checked_driver(Path(path))
+            quoted = f'"{path}"' if self.driver == "GPKG" else path
+            yield pyogrio, f"{self.driver}:{quoted}" if self.driver else path
 
-    def _batches(self, pyogrio: Any, path: str, rows: int, columns: Any = None) -> Iterator[Any]:
+    def _checked_driver(self, path: Path) -> str:
+        if self._suffix == ".shp":
+            _check_shapefile(path)
+            return ""  # it has no prefix, but no other driver takes that header
+        if self._suffix == ".gpkg":
+            _refuse_virtual_tables(path, self.name)
+            return "GPKG"
+        with path.open(encoding="utf-8", errors="replace") as file:
+            contents = geojson.look_through(file, self.name)
+        if contents.skipped:
+            problem = (
+                f"{self.name}: {contents.skipped:,} of its features, first feature "
+                f'{contents.first_skipped}, are no objects with "type": "Feature"'
+            )
+            if not self.drop_invalid:
+                raise InputError(f"{problem}. {DROP_HINT}")
+            warn(f"{problem}. They are left out, and have no rows.")
+        return contents.driver
+
+    def _batches(
+        self, pyogrio: Any, path: str, rows: int, columns: Any = None
+    ) -> Generator[Any, None, None]:
         """The geometry is the last column."""
         options = {"layer": self.layer, "columns": columns, "batch_size": rows}
         with pyogrio.raw.open_arrow(path, use_pyarrow=True, **options) as (meta, stream):
@@ -61,24 +106,30 @@ class VectorReader(Reader):
                 yield batch.select([*(n for n in batch.schema.names if n != geometry), geometry])
 
     def schema(self) -> Schema:
-        with self._opened() as (pyogrio, path), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Measured")  # such values are no coordinates
-            self._choose_layer(dict(pyogrio.list_layers(path).tolist()))
-            about = pyogrio.read_info(path, layer=self.layer, force_feature_count=True)
-            head = next(self._batches(pyogrio, path, features.HEAD_ROWS), None)
+        with self._opened() as (pyogrio, path):
+            with ignoring_warnings(UserWarning):  # of measures, which are no coordinates
+                self._choose_layer(dict(pyogrio.list_layers(path).tolist()))
+                about = pyogrio.read_info(path, layer=self.layer)
+                with closing(self._batches(pyogrio, path, features.HEAD_ROWS)) as batches:
+                    head = next(filter(len, batches), None)
             if head is None:
                 raise InputError(f"{self.name} is empty: it has no points")
-            places, _ = features.points_of(head.columns[-1], self.name, 0)
-        self.count, fields = about["features"], list(head.schema)[:-1]
-        self.fields = [each.name for each in fields]
-        schema = features.table_schema(fields, self.count)
-        features.add_geometry(schema, places, about["crs"], self.name)
+            places, owners = features.points_of(head.columns[-1], self.name, 0)
+            fields = list(head.schema)[:-1]
+            self.fields = [each.name for each in fields]
+            # A stated count may be out of date, so it serves only to plan the job.
+            stated = about["features"]
+            schema = features.table_schema(
+                fields, stated if len(head) <= stated < self.size() else None
+            )
+            features.add_geometry(schema, places, about["crs"], self.name)
+            features.find_copies(schema, head.take(owners), places)
         return schema
 
     def _choose_layer(self, kinds: dict[str, str | None]) -> None:
         with_points = [
-            n for n, kind in kinds.items() if "Point" in (kind or "") or kind == "Unknown"
-        ]
+            name for name, kind in kinds.items() if re.search("Point|Unknown", kind or "")
+        ] or [name for name, kind in kinds.items() if "Collection" in (kind or "")]
         others = {name: kind for name, kind in kinds.items() if name not in with_points}
         if self.layer in others or (others and not with_points):
             held = (f"{name!r} holds {kind or 'no geometry'}" for name, kind in others.items())
@@ -91,7 +142,7 @@ class VectorReader(Reader):
         self.layer = chosen if len(kinds) > 1 else None
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
-        return [(0, self.count)]
+        return [(0, -1)]
 
     def rows_in(self, span: Span) -> int | None:
         return None  # a multipoint gives several
@@ -104,9 +155,42 @@ class VectorReader(Reader):
                 values = features.pick(batch.take(owners), self.fields, places, columns)
                 yield Rows(values, partial(_feature, done + owners))
                 done += len(batch)
-            if done != self.count:
-                raise EOFError(f"it promises {self.count:,} features, and has {done:,}")
 
 
 def _feature(numbers: Ints, row: int) -> str:
     return f"feature {numbers[row]}"
+
+
+def _check_shapefile(path: Path) -> None:
+    """GDAL reads what there is of a part that is cut off, or that has fewer records."""
+    parts: dict[str, tuple[bytes, int]] = {}  # by suffix, the header and the size
+    for suffix in (path.suffix, ".shx", ".SHX", ".dbf", ".DBF"):
+        if (part := path.with_suffix(suffix)).exists():
+            with part.open("rb") as file:
+                parts.setdefault(suffix.lower(), (file.read(28), part.stat().st_size))
+    if int.from_bytes(parts[".shp"][0][:4]) != _SHAPEFILE_CODE:
+        raise ValueError("it does not start as one")
+    records = set()
+    for suffix, (header, size) in parts.items():
+        if suffix == ".dbf":
+            count, start, width = struct.unpack("<4xIHH16x", header)
+            promised = start + count * width
+            records.add(count)
+        else:
+            promised = 2 * int.from_bytes(header[24:])
+            records |= {(promised - 100) // 8} if suffix == ".shx" else set()
+        if size < promised:
+            raise EOFError(f"its {suffix} promises {promised:,} bytes, and has {size:,}")
+    if len(records) > 1:
+        raise ValueError(f"its shapes and attributes differ in number: {sorted(records)}")
+
+
+def _refuse_virtual_tables(path: Path, name: str) -> None:
+    query = "select name, sql from sqlite_master where type = 'table' and not coalesce(rootpage, 0)"
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as database:
+        for table, statement in database.execute(query):
+            if not _INDEX_TABLE.match(statement):
+                raise InputError(
+                    f"{name} has the virtual table {table!r}, which could read other files. Save "
+                    "the layer of points to a file of its own."
+                )

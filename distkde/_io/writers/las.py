@@ -18,7 +18,7 @@ from distkde._io.readers.las.reader import LasReader
 from distkde._io.writers.columns import Exported, ExportedRows
 from distkde._io.writers.las_records import Records
 from distkde._log import warn
-from distkde._math.geometry import to_degrees, to_globe
+from distkde._math.geometry import EARTH_RADIUS_KM, to_degrees, to_globe
 from distkde._store.manifest import Source
 
 _READ_POINTS = 200_000
@@ -65,11 +65,15 @@ def _hold_the_rows(readers: Sequence[LasReader], exported: Exported) -> bool:
     """With no fingerprint to go by, x and y are compared."""
     if not all(open_storage(reader.name).exists("") for reader in readers):
         return False
-    rows = 0
+    rows, radius, degrees = 0, exported.attrs.get("globe_radius", EARTH_RADIUS_KM), 1.0
+    if exported.attrs["lonlat"] and (crs := readers[0].schema().crs):
+        from distkde._io.globe import Globe
+
+        degrees = Globe.of(crs).angular_unit or 1.0
     for points, batch in _side_by_side(exported, readers):
         ours, theirs = batch.points[:, :2], np.column_stack([points.x, points.y])
         if exported.attrs["lonlat"]:
-            ours, theirs = batch.points, to_globe(theirs)
+            ours, theirs = batch.points, to_globe(theirs * degrees, radius)
         if ours.shape != theirs.shape or (np.abs(ours - theirs) > 0).any():
             return False
         rows += len(points)
@@ -146,7 +150,9 @@ def _new_header(exported: Exported, records: Records) -> Any:
     header.global_encoding.wkt = True  # this point format requires it, CRS or none
     if exported.attrs["lonlat"]:
         header.scales, header.offsets = np.array([1e-7, 1e-7, 1e-3]), np.zeros(3)
-        records.add_crs("EPSG:4326")
+        records.add_crs(
+            _horizontal(exported.attrs["crs"]) if "crs" in exported.attrs else "EPSG:4326"
+        )
         return header
     low, high = (np.pad(corner, (0, 3 - len(corner))) for corner in np.split(exported.box(), 2))
     scale = 10.0 ** math.ceil(math.log10(((high - low).max() or 1) / 2e9))
@@ -154,6 +160,14 @@ def _new_header(exported: Exported, records: Records) -> Any:
     if crs := next((each.crs for each in exported.sources if each.crs), exported.attrs.get("crs")):
         records.add_crs(crs)
     return header
+
+
+def _horizontal(crs: str) -> str:
+    from pyproj import CRS
+
+    from distkde._io.crs import horizontal_part
+
+    return horizontal_part(CRS(crs)).to_wkt()
 
 
 def _with_results(fields: Sequence[ExtraField], batch: ExportedRows) -> list[ExtraField]:

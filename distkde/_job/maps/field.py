@@ -1,5 +1,6 @@
 """A model as a function that a task can call, for some of its variables."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +12,8 @@ from distkde._job.model import Model
 from distkde._job.rows import RowLayout
 from distkde._math.blocks import Blocks
 from distkde._math.estimator import Values
-from distkde._math.geometry import Geometry, to_degrees, to_globe
+from distkde._math.geometry import EARTH_RADIUS_KM, Geometry, to_degrees, to_globe
 from distkde._math.jit import Floats
-from distkde._math.lattice import KM_PER_DEGREE
 from distkde._math.tree import ROW, WEIGHT, as_records, build_tree
 from distkde._variables import POINTS
 
@@ -30,20 +30,25 @@ class Field:
     references: Sequence[Blocks]
     points: Blocks
     attrs: dict[str, Any]  # of the parameters
-    is_globe: bool
+    radius: float | None  # of the globe, in km
 
     @classmethod
     def of(cls, model: Model, also: Sequence[str] = ()) -> "Field":
         names = {*_USUAL, *also}
         variables = [each for each in model.parameters.variables(False) if each.name in names]
-        layout = RowLayout((*variables, POINTS), model.points.segments[0].sources[0].ambient_dim)
+        first = model.points.segments[0].sources[0]
+        layout = RowLayout((*variables, POINTS), first.ambient_dim)
         return cls(
             Evaluation.of(model, layout, None),
             model.references,
             model.points.blocks,
             model.parameters.attributes,
-            model.options.lonlat,
+            (first.radius or EARTH_RADIUS_KM) if model.options.lonlat else None,
         )
+
+    @property
+    def is_globe(self) -> bool:
+        return self.radius is not None
 
     @property
     def geometry(self) -> Geometry:
@@ -66,7 +71,7 @@ class Field:
     @property
     def units(self) -> Floats:
         """By coordinate, the user's length for one of ours, in which bandwidths are."""
-        own = 1 / KM_PER_DEGREE if self.is_globe else self.geometry.scale or 1.0
+        own = 1 / math.radians(self.radius) if self.radius else self.geometry.scale or 1.0
         return np.broadcast_to(own, self.coordinates)
 
     @property
@@ -74,7 +79,7 @@ class Field:
         return [360.0, None] if self.is_globe else self.geometry.period or [None] * self.coordinates
 
     def inward(self, places: Floats) -> Floats:
-        return to_globe(places) if self.is_globe else self.geometry.inward(places)
+        return to_globe(places, self.radius) if self.radius else self.geometry.inward(places)
 
     def outward(self, ours: Floats) -> Floats:
         if self.is_globe:
@@ -105,11 +110,11 @@ class Field:
     def within(self, box: Floats) -> "Field":
         """With only the blocks that places in a box need, so that a task stays small."""
         ours, slack = np.array(self.geometry.inward_box(box.ravel().tolist())), 0.0
-        if self.is_globe:
+        if self.radius:
             axes = np.meshgrid(*np.linspace(box[0], box[1], _GLOBE_PROBES).T)
-            probes = to_globe(np.reshape(axes, (2, -1)).T)
+            probes = to_globe(np.reshape(axes, (2, -1)).T, self.radius)
             ours = np.concatenate([probes.min(axis=0), probes.max(axis=0)])
-            slack = KM_PER_DEGREE * np.ptp(box, axis=0).max() / (_GLOBE_PROBES - 1)
+            slack = math.radians(self.radius) * np.ptp(box, axis=0).max() / (_GLOBE_PROBES - 1)
         pairs = zip(self.evaluation.estimators, self.references, strict=True)
         return replace(
             self,

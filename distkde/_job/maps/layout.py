@@ -10,6 +10,7 @@ from distkde._errors import InputError
 from distkde._job.maps.field import Field
 from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
+from distkde._log import warn
 from distkde._math.jit import Floats
 from distkde._math.lattice import MOST_CELLS, Lattice, refuse_too_many, round_above, round_below
 from distkde._settings import bounds_as_array
@@ -18,16 +19,30 @@ from distkde._settings import bounds_as_array
 _FEWEST_ACROSS = {1: 400, 2: 100, 3: 32}
 _MOST_CELLS = {1: 2**17, 2: 2**22, 3: 2**21}
 _OUTLINE_ACROSS, _OUTLINE_CELLS, _OUTLINE_CELLS_PER_POINT = 500, 2**23, 16
+# A spacing on the globe that is wider, or leaves fewer cells across, was probably meant as metres.
+_WIDEST_DEGREES, _FEWEST_MEANT = 90, 10
 
 
-def as_spacing(spacing: Any, coordinates: int) -> Floats:
+def as_spacing(spacing: Any, coordinates: int, radius: float | None = None) -> Floats:
     steps = _as_numbers(spacing)
     if steps.shape not in ((), (coordinates,)) or not (steps > 1e-100).all():
         raise InputError(
             f"spacing must be a positive length, or one for each of the {coordinates} coordinates, "
             f"not {spacing!r:.80}"
         )
+    if radius and steps.max() > _WIDEST_DEGREES:
+        raise InputError(
+            f"cells of {steps.max():g}° do not fit on the globe. {_in_degrees(steps, radius)}"
+        )
     return np.broadcast_to(steps, coordinates)
+
+
+def _in_degrees(steps: Floats, radius: float) -> str:
+    metres = steps.max()
+    return (
+        f"For longitude and latitude the spacing is in degrees; {metres:g} m is about "
+        f"{math.degrees(metres / 1000 / radius):.2g}."
+    )
 
 
 def as_shares(shares: Any) -> Floats:
@@ -80,21 +95,26 @@ def lattice_for(
     field = Field.of(model)
     if spacing is not None and shape is not None:
         raise InputError("give a spacing or a shape, not both")
-    steps = None if spacing is None else as_spacing(spacing, field.coordinates)
+    steps = None if spacing is None else as_spacing(spacing, field.coordinates, field.radius)
     counts = None if shape is None else _as_counts(shape, field.coordinates)
     box = full_extent(model, survey()) if extent is None else _as_extent(extent, field)
     sides = box[1] - box[0]
     if counts is not None:
         refuse_too_many(sides, sides / counts, MOST_CELLS)
         whole = tuple(map(int, counts))
-        return Lattice(box[0], sides / counts, whole, field.periods, field.is_globe)
+        return Lattice(box[0], sides / counts, whole, field.periods, field.radius)
     if steps is None:
         steps = _round_spacing(field, survey(), sides)
+    elif field.radius and (sides / steps).max() < _FEWEST_MEANT:
+        warn(
+            f"cells of {steps.max():g}° are coarse for points that span {sides.max():.2g}°. "
+            + _in_degrees(steps, field.radius)
+        )
     refuse_too_many(sides, steps, MOST_CELLS)
     if extent is None:  # on multiples of the spacing, so that maps of one place line up
         least = _limits(model, field)[0]
         box[0] = np.maximum(np.floor(box[0] / steps + 1e-9) * steps, least)
-    return Lattice.over(box, steps, field.periods, field.is_globe)
+    return Lattice.over(box, steps, field.periods, field.radius)
 
 
 def _limits(model: Model, field: Field) -> Floats:

@@ -12,7 +12,6 @@ from distkde._job.maps import layout, tiles
 from distkde._job.maps.field import Field
 from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
-from distkde._math.geometry import EARTH_RADIUS_KM
 from distkde._math.jit import Floats
 from distkde._math.lattice import Lattice, Window
 from distkde._runtime.executor import Executor
@@ -108,15 +107,17 @@ def _split_at_antimeridian(shape: Any) -> Any:
     return polygons_in(shapely.union_all(halves))
 
 
-def area_of(shape: Any, is_globe: bool) -> float:
-    """On the globe, in km²."""
+def area_of(shape: Any, radius: float | None) -> float:
+    """On a globe of that radius, in km²."""
     import shapely
 
     def equal_area(degrees: Floats) -> Floats:
         lon, lat = np.radians(degrees.T)
-        return EARTH_RADIUS_KM * np.column_stack([lon, np.sin(lat)])
+        return np.column_stack([lon, np.sin(lat)])
 
-    return (shapely.transform(shape.segmentize(0.5), equal_area) if is_globe else shape).area
+    if radius is None:
+        return shape.area
+    return radius**2 * shapely.transform(shape.segmentize(0.5), equal_area).area
 
 
 def count_holes(shape: Any) -> int:

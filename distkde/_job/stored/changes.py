@@ -57,6 +57,8 @@ def setting_differences(stored: StoredSpec, asked: StoredSpec) -> list[str]:
 def _input_differences(old: list[Source], new: list[Source], role: str) -> list[str]:
     def what_became_of(source: Source) -> str:
         if same := next((each for each in new if each.fingerprint == source.fingerprint), None):
+            if (same.radius, same.angular_unit) != (source.radius, source.angular_unit):
+                return "is now placed on another globe, as its CRS says"
             return f"is now read with the columns {', '.join(same.columns) or same.ambient_dim}"
         is_named = any(each.name == source.name for each in new)
         return "has changed" if is_named else "is no longer given"

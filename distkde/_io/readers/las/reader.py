@@ -92,6 +92,7 @@ class LasReader(Reader):
                 self.require_bytes(
                     header.offset_to_point_data + count * header.point_format.size, count
                 )
+                self._warn_of_uncounted(header)
             elif count and lazrs.LazVlr(_compression(header)).uses_variable_size_chunks():
                 self._read_chunk_table(header)
             elif count:
@@ -102,8 +103,19 @@ class LasReader(Reader):
         schema = Schema(
             len(self.fields), self.fields, count, left_out=WITHHELD * (not self.keep_withheld)
         )
+        schema.axes = {0: 0, 1: 1, 2: 2}
         self._describe_crs(header, schema)
         return schema
+
+    def _warn_of_uncounted(self, header: Any) -> None:
+        later = (header.start_of_first_evlr, header.start_of_waveform_data_packet_record)
+        start = header.offset_to_point_data
+        end = min(each for each in (*later, self.size()) if each >= start)
+        if (held := (end - start) // header.point_format.size) > header.point_count:
+            warn(
+                f"{self.name} has room for {held:,} points, but its header counts "
+                f"{header.point_count:,}, and only those are read. If it is out of date, repair it."
+            )
 
     def _read_chunk_table(self, header: Any) -> None:
         with self.open() as file:

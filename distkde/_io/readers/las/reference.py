@@ -8,6 +8,7 @@ from pyproj import CRS
 from pyproj.exceptions import ProjError
 
 from distkde._io import crs as systems
+from distkde._io.globe import is_angular
 from distkde._io.readers.las.geotiff import DIRECTORY, DOUBLES, GeoKeys
 from distkde._io.readers.las.records import decoded
 from distkde._io.units import unit_label
@@ -54,7 +55,7 @@ def reference(name: str, payloads: Mapping[int, bytes], wkt_holds: bool) -> Refe
         )
         crs = corrected
 
-    is_geographic = crs.is_geographic if crs else keys.is_geographic
+    is_geographic = is_angular(crs) if crs else keys.is_geographic
     unit = None if is_geographic else keys.unit
     if crs and crs.axis_info and not is_geographic and not is_unit_guessed:
         unit = systems.linear_unit(crs.axis_info[0].unit_name, systems.unit_size(crs))

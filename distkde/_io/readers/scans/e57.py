@@ -49,7 +49,8 @@ class E57Reader(Reader):
             count = sum(each["points"].childCount() for each in scans)
             declared = root.isDefined("coordinateMetadata") and root["coordinateMetadata"].value()
         # The standard allows no other unit than metres, whatever the CRS has.
-        return Schema(len(self.fields), self.fields, count, crs=_in_metres(declared), unit="m")
+        crs, axes = _in_metres(declared), {0: 0, 1: 1, 2: 2}
+        return Schema(len(self.fields), self.fields, count, crs=crs, unit="m", axes=axes)
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
         """Ranges of scans. Each task downloads the whole file, so from S3 there is one."""
@@ -72,6 +73,8 @@ class E57Reader(Reader):
                     values = as_columns([fields[self.fields[at]] for at in columns])
                     yield valid_returns(values, is_valid, f"scan {number}, point", done)
                     done += len(values)
+                if done < (promised := scan["points"].childCount()):
+                    raise EOFError(f"scan {number} promises {promised:,} points, and has {done:,}")
 
     def _batches(
         self, library: Any, image: Any, points: Any, others: list[str], rows: int

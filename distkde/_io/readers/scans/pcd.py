@@ -43,6 +43,7 @@ class PcdReader(Reader):
             schema = array_schema((count,), dtype, self.name)
             if self._encoding == "ascii":
                 layout = Layout("utf-8", None, ".", schema.width, lines, most_rows=count)
+                layout.ends_with_its_rows = True
                 self.text, schema.single_precision = TextReader(self.name, layout=layout), ()
             elif self._encoding == "binary":
                 self.require_bytes(self.offset + count * dtype.itemsize, count)
@@ -51,7 +52,7 @@ class PcdReader(Reader):
                 self.require_bytes(self.offset + 8 + packed, count)
                 if unpacked != count * dtype.itemsize:
                     raise ValueError(f"it promises {count:,} points, and holds {unpacked:,} bytes")
-        if not {"x", "y"} <= set(header.fields):
+        if not {"x", "y"} <= set(map(str.lower, header.fields)):
             raise InputError(f"{self.name} has no fields x and y, but {', '.join(header.fields)}")
         schema.left_out = "pixels with no return" * (header.height > 1)
         return schema
@@ -110,5 +111,7 @@ def _read_header(file: IO[bytes]) -> tuple[list[str], int]:
             fields = entries.get("FIELDS") or entries.get("COLUMNS", [])
             implied = {"COUNT": ["1"] * len(fields), "WIDTH": entries.get("POINTS", [])}
             entries = implied | entries | {"FIELDS": fields, "VERSION": ["0.7"]}
+            entries["DATA"] = [each.lower() for each in values]
+            entries["TYPE"] = [each.upper() for each in entries.get("TYPE", [])]
             return [" ".join([key, *values]) for key, values in entries.items()], number
     raise ValueError("its header has no DATA line")

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from distkde._errors import InputError
-from distkde._io.readers.columns import names_coordinates
+from distkde._io.readers.axis_names import names_a_place, names_coordinates
 from distkde._io.readers.text.numbers import decimal_mark, is_missing, is_number
 from distkde._io.readers.text.rasters import refuse_raster
 
@@ -39,6 +39,7 @@ class Layout:
     starts_with_text: bool = False  # so a row that starts with # may be data
     promised_rows: int | None = None  # by a count line, as in PTS
     most_rows: int | None = None  # where other content follows, as in PLY
+    ends_with_its_rows: bool = False  # so that any beyond `most_rows` were not counted
     sample: list[list[str]] = field(default_factory=list)
 
 
@@ -78,19 +79,24 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
 
 
-def _fit(lines: list[str], delimiter: str | None) -> tuple[tuple[int, int], int]:
+def _fit(lines: list[str], delimiter: str | None) -> tuple[tuple[int, int, int], int]:
     """How well a delimiter turns lines into rows of numbers, and the rows' usual width."""
     numbers: Counter[int] = Counter()
+    headers: Counter[int] = Counter()  # which tell empty columns from runs of white space
     for line in lines:
         cells = _cells(line, delimiter)
         if count := sum(map(is_number, cells[:50])):
             numbers[len(cells)] += count
+        elif sum(map(bool, cells)) > 1:
+            headers[len(cells)] += 1
     width = max(numbers, key=numbers.__getitem__, default=0)
-    return (numbers[width], -width), width
+    return (numbers[width], bool(headers[width]), -width), width
 
 
-def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
-    """`text` is whole lines from the start of the file."""
+def sniff(
+    text: str, encoding: str, decimal: str | None, name: str, stated: str | None = None
+) -> Layout:
+    """`text` is whole lines from the start of the file. A `stated` delimiter is not in doubt."""
     lines = LINE_END.split(text.removeprefix("\ufeff"))
     if "\0" in text:
         raise InputError(f"{name} is not text; check that its extension names its format")
@@ -102,7 +108,7 @@ def sniff(text: str, encoding: str, decimal: str | None, name: str) -> Layout:
     sampled = [lines[number] for number in body]
     is_quoted = any('"' in line for line in sampled)
     candidates = [each for each in _DELIMITERS if each != decimal or is_quoted or each is None]
-    delimiter = max(candidates, key=lambda each: _fit(sampled, each)[0])
+    delimiter = stated or max(candidates, key=lambda each: _fit(sampled, each)[0])
     if not (width := _fit(sampled, delimiter)[1]):
         raise InputError(f"{name} has no points: no rows of numbers were found at its start")
 
@@ -175,12 +181,11 @@ def _find_header(
         return len(cells) == width or used_width <= len(_trimmed(cells)) <= width
 
     for number, cells in reversed(uncommented.items()):
+        if number < solid and fits(cells) and names_a_place(cells):
+            return number
         if number < solid and names_coordinates(cells):
-            if fits(cells):
-                return number
-            if number in rows and (
-                len(cells) < 2 * width and number == max(n for n in rows if n < solid)
-            ):
+            is_last = number in rows and number == max(n for n in rows if n < solid)
+            if is_last and len(cells) < 2 * width:
                 raise InputError(
                     f"{name}, line {number + 1}: the header has {len(cells)} names, but the rows "
                     f"have {width} fields. Name every column, or use another delimiter than the "

@@ -5,7 +5,7 @@ import csv
 import gzip
 import io
 import re
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,6 +27,7 @@ from distkde._io.readers.text.layout import (
     split,
 )
 from distkde._io.readers.text.numbers import is_number, parse_number
+from distkde._log import warn_from_task
 from distkde._math.jit import Floats
 
 _BLOCK_BYTES = 2**22
@@ -54,7 +55,9 @@ class TextReader(Reader):
         with closing(self._blocks(_WHOLE)) as blocks:
             head = next(blocks, b"")
         text = head[: head.find(b"\n", 2**18) + 1 or None].decode(self._block_encoding, "replace")
-        layout = self.layout = sniff(text, self.layout.encoding, self.decimal, self.name)
+        layout = self.layout = sniff(
+            text, self.layout.encoding, self.decimal, self.name, self.layout.delimiter
+        )
         self.is_splittable = (
             not self._is_compressed
             and layout.encoding in ("utf-8", "cp1252")
@@ -142,7 +145,12 @@ class TextReader(Reader):
                 *dropped, block = block.split(b"\n", skipped - lines)
                 lines += len(dropped)
             if layout.most_rows is not None:
-                block = _first_rows(block, layout.most_rows - rows)
+                whole, block = block, _first_rows(block, layout.most_rows - rows)
+                if layout.ends_with_its_rows and whole[len(block) :].strip(b" \t\n\0"):
+                    warn_from_task(
+                        f"{self.name} goes on after the {layout.most_rows:,} points that its "
+                        "header counts, and only those are read"
+                    )
             place = partial(self._place, span, lines, rows)
             values, offsets = self._parse_plain(block, columns), None
             if values is None:
@@ -206,9 +214,7 @@ class TextReader(Reader):
         """The rows, and the line of each. Count lines between scans are added to `counts`."""
         layout, rows, offsets = self.layout, [], []  # type: ignore[var-annotated]
         lines = io.StringIO(block.decode(self._block_encoding, "replace"))
-        reader = split(
-            ("\n" if self._is_comment(line) else line for line in lines), layout.delimiter, True
-        )
+        reader = split(self._without_comments(lines, columns), layout.delimiter, True)
         line = 0
         try:
             for cells in reader:
@@ -227,12 +233,26 @@ class TextReader(Reader):
             raise InputError(f"{self.name}, {place(line, len(rows))} {error}") from None
         return np.array(rows, float).reshape(-1, len(columns)), offsets
 
-    def _is_comment(self, line: str) -> bool:
-        if not COMMENT.match(line):
-            return False
-        cells = next(split([line], self.layout.delimiter))
-        is_row = len(cells) == self.layout.width and any(map(is_number, cells))
-        return not (self.layout.starts_with_text and is_row)
+    def _without_comments(self, lines: Iterable[str], columns: list[int]) -> Iterator[str]:
+        layout, doubtful = self.layout, []
+        for line in lines:
+            if not COMMENT.match(line):
+                yield line
+                continue
+            cells = next(split([line], layout.delimiter))
+            is_row = len(cells) == layout.width and any(map(is_number, cells))
+            if (
+                is_row
+                and not layout.starts_with_text
+                and all(is_number(cells[at]) for at in columns)
+            ):
+                doubtful.append(line.strip())  # its mark may belong to an id, as in #7
+            yield line if is_row and layout.starts_with_text else "\n"
+        if doubtful:
+            warn_from_task(
+                f"{self.name}: {len(doubtful):,} lines such as {doubtful[0]!r:.60} are skipped as "
+                "comments. If they are points, remove the mark that starts them."
+            )
 
     def _parse_row(self, cells: list[str], columns: list[int]) -> list[float]:
         layout = self.layout
