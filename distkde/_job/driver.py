@@ -5,7 +5,7 @@ Where cells alone will do, the points are streamed instead, and need no index.
 
 import xarray as xr
 
-from distkde._job import costs, evaluate, index, parameters, read, references, streamed
+from distkde._job import costs, evaluate, index, parameters, read, references, repeats, streamed
 from distkde._job.model import Index, Model
 from distkde._job.read import Cloud
 from distkde._job.workspace import Workspace
@@ -21,7 +21,9 @@ def estimate(workspace: Workspace) -> xr.Dataset:
 
 
 def read_points(workspace: Workspace) -> Cloud:
-    return read.read(workspace.spec.inputs, "points", workspace)
+    cloud = read.read(workspace.spec.inputs, "points", workspace)
+    repeats.warn_of_repeats(cloud, workspace)
+    return cloud
 
 
 def fit(cloud: Cloud, workspace: Workspace) -> tuple[Model, Index]:
