@@ -63,7 +63,8 @@ def _open_block(pages: Ints, overview: Tree, leaf: int, asks: bool) -> int:
 
 @inline
 def _ask(pages: Ints, block: int, asks: bool) -> None:
-    pages[block, IS_WANTED] = max(pages[block, IS_WANTED], asks)
+    if asks:
+        pages[block, IS_WANTED] = max(pages[block, IS_WANTED], 1)
 
 
 @inline
