@@ -262,3 +262,12 @@ def test_comments_that_could_be_rows_are_warned_of(tmp_path):
     with pytest.warns(DistKDEWarning, match="1 lines such as '#7,"):
         found = read(save(tmp_path, "a.csv", "id,x,y\n" + "".join(lines))).compute()
     assert len(found) == len(POINTS) - 1
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", ";"])
+def test_text_that_holds_more_numbers_than_the_coordinates(delimiter, tmp_path):
+    rows = (
+        [f"{at} well 2 of 3 east", *map(repr, p)] for at, p in enumerate(POINTS[:, :2].tolist())
+    )
+    text = "".join(delimiter.join(each) + "\n" for each in (["name", "x", "y"], *rows))
+    assert_array_equal(read(save(tmp_path, "a.txt", text)), POINTS[:, :2])

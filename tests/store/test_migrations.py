@@ -13,7 +13,7 @@ import pytest
 import zarr
 from helpers import FIXTURES, assert_near, assert_same, contents, open_plain, report, rms, tile
 
-from distkde import InputError, append, estimate, fit
+from distkde import DistKDEWarning, InputError, append, estimate, fit
 from distkde._store.manifest import FORMAT_VERSION
 from distkde._variables import BY_ESTIMATOR, Variable
 
@@ -138,3 +138,20 @@ def test_a_file_that_format_1_read_without_its_heights(store):
         estimate(path, store=store, **settings)
     assert contents(store) == before
     assert_same(estimate(path, store=store, overwrite=True, **settings), estimate(path, **settings))
+
+
+def test_a_store_that_took_mars_for_the_earth(store, tmp_path):
+    """Format 5 made it from craters.parquet, with these settings."""
+    settings = {"lonlat": True, "bandwidth": 30, "variables": "density"}
+    before, path = (
+        contents(shutil.copytree(FIXTURES / "mars-5.zarr", store)),
+        FIXTURES / "craters.parquet",
+    )
+    with pytest.warns(DistKDEWarning, match="for degrees on the Earth"):
+        assert fit(store).at(tile(0, 100)).density.values == pytest.approx(
+            open_plain(store).density
+        )
+    with pytest.raises(InputError, match="now placed on another globe"):
+        estimate(path, store=store, **settings)
+    assert contents(store) == before
+    assert estimate(path, store=store, overwrite=True, **settings).globe_radius == 3396.19

@@ -79,18 +79,20 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
 
 
-def _fit(lines: list[str], delimiter: str | None) -> tuple[tuple[int, int, int], int]:
+def _fit(lines: list[str], delimiter: str | None) -> tuple[tuple[int, ...], int]:
     """How well a delimiter turns lines into rows of numbers, and the rows' usual width."""
     numbers: Counter[int] = Counter()
-    headers: Counter[int] = Counter()  # which tell empty columns from runs of white space
+    headers: dict[int, list[str]] = {}  # by width
     for line in lines:
         cells = _cells(line, delimiter)
         if count := sum(map(is_number, cells[:50])):
             numbers[len(cells)] += count
-        elif sum(map(bool, cells)) > 1:
-            headers[len(cells)] += 1
+        elif sum(map(bool, cells)) > 1 and not numbers:
+            headers[len(cells)] = cells
     width = max(numbers, key=numbers.__getitem__, default=0)
-    return (numbers[width], bool(headers[width]), -width), width
+    # White space also finds the number in "well 3", and hides empty columns. A header tells.
+    header = headers.get(width, [])
+    return (names_a_place(header), numbers[width], bool(header), -width), width
 
 
 def sniff(
