@@ -17,7 +17,7 @@ from distkde._job.workspace import Workspace
 from distkde._log import warn
 from distkde._math.blocks import TreeSource
 from distkde._math.boxes import BoxTree
-from distkde._math.jit import Bools, Floats, Ints
+from distkde._math.jit import Floats, Ints
 from distkde._math.tree import ROW, WEIGHT
 from distkde._store.manifest import sources_of
 
@@ -28,7 +28,7 @@ _MOST_BOXES = 8  # of other inputs, in which a piece's patches are drawn; a tile
 # A copy is off by rounding errors; or, if it was saved at another precision, by a share of the
 # spacing. That is tried only in space, where it keeps the search quick.
 _ROUNDING, _OF_SPACING, _SPATIAL_AXES = 1e-13, 0.1, 3
-_BINS = 2**16
+_BINS, _PROBES = 2**16, 2**13
 _MOST_NAMED = 4
 
 
@@ -129,30 +129,33 @@ def _draw(piece: _Piece, others: Floats, starts: Ints, count: int) -> _Patches:
     from scipy.spatial import KDTree
 
     records, rng = piece.records(), np.random.default_rng(0)
-    d = records[:, :WEIGHT].shape[1]
-    is_shared = np.zeros(len(records), bool)
-    for box in others[rng.permutation(len(others))[:_MOST_BOXES]]:
-        is_shared |= _is_in(records, box)
-    records = records[is_shared]
-    places, sources = records[:, :WEIGHT], _source_of(records[:, ROW], starts)
+    others, d = others[rng.permutation(len(others))[:_MOST_BOXES]], records[:, :WEIGHT].shape[1]
     found = _Patches(np.empty((count, _PLACES, d)), np.empty((count, 2)), np.full(count, -1))
-    if len(records) >= _PLACES:
-        tree = KDTree(places, leafsize=256, balanced_tree=False, compact_nodes=False)
-        for at, seed in enumerate(rng.integers(len(records), size=count)):
-            distances, near = tree.query(places[seed], min(_NEIGHBOURS, len(records)))
-            is_own = sources[near] == sources[seed]
-            distinct = near[is_own][np.unique(distances[is_own], return_index=True)[1][:_PLACES]]
-            if len(distinct) == _PLACES:
-                found.places[at], found.sources[at] = places[distinct], sources[seed]
-                found.tolerances[at] = _tolerances(places[distinct])
+    step = -(-len(records) // _PROBES)
+    if not len(probes := _within(records[::step], others)):
+        return found.take(np.arange(0))
+    seeds = probes[rng.integers(len(probes), size=count)]
+    # The probes tell how far the neighbours reach, so that only those are searched.
+    rank = min(-(-_NEIGHBOURS // step), len(probes))
+    reaches = KDTree(probes[:, :WEIGHT]).query(seeds[:, :WEIGHT], [rank])[0][:, 0]
+    records = _within(_candidates(records, piece.box, seeds[:, :WEIGHT], reaches), others)
+    places, sources = records[:, :WEIGHT], _source_of(records[:, ROW], starts)
+    tree = KDTree(places, leafsize=256, balanced_tree=False, compact_nodes=False)
+    for at, seed in enumerate(seeds if len(records) >= _PLACES else ()):
+        distances, near = tree.query(seed[:WEIGHT], min(_NEIGHBOURS, len(records)))
+        is_own = sources[near] == (source := _source_of(seed[ROW], starts))
+        distinct = near[is_own][np.unique(distances[is_own], return_index=True)[1][:_PLACES]]
+        if len(distinct) == _PLACES:
+            found.places[at], found.sources[at] = places[distinct], source
+            found.tolerances[at] = _tolerances(places[distinct])
     return found.take(np.flatnonzero(found.sources >= 0))
 
 
-def _is_in(records: Floats, box: Floats) -> Bools:
-    is_in = np.ones(len(records), bool)
-    for axis, (low, high) in enumerate(box.reshape(2, -1).T):
-        is_in &= (records[:, axis] >= low) & (records[:, axis] <= high)
-    return is_in
+def _within(records: Floats, boxes: Floats) -> Floats:
+    axes, is_in = records[:, :WEIGHT].T.copy(), np.zeros(len(records), bool)
+    for low, high in boxes.reshape(len(boxes), 2, -1, 1):
+        is_in |= ((axes >= low) & (axes <= high)).all(axis=0)
+    return records[is_in]
 
 
 def _tolerances(places: Floats) -> list[float]:
@@ -186,7 +189,7 @@ def _count(piece: _Piece, patches: _Patches, starts: Ints) -> dict[tuple[int, in
 
     places = patches.places.reshape(-1, patches.places.shape[2])
     tolerances = np.repeat(patches.tolerances, _PLACES, axis=0)
-    records = _candidates(piece, places, tolerances[:, 1])
+    records = _candidates(piece.records(), piece.box, places, tolerances[:, 1])
     sources = _source_of(records[:, ROW], starts)
     found: dict[tuple[int, int], Ints] = {}
     for source in np.unique(sources).tolist():
@@ -202,10 +205,9 @@ def _count(piece: _Piece, patches: _Patches, starts: Ints) -> dict[tuple[int, in
     return found
 
 
-def _candidates(piece: _Piece, places: Floats, tolerances: Floats) -> Floats:
+def _candidates(records: Floats, box: Floats, places: Floats, tolerances: Floats) -> Floats:
     """The records that are near some place along each of the first axes. That is quick to tell."""
-    records = piece.records()
-    for axis, (low, high) in enumerate(piece.box.reshape(2, -1).T[:_SPATIAL_AXES]):
+    for axis, (low, high) in enumerate(box.reshape(2, -1).T[:_SPATIAL_AXES]):
         first, last, own = (
             ((each - low) * (_BINS / ((high - low) or 1))).clip(0, _BINS).astype(np.intp)
             for each in (
