@@ -10,11 +10,6 @@ from scipy.stats import qmc
 _SIZES = {1: 3000, 2: 8000, 3: 15_000}
 
 
-def relative_error(estimate, density):
-    """Its mean over the points, each counted up to 100%."""
-    return float(np.abs(np.asarray(estimate) / density - 1).clip(max=1).mean())
-
-
 def _law(law, dim=1, seed=0):
     points = law.rvs(_SIZES[dim], random_state=seed)
     return points.reshape(len(points), -1), law.pdf(points), dim

@@ -3,7 +3,8 @@ import pytest
 import shapes
 from dimension_shapes import terrain
 from helpers import report, write_las
-from usual_shapes import USUAL, relative_error
+from usual_shapes import USUAL
+from yardstick import log_error
 
 from distkde import DistKDEWarning, estimate, tune
 from distkde._math.selection.verdict import judge
@@ -17,7 +18,7 @@ slow = pytest.mark.slow
 def test_the_estimated_error_is_about_the_true_one(name):
     clouds = [USUAL[name](seed=seed) for seed in (20, 21, 22)]
     results = [(estimate(points), density) for points, density, _ in clouds]
-    ratios = [each.estimated_error / relative_error(each.density, true) for each, true in results]
+    ratios = [each.estimated_error / log_error(each.density, true) for each, true in results]
     assert 0.5 < np.median(ratios) < 2
 
 

@@ -11,7 +11,7 @@ from helpers import assert_near, assert_same, open_plain, report, tile
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
-from usual_shapes import relative_error
+from yardstick import log_error
 
 from distkde import BoundaryKDE, InputError, append, estimate, export, fit, plot, tune
 
@@ -61,7 +61,7 @@ def test_a_curve_keeps_its_density_per_length_under_unlike_scales(rng):
     ellipse = np.c_[30 * np.cos(angle), np.sin(angle)]
     density = 1 / (2 * np.pi * np.hypot(30 * np.sin(angle), np.cos(angle)))
     result = estimate(ellipse, scale=[30, 1], block_size=500)
-    assert result.attrs["dim"] == 1 and relative_error(result.density, density) < 0.03
+    assert result.attrs["dim"] == 1 and log_error(result.density, density) < 0.03
 
 
 @BOTH
@@ -71,7 +71,7 @@ def test_a_peak_on_the_seam_is_as_accurate_as_one_away_from_it(estimator):
         angles = law.rvs(2000, random_state=seed)
         for centre in (0, 12):
             result = estimate((angles * 12 / np.pi + centre) % 24, period=24, estimator=estimator)
-            error = relative_error(result.density, law.pdf(angles) * np.pi / 12)
+            error = log_error(result.density, law.pdf(angles) * np.pi / 12)
             errors[centre] = errors.get(centre, 0) + error / 3
     assert errors[0] == pytest.approx(errors[12], 0.2) and errors[0] < 0.07
 
@@ -83,7 +83,7 @@ def test_a_period_leaves_no_edge(period, rng):
     d = len(period) if isinstance(period, list) else 2
     points = rng.random((3000, d))
     result = estimate(points, period=period)
-    assert result.attrs["dim"] == d and relative_error(result.density, 1) < 0.03
+    assert result.attrs["dim"] == d and log_error(result.density, 1) < 0.03
     assert result.volume.sum() == pytest.approx(1, 0.02)
     assert_allclose(result.points, points, atol=1e-13)
     at_seam = (abs(points[:, 0] - 0.5) > 0.49) & (abs(points[:, 1] - 0.5) < 0.2)
@@ -143,7 +143,7 @@ def test_on_a_cluster_with_all_three(cluster, rng):
     with cluster.get_client():
         assert_near(estimate(points, block_size=300, strategy="blocked", **known), expected)
     density = stats.vonmises(1).pdf(points[:, 0]) * stats.expon(0, 500).pdf(points[:, 1])
-    assert relative_error(expected.density, density) < 0.1
+    assert log_error(expected.density, density) < 0.1
 
 
 def test_the_command_line_exports_and_plots(cli, store, tmp_path, rng):

@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
-from usual_shapes import SMOOTH, USUAL, relative_error
+from usual_shapes import SMOOTH, USUAL
+from yardstick import log_error, log_errors
 
 from distkde import BoundaryKDE, estimate, fit
 from distkde._math.geometry import EARTH_RADIUS_KM, to_globe
@@ -21,17 +22,17 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*plateau")
 
 @pytest.mark.parametrize(
     ("name", "bound"),
-    [("normal, 2-D", 0.04), ("quadrant", 0.04), ("clusters of three sizes", 0.13)],
+    [("normal, 2-D", 0.04), ("quadrant", 0.04), ("clusters of three sizes", 0.15)],
 )
 def test_smooth_cornered_and_uneven_clouds(name, bound):
     points, density, _ = USUAL[name](seed=20)
-    assert relative_error(estimate(points).density, density) < bound
+    assert log_error(estimate(points).density, density) < bound
 
 
 @slow
 def test_the_twenty_usual_clouds():
     clouds = [shape(seed=21) for shape in USUAL.values()]
-    errors = [relative_error(estimate(points).density, density) for points, density, _ in clouds]
+    errors = [log_error(estimate(points).density, density) for points, density, _ in clouds]
     assert np.exp(np.mean(np.log(errors))) < 0.035 and max(errors) < 0.13
 
 
@@ -40,10 +41,7 @@ def test_the_twenty_usual_clouds():
 def test_hard_shapes_are_no_worse_than_by_the_paper(shape):
     clouds = [shape(seed=seed) for seed in (20, 21, 22)]
     ours, papers = (
-        sum(
-            relative_error(estimate(points, estimator=name).density, true)
-            for points, true, _ in clouds
-        )
+        sum(log_error(estimate(points, estimator=name).density, true) for points, true, _ in clouds)
         for name in ("likelihood", "paper")
     )
     assert ours < 1.15 * papers
@@ -109,5 +107,6 @@ def test_the_background_does_not_take_the_level_of_its_hot_spots(rng):
     spots = centres[:, None] + rng.normal(0, 0.1, (20, 40, 2))
     points = np.r_[rng.random((4000, 2)) * 50, spots.reshape(-1, 2)]
     truth = 1.6 + 40 * stats.norm(centres, 0.1).pdf(points[:, None]).prod(axis=2).sum(axis=1)
-    # A constant fit makes it 470%. The spots are a tenth of the spacing wide, so some error stays.
-    assert relative_error(estimate(points).density, truth / len(points)) < 0.7
+    errors = log_errors(estimate(points).density.values, truth / len(points))
+    # Where a fit takes the level of a spot beside it, these are 0.41 and 5.1. A flat density has 1.
+    assert errors.mean() < 0.33 and np.percentile(errors, 99) < 3

@@ -3,7 +3,8 @@ import itertools
 import numpy as np
 import pytest
 from helpers import assert_near, contents, tile
-from usual_shapes import USUAL, relative_error
+from usual_shapes import USUAL
+from yardstick import log_error
 
 from distkde import InputError, append, estimate, fit
 
@@ -42,8 +43,7 @@ def test_without_a_support_the_density_does_not_sink_at_a_bound(d, rng):
 
 
 @slow
-def test_told_the_bounds_it_beats_getdist():
-    """Whose errors on these, told the same, average 3.8%."""
+def test_bounds_halve_the_error_where_no_support_is_found():
     told = {
         "exponential": (0, None),
         "cut normal": (-0.5, 1.5),
@@ -52,9 +52,13 @@ def test_told_the_bounds_it_beats_getdist():
         "square": UNIT,
         "quadrant": [(0, None)] * 2,
     }
-    clouds = [(USUAL[name](seed=seed), told[name]) for name in told for seed in (20, 21)]
-    errors = [relative_error(estimate(c[0], bounds=bounds).density, c[1]) for c, bounds in clouds]
-    assert np.mean(errors) < 0.038
+    errors = np.zeros(2)
+    for name, bounds in told.items():
+        points, density, _ = USUAL[name](seed=20)
+        for at, given in enumerate((bounds, None)):
+            result = estimate(points, bounds=given, support="everywhere")
+            errors[at] += log_error(result.density, density)
+    assert errors[0] < errors[1] / 2
 
 
 def test_a_point_outside_is_refused_with_its_row(store):

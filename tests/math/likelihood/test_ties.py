@@ -6,7 +6,7 @@ import pytest
 from helpers import assert_near
 from matplotlib import pyplot
 from scipy import stats
-from usual_shapes import relative_error
+from yardstick import log_error
 
 from distkde import DistKDEWarning, append, estimate, fit, plot
 
@@ -23,7 +23,7 @@ def test_a_heap_is_the_peak_and_the_rest_keep_their_scale(zeros, rng):
         result = estimate(np.r_[np.zeros(zeros), rest], block_size=1000)
     assert 0.5 < result.bandwidth / alone.bandwidth < 2 and result.heaps == [[0]]
     assert result.density.argmax("point") == 0 and result.on_edge[0]
-    assert relative_error(result.density[zeros:], (1 - share) * stats.expon(0, 10).pdf(rest)) < 0.06
+    assert log_error(result.density[zeros:], (1 - share) * stats.expon(0, 10).pdf(rest)) < 0.06
     assert plot.curve(result).axes[0].get_ylim()[1] < 0.2
     pyplot.close("all")
 
@@ -87,7 +87,7 @@ def test_rounded_values_give_a_smooth_curve(unrounded, rng):
     values = 0.05 + rng.exponential(0.4, 20_000)
     values[unrounded:] = values[unrounded:].round(1)
     density = assert_falls_smoothly(values, 0.1, 1.6)
-    assert relative_error(density, stats.expon(0.05, 0.4).pdf(np.linspace(0.1, 1.6, 1500))) < 0.04
+    assert log_error(density, stats.expon(0.05, 0.4).pdf(np.linspace(0.1, 1.6, 1500))) < 0.04
 
 
 def test_real_magnitudes_give_a_smooth_curve(shared):
@@ -100,4 +100,4 @@ def test_coarse_rounding_of_some_coordinates(rounded, rng):
     points[:, rounded] = points[:, rounded].round()
     result = estimate(points, query)
     assert result.attrs["dim"] == 2 and result.inside.all()
-    assert relative_error(result.density, stats.norm(0, 3).pdf(query).prod(axis=1)) < 0.04
+    assert log_error(result.density, stats.norm(0, 3).pdf(query).prod(axis=1)) < 0.04
