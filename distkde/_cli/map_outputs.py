@@ -28,6 +28,14 @@ _PREVIEW_CELLS = 2**22
 _BYTES_PER_CELL = 8
 
 
+def _refuse_loss(path: str, others: Sequence[str]) -> None:
+    if others:
+        raise InputError(
+            f"{path} also holds {', '.join(others)}, which a new map would destroy; choose "
+            "another name"
+        )
+
+
 @dataclass(frozen=True)
 class Outputs:
     paths: dict[str, str]  # by flag
@@ -56,12 +64,14 @@ class Outputs:
             check_place(path)
             place = open_storage(path)
             if not (path.lower().endswith(".zarr") and place.is_folder("")):
+                _refuse_loss(path, polygons.layers_beside(path))
                 check_target(path, sources, overwrite)
             elif any(is_within(locate(each), path) for each in given) or (
                 place.names("") and not rasters.MADE_BY.items() <= root_attributes(place).items()
             ):
                 raise InputError(f"{path} holds something other than a map; choose another name")
             elif place.names(""):
+                _refuse_loss(path, rasters.added_to_zarr(place))
                 require_leave(path, overwrite)
 
     def rehearse(self, attrs: dict[str, Any], radius: float | None) -> None:

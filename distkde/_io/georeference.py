@@ -1,5 +1,6 @@
 """Where a lattice lies, as CF's conventions and GDAL say it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +63,10 @@ class Georeference:
             return dataset
         for each in dataset.values():
             each.attrs["grid_mapping"] = _MAPPING
-        mapping = self.crs.to_cf() | {"GeoTransform": " ".join(map(repr, self.transform))}
+        mapping = {"crs_wkt": self.crs.to_wkt()}
+        with suppress(KeyError):  # pyproj lacks a parameter for the CF names of some projections
+            mapping = self.crs.to_cf()
+        mapping["GeoTransform"] = " ".join(map(repr, self.transform))
         return dataset.assign_coords({_MAPPING: ((), 0, mapping)}).assign_attrs(crs=self.crs.srs)
 
     def _about(self, axis: int) -> dict[str, str]:

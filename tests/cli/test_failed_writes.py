@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
+import zarr
 from helpers import contents, write_layer
 
 from distkde import estimate, export
@@ -124,3 +125,14 @@ def test_sidecars_come_and_go_with_their_file(points, cli):
     assert {each.name for each in Path().iterdir()} == {"p.npy", "a.parquet", "m.tif", "f.gpkg"}
     with rasterio.open("m.tif") as file:
         assert file.crs.to_epsg() == 32633
+
+
+def test_what_users_keep_in_a_maps_file_is_not_replaced(points, cli, tmp_path):
+    words = ("map", "p.npy", "--spacing", 50, *QUICK)
+    assert cli(*words, "-o", "m.zarr", "--footprint", "f.gpkg")[0] == 0
+    zarr.open_group("m.zarr").create_array("mine", data=points)
+    write_layer(tmp_path / "f.gpkg", shapely.points(points), 32632, "wells")
+    before = contents(tmp_path)
+    for outputs, name in (("-o m.zarr", "mine"), ("-o m.tif --footprint f.gpkg", "wells")):
+        status, _, err = cli(*words, *outputs.split())
+        assert status == 2 and f"also holds {name}," in err and contents(tmp_path) == before

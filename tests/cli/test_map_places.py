@@ -32,7 +32,12 @@ def centre(path):
 
 @pytest.mark.parametrize(
     ("names", "corner", "bandwidth"),
-    [("latitud,longitud", [40, -4], 15), ("POINT_Y,POINT_X", [700, 100], 0.15)],
+    [
+        ("latitud,longitud", [40, -4], 15),
+        ("POINT_Y,POINT_X", [700, 100], 0.15),
+        ("X (Northing),Y (Easting)", [700, 100], 0.15),
+        ("GKODN,GKODE", [700, 100], 0.15),
+    ],
 )
 def test_north_first_is_not_transposed(names, corner, bandwidth, square, cli):
     pd.DataFrame(square + corner, columns=names.split(",")).to_csv("a.csv", index=False)
@@ -97,3 +102,12 @@ def test_what_cannot_be_written_is_refused_before_the_work(square, cli, monkeypa
     monkeypatch.setitem(rasters.WRITERS, ".tif", (refuse, *rasters.WRITERS[".tif"][1:]))
     status, _, err = cli("map", "a.npy", "-o", "a.tif")
     assert status == 2 and "a.tif cannot be written for these points: no such CRS here" in err
+
+
+def test_a_crs_that_has_no_cf_names(square, cli):
+    crs = pyproj.CRS("+proj=ob_tran +o_proj=longlat +o_lat_p=40 +lon_0=10 +R=6371229")
+    write_layer("a.parquet", shapely.points(square), crs)
+    assert cli("map", "a.parquet", "-o", "a.nc", "--bandwidth", 15)[0] == 0
+    with xr.open_dataset("a.nc") as grid:
+        written = pyproj.CRS(grid[grid.density.grid_mapping].crs_wkt)
+    assert written.coordinate_operation == crs.coordinate_operation

@@ -23,6 +23,9 @@ DEGREES = [
     "Długość,Szerokość",
     "Долгота,Широта",
     "经度,纬度",
+    "XLONG,YLAT",
+    "reclong,reclat",
+    "Y (Longitude),X (Latitude)",
 ]
 LENGTHS = [
     "POINT_X,POINT_Y",
@@ -32,6 +35,8 @@ LENGTHS = [
     "coord_este,coord_norte",
     "UTM_E,UTM_N",
     "Øst,Nord",
+    "RW,HW",
+    "Y_Easting,X_Northing",
 ]
 
 

@@ -103,3 +103,24 @@ def test_an_absurd_size_is_refused_at_once(chunks, tmp_path):
         file.create_dataset("points", (10**12, 2), "f8", chunks=chunks)
     with pytest.raises(InputError, match="declares 16"):
         read(path, drop_invalid=True)
+
+
+def test_unwritten_rows_within_a_written_chunk(points, tmp_path):
+    def partly(fill):
+        with h5py.File(path := tmp_path / "a.h5", "w") as file:
+            file.create_dataset("points", (63, 2), "f8", fillvalue=fill)[:60] = points
+        return path
+
+    with pytest.warns(DistKDEWarning, match="only the fill value"):
+        read(partly(0))
+        found = read(partly(9.969209968386869e36), drop_invalid=True).compute()  # NetCDF's
+    assert_array_equal(found, np.r_[points, np.full((3, 2), np.nan)])
+
+
+def test_columns_that_are_short_or_unwritten(points, tmp_path):
+    x, y = points.T
+    with pytest.warns(DistKDEWarning, match="'z' is no coordinate, since it has 59 values"):
+        read(path := save(tmp_path / "a.h5", x=x, y=y, z=x[:59]))
+    with h5py.File(save(path, x=x, y=y), "a") as file:
+        file.create_dataset("intensity", 60, "f8")
+    assert_array_equal(read(path), points)

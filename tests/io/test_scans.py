@@ -1,11 +1,13 @@
 """E57, PTX and PCD, and the returns of LAS."""
 
 import struct
+import warnings
 
 import google_crc32c
 import laspy
 import lzf
 import numpy as np
+import plyfile
 import pye57
 import pytest
 from helpers import write_las
@@ -223,3 +225,18 @@ def test_an_e57_scan_that_is_shorter_than_it_declares(tmp_path, local):
     path.write_bytes(b"".join(each + google_crc32c.value(each).to_bytes(4) for each in pages))
     with pytest.raises(InputError, match="promises 90 points, and has 60"):
         read(path).compute()
+
+
+@pytest.mark.parametrize("kind", ["ascii.ply", "binary.ply", "binary.pcd"])
+def test_rows_beyond_the_count_of_ply_and_binary_pcd(kind, tmp_path, local):
+    if (path := tmp_path / kind).suffix == ".pcd":
+        write_pcd(path, local, "binary")
+    else:
+        vertices = plyfile.PlyElement.describe(np.rec.fromarrays(local.T, names="x,y,z"), "vertex")
+        plyfile.PlyData([vertices], text="ascii" in kind).write(path)
+    path.write_bytes((whole := path.read_bytes()) + bytes(999))
+    with warnings.catch_warnings(action="error"):
+        assert_array_equal(read(path), local)
+    path.write_bytes(whole.replace(b" 60\n", b" 50\n"))
+    with pytest.warns(DistKDEWarning, match="goes on after the 50 points"):
+        assert len(read(path).compute()) == 50

@@ -130,3 +130,10 @@ def test_a_virtual_table_in_a_geopackage(metres, tmp_path):
         database.execute("insert into sqlite_master values ('table', 'b', 'b', 0, ?)", [statement])
     with pytest.raises(InputError, match="virtual table 'b'"):
         read(path)
+
+
+def test_a_property_that_looks_like_a_linked_crs(metres, tmp_path):
+    content = collection(metres)
+    content["features"][3]["properties"] = {"crs": {"type": "link"}}
+    (path := tmp_path / "a.geojson").write_text(json.dumps(content))
+    assert_array_equal(read(path), metres)

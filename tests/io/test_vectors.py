@@ -113,7 +113,8 @@ def test_named_columns_of_geoparquet_stay_the_coordinates(metres, tmp_path):
     same = write_layer(tmp_path / "a.parquet", shapely.points(metres), 32632, x=x, y=y, z=x * 0)
     other = write_layer(tmp_path / "b.parquet", shapely.points(metres + 9), 32632, x=x, y=y)
     assert estimate(same, **SETTINGS).length_unit == "m" and read(same).shape == (200, 3)
-    assert_array_equal((result := estimate(other, **SETTINGS)).points, metres)
+    with pytest.warns(DistKDEWarning, match="differ from its geometry"):
+        assert_array_equal((result := estimate(other, **SETTINGS)).points, metres)
     assert "crs" not in result.attrs
 
 

@@ -41,8 +41,8 @@ def test_a_twin_in_a_folder_is_left_out(twin, survey, tmp_path):
     for given in (tmp_path, tmp_path / "*.la?"):
         with pytest.warns(DistKDEWarning, match="left out as a copy of"):
             assert len(read(given)) == 6000
-    write_las(tmp_path / twin, survey[:100] + 50)
-    assert len(read(tmp_path)) == 6100
+    write_las(tmp_path / twin, survey + 50)
+    assert len(read(tmp_path)) == 12_000
 
 
 def test_a_copy_under_another_name_order_and_precision(survey, tmp_path):

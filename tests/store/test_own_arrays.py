@@ -21,6 +21,7 @@ def add(store, group=None, **arrays):
     [
         lambda store: append(store, tile(1)),
         lambda store: estimate(POINTS[:150], store=store, overwrite=True, **SETTINGS),
+        lambda store: estimate(POINTS[::-1], store=store, overwrite=True, **SETTINGS),
     ],
 )
 def test_other_rows_are_refused_beforehand(update, store):
@@ -48,7 +49,7 @@ def test_arrays_that_are_in_no_way_stay(store):
     add(store, origin=("axis", [3.0, 4.0]), years=("survey", [2020, 2024]))
     append(store, tile(1, 100))
     add(store, label=("point", np.arange(300)))
-    estimate(np.r_[POINTS, tile(1, 100)], store=store, overwrite=True, bandwidth=0.3, dim=2)
+    estimate(store, store=store, overwrite=True, bandwidth=0.3, dim=2)
     seen = open_plain(store)
     assert seen.bandwidth == 0.3 and seen.label[-1] == 299 and seen.years[1] == 2024
     assert open_plain(store, group="mine").label.size == 200

@@ -36,19 +36,20 @@ _DEGREES = (
 )
 # These also mean length and width.
 _DEGREES_OR_SIZES = (
-    "lange laenge lengte lengde længde długosc dlugosc delka pituus hosszusag",
-    "breite breedte bredde szerokosc sirka leveys szelesseg",
+    "lange laenge lengte lengde længde długosc dlugosc delka pituus hosszusag kinh الطول",
+    "breite breedte bredde szerokosc sirka leveys szelesseg vi العرض",
 )
 _LENGTHS = (
-    "x east easting eastings rechtswert rechts ostwert ost øst oost este est leste восток 东 東",
-    "y north northing northings hochwert hoch nordwert nord noord norte север 北",
+    "x east easting eastings rechtswert rechts rw ostwert ost øst oost este est leste восток 东 東",
+    "y north northing northings hochwert hoch hw nordwert nord noord norte север 北",
 )
 _INITIALS = ("e", "n")
+_DIRECTIONS = set(" ".join(_DEGREES + _LENGTHS).split()) - {"x", "y"}
 # Words that say only that a column is a place, or in which system or unit.
 _QUALIFIED = re.compile(
     r"(point|pt|pnt|pos|position|loc|location|site|station|cent(re|er|roid)|map|grid|intpt"
-    r"|geo(m|metry|graphic)?|[ck]oo?rd(s|inat[ae]?|enada|onnee)?|gps|gnss|wgs|nad|etrs|gda|sirgas"
-    r"|epsg|utm|gk|lv|rd|os|osgb|bng|mga|proj|lambert|l|sp|stateplane|dd|dec|decimale?|deg|degrees?"
+    r"|geo(m|metry|graphic)?|[ck]oo?r(d(s|inat[ae]?|enada|onnee)?)?|gps|gnss|wgs|nad|etrs|gda|sirgas"
+    r"|epsg|utm|gk|lv|rd|os|osgb|bng|mga|nztm|proj|lambert|l|sp|stateplane|dd|dec|decimale?|deg|degrees?"
     r"|grados|in|m|km|ft|feet|met(er|re)s?|wert|value|座標|坐标|좌표|\d)*"
 )
 _WORD = re.compile(r"\d+|[^\W\d_]+")
@@ -96,7 +97,8 @@ def axis_pairs(names: Sequence[str]) -> list[AxisPair]:
         for rest, east in easts.items():
             if (north := norths.get(rest, east)) != east:
                 is_sure = words != _DEGREES_OR_SIZES and all(map(_QUALIFIED.fullmatch, rest))
-                found.setdefault((east, north), AxisPair(east, north, is_degrees, is_sure))
+                pair = AxisPair(east, north, is_degrees, is_sure)
+                found[east, north] = max(found.get((east, north), pair), pair)  # degrees, then sure
     return list(found.values())
 
 
@@ -110,6 +112,10 @@ def is_north_first(names: Sequence[str]) -> bool:
 
 def _tokens(name: str) -> list[str]:
     """Its words and numbers, in lower case and without accents or a unit in brackets."""
+    # Surveyors' x is north, so a word overrules the letter: X (Northing).
+    glossed = re.fullmatch(r"[xyXY][\W_]+(.+)", name.strip())
+    if glossed and _DIRECTIONS & set(gloss := _tokens(glossed[1])):
+        return gloss
     name = re.sub(r"(?<=\w)\s*[(\[].*[)\]]$", "", name.strip())
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
     letters = unicodedata.normalize("NFKD", parted.casefold())
@@ -124,12 +130,13 @@ def _by_remainder(
     found: dict[tuple[str, ...], int] = {}
     for column, tokens in enumerate(names):
         for at, token in enumerate(tokens):
-            others = [each for each in tokens[:at] + tokens[at + 1 :] if each not in ignored]
             for word in words:
                 before, is_there, after = token.partition(word)
                 if token.endswith(word):
                     before, after = token.removesuffix(word), ""
-                # Run together, as in xcoord or latdd.
-                if is_there and _QUALIFIED.fullmatch(before) and _QUALIFIED.fullmatch(after):
-                    found.setdefault(tuple(sorted(filter(None, (*others, before, after)))), column)
+                # It may be run together with others, as in xcoord or INTPTLAT.
+                if is_there:
+                    rest = (*tokens[:at], before, after, *tokens[at + 1 :])
+                    kept = sorted(each for each in rest if each and each not in ignored)
+                    found.setdefault(tuple(kept), column)
     return found

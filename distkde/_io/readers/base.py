@@ -11,7 +11,7 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._files.input_file import file_size, open_input
 from distkde._files.retry import is_storage_failure
-from distkde._log import size
+from distkde._log import size, warn
 from distkde._math.jit import Bools, Floats
 
 Span = tuple[int, int]
@@ -47,6 +47,7 @@ class Schema:
     # The columns that the CRS and the unit describe, each with its axis: 0 for x, 1 for y, 2 for z.
     axes: dict[int, int] = field(default_factory=dict)
     contradiction: str = ""  # why the CRS cannot be that of the coordinates
+    doubt: str = ""  # of the columns that are taken unasked
 
 
 @dataclass
@@ -94,6 +95,18 @@ class Reader(ABC):
                 f"{self.name} is cut off (truncated): its header promises {rows:,} points in "
                 f"{needed:,} bytes, but it has {held:,}. Copy or export it again."
             )
+
+    def warn_of_surplus(self, end: int, row_bytes: int, rows: int) -> None:
+        """For a file that should end with its rows, or with padding."""
+        with self.open() as file:
+            file.seek(end)
+            more = file.read(row_bytes)
+        if len(more) == row_bytes and more.strip(b"\0\r\n "):
+            warn(surplus_message(self.name, rows))
+
+
+def surplus_message(name: str, rows: int) -> str:
+    return f"{name} goes on after the {rows:,} points that its header counts; only those are read"
 
 
 def refuse_absurd(name: str, declared: float, held: float, most_ratio: float) -> None:

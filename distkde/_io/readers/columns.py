@@ -61,6 +61,8 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
             _check_shape(schema, schema.width - (weight is not None), name)
         others = [index for index in range(schema.width) if index != weight]
         chosen = table.on_globe(others) if options.lonlat else table.by_default(others)
+        if schema.doubt:
+            warn(f"{name} {schema.doubt}")
     if options.plan_view:
         chosen = table.from_above(chosen, options.columns is not None)
     if weight in chosen or len(set(chosen)) < len(chosen):
@@ -225,7 +227,10 @@ class _Table:
                     f"{self.name}: using x and y, not its longitude and latitude; --lonlat uses "
                     "those"
                 )
-            return planar if self.plan_view else planar + self._vertical(among)
+            glossed = self.pairs(planar)
+            if self.plan_view:
+                return self._place(glossed) if glossed else planar
+            return self._as_they_stand(planar, glossed) + self._vertical(among)
         pairs = self.pairs(among)
         places = [each for each in pairs if each.is_sure]
         if self.plan_view and (places or (pairs and len(among) == 2)):
@@ -236,13 +241,16 @@ class _Table:
             if not places or self.schema.convention == "xyz":  # that goes by position
                 raise
             return self._place(places) + self._vertical(among)
-        # Arrays of queries follow the order of the file, so that is not changed unasked.
+        return self._as_they_stand(chosen, places)
+
+    def _as_they_stand(self, chosen: list[int], places: list[AxisPair]) -> list[int]:
+        """Arrays of queries follow this order, so it is not changed unasked."""
         if any(each.is_degrees for each in places):
             self._warn_of_degrees()
         elif places and is_north_first(labels := [self.label(index) for index in chosen]):
             warn(
-                f"{self.name}: {labels[0]!r} is the first coordinate, as in the file, so grids and "
-                "pictures are transposed; --columns (columns=) gives another order"
+                f"{self.name}: {labels[0]!r} is the first coordinate, so grids and pictures "
+                "are transposed; --columns (columns=) gives another order"
             )
         return chosen
 

@@ -5,13 +5,14 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from distkde._errors import InputError
 from distkde._files.locations import is_within, locate, open_storage
 from distkde._files.patterns import matches
 from distkde._io.readers.arrays import MatlabReader, NpyReader, ZarrReader
 from distkde._io.readers.base import Reader
 from distkde._log import warn
-from distkde._process import ignoring_warnings
 from distkde._settings import ReadOptions
 
 _TEXT = dict.fromkeys(("csv", "tsv", "txt", "tab", "dat"), "table") | dict.fromkeys(
@@ -27,6 +28,7 @@ _USUAL = tuple(each for each in (*_BINARY, *_TEXT) if each not in _NOTES)
 # A folder gives the first of these kinds that it has. Later ones are more often notes, or an index.
 _PRECEDENCE = (_USUAL, _SCANS, _NOTES, _CONTAINERS)
 _LAS_NAME = re.compile(r"(.*?)(\.copc)?\.la[sz]", re.IGNORECASE)
+_SAME_EXTENT = 0.02  # a copy may be saved in centimetres
 
 
 def is_paths(points: Any) -> bool:
@@ -66,23 +68,30 @@ def _outside(paths: Sequence[str], output: str | None) -> list[str]:
 
 
 def _without_copies(paths: list[str]) -> list[str]:
-    """One of a.laz, a.las and the a.copc.laz that QGIS leaves, if they are equally many points."""
+    """One of a.laz, a.las and the a.copc.laz that QGIS leaves, if their headers agree."""
     tiles: dict[str, list[str]] = {}
     for path in paths:
         if found := _LAS_NAME.fullmatch(path):
             tiles.setdefault(found[1], []).append(path)
     copies = {}
     for names in (sorted(each, key=len) for each in tiles.values() if len(each) > 1):
-        with ignoring_warnings():  # reading the one that is kept gives them
-            counts = [reader_for(each, ReadOptions()).schema().rows for each in names]
-        for name, count in zip(names, counts, strict=True):
-            if (original := names[counts.index(count)]) != name:
+        summaries = list(map(_summary, names))
+        for name, summary in zip(names, summaries, strict=True):
+            is_same = np.isclose(summaries, summary, 0, _SAME_EXTENT).all(axis=1)
+            if (original := names[is_same.argmax()]) != name and is_same.any():
                 copies[name] = original
     if copies:
         copy, original = next(iter(copies.items()))
         more = f", and so are {len(copies) - 1} more such files" * (len(copies) > 1)
         warn(f"{copy} is left out as a copy of {original}{more}; name a file to include it")
     return [path for path in paths if path not in copies]
+
+
+def _summary(path: str) -> list[float]:
+    from distkde._io.readers.las.reader import LasReader
+
+    with LasReader(path).opened() as las:
+        return [las.header.point_count, *las.header.mins, *las.header.maxs]
 
 
 def _point_files(folder: str, output: str | None) -> list[str]:

@@ -82,7 +82,8 @@ def _refuse_links(value: Any, name: str, is_crs: bool = False) -> None:
                     f"{name} gives its CRS as a link, which is never followed. Name the CRS in "
                     'the file, as in "crs": {"type": "name", "properties": {"name": "EPSG:32633"}}.'
                 )
-            _refuse_links(each, name, word == "crs")
+            if (key, value.get("type")) != ("properties", "Feature"):  # those are the user's own
+                _refuse_links(each, name, word == "crs")
 
 
 class _Text:

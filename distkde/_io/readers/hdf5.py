@@ -29,6 +29,7 @@ class Hdf5Reader(NamedArrays):
     drop_invalid: bool = False
     holdings: Holdings | None = None  # known once the arrays are chosen
     unfinished: list[str] = field(default_factory=list)  # arrays that were written only in part
+    ending_in_fill: list[str] = field(default_factory=list)  # as unwritten rows of a chunk do
 
     @property
     def files(self) -> list[str]:
@@ -102,24 +103,42 @@ class Hdf5Reader(NamedArrays):
     def _check(self, chosen: list[Any]) -> None:
         self.holdings = holdings = Holdings(self.name)
         with self._root() as root:
-            datasets = self._chosen(root, holdings).items()
-            self.unfinished = [name for name, each in datasets if not holdings.is_whole(each)]
-        if self.unfinished:
-            problem = f"{self.name}: some rows of {self.unfinished[0]!r} were never written"
+            datasets = self._chosen(root, holdings)
+            self.unfinished = [n for n, each in datasets.items() if not holdings.is_whole(each)]
+            self.ending_in_fill = [n for n, each in datasets.items() if _ends_in_fill(each)]
+
+    def use_columns(self, columns: list[int]) -> None:
+        used = [self.columns[at] for at in columns] if self.columns else [str(self.layer)]
+        if unfinished := [name for name in used if name in self.unfinished]:
+            problem = f"{self.name}: some rows of {unfinished[0]!r} were never written"
             if not self.drop_invalid:
                 raise InputError(f"{problem}, and would read as its fill value. {DROP_HINT}")
             warn(f"{problem}. They are left out, with any that hold only its fill value.")
+        elif len(columns) > 1 and set(used) <= set(self.ending_in_fill):
+            warn(
+                f"{self.name} ends in a point that holds only the fill value. If its last rows "
+                "were never written, save it without them."
+            )
 
     def _as_array(self, name: str, dataset: Any) -> Any:
         if dataset.ndim > 2:
             return dataset
         labels = {key: dataset.attrs[key] for key in packing.ATTRIBUTES if key in dataset.attrs}
+        if name in self.ending_in_fill and dataset.fillvalue:  # 0 may well be a coordinate
+            labels.setdefault("_FillValue", dataset.fillvalue)
         axes = [
             each[0].name.rpartition("/")[2] if len(each) else each.label for each in dataset.dims
         ]
         array = packing.unpack(dataset, labels, axes, self.name)
         is_transposed = packing.is_transposed(axes)
         return _PartlyWritten(array, dataset, is_transposed) if name in self.unfinished else array
+
+
+def _ends_in_fill(dataset: Any) -> bool:
+    if not dataset.size or dataset.dtype.names:
+        return False
+    last = dataset[-1] if dataset.ndim == 1 else dataset[-1, -3:]
+    return bool(np.all(last == dataset.fillvalue))
 
 
 def _holds_values(node: Any) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from distkde._io.readers.arrays import array_schema, npy_header, pick_columns
-from distkde._io.readers.axis_names import names_a_place
+from distkde._io.readers.axis_names import names_a_place, role
 from distkde._io.readers.base import (
     MOST_PACKED,
     Reader,
@@ -24,6 +24,7 @@ from distkde._io.readers.base import (
     refuse_absurd,
     row_ranges,
 )
+from distkde._log import warn
 
 
 @dataclass
@@ -58,10 +59,21 @@ class NamedArrays(Reader):
             self._check([arrays[each] for each in self.columns or [chosen]])
             if not self.columns:
                 return array_schema(usable[chosen].shape, usable[chosen].dtype, self.name)
+            self._warn_of_uneven(usable)
             dtype = np.dtype(
                 [(each.rpartition("/")[2], usable[each].dtype) for each in self.columns]
             )
             return array_schema(usable[self.columns[0]].shape, dtype, self.name)
+
+    def _warn_of_uneven(self, arrays: dict[str, Any]) -> None:
+        for name, array in arrays.items():
+            group, _, own = name.rpartition("/")
+            is_beside = (group or "/") == self.layer and name not in self.columns
+            if is_beside and len(array.shape) == 1 and role(own):
+                warn(
+                    f"{self.name}: {name!r} is no coordinate, since it has {array.shape[0]:,} "
+                    f"values and {self.columns[0]!r} has {arrays[self.columns[0]].shape[0]:,}"
+                )
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         with self._opened() as arrays:

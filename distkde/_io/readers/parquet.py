@@ -57,7 +57,11 @@ class ParquetReader(Reader):
             features.add_crs(located, places, column.crs, self.name)
             return schema if located.contradiction else located
         if named and named != ("lon", "lat"):
-            return schema
+            doubt = (
+                f"has {' and '.join(named)} columns that differ from its geometry. They are taken, "
+                "with no CRS; rename them to use the geometry."
+            )
+            return replace(schema, doubt=doubt)
         features.add_geometry(located, places, column.crs, self.name)
         if named and located.is_geographic:
             return schema

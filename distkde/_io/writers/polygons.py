@@ -1,13 +1,17 @@
 """Polygons as GeoJSON, in degrees, or as a GeoPackage, in their own CRS."""
 
 import io
+import sqlite3
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distkde._extras import require
+from distkde._files.input_file import local_copy
+from distkde._files.locations import open_storage
 from distkde._log import warn
 from distkde._process import ignoring_warnings
 
@@ -28,8 +32,8 @@ def write_polygons(
     elif driver == "GeoJSON":
         crs = None
         warn(
-            f"the points have no CRS on the Earth, so the {layer} is in their own coordinates, "
-            "although GeoJSON's readers expect degrees. A .gpkg makes no such claim."
+            f"the points have no CRS on the Earth, so the {layer} file is in their own "
+            "coordinates, although GeoJSON's readers expect degrees. A .gpkg makes no such claim."
         )
     content = io.BytesIO()  # on a disk, GDAL would not report a failed write
     with ignoring_warnings(UserWarning):  # that there is no CRS
@@ -47,6 +51,21 @@ def write_polygons(
             dataset_options={"VERSION": "1.2"} if driver == "GPKG" else None,
         )
     path.write_bytes(content.getbuffer())
+
+
+def layers_beside(target: str) -> list[str]:
+    """Of a GeoPackage that holds several, those that no map wrote."""
+    if not (target.lower().endswith(".gpkg") and open_storage(target).exists("")):
+        return []
+    query = "select table_name from gpkg_contents where data_type != 'attributes'"
+    with (
+        local_copy([target]) as path,
+        suppress(sqlite3.Error),
+        closing(sqlite3.connect(f"{Path(path).as_uri()}?mode=ro&immutable=1", uri=True)) as file,
+    ):
+        if len(names := [name for (name,) in file.execute(query)]) > 1:
+            return sorted(set(names) - {"footprint", "contours"})
+    return []
 
 
 def _lie_on_earth(corners: np.ndarray, crs: Any) -> bool:

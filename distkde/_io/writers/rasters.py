@@ -11,6 +11,7 @@ import numpy as np
 import xxhash
 
 from distkde._extras import require
+from distkde._files.storage import Storage
 from distkde._io.georeference import Georeference
 from distkde._io.writers.drafts import UnfinishedWriteError
 from distkde._math.lattice import Window
@@ -140,6 +141,17 @@ def write_netcdf(bands: Bands, path: Path) -> None:
             array = file.createVariable(name, "f4", template[name].dims, **options)
             array.setncatts(template[name].attrs)
         _fill(file, bands)
+
+
+def added_to_zarr(storage: Storage) -> list[str]:
+    """The arrays and groups in a map that are not its own."""
+    try:
+        band = json.loads(storage.read(f"{BANDS[0]}/zarr.json").tobytes())
+    except (FileNotFoundError, ValueError):
+        band = {}
+    own = {*BANDS, *band.get("dimension_names", ()), band.get("attributes", {}).get("grid_mapping")}
+    folders = {name for name, is_folder in storage.entries("").items() if is_folder}
+    return sorted(name for name in folders - own if band and not name.startswith(".distkde-"))
 
 
 def write_zarr(bands: Bands, path: Path) -> None:

@@ -33,6 +33,9 @@ def refuse_conflicts(storage: Storage, old: Snapshot | None, new: Snapshot) -> N
         _refuse(
             storage, names, "would differ from it in shape, and xarray could not open the store"
         )
+    was, now = ([each.content for each in sources_of(s.evaluated)] for s in (old, new))
+    if was != now and (names := [name for name, own in arrays.items() if "point" in own]):
+        _refuse(storage, names, "would lie beside other points than they were made for")
 
 
 def _refuse(storage: Storage, names: Sequence[str], fate: str) -> NoReturn:

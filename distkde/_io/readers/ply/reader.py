@@ -110,11 +110,15 @@ class PlyReader(Reader):
             row_bytes = sum(each.dtype.itemsize for each in self.properties)
             row_bytes = 2 * len(self.properties) - 1 if form == "ascii" else row_bytes
             self.require_bytes(self.offset + vertices.count * row_bytes, vertices.count)
+            is_last = not any(each.count for each in elements[len(before) + 1 :])
             if form != "ascii":
                 self.run_offsets = self._skip_records(file, vertices)
+                if is_last and not self.run_offsets:
+                    self.warn_of_surplus(file.tell(), row_bytes, vertices.count)
         schema = array_schema((vertices.count,), self.dtype, self.name)
         if form == "ascii":
             layout = Layout("utf-8", None, ".", schema.width, lines, most_rows=vertices.count)
+            layout.ends_with_its_rows = is_last
             self.text, schema.single_precision = self._text_reader(layout), ()
         return schema
 

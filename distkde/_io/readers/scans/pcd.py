@@ -46,7 +46,8 @@ class PcdReader(Reader):
                 layout.ends_with_its_rows = True
                 self.text, schema.single_precision = TextReader(self.name, layout=layout), ()
             elif self._encoding == "binary":
-                self.require_bytes(self.offset + count * dtype.itemsize, count)
+                self.require_bytes(end := self.offset + count * dtype.itemsize, count)
+                self.warn_of_surplus(end, dtype.itemsize, count)
             elif count:
                 packed, unpacked = struct.unpack("<II", file.read(8))
                 self.require_bytes(self.offset + 8 + packed, count)

@@ -15,7 +15,16 @@ import pyarrow as pa
 import pyarrow.csv
 
 from distkde._errors import InputError
-from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding, row_ranges
+from distkde._io.readers.base import (
+    Reader,
+    Rows,
+    Schema,
+    Span,
+    as_columns,
+    decoding,
+    row_ranges,
+    surplus_message,
+)
 from distkde._io.readers.cleaning import DROP_HINT
 from distkde._io.readers.text.layout import (
     COMMENT,
@@ -147,10 +156,7 @@ class TextReader(Reader):
             if layout.most_rows is not None:
                 whole, block = block, _first_rows(block, layout.most_rows - rows)
                 if layout.ends_with_its_rows and whole[len(block) :].strip(b" \t\n\0"):
-                    warn_from_task(
-                        f"{self.name} goes on after the {layout.most_rows:,} points that its "
-                        "header counts, and only those are read"
-                    )
+                    warn_from_task(surplus_message(self.name, layout.most_rows))
             place = partial(self._place, span, lines, rows)
             values, offsets = self._parse_plain(block, columns), None
             if values is None:
