@@ -1,132 +1,175 @@
-"""The default estimator's accuracy with no settings, beside SciPy, GetDist and the paper's.
+"""The default estimator's accuracy with no settings, beside other tools in the same run.
 
-    python benchmarks/likelihood.py [--events TABLE.csv ...]
+    python benchmarks/likelihood.py [--dadapy PYTHON] [--real FILE ...] [--unseen] [--only GROUP]
 
-A table of events needs columns of longitude and latitude.
+An error is |log estimate − log truth|, with no cap. DADApy needs an environment of its own, and
+PYTHON is its interpreter. A real file is taken on the globe if it has degrees, or else from above.
 """
 
 import argparse
-import contextlib
-import io
 import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import density_peers as peers
 import numpy as np
 from common import print_table
-from getdist import MCSamples
-from scipy import stats
-from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
-from sklearn.datasets import load_digits
-from sklearn.metrics import roc_auc_score
+from held_out import novel_digits, real_points
+from scipy.stats import gmean
+from unseen_shapes import UNSEEN
 
 import distkde
-from distkde._math.geometry import EARTH_RADIUS_KM, to_degrees
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import samplings
+import yardstick
+from clustered_shapes import CLUSTERED
 from hard_shapes import HARD
-from usual_shapes import USUAL, relative_error
+from high_shapes import CURVED, FLAT
+from usual_shapes import USUAL
 
-SEEDS = range(100, 103)  # no constant of the estimator was set on these
-PEER_QUERIES = 1000
-
-
-def getdist(points: np.ndarray) -> np.ndarray:
-    with contextlib.redirect_stdout(io.StringIO()):
-        samples = MCSamples(samples=points, names=list("xy"[: points.shape[1]]))
-    grid = samples.get1DDensity("x") if points.shape[1] == 1 else samples.get2DDensity("x", "y")
-    grid.normalize()
-    return grid.Prob(*points.T)
+FIRST_SEED = 100  # no constant of the estimator was set on these
+QUERIES = 2000
+NORMAL, SQUARE = USUAL["normal, 2-D"], USUAL["square"]
+OWN = ("99th percentile", "Mass", "Fresh at 0", "Estimated / true", "Within 2 stderr")
 
 
-def best_kde(points: np.ndarray, density: np.ndarray, dim: int) -> float:
-    """The error of ordinary KDE, at the bandwidth that the true density favours."""
-    squares = cdist(points[:PEER_QUERIES], points, "sqeuclidean").astype(np.float32)
-    spacing = np.sqrt(np.median(np.partition(squares, 8)[:, 8]))
-    return min(
-        relative_error(
-            np.exp(squares / -(h**2)).mean(axis=1) / (np.pi * h**2) ** (dim / 2), density
-        )
-        for h in (spacing * 2 ** np.arange(-1.5, 7, 1 / 3)).tolist()
-    )
+class Case(NamedTuple):
+    shape: Callable[..., tuple]
+    sampling: Callable[..., samplings.Sample] = samplings.independent
 
 
-def errors(shape: Callable[..., tuple], seed: int) -> list[float]:
-    points, density, dim = shape(seed=seed)
-    ours, is_flat = distkde.estimate(points), dim == points.shape[1]
-    first = slice(PEER_QUERIES)
-    scipy = stats.gaussian_kde(points.T)(points[first].T) if is_flat else np.nan
-    return [
-        relative_error(scipy, density[first]),
-        relative_error(getdist(points) if is_flat and dim < 3 else np.nan, density),
-        best_kde(points, density[first], dim),
-        relative_error(distkde.estimate(points, estimator="paper").density, density),
-        relative_error(ours.density, density),
-        float((abs(ours.density - density) < 2 * ours.stderr).mean()),
-    ]
+class Outcome(NamedTuple):
+    errors: dict[str, np.ndarray]  # by estimator: the mean at the points and at fresh draws
+    own: np.ndarray  # the default's: two 99th percentiles, and then the rest of OWN
 
 
-def known_densities(named: dict[str, Callable[..., tuple]]) -> Iterator[list[str]]:
-    def cells(values: np.ndarray) -> list[str]:
-        return ["" if np.isnan(value) else f"{100 * value:.1f}" for value in values]
+def cases(shapes: dict[str, Callable[..., tuple]]) -> dict[str, Case]:
+    return {name: Case(shape) for name, shape in shapes.items()}
 
+
+GROUPS = {
+    "usual": cases(USUAL),
+    "hard": cases({each.__name__.replace("_", " "): each for each in HARD}),
+    "flat": cases(FLAT),
+    "curved": cases(CURVED),
+    "small": {
+        f"{name}, {count} points": Case(USUAL[name], partial(samplings.few, count))
+        for name in ("normal, 1-D", "normal, 2-D", "square")
+        for count in (30, 100, 300)
+    },
+    "weighted": {
+        "normal, importance weights": Case(NORMAL, samplings.importance_weights),
+        "normal, noisy weights": Case(NORMAL, partial(samplings.noisy_weights, 1.5)),
+        "square, noisy weights": Case(SQUARE, partial(samplings.noisy_weights, 1.5)),
+    },
+    "repeated": {
+        "normal, each row 20 times": Case(NORMAL, partial(samplings.repeated, 1000, 20)),
+        "square, each row 3 times": Case(SQUARE, partial(samplings.repeated, 2000, 3)),
+        "normal, Metropolis chain": Case(NORMAL, samplings.chain),
+    },
+    "clustered": cases(CLUSTERED)
+    | {
+        f"{name}, snapped": Case(CLUSTERED[name], samplings.snapped)
+        for name in ("Thomas, loose", "Cox, smooth")
+    },
+}
+
+
+def mean_error(estimate: np.ndarray, truth: np.ndarray | None) -> float:
+    """A peer is let off its zeros, which would make its mean infinite."""
+    if truth is None:
+        return np.nan
+    errors = yardstick.log_errors(estimate, truth)
+    return errors[np.isfinite(errors)].mean()
+
+
+def best_kde(problem: peers.Problem, truth: np.ndarray) -> peers.Densities:
+    """Ordinary KDE, told the dimension, at the bandwidth that the truth at fresh draws favours."""
+    at_points, at_fresh = (peers.gaussian_kdes(problem, each) for each in problem.queries)
+    # A far draw, at which every kernel underflows, must not decide.
+    best = yardstick.log_errors(at_fresh, truth).clip(max=10).mean(axis=1).argmin()
+    return at_points[best], at_fresh[best]
+
+
+def judge(case: Case, seed: int, others: dict[str, Callable[..., peers.Densities]]) -> Outcome:
+    points, density, weights = case.sampling(case.shape, seed)
+    draws = [case.shape(seed=seed + 1000 * each) for each in range(1, 11)]
+    fresh, fresh_truth = (np.concatenate([each[at] for each in draws]) for at in (0, 1))
+    # Points count by their weight, as fresh draws do by their law.
+    shares = None if weights is None else weights / weights.sum()
+    rows = np.random.default_rng(0).choice(len(points), QUERIES, p=shares)
+    problem = peers.Problem(points, weights, draws[0][2], rows, fresh[:QUERIES])
+    truths = None if density is None else density[rows], fresh_truth[:QUERIES]
+    errors = {}
+    for name, peer in (others | {"Best KDE": partial(best_kde, truth=truths[1])}).items():
+        found = peer(problem)
+        errors[name] = np.array(list(map(mean_error, found, truths)) if found else [np.nan] * 2)
+
+    model = distkde.fit(points, weights=weights)
+    at_points, at_fresh = map(model.at, problem.queries)
+    truth = np.nan if density is None else truths[0]
+    own = np.abs([at_points.log_density - np.log(truth), at_fresh.log_density - np.log(truths[1])])
+    errors["Default"] = own.mean(axis=1)
+    if problem.fills_its_space:
+        mass = yardstick.mass(lambda places: model.at(places).density.values, points)[0]
+    else:  # what lies on the true manifold
+        mass = np.mean(model.at(fresh[:8000]).density.values / fresh_truth[:8000])
+    at_zero = np.mean(at_fresh.density.values == 0)
+    is_covered = abs(at_fresh.density - truths[1]) < 2 * at_fresh.stderr
+    honesty = model.attrs.get("estimated_error", np.nan) / own[1].mean()
+    percentiles = np.percentile(own, 99, axis=1)
+    return Outcome(errors, np.r_[percentiles, mass, at_zero, honesty, is_covered.values.mean()])
+
+
+def pair(values: np.ndarray, digits: int = 3) -> str:
+    shown = ["–" if np.isnan(each) else f"{each:.{digits}f}" for each in values]
+    return "" if np.isnan(values).all() else " / ".join(shown)
+
+
+def rows_of(group: dict[str, Case], seeds: range, others: dict[str, Any]) -> Iterator[list[str]]:
     table = []
-    for name, shape in named.items():
-        table.append(np.mean([errors(shape, seed) for seed in SEEDS], axis=0))
-        yield [name, *cells(table[-1][:-1]), f"{table[-1][-1]:.0%}"]
-    yield ["geometric mean", *cells(np.exp(np.log(table).mean(axis=0))[:-1]), ""]
-
-
-def novel_digits() -> Iterator[list[str]]:
-    images, digits = load_digits(return_X_y=True)
-    is_held_out, areas = np.random.default_rng(0).random(len(digits)) < 0.3, []
-    for digit in range(10):
-        known, new = images[~is_held_out & (digits != digit)], images[is_held_out]
-        novelty = (
-            -distkde.BoundaryKDE().fit(known).score_samples(new),
-            cKDTree(known).query(new, [5])[0],
-        )
-        areas.append([roc_auc_score(digits[is_held_out] == digit, each) for each in novelty])
-    for name, own in zip(("distkde", "fifth neighbour"), np.transpose(areas), strict=True):
-        yield [name, f"{own.mean():.3f}", f"{own.min():.3f}"]
-
-
-def held_out(path: str) -> list[str]:
-    """The mean log density per km², at a random tenth of the events."""
-    places = np.random.default_rng(0).permutation(distkde.read(path, lonlat=True).compute())
-    new, known = np.split(places, [len(places) // 10])
-    model = distkde.fit(to_degrees(known), lonlat=True)
-    squares = cdist(new, known, "sqeuclidean")
-    fixed = max(
-        logsumexp(squares / -(h**2), axis=1).mean() - np.log(np.pi * h**2 * len(known))
-        for h in 2 ** np.arange(4, 11, 0.25)
-    )
-    # Cells of equal area.
-    lon, height = np.meshgrid(np.linspace(-180, 180, 1500, False), np.linspace(-1, 1, 1001)[1::2])
-    grid = np.column_stack([lon.ravel(), np.degrees(np.arcsin(height.ravel()))])
-    integral = model.at(grid).density.mean() * 4 * np.pi * EARTH_RADIUS_KM**2
-    ours = model.at(to_degrees(new)).log_density.mean()
-    return [
-        Path(path).stem,
-        model.attrs["support"],
-        f"{ours:.2f}",
-        f"{fixed:.2f}",
-        f"{integral:.3f}",
-    ]
+    for name, case in group.items():
+        outcomes = [judge(case, seed, others) for seed in seeds]
+        table.append(np.mean([list(each.errors.values()) for each in outcomes], axis=0))
+        *percentiles, mass, at_zero, honesty, covered = np.mean([o.own for o in outcomes], axis=0)
+        own = pair(np.array(percentiles), 2), f"{mass:.3g}", f"{at_zero:.1%}", f"{honesty:.2f}"
+        yield [name, *map(pair, table[-1]), *own, f"{covered:.0%}"]
+    errors = np.array(table)
+    means = gmean(errors, nan_policy="omit")
+    # A peer takes only some of the clouds, so it is set against the default on those alone.
+    ratios = gmean(errors / errors[:, -1:], nan_policy="omit")
+    yield ["geometric mean", *map(pair, means), *[""] * len(OWN)]
+    yield ["over the default's", *(pair(each, 2) for each in ratios), *[""] * len(OWN)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", nargs="+", default=[], metavar="TABLE")
-    tables = parser.parse_args().events
+    parser.add_argument("--dadapy", metavar="PYTHON")
+    parser.add_argument("--real", nargs="+", default=[], metavar="FILE")
+    parser.add_argument("--unseen", action="store_true", help="add the shapes never tuned on")
+    parser.add_argument("--only", nargs="*", choices=GROUPS, default=[*GROUPS], metavar="GROUP")
+    parser.add_argument("--seeds", type=int, default=1)
+    flags = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)  # GetDist's
-    header = ("Cloud", "SciPy", "GetDist", "Best KDE", "Paper's", "Default", "Within 2 stderr")
-    print_table(header, known_densities(USUAL))
-    print_table(header, known_densities({each.__name__.replace("_", " "): each for each in HARD}))
-    print_table(("Score", "Mean AUC", "Worst digit"), novel_digits())
-    print_table(("Events", "Support", "distkde", "Best KDE", "Integral"), map(held_out, tables))
+    others = {
+        "SciPy": peers.scipy,
+        "GetDist": peers.getdist,
+        "Mixture": peers.gaussian_mixture,
+        "DADApy": partial(peers.dadapy, flags.dadapy),
+        "Paper's": peers.paper,
+    }
+    groups = {name: GROUPS[name] for name in flags.only}
+    print("Pairs are at the points / at fresh draws.\n")
+    for name, group in (groups | ({"unseen": cases(UNSEEN)} if flags.unseen else {})).items():
+        seeds = range(FIRST_SEED, FIRST_SEED + flags.seeds)
+        print_table((name, *others, "Best KDE", "Default", *OWN), rows_of(group, seeds, others))
+    if flags.real:
+        header = ("Points", "Support", "Default", "Mass", "At 0", "Fixed KDE", "Adaptive KDE")
+        print_table(header, map(real_points, flags.real))
+        print_table(("Score", "Mean AUC", "Worst digit"), novel_digits())
