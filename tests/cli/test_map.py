@@ -217,7 +217,7 @@ def test_a_picture_leaves_out_far_outliers_and_nothing_else(outliers, cli, rng, 
         figure.savefig(path)
 
     np.save("a.npy", np.r_[rng.random((2000, 2)) * 40, rng.normal([400, 20], 1, (outliers, 2))])
-    monkeypatch.setattr(map_outputs, "save_picture", keep)
+    monkeypatch.setattr(map_outputs, "write_figure", keep)
     assert cli("map", "a.npy", "-o", "a.png", "--dim", 2, *QUICK)[0] == 0
     assert_allclose(figures[0].axes[0].images[0].get_extent(), [0, 40, 0, 40], atol=7)
 
