@@ -1,4 +1,4 @@
-"""Other estimators. Each gives its density at the first rows of a sample, and at fresh draws."""
+"""Other estimators. Each gives its density at some rows of a sample, and at fresh draws."""
 
 import contextlib
 import io

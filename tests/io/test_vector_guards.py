@@ -22,10 +22,10 @@ def metres(rng):
     return rng.integers(0, 800, (100, 2)) / 8 + [5e5, 5e6]
 
 
-def collection(metres, **members):
+def collection(metres):
     shapes = (each.__geo_interface__ for each in shapely.points(metres))
     features = [{"type": "Feature", "properties": {}, "geometry": each} for each in shapes]
-    return {"type": "FeatureCollection", "crs": UTM, "features": features} | members
+    return {"type": "FeatureCollection", "crs": UTM, "features": features}
 
 
 def without_triggers(path):

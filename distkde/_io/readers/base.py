@@ -12,7 +12,7 @@ from distkde._errors import InputError
 from distkde._files.input_file import file_size, open_input
 from distkde._files.retry import is_storage_failure
 from distkde._log import size, warn
-from distkde._math.jit import Bools, Floats
+from distkde._math.jit import Bools, Floats, Ints
 
 Span = tuple[int, int]
 WITHHELD = "flagged as withheld"
@@ -103,6 +103,11 @@ class Reader(ABC):
             more = file.read(row_bytes)
         if len(more) == row_bytes and more.strip(b"\0\r\n "):
             warn(surplus_message(self.name, rows))
+
+
+def numbered_as(values: Floats, noun: str, numbers: Ints) -> Rows:
+    """Rows that messages call by these numbers, which need not follow on."""
+    return Rows(values, lambda at: f"{noun} {numbers[at]}")
 
 
 def surplus_message(name: str, rows: int) -> str:

@@ -32,8 +32,8 @@ def _is_numeric(field: Any) -> bool:
     return any(kind(field.type) for kind in _NUMERIC)
 
 
-def as_floats(batch: Any, name: str) -> Floats:
-    return np.asarray(batch.column(name).cast(pa.float64(), safe=False))
+def as_floats(batch: Any, column: str | int) -> Floats:
+    return np.asarray(batch.column(column).cast(pa.float64(), safe=False))
 
 
 def pick(batch: Any, fields: list[str], places: Floats | None, columns: list[int]) -> Floats:
@@ -93,7 +93,7 @@ def find_copies(schema: Schema, head: Any, places: Floats) -> None:
     """A field that repeats a coordinate, even rounded, is in the geometry's CRS too."""
     for at, each in enumerate(head.schema):
         if _is_numeric(each) and each.name in (schema.names or ()):
-            values = np.asarray(head.column(at).cast(pa.float64(), safe=False))
+            values = as_floats(head, at)
             if found := [axis for axis in range(3) if _is_rounded(values, places[:, axis])]:
                 schema.axes[(schema.names or []).index(each.name)] = found[0]
 

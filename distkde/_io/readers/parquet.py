@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import pyarrow.parquet as pq
@@ -11,7 +10,7 @@ import pyarrow.parquet as pq
 from distkde._errors import InputError
 from distkde._io.readers import features
 from distkde._io.readers.axis_names import VERTICAL, role
-from distkde._io.readers.base import Reader, Rows, Schema, Span, decoding
+from distkde._io.readers.base import Reader, Rows, Schema, Span, decoding, numbered_as
 from distkde._io.readers.geoparquet import GeometryColumn, geometry_column
 from distkde._math.jit import Floats, Ints
 
@@ -100,13 +99,9 @@ class ParquetReader(Reader):
                 if self.geometry:
                     places, owners = self._points(batch, self.geometry, row)
                     values = features.pick(batch.take(owners), self.fields, places, columns)
-                    yield Rows(values, partial(_row, row + owners))
+                    yield numbered_as(values, "row", row + owners)
                 else:
                     yield self.numbered(features.pick(batch, self.fields, None, columns), row)
                 row += len(batch)
             if row != self.group_starts[span[1]]:
                 raise EOFError("it does not hold the rows that its metadata promises")
-
-
-def _row(numbers: Ints, index: int) -> str:
-    return f"row {numbers[index]}"

@@ -10,7 +10,6 @@ import struct
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -19,11 +18,10 @@ from distkde._extras import require
 from distkde._files.input_file import local_copy
 from distkde._files.locations import open_storage
 from distkde._io.readers import features, geojson
-from distkde._io.readers.base import Reader, Rows, Schema, Span, choose_layer, decoding
+from distkde._io.readers.base import Reader, Rows, Schema, Span, choose_layer, decoding, numbered_as
 from distkde._io.readers.cleaning import DROP_HINT
 from distkde._io.readers.text.layout import detect_encoding
 from distkde._log import warn
-from distkde._math.jit import Ints
 from distkde._process import ignoring_warnings
 
 _KINDS = {".gpkg": "a GeoPackage", ".shp": "a Shapefile"}
@@ -153,12 +151,8 @@ class VectorReader(Reader):
             for batch in self._batches(pyogrio, path, min(batch_rows, 2**16), names):
                 places, owners = features.points_of(batch.columns[-1], self.name, done)
                 values = features.pick(batch.take(owners), self.fields, places, columns)
-                yield Rows(values, partial(_feature, done + owners))
+                yield numbered_as(values, "feature", done + owners)
                 done += len(batch)
-
-
-def _feature(numbers: Ints, row: int) -> str:
-    return f"feature {numbers[row]}"
 
 
 def _check_shapefile(path: Path) -> None:

@@ -121,8 +121,9 @@ def _replace_prefix(storage: Storage, draft: Path) -> None:
     """S3 cannot rename. So an old group stays until the whole new one has arrived beside it."""
     old, staged = set(storage.sizes("")), f".distkde-{uuid.uuid4().hex}"
     # The root's metadata goes last, so that a part of the group is never taken for it.
-    files = sorted(_files_in(draft), key=lambda each: -len(each.parts))
-    files.sort(key=lambda each: each == draft / "zarr.json")
+    files = sorted(
+        _files_in(draft), key=lambda each: (each == draft / "zarr.json", -len(each.parts))
+    )
     by_key = {each.relative_to(draft).as_posix(): each for each in files}
     if old:
         for key, file in by_key.items():

@@ -12,7 +12,7 @@ from distkde._io.readers.files import expand
 from distkde._io.writers import tables
 from distkde._io.writers.columns import Exported
 from distkde._io.writers.drafts import drafted
-from distkde._io.writers.targets import check_target
+from distkde._io.writers.targets import check_place, check_target
 
 _WRITERS = {".csv": tables.write_csv, ".parquet": tables.write_parquet, ".ply": tables.write_ply}
 
@@ -31,6 +31,7 @@ def write(result: Any, output: Any, overwrite: bool, moved: Sequence[Any]) -> in
         raise InputError(
             f"{suffix} holds three coordinates, and the points have {d}; export to .csv or .parquet"
         )
+    check_place(target)
     check_target(target, exported.inputs, overwrite)
     with drafted(target) as draft:
         if suffix in _WRITERS:

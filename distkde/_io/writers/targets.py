@@ -33,7 +33,7 @@ def check_place(target: str) -> None:
 
 
 def check_target(target: str, sources: Sequence[Source], overwrite: bool) -> None:
-    check_place(target)
+    """Whether what is already there may be replaced."""
     place = open_storage(target)
     if not place.exists(""):
         if place.is_folder(""):

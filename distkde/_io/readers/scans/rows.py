@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from distkde._io.readers.base import Rows
+from distkde._io.readers.base import Rows, numbered_as
 from distkde._math.jit import Bools, Floats
 
 
 def valid_returns(values: Floats, is_valid: Bools, noun: str, first: int) -> Rows:
     """They keep their numbers in messages."""
     kept = np.flatnonzero(is_valid)
-    return Rows(values[kept], lambda at: f"{noun} {first + kept[at]}")
+    return numbered_as(values[kept], noun, first + kept)
