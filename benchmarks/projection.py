@@ -25,9 +25,9 @@ from distkde._job.read import Batch
 from distkde._job.rows import RowLayout
 from distkde._job.streamed.tables import in_groups
 from distkde._log import duration, size
-from distkde._math.boxes import BoxTree
-from distkde._math.partition import default_block_size, find_splits, sample_ranks
-from distkde._math.tree import as_records
+from distkde._math.spatial.boxes import BoxTree
+from distkde._math.spatial.partition import default_block_size, find_splits, sample_ranks
+from distkde._math.spatial.tree import as_records
 from distkde._runtime.cluster import LARGEST_BUNDLE, bundle_size, open_executor
 from distkde._runtime.objects import MemoryObjects
 from distkde._runtime.progress import Progress

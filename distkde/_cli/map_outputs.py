@@ -18,7 +18,7 @@ from distkde._io.writers import polygons, rasters
 from distkde._io.writers.drafts import Drafts
 from distkde._io.writers.targets import check_place, check_target, free_bytes, require_leave
 from distkde._log import size
-from distkde._math.lattice import MOST_CELLS, Lattice, Window
+from distkde._math.spatial.lattice import MOST_CELLS, Lattice, Window
 from distkde._process import ignoring_warnings
 from distkde._store.manifest import Source, root_attributes
 

@@ -28,7 +28,7 @@ from distkde._job.maps.raster import Raster
 from distkde._job.spec import JobSpec, in_plan_view, new_spec
 from distkde._log import log, warn
 from distkde._math.geometry import EARTH_RADIUS_KM
-from distkde._math.lattice import refuse_too_many
+from distkde._math.spatial.lattice import refuse_too_many
 from distkde._runtime.executor import Executor
 from distkde._settings import AUTO, ReadOptions, Settings
 from distkde._store.attributes import label_attributes

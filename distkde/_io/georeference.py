@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from distkde._math.lattice import Lattice
+from distkde._math.spatial.lattice import Lattice
 from distkde._variables import known_names
 
 _MAPPING = "spatial_ref"

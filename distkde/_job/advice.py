@@ -14,7 +14,7 @@ from distkde._math.jit import Floats
 from distkde._math.selection.flatness import Flatness
 from distkde._math.selection.pilot import Pilot
 from distkde._math.selection.verdict import Verdict
-from distkde._math.tree import WEIGHT
+from distkde._math.spatial.tree import WEIGHT
 
 # Of the bandwidth. Coordinates in coarser steps distort the result.
 _COARSEST_STEP = 0.005

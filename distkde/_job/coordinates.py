@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from distkde._job.model import Index, Model
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import Values
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
-from distkde._math.neighbours import nearest_others
-from distkde._math.paging import Pager, build_overview
-from distkde._math.tree import WEIGHT
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.neighbours import nearest_others
+from distkde._math.spatial.paging import Pager, build_overview
+from distkde._math.spatial.tree import WEIGHT
 from distkde._runtime.executor import Executor
 from distkde._settings import ReadOptions
 from distkde._variables import Variable

@@ -17,8 +17,8 @@ from distkde._math.estimator import Forecast
 from distkde._math.estimators import estimators_for, variables_for
 from distkde._math.geometry import to_degrees
 from distkde._math.jit import Floats
-from distkde._math.lattice import refuse_too_many
-from distkde._math.paging import PAGED_BYTES
+from distkde._math.spatial.lattice import refuse_too_many
+from distkde._math.spatial.paging import PAGED_BYTES
 from distkde._runtime.executor import Resources
 from distkde._runtime.memory import available_memory
 from distkde._runtime.objects import CACHE_BYTES

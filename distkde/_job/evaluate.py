@@ -14,7 +14,6 @@ from distkde._job.model import Index, Model
 from distkde._job.rows import RowLayout
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Update, Workspace
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import (
     IS_ISOLATED,
     REACH,
@@ -28,8 +27,9 @@ from distkde._math.estimator import (
     run_passes,
 )
 from distkde._math.jit import Floats
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._math.totals import Totals
-from distkde._math.tree import WEIGHT, Tree
 from distkde._runtime.objects import CACHE_BYTES
 from distkde._runtime.tasks import Task
 

@@ -11,8 +11,8 @@ from distkde._job.model import Index
 from distkde._job.read import Batch, Unindexed
 from distkde._job.workspace import Workspace
 from distkde._math.jit import Floats, Ints
-from distkde._math.partition import Splits, consecutive_runs
-from distkde._math.tree import ROW, ambient_dim_of, build_tree
+from distkde._math.spatial.partition import Splits, consecutive_runs
+from distkde._math.spatial.tree import ROW, ambient_dim_of, build_tree
 from distkde._runtime.objects import Objects
 from distkde._runtime.shuffle import Exchange
 from distkde._runtime.tasks import Task

@@ -19,8 +19,8 @@ from distkde._job.read import as_records
 from distkde._job.rows import RowLayout, put_in_place
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
+from distkde._math.spatial.tree import ROW, Tree, build_tree
 from distkde._math.totals import Totals
-from distkde._math.tree import ROW, Tree, build_tree
 from distkde._runtime.tasks import Task, as_graph
 from distkde._store.dataset import as_dataset
 from distkde._store.manifest import Segment

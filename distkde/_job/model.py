@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from distkde._math.blocks import Blocks, Keys
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
-from distkde._math.partition import PILOT_POINTS
+from distkde._math.spatial.blocks import Blocks, Keys
+from distkde._math.spatial.partition import PILOT_POINTS
+from distkde._math.spatial.tree import record_width
 from distkde._math.totals import Totals
-from distkde._math.tree import record_width
 from distkde._runtime.objects import CACHE_BYTES, Objects
 from distkde._settings import ReadOptions, Settings
 from distkde._store.index import BlockTable, block_prefix, table_key

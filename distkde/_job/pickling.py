@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from distkde._job.model import Model
-from distkde._math.blocks import Blocks
+from distkde._math.spatial.blocks import Blocks
 from distkde._runtime.objects import MemoryObjects
 from distkde._store.index import table_key
 

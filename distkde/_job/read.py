@@ -13,12 +13,12 @@ from distkde._io.readers.inputs import Input
 from distkde._io.readers.parts import Part
 from distkde._job import coordinates
 from distkde._job.workspace import Workspace
-from distkde._math.boxes import enclosing
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
-from distkde._math.partition import Splits, default_block_size, find_splits, sample_ranks
+from distkde._math.spatial.boxes import enclosing
+from distkde._math.spatial.partition import Splits, default_block_size, find_splits, sample_ranks
+from distkde._math.spatial.tree import ROW
 from distkde._math.totals import Totals
-from distkde._math.tree import ROW
 from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor
 from distkde._runtime.guard import stop_if_asked

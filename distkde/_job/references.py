@@ -7,10 +7,10 @@ import numpy as np
 from distkde._job import costs
 from distkde._job.model import Index, Model
 from distkde._job.workspace import Update, Workspace
-from distkde._math.blocks import Blocks, Preparation
-from distkde._math.boxes import BoxTree
 from distkde._math.estimator import Estimator, are_needed
 from distkde._math.jit import Floats
+from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.boxes import BoxTree
 from distkde._runtime.executor import Executor
 from distkde._runtime.objects import BlockCache
 

@@ -15,10 +15,10 @@ import numpy as np
 from distkde._job.read import Cloud, Unindexed
 from distkde._job.workspace import Workspace
 from distkde._log import warn
-from distkde._math.blocks import TreeSource
-from distkde._math.boxes import BoxTree
 from distkde._math.jit import Floats, Ints
-from distkde._math.tree import ROW, WEIGHT
+from distkde._math.spatial.blocks import TreeSource
+from distkde._math.spatial.boxes import BoxTree
+from distkde._math.spatial.tree import ROW, WEIGHT
 from distkde._store.manifest import sources_of
 
 _PLACES = 24  # in a patch, which chance then repeats once in 10¹⁰ times

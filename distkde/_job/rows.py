@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from distkde._math import tree
 from distkde._math.estimator import Values
 from distkde._math.jit import Floats, Ints
+from distkde._math.spatial import tree
 from distkde._variables import POINTS, WEIGHT, Variable
 
 # Columns are written this many rows at a time, which stay in the processor's cache.

@@ -11,10 +11,10 @@ from distkde._errors import InputError
 from distkde._job.model import Index
 from distkde._job.references import of_whole_cloud
 from distkde._job.workspace import Workspace
-from distkde._math.blocks import Blocks
 from distkde._math.selection.local_dimension import RADIUS, local_dimension
 from distkde._math.selection.pilot import Pilot
-from distkde._math.tree import ROW
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.tree import ROW
 from distkde._runtime.executor import Executor
 from distkde._runtime.tasks import Task
 

@@ -11,10 +11,10 @@ from distkde._io.readers.inputs import Input
 from distkde._job.model import Index, Model
 from distkde._job.rows import RowLayout, put_in_place
 from distkde._job.spec import JobSpec
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import Estimator
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
+from distkde._math.spatial.blocks import Blocks
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor

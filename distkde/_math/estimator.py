@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from distkde._math.blocks import Blocks, Preparation
 from distkde._math.jit import Bools, Floats, Ints
-from distkde._math.tree import Tree, tile_labels
+from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.tree import Tree, tile_labels
 from distkde._settings import Settings
 from distkde._variables import BY_ESTIMATOR, Variable
 

@@ -13,19 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from distkde._math.blocks import Blocks, Preparation
 from distkde._math.estimator import Queries
 from distkde._math.hashing import hash_batch
 from distkde._math.jit import UNROLLED_AXES, Floats
 from distkde._math.likelihood.estimator import Likelihood
-from distkde._math.paper import cells
+from distkde._math.paper import summary as cells
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming import bins, leaves
-from distkde._math.partition import find_splits, group_by
 from distkde._math.selection.local_dimension import local_dimension
 from distkde._math.selection.pilot import Pilot
+from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.partition import find_splits, group_by
+from distkde._math.spatial.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._math.totals import Totals
-from distkde._math.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._settings import Settings
 
 _POINTS = 3000

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from distkde._math.jit import Floats
-from distkde._math.lattice import Lattice
+from distkde._math.spatial.lattice import Lattice
 from distkde._plots.frames import figure_of, map_panels
 from distkde._plots.labels import Labels
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from distkde._files.local import LocalStorage
 from distkde._files.storage import Storage
-from distkde._math.tree import Tree
+from distkde._math.spatial.tree import Tree
 from distkde._runtime import guard
 from distkde._store.frames import damaged, read_matrices, write_matrices
 

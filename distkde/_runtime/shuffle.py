@@ -15,7 +15,7 @@ import numpy as np
 
 from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
-from distkde._math.partition import consecutive_runs, group_by
+from distkde._math.spatial.partition import consecutive_runs, group_by
 from distkde._runtime.checkpoints import Stages
 from distkde._runtime.tasks import Task
 from distkde._store.frames import CHECKSUM_BYTES, checked, checksum, damaged

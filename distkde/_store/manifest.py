@@ -9,11 +9,11 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._files.storage import Storage
-from distkde._math.boxes import enclosing
 from distkde._math.estimator import Estimator
 from distkde._math.estimators import ESTIMATORS
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
+from distkde._math.spatial.boxes import enclosing
 from distkde._math.totals import Totals
 from distkde._settings import ReadOptions, Settings
 from distkde._store.frames import digest, read_document, write_document

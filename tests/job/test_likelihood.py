@@ -14,7 +14,7 @@ from helpers import Crash, assert_near, contents, crash_after, open_plain, repor
 from numpy.testing import assert_allclose
 
 from distkde import InputError, append, estimate, export, fit, plot, tune
-from distkde._math import paging
+from distkde._math.spatial import paging
 
 SETTINGS = {"dim": 2, "neighbours": 30, "adaptivity": 1, "method": "exact", "block_size": 150}
 STRIP = np.vstack([tile(index) for index in range(4)])

@@ -4,9 +4,9 @@ from helpers import assert_same, tile
 
 from distkde import InputError, estimate
 from distkde._job import costs
-from distkde._math.boxes import BoxTree
-from distkde._math.partition import find_splits, sample_ranks
-from distkde._math.tree import as_records
+from distkde._math.spatial.boxes import BoxTree
+from distkde._math.spatial.partition import find_splits, sample_ranks
+from distkde._math.spatial.tree import as_records
 from distkde._runtime import shuffle
 from distkde._runtime.executor import Resources
 

@@ -13,7 +13,7 @@ from distkde import append, estimate, export, fit
 from distkde._math.estimator import Estimator, Forecast, Pass
 from distkde._math.estimators import ESTIMATORS
 from distkde._math.paper import boundary
-from distkde._math.tree import WEIGHT
+from distkde._math.spatial.tree import WEIGHT
 from distkde._variables import BY_ESTIMATOR, Variable
 
 

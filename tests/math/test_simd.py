@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkde._math import simd
+from distkde._math.jit import simd
 
 LENGTHS = {np.float64: simd.DOUBLES, np.float32: simd.SINGLES}
 

@@ -19,7 +19,7 @@ from distkde._io.readers.parts import Part, batch_lengths
 from distkde._log import log, warn
 from distkde._math.hashing import hash_batch
 from distkde._math.jit import Floats
-from distkde._math.tree import record_width
+from distkde._math.spatial.tree import record_width
 from distkde._settings import ReadOptions
 from distkde._store.manifest import Source
 

@@ -17,7 +17,7 @@ from distkde._io.readers.inputs import Input
 from distkde._io.readers.parts import Part
 from distkde._log import warn
 from distkde._math.jit import Floats
-from distkde._math.tree import ROW
+from distkde._math.spatial.tree import ROW
 from distkde._process import ignoring_warnings
 from distkde._settings import ReadOptions
 from distkde._store.frames import read_matrices

@@ -10,8 +10,8 @@ import xarray as xr
 
 from distkde._errors import InputError
 from distkde._files.storage import Storage
-from distkde._math.boxes import enclosing
 from distkde._math.geometry import to_degrees, without_rounding_errors
+from distkde._math.spatial.boxes import enclosing
 from distkde._store.attributes import result_attributes
 from distkde._store.dataset import stream_rows
 from distkde._store.manifest import Source, load_values, sources_of

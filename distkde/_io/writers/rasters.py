@@ -14,7 +14,7 @@ from distkde._extras import require
 from distkde._files.storage import Storage
 from distkde._io.georeference import Georeference
 from distkde._io.writers.drafts import UnfinishedWriteError
-from distkde._math.lattice import Window
+from distkde._math.spatial.lattice import Window
 from distkde._store.netcdf import netcdf_attributes
 
 BANDS = ("density", "stderr")

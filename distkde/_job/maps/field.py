@@ -10,11 +10,11 @@ import numpy as np
 from distkde._job.evaluate import Evaluation
 from distkde._job.model import Model
 from distkde._job.rows import RowLayout
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import Values
 from distkde._math.geometry import EARTH_RADIUS_KM, Geometry, to_degrees, to_globe
 from distkde._math.jit import Floats
-from distkde._math.tree import ROW, WEIGHT, as_records, build_tree
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.tree import ROW, WEIGHT, as_records, build_tree
 from distkde._variables import POINTS
 
 _USUAL = ("density", "stderr", "inside", "local_bandwidth")

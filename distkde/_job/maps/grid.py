@@ -12,7 +12,7 @@ from distkde._io.georeference import Georeference
 from distkde._job.maps.field import Field
 from distkde._job.model import Model
 from distkde._math.jit import Floats
-from distkde._math.lattice import Lattice
+from distkde._math.spatial.lattice import Lattice
 from distkde._store.attributes import model_attributes, variable_attributes
 from distkde._store.netcdf import allow_netcdf
 

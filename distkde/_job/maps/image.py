@@ -7,7 +7,7 @@ import numpy as np
 from distkde._job.maps import tiles
 from distkde._job.maps.field import Field
 from distkde._math.jit import Floats
-from distkde._math.lattice import Lattice, Window
+from distkde._math.spatial.lattice import Lattice, Window
 from distkde._runtime.executor import Executor
 
 _TILE_EDGE = 384

@@ -12,7 +12,13 @@ from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
 from distkde._log import warn
 from distkde._math.jit import Floats
-from distkde._math.lattice import MOST_CELLS, Lattice, refuse_too_many, round_above, round_below
+from distkde._math.spatial.lattice import (
+    MOST_CELLS,
+    Lattice,
+    refuse_too_many,
+    round_above,
+    round_below,
+)
 from distkde._settings import bounds_as_array
 
 # By the number of coordinates, for an automatic spacing.

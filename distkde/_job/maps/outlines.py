@@ -13,7 +13,7 @@ from distkde._job.maps.field import Field
 from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
 from distkde._math.jit import Floats
-from distkde._math.lattice import Lattice, Window
+from distkde._math.spatial.lattice import Lattice, Window
 from distkde._runtime.executor import Executor
 
 # Of the mass, which stands in for the footprint of a density that has no edge.

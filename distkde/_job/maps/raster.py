@@ -14,7 +14,7 @@ import numpy as np
 from distkde._job.maps import tiles
 from distkde._job.maps.field import Field
 from distkde._math.jit import Bools, Floats
-from distkde._math.lattice import Lattice, Window
+from distkde._math.spatial.lattice import Lattice, Window
 from distkde._runtime.executor import Executor
 
 _WIDEST_CELL = 1.5  # in bandwidths

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from distkde._job.maps.field import Field
-from distkde._math import charts
 from distkde._math.geometry import to_degrees, unrolled
 from distkde._math.jit import Floats, Ints
-from distkde._math.neighbours import nearest_others
-from distkde._math.paging import Pager, build_overview, weight_of
 from distkde._math.selection.ties import is_at
-from distkde._math.tree import WEIGHT
+from distkde._math.spatial import charts
+from distkde._math.spatial.neighbours import nearest_others
+from distkde._math.spatial.paging import Pager, build_overview, weight_of
+from distkde._math.spatial.tree import WEIGHT
 from distkde._runtime.executor import Executor
 
 _TASK_VALUES = 2**21

@@ -8,7 +8,7 @@ import numpy as np
 from distkde._job.maps.field import Field
 from distkde._math.jit import Floats
 from distkde._math.selection.ties import is_at
-from distkde._math.tree import ROW, WEIGHT
+from distkde._math.spatial.tree import ROW, WEIGHT
 from distkde._runtime.executor import Executor
 
 # Their quantiles are right within 0.4 points, and with more than three coordinates 0.6.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._job.maps.field import Field
-from distkde._math import refinement
 from distkde._math.jit import Bools, Floats, Ints
-from distkde._math.lattice import Lattice, Window
-from distkde._math.refinement import WIDEST
+from distkde._math.spatial import refinement
+from distkde._math.spatial.lattice import Lattice, Window
+from distkde._math.spatial.refinement import WIDEST
 
 # What may be interpolated across: so many bandwidths, and so many spacings of the points.
 _SMOOTH_BANDWIDTHS, _SOLID_SPACINGS = 0.25, 2.5

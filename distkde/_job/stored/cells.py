@@ -6,7 +6,7 @@ import numpy as np
 
 from distkde._errors import DamagedStoreError
 from distkde._files.storage import Storage
-from distkde._math.blocks import Blocks
+from distkde._math.spatial.blocks import Blocks
 from distkde._math.totals import Totals
 from distkde._runtime.objects import BlockCache
 from distkde._store.frames import read_document, write_document

@@ -11,8 +11,8 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._job.model import Index
 from distkde._job.workspace import ReusedRange, Update
-from distkde._math.boxes import BoxTree
 from distkde._math.jit import Bools, Floats, Ints
+from distkde._math.spatial.boxes import BoxTree
 from distkde._settings import AUTO
 from distkde._store.manifest import Segment, Snapshot, Source, StoredSpec, sources_of
 from distkde._variables import WEIGHT, Variable

@@ -20,10 +20,10 @@ from distkde._job.stored.cells import load_cells, save_cells
 from distkde._job.stored.fingerprints import fingerprint
 from distkde._job.workspace import Fill, Update, Workspace
 from distkde._log import log, size, warn
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import Estimator
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
+from distkde._math.spatial.blocks import Blocks
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Checkpoints, Stages
 from distkde._runtime.executor import Executor

@@ -13,10 +13,10 @@ from distkde._job.read import Batch
 from distkde._job.streamed.strays import Strays
 from distkde._job.streamed.summary import Summary
 from distkde._job.workspace import Fill, Workspace
-from distkde._math.blocks import Blocks, Keys
-from distkde._math.boxes import enclosing
 from distkde._math.jit import Floats
 from distkde._math.paper.streaming import field
+from distkde._math.spatial.blocks import Blocks, Keys
+from distkde._math.spatial.boxes import enclosing
 from distkde._variables import POINTS, WEIGHT, Variable
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from distkde._job.streamed.strays import Selection
-from distkde._math.blocks import Blocks
 from distkde._math.jit import Bools
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming import field, leaves
 from distkde._math.paper.streaming.bins import Grid
 from distkde._math.paper.streaming.leaves import Leaves
+from distkde._math.spatial.blocks import Blocks
 from distkde._runtime.objects import Objects
 
 LEAVES_PER_TASK = 4096

@@ -14,7 +14,7 @@ from distkde._math.paper.boundary import by_name
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming import leaves
 from distkde._math.paper.streaming.bins import Grid
-from distkde._math.tree import ROW, Tree, build_tree
+from distkde._math.spatial.tree import ROW, Tree, build_tree
 from distkde._runtime.executor import Executor
 from distkde._runtime.guard import stop_if_asked
 from distkde._runtime.objects import Objects

@@ -16,16 +16,16 @@ from distkde._job.streamed.strays import Selection, Strays
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
 from distkde._log import log
-from distkde._math.blocks import Blocks
-from distkde._math.boxes import enclosing
 from distkde._math.jit import Floats
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.streaming import leaves
 from distkde._math.paper.streaming.bins import Grid
-from distkde._math.partition import PILOT_POINTS
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.boxes import enclosing
+from distkde._math.spatial.partition import PILOT_POINTS
+from distkde._math.spatial.tree import WEIGHT, build_tree
 from distkde._math.totals import Totals
-from distkde._math.tree import WEIGHT, build_tree
 from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor
 from distkde._runtime.objects import MemoryObjects

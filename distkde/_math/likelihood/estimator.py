@@ -6,22 +6,18 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from distkde._math.blocks import Blocks, Preparation
 from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
 from distkde._math.jit import Floats
-from distkde._math.likelihood import (
-    cells,
-    fits,
-    interpolation,
-    on_support,
-    preparation,
-    support,
-    tuning,
-)
-from distkde._math.likelihood.support import Ground
-from distkde._math.paging import Pager
+from distkde._math.likelihood import preparation, tuning
+from distkde._math.likelihood.fit import fitter as fits
+from distkde._math.likelihood.fit import interpolation, on_support
+from distkde._math.likelihood.volumes import support
+from distkde._math.likelihood.volumes.support import Ground
 from distkde._math.selection import ties
-from distkde._math.tree import ROW, WEIGHT, Tree, ambient_dim_of, as_records, build_tree
+from distkde._math.spatial import cells
+from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.paging import Pager
+from distkde._math.spatial.tree import ROW, WEIGHT, Tree, ambient_dim_of, as_records, build_tree
 from distkde._settings import AUTO, Settings, bounds_as_array
 from distkde._variables import OF_SITES, Variable
 

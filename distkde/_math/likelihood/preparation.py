@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from distkde._math.blocks import Blocks, Keys, Preparation
-from distkde._math.boxes import BoxTree, enclosing
 from distkde._math.jit import Floats
-from distkde._math.likelihood import cells, support, volumes
-from distkde._math.neighbours import nearest_others
-from distkde._math.paging import Pager, build_overview, overview_of_points
+from distkde._math.likelihood.volumes import sites as volumes
+from distkde._math.likelihood.volumes import support
 from distkde._math.selection import ties
-from distkde._math.tree import WEIGHT
+from distkde._math.spatial import cells
+from distkde._math.spatial.blocks import Blocks, Keys, Preparation
+from distkde._math.spatial.boxes import BoxTree, enclosing
+from distkde._math.spatial.neighbours import nearest_others
+from distkde._math.spatial.paging import Pager, build_overview, overview_of_points
+from distkde._math.spatial.tree import WEIGHT
 
 OVERVIEW, OF_POINTS, _HEAPS = "overview", "overview-of-points", "heap-weights"
 

@@ -10,10 +10,8 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._log import log
-from distkde._math.blocks import Blocks
 from distkde._math.jit import Floats
-from distkde._math.likelihood import cells, support, volumes
-from distkde._math.likelihood.fits import (
+from distkde._math.likelihood.fit.fitter import (
     EVERYWHERE,
     LOG_DENSITY,
     RADIUS,
@@ -22,11 +20,15 @@ from distkde._math.likelihood.fits import (
     VARIANCE,
     Rule,
 )
-from distkde._math.neighbours import nearest_others
+from distkde._math.likelihood.volumes import sites as volumes
+from distkde._math.likelihood.volumes import support
 from distkde._math.selection.flatness import FLAT, shapes_of, thickness
 from distkde._math.selection.pilot import FEW_AXES, Pilot
 from distkde._math.selection.verdict import Verdict, judge
-from distkde._math.tree import WEIGHT
+from distkde._math.spatial import cells
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.neighbours import nearest_others
+from distkde._math.spatial.tree import WEIGHT
 from distkde._settings import AUTO, Settings
 
 if TYPE_CHECKING:

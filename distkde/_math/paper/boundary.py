@@ -10,7 +10,7 @@ from distkde._math.jit import Bools, Floats, inline, jit, signed
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.point_sums import NARROW, SUPPORTED, WIDE
 from distkde._math.paper.sums import Cuts
-from distkde._math.paper.tangent import project
+from distkde._math.spatial.tangent import project
 
 # Columns of the results, not yet divided by the kernel's volume. The direction takes the rest.
 STANDARD, CORRECTED, CUT, DENSITY, STDERR, DISTANCE, INSIDE, DIRECTION = range(8)

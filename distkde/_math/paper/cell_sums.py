@@ -7,9 +7,7 @@ Lengths are in bandwidths. The kernel is expanded to second order about each cen
 import math
 
 from distkde._math.jit import Axes, Floats, Ints, Singles, inline
-from distkde._math.paper.gather import COLUMN, Frame, moment_columns
-from distkde._math.paper.kernel import Scales
-from distkde._math.simd import (
+from distkde._math.jit.simd import (
     SINGLES,
     Vector,
     clip,
@@ -21,7 +19,9 @@ from distkde._math.simd import (
     total,
     zeros,
 )
-from distkde._math.tree import Tree
+from distkde._math.paper.gather import COLUMN, Frame, moment_columns
+from distkde._math.paper.kernel import Scales
+from distkde._math.spatial.tree import Tree
 
 # A cell that the cut crosses is summed point by point if its noise is above this share of S0.
 _TOLERATED_NOISE = 7e-4

@@ -6,9 +6,9 @@ from scipy.spatial.distance import pdist
 from distkde._log import log, warn
 from distkde._math.estimator import Forecast
 from distkde._math.jit import Floats
-from distkde._math.paper.cells import MOST_CELL_AXES
 from distkde._math.paper.kernel import Kernel
-from distkde._math.tree import WEIGHT, ambient_dim_of
+from distkde._math.paper.summary import MOST_CELL_AXES
+from distkde._math.spatial.tree import WEIGHT, ambient_dim_of
 from distkde._settings import AUTO
 
 # Rough costs on one core.

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from distkde._log import warn
-from distkde._math.blocks import Blocks, Preparation
 from distkde._math.estimator import IS_ISOLATED, Estimator, Forecast, Pass, Queries, Values
 from distkde._math.jit import Floats
 from distkde._math.paper import boundary, costs, passes, preparation, shortcuts, strays, tuning
 from distkde._math.paper.kernel import Kernel
-from distkde._math.tree import WEIGHT, Tree
+from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._settings import AUTO, Settings
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ A *column buffer* is a flat scratch array holding one column of `COLUMN` floats 
 from typing import NamedTuple
 
 from distkde._math.jit import Axes, Floats, Ints, Singles, helper, in_both, inline, signed, unsigned
+from distkde._math.jit.simd import lanes
 from distkde._math.paper.kernel import Scales
-from distkde._math.simd import lanes
-from distkde._math.tree import NEXT, ROW, START, STOP, Tree, diameter2, gap2, record_width
+from distkde._math.spatial.tree import NEXT, ROW, START, STOP, Tree, diameter2, gap2, record_width
 
 # Small enough for the first-level cache, and no multiple of the page size.
 COLUMN = 800

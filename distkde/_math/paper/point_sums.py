@@ -7,9 +7,8 @@ It and the query are in the units of a frame, and the sums in those of the point
 import numpy as np
 
 from distkde._math.jit import Axes, Floats, allocating, helper, inline
-from distkde._math.paper.blas import add_gram
-from distkde._math.paper.gather import COLUMN, Frame, row_column, scratch_column
-from distkde._math.simd import (
+from distkde._math.jit.blas import add_gram
+from distkde._math.jit.simd import (
     Vector,
     exp2_to_1e12,
     exp2_to_1e15,
@@ -20,6 +19,7 @@ from distkde._math.simd import (
     total,
     zeros,
 )
+from distkde._math.paper.gather import COLUMN, Frame, row_column, scratch_column
 
 # The columns of the sums of pass 2.
 NARROW, WIDE, SUPPORTED = 0, 1, 2

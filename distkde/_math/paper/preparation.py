@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from distkde._math.blocks import Blocks, Preparation
-from distkde._math.boxes import enclosing
-from distkde._math.paper.cells import join, summarise
-from distkde._math.partition import consecutive_runs
+from distkde._math.paper.summary import join, summarise
+from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.boxes import enclosing
+from distkde._math.spatial.partition import consecutive_runs
 
 _JOINED_BYTES = 2**21
 

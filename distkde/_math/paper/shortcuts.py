@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import Queries, batches, run_here
 from distkde._math.jit import Floats
 from distkde._math.paper import smooth
 from distkde._math.paper.boundary import DIRECTION, Results
 from distkde._math.paper.subspace import OutsideSubspaceError, Subspace, TreesIn
-from distkde._math.tree import Tree, ambient_dim_of, distinct_counts
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.tree import Tree, ambient_dim_of, distinct_counts
 
 if TYPE_CHECKING:
     from distkde._math.paper.estimator import Paper

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import run_here
 from distkde._math.jit import Floats, Ints
-from distkde._math.paper import boundary, patches
+from distkde._math.paper import boundary
 from distkde._math.paper.boundary import CUT, DENSITY, DIRECTION, INSIDE, STANDARD, STDERR
-from distkde._math.paper.patches import Patches
-from distkde._math.tree import START, STOP, Tree
+from distkde._math.spatial import patches
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.patches import Patches
+from distkde._math.spatial.tree import START, STOP, Tree
 
 if TYPE_CHECKING:
     from distkde._math.paper.estimator import Paper

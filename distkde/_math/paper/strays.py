@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import Queries
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, flag, helper, jit, signed
 from distkde._math.paper.boundary import STANDARD
-from distkde._math.paper.cells import summarise
 from distkde._math.paper.gather import cell_limit2, is_cell, next_tile
 from distkde._math.paper.kernel import CELL_DIAMETER, Kernel, Scales
 from distkde._math.paper.shortcuts import summed
-from distkde._math.tree import NEXT, WEIGHT, Tree, diameter2, gap2
+from distkde._math.paper.summary import summarise
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.tree import NEXT, WEIGHT, Tree, diameter2, gap2
 
 if TYPE_CHECKING:
     from distkde._math.paper.estimator import Paper

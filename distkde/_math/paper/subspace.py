@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distkde._math.jit import Floats
-from distkde._math.tree import WEIGHT, Tree, build_tree
+from distkde._math.spatial.tree import WEIGHT, Tree, build_tree
 
 _FEWEST_AXES = 8
 _SAMPLE = 256

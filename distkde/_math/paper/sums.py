@@ -39,7 +39,7 @@ from distkde._math.paper.point_sums import (
     any_point_outward,
     swap_weight,
 )
-from distkde._math.tree import Tree
+from distkde._math.spatial.tree import Tree
 
 # In bandwidths. A point exactly on the cut stays in, however the direction was rounded.
 _CUT_SLACK, _CUT_SLACK_OF_SINGLES = 1e-12, 1e-5

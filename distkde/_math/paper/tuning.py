@@ -13,10 +13,10 @@ from distkde._math.estimator import Pass, Queries, run_passes
 from distkde._math.jit import Floats
 from distkde._math.paper import risk
 from distkde._math.paper.boundary import DENSITY, STDERR
-from distkde._math.paper.cells import summarise
+from distkde._math.paper.summary import summarise
 from distkde._math.selection.pilot import FEW_AXES, Pilot
 from distkde._math.selection.verdict import judge
-from distkde._math.tree import ROW, build_tree, tile_labels
+from distkde._math.spatial.tree import ROW, build_tree, tile_labels
 
 if TYPE_CHECKING:
     from distkde._math.paper.estimator import Paper

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distkde._math.jit import Axes, Floats, axes_of, inline, jit, signed
-from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, gap2
+from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, gap2
 
 BINS_PER_OCTAVE = 8
 _SMALLEST_OCTAVE, _OCTAVES = -32, 48  # of distance, relative to the cloud's own scale

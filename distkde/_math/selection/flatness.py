@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats
-from distkde._math.tree import WEIGHT
+from distkde._math.spatial.tree import WEIGHT
 
 if TYPE_CHECKING:
     from distkde._math.selection.pilot import Pilot

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from distkde._math.jit import Axes, Floats, axes_of, jit, signed
-from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree, gap2
+from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, gap2
 
 RADIUS = 3.5  # in bandwidths
 

@@ -14,20 +14,20 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._log import log, warn
-from distkde._math.blocks import Blocks
-from distkde._math.boxes import enclosing
 from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats
-from distkde._math.neighbours import nearest_others
-from distkde._math.paging import Pager, overview_of_points
 from distkde._math.selection import ties
 from distkde._math.selection.dimension import choose_dimension
 from distkde._math.selection.distances import NEAREST, measure_distances, merge_distances
 from distkde._math.selection.flatness import Flatness, distinct_places
 from distkde._math.selection.scaling import Scaling
 from distkde._math.selection.verdict import Verdict
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.boxes import enclosing
+from distkde._math.spatial.neighbours import nearest_others
+from distkde._math.spatial.paging import Pager, overview_of_points
+from distkde._math.spatial.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._math.totals import Totals
-from distkde._math.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._settings import AUTO
 
 # With more axes, a pilot point costs much more.

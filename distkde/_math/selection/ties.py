@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from distkde._math.blocks import Blocks, TreeSource
 from distkde._math.jit import Bools, Floats
-from distkde._math.tree import WEIGHT, Tree
+from distkde._math.spatial.blocks import Blocks, TreeSource
+from distkde._math.spatial.tree import WEIGHT, Tree
 
 # A heap has this share of the rows, and so many times the rows of any place beside it.
 _LEAST_SHARE, _FEWEST_ROWS, _TOWERS = 0.03, 10, 8

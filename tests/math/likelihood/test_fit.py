@@ -11,8 +11,8 @@ from helpers import rms
 from numpy.testing import assert_allclose
 
 from distkde import InputError, estimate, fit
-from distkde._math import paging
-from distkde._math.likelihood import fits
+from distkde._math.likelihood.fit import fitter as fits
+from distkde._math.spatial import paging
 
 slow = pytest.mark.slow
 # The largest difference of log density from the reference, and its rms, in standard errors.

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from reference import DENSITIES, dense_estimate
 
 from distkde import DistKDEWarning, datasets, estimate, read
-from distkde._math.paper.cells import summarise
-from distkde._math.tree import as_records, build_tree
+from distkde._math.paper.summary import summarise
+from distkde._math.spatial.tree import as_records, build_tree
 
 
 @pytest.mark.parametrize(

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.blocks import Blocks
 from distkde._math.estimator import Queries, Values
 from distkde._math.jit import Floats, Ints
 from distkde._math.paper import passes, shortcuts, smooth, strays
 from distkde._math.paper.boundary import DIRECTION, STANDARD, Results, by_name
 from distkde._math.paper.estimator import Paper
-from distkde._math.paper.patches import Patches
 from distkde._math.paper.smooth import Round
 from distkde._math.paper.streaming import bins
-from distkde._math.tree import ROW, Tree, build_tree
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.patches import Patches
+from distkde._math.spatial.tree import ROW, Tree, build_tree
 
 # Crowded cells are cut smoothly, so larger patches serve than among points.
 ROUNDS = (Round(1.11, 1.1, 600), Round(0.56, 0.2, 600), Round(0.28, 0.02, 600))

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from distkde._math.boxes import enclose_children
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, jit
-from distkde._math.paper.cells import combine
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.streaming import bins
 from distkde._math.paper.streaming.bins import AXIS_BITS, MARK_BITS, OFFSETS, ROWS, WEIGHT, Grid
-from distkde._math.tree import NEXT, START, STOP, Tree, as_records
+from distkde._math.paper.summary import combine
+from distkde._math.spatial.boxes import enclose_children
+from distkde._math.spatial.tree import NEXT, START, STOP, Tree, as_records
 
 # In a kernel: with fewer distinct points, they are kept.
 _FEWEST_NEIGHBOURS = 1000

@@ -7,10 +7,10 @@ import numpy as np
 
 from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats
-from distkde._math.likelihood import volumes
-from distkde._math.likelihood.hull import Known
-from distkde._math.neighbours import nearest_others, nearest_site
-from distkde._math.paging import Pager
+from distkde._math.likelihood.volumes import sites as volumes
+from distkde._math.likelihood.volumes.hull import Known
+from distkde._math.spatial.neighbours import nearest_others, nearest_site
+from distkde._math.spatial.paging import Pager
 from distkde._settings import bounds_as_array
 
 _BATCH_VALUES = 2**19

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Floats, Ints, jit, unsigned
-from distkde._math.tree import ROW, WEIGHT, record_width
+from distkde._math.spatial.tree import ROW, WEIGHT, record_width
 
 PILOT_POINTS = 2048
 _SAMPLE_PER_BLOCK = 256

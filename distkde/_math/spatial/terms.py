@@ -7,9 +7,10 @@ import math
 from typing import NamedTuple
 
 from distkde._math.jit import Axes, Floats, Ints, flag, helper, inline, signed
-from distkde._math.likelihood import cells
-from distkde._math.likelihood.cells import CENTROIDS, MASS, SITES, SPREAD
-from distkde._math.paging import (
+from distkde._math.jit.simd import DOUBLES
+from distkde._math.spatial import cells
+from distkde._math.spatial.cells import CENTROIDS, MASS, SITES, SPREAD
+from distkde._math.spatial.paging import (
     IS_LOADED,
     IS_WANTED,
     IS_WHOLE,
@@ -18,8 +19,7 @@ from distkde._math.paging import (
     block_at,
     page,
 )
-from distkde._math.simd import DOUBLES
-from distkde._math.tree import NEXT, START, STOP, Tree, diameter2, point_gap2
+from distkde._math.spatial.tree import NEXT, START, STOP, Tree, diameter2, point_gap2
 
 # Rows of the terms. Lengths are in bandwidths, and weights in typical weights.
 WEIGHT, SQUARED_WEIGHT, VOLUME, SITE_COUNT, LOG_RATIO, DISTANCE2, OFFSETS = range(7)

@@ -12,7 +12,7 @@ import numpy as np
 
 from distkde._math.estimator import Queries
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, inline, jit, unsigned
-from distkde._math.tree import NEXT, START, Tree, as_records, diameter2
+from distkde._math.spatial.tree import NEXT, START, Tree, as_records, diameter2
 
 _QUERIES_PER_PROBE = 2
 _PROBE_OFFSET = 0.85  # of a patch's half-width; inside the box, the worst error is smaller

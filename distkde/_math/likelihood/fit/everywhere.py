@@ -3,10 +3,8 @@
 import math
 
 from distkde._math.jit import Floats, helper, in_both
-from distkde._math.likelihood import cells
-from distkde._math.likelihood.algebra import dot, factorise, leading_axes, multiply, solve
-from distkde._math.likelihood.gather import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
-from distkde._math.likelihood.scratch import (
+from distkde._math.jit.algebra import dot, factorise, leading_axes, multiply, solve
+from distkde._math.likelihood.fit.scratch import (
     EXPECTED,
     FEATURES,
     FIRST,
@@ -22,7 +20,9 @@ from distkde._math.likelihood.scratch import (
     set_kernel,
     weighted_scatter,
 )
-from distkde._math.paging import floats_at
+from distkde._math.spatial import cells
+from distkde._math.spatial.paging import floats_at
+from distkde._math.spatial.terms import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
 
 TAIL_MASS = 0.02  # at most
 _PRIOR_POINTS = 2  # for each axis: what the covariance is shrunk by

@@ -9,9 +9,16 @@ import math
 import numpy as np
 
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, helper, jit, signed
-from distkde._math.likelihood.algebra import factorise, leading_axes, solve
-from distkde._math.likelihood.fits import BANDWIDTH, LOG_DENSITY, REACH, VARIANCE, Fitter, Rule
-from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, distinct_counts
+from distkde._math.jit.algebra import factorise, leading_axes, solve
+from distkde._math.likelihood.fit.fitter import (
+    BANDWIDTH,
+    LOG_DENSITY,
+    REACH,
+    VARIANCE,
+    Fitter,
+    Rule,
+)
+from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, distinct_counts
 
 _DIAMETERS = (1.0, 0.5, 0.25, 0.125)  # of patches, in bandwidths, round by round
 _PROBES = (5, 9, 15)  # by the number of axes

@@ -3,8 +3,7 @@
 import math
 
 from distkde._math.jit import Floats, flag, helper, inline
-from distkde._math.likelihood import cells
-from distkde._math.likelihood.algebra import (
+from distkde._math.jit.algebra import (
     combine,
     dot,
     factorise,
@@ -13,16 +12,8 @@ from distkde._math.likelihood.algebra import (
     multiply,
     solve,
 )
-from distkde._math.likelihood.gather import (
-    DISTANCE2,
-    LOG_RATIO,
-    OFFSETS,
-    SQUARED_WEIGHT,
-    VOLUME,
-    WEIGHT,
-    Terms,
-)
-from distkde._math.likelihood.scratch import (
+from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e12, load, store, zeros
+from distkde._math.likelihood.fit.scratch import (
     EXPECTED,
     FEATURES,
     FIRST,
@@ -41,8 +32,17 @@ from distkde._math.likelihood.scratch import (
     set_kernel,
     weighted_scatter,
 )
-from distkde._math.paging import floats_at
-from distkde._math.simd import DOUBLES, clip, exp2_to_1e12, load, store, zeros
+from distkde._math.spatial import cells
+from distkde._math.spatial.paging import floats_at
+from distkde._math.spatial.terms import (
+    DISTANCE2,
+    LOG_RATIO,
+    OFFSETS,
+    SQUARED_WEIGHT,
+    VOLUME,
+    WEIGHT,
+    Terms,
+)
 
 REACH = 3.0  # in bandwidths
 CAPS = (10.0, 7.0, 5.0)  # by dimension; see `Limits`

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from distkde._math.jit import Floats, Ints, helper
-from distkde._math.likelihood.polytopes import LIMIT, intersect, start_box
+from distkde._math.likelihood.volumes.polytopes import LIMIT, intersect, start_box
 
 # By dimension: the hull of K random points falls so many radii / K short of their edge.
 MARGINS = (1.0, 2.0, 3.5)

@@ -9,8 +9,8 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from distkde._math.kernel_cache import KernelCache
-from distkde._math.linking import LinkingCompiler
+from distkde._math.jit.kernel_cache import KernelCache
+from distkde._math.jit.linking import LinkingCompiler
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]

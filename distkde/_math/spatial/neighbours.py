@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, helper, inline, jit, signed
-from distkde._math.paging import (
+from distkde._math.spatial.paging import (
     IS_WANTED,
     IS_WHOLE,
     OVERVIEW,
@@ -16,7 +16,7 @@ from distkde._math.paging import (
     floats_at,
     page,
 )
-from distkde._math.tree import NEXT, START, STOP, Tree, diameter2, point_gap2
+from distkde._math.spatial.tree import NEXT, START, STOP, Tree, diameter2, point_gap2
 
 _ALL_LEVELS = 9
 _DEEPEST = 4096  # a tree halves a side at each level, and a float has so many binades

@@ -18,8 +18,11 @@ from distkde._math.jit import (
     jit,
     signed,
 )
-from distkde._math.likelihood import cells, everywhere, on_support
-from distkde._math.likelihood.gather import (
+from distkde._math.likelihood.fit import everywhere, on_support
+from distkde._math.likelihood.fit.scratch import Scratch, allocate, leave_out
+from distkde._math.spatial import cells
+from distkde._math.spatial.paging import OVERVIEW, Pager, page
+from distkde._math.spatial.terms import (
     BY_SITES,
     BY_WEIGHT,
     DISTANCE2,
@@ -33,8 +36,6 @@ from distkde._math.likelihood.gather import (
     radius_holding,
     sites_within,
 )
-from distkde._math.likelihood.scratch import Scratch, allocate, leave_out
-from distkde._math.paging import OVERVIEW, Pager, page
 
 # Besides the orders of a polynomial on the support.
 EVERYWHERE, RADIUS_ONLY = -1, -2

@@ -7,7 +7,7 @@ import numpy as np
 from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed
 from distkde._math.paper.gather import CROWDED_SHRINKAGE, MOST_KEPT
 from distkde._math.paper.kernel import CELL_DIAMETER
-from distkde._math.tree import (
+from distkde._math.spatial.tree import (
     NEXT,
     ROW,
     START,

@@ -14,11 +14,11 @@ import numpy as np
 from numba import types
 from numba.np.arrayobj import populate_array
 
-from distkde._math.blocks import Blocks, TreeSource
-from distkde._math.boxes import BoxTree
 from distkde._math.jit import Bools, Floats, Ints, inline
-from distkde._math.simd import intrinsic
-from distkde._math.tree import NEXT, START, WEIGHT, Tree
+from distkde._math.jit.simd import intrinsic
+from distkde._math.spatial.blocks import Blocks, TreeSource
+from distkde._math.spatial.boxes import BoxTree
+from distkde._math.spatial.tree import NEXT, START, WEIGHT, Tree
 
 # A row of the page table: where each array of a tree lies, with its shape; then the block's state.
 _ARRAY_COLUMNS = 3

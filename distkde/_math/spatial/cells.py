@@ -3,7 +3,7 @@
 import numpy as np
 
 from distkde._math.jit import Axes, Floats, axes_of, in_both, inline, jit
-from distkde._math.tree import NEXT, START, STOP, WEIGHT, Tree
+from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree
 
 # A covariance grows with the square of the dimension. With more axes, cells are kept very small.
 MOST_CELL_AXES = 12

@@ -25,7 +25,8 @@ from numba.core.serialize import dumps
 
 from distkde._log import log
 
-BUILT = Path(__file__).with_name("compiled")
+_MATH = Path(__file__).parents[1]
+BUILT = _MATH / "compiled"
 BUILDING = "DISTKDE_BUILDING"  # in the environment, while the package is built
 _CHECKSUM_BYTES = 8
 
@@ -33,7 +34,7 @@ _CHECKSUM_BYTES = 8
 @cache
 def _sources() -> str:
     state = xxhash.xxh3_64()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(_MATH.rglob("*.py")):
         state.update(path.read_bytes())
     return state.hexdigest()
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Floats, helper
-from distkde._math.likelihood.algebra import combine, dot, gram
-from distkde._math.likelihood.gather import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
-from distkde._math.simd import DOUBLES, clip, exp2_to_1e12, load, store, total, zeros
+from distkde._math.jit.algebra import combine, dot, gram
+from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e12, load, store, total, zeros
+from distkde._math.spatial.terms import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
 
 LOG2_E = math.log2(math.e)
 # Rows with a value for each term. The features follow.

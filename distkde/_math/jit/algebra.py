@@ -3,7 +3,7 @@
 import math
 
 from distkde._math.jit import Floats, helper, inline
-from distkde._math.simd import DOUBLES, load, store, total, zeros
+from distkde._math.jit.simd import DOUBLES, load, store, total, zeros
 
 _MOST_ITERATIONS = 40
 _SETTLED = 1e-7  # of the trace

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Floats, Ints, helper, jit
-from distkde._math.likelihood.algebra import leading_axes
-from distkde._math.likelihood.hull import (
+from distkde._math.jit.algebra import leading_axes
+from distkde._math.likelihood.volumes.hull import (
     Known,
     Shapes,
     add_bounds,
@@ -19,7 +19,7 @@ from distkde._math.likelihood.hull import (
     padded_hull,
     surrounds,
 )
-from distkde._math.likelihood.polytopes import LIMIT, intersect, measure, start_box
+from distkde._math.likelihood.volumes.polytopes import LIMIT, intersect, measure, start_box
 
 # Columns of what is found of a site.
 VOLUME, ON_EDGE, NEEDS_MORE, RADIUS = range(4)

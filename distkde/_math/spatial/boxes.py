@@ -3,7 +3,7 @@
 import numpy as np
 
 from distkde._math.jit import Floats, Ints, inline, jit
-from distkde._math.tree import NEXT, ROW, START, as_records, build_tree
+from distkde._math.spatial.tree import NEXT, ROW, START, as_records, build_tree
 
 # Rounding must never drop a block that a pair-by-pair test would reach.
 _MARGIN = 1 + 1e-9

@@ -1,0 +1,1 @@
+"""The local fit of the log density at a query."""

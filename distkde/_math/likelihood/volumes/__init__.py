@@ -1,0 +1,1 @@
+"""How much of the manifold each point stands for, and where the support ends."""

@@ -1,0 +1,1 @@
+"""Searching a cloud: what lies near a place. Nothing here estimates a density."""
