@@ -1,6 +1,7 @@
 """fit, and the model that it gives."""
 
 import weakref
+from collections.abc import Callable
 from dataclasses import fields
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ from distkde._job.model import Model
 from distkde._job.pickling import from_state, to_state
 from distkde._job.spec import JobSpec, new_spec, open_queries
 from distkde._math.jit import Floats
+from distkde._math.likelihood.estimator import Likelihood
+from distkde._math.likelihood.smoothing import Rule
 from distkde._runtime.objects import forget
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
@@ -277,6 +280,15 @@ class Density:
         field, rng = self._field(), np.random.default_rng(seed)
         with start.executor_for(self._model, progress) as executor:
             return draw(field, int(n), rng, executor)
+
+    def _resmooth(self, change: Callable[[Rule], Rule]) -> bool:
+        """Whether that changed anything. The volumes stay, since they do not depend on it."""
+        chosen = self._model.parameters
+        old = chosen.estimators[-1]
+        if not isinstance(old, Likelihood) or change(old.rule) == old.rule:
+            return False
+        chosen.estimators[-1], chosen.estimated_error = old.with_rule(change(old.rule)), None
+        return True
 
     def _field(self, *also: str) -> Field:
         self._require_current()

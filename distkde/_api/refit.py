@@ -1,7 +1,7 @@
 """The model behind a result, for a picture that is filled between the points."""
 
 import os
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -70,8 +70,7 @@ def _refitted(result: xr.Dataset) -> Density | None:
     except InputError:  # the attributes have been changed
         return None
     if "order" in result.attrs:  # which is no setting
-        estimators: Any = model._model.parameters.estimators
-        estimators[-1] = replace(estimators[-1], order=result.attrs["order"])
+        model._resmooth(lambda rule: rule._replace(order=result.attrs["order"]))
     return model
 
 

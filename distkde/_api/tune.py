@@ -16,7 +16,6 @@ from distkde._job.workspace import Workspace
 from distkde._math.estimators import estimators_for
 from distkde._math.jit import Floats
 from distkde._math.paper.estimator import Paper
-from distkde._math.paper.tuning import risk_curve
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
 
@@ -181,7 +180,7 @@ def _tune(local: bool, workspace: Workspace) -> Tuning:
     pilot = pilot_for(points, workspace)
     dim, scaling = pilot.dimension(spec.settings.dim), pilot.scaling
     plateau = scaling.plateau(dim)
-    risk = risk_curve(Paper.at_unit_bandwidth(spec.settings, dim), pilot)
+    risk = Paper.at_unit_bandwidth(spec.settings, dim).risk_curve(pilot)
     local_bandwidth = max(scaling.bandwidth_for(_LOCAL_NEIGHBOURS), 2 * scaling.spacing)
     asked, count = estimators_for(spec.settings)[-1], points.blocks.totals.count
     chosen = {} if asked is Paper else asked.choose(spec.settings, pilot, count).attributes

@@ -94,14 +94,9 @@ def _plane_spec(flags: Namespace) -> JobSpec:
 def _keep_detail(model: Density, spec: JobSpec) -> None:
     if spec.source or spec.settings.neighbours != AUTO or not is_point_cloud(spec.inputs[0].name):
         return
-    chosen = model._model.parameters
-    if (finer := chosen.estimators[-1].with_at_most(_MOST_SURVEY_NEIGHBOURS)) != chosen.estimators[
-        -1
-    ]:
-        log.info(
-            "A survey's map takes %d neighbours, to show thin patches", _MOST_SURVEY_NEIGHBOURS
-        )
-        chosen.estimators[-1], chosen.estimated_error = finer, None
+    most = _MOST_SURVEY_NEIGHBOURS
+    if model._resmooth(lambda rule: rule.with_at_most(most, dim=2)):
+        log.info("A survey's map takes %d neighbours, to show thin patches", most)
 
 
 def _area_unit(attrs: dict[str, Any]) -> tuple[str, float]:

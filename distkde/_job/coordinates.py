@@ -12,8 +12,8 @@ from distkde._math.estimator import Values
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
 from distkde._math.spatial.blocks import Blocks
-from distkde._math.spatial.neighbours import nearest_others
-from distkde._math.spatial.paging import Pager, build_overview
+from distkde._math.spatial.cloud import Cloud
+from distkde._math.spatial.tangent import tangent_axes
 from distkde._math.spatial.tree import WEIGHT
 from distkde._runtime.executor import Executor
 from distkde._settings import ReadOptions
@@ -89,13 +89,9 @@ class WayBack:
 
     def _local_stretch(self, places: Floats) -> Floats:
         assert self.points
-        overview = build_overview(self.points.boxes, np.ones((len(self.points), 1)))
-        pager, parts = Pager(self.points.source, overview, [self.points.keys]), []
-        count = _TANGENT_NEIGHBOURS * self.dim
+        cloud, count, parts = Cloud.of_points(self.points), _TANGENT_NEIGHBOURS * self.dim, []
         for batch in np.array_split(places, places.size * count // _BATCH_VALUES + 1):
-            offsets = np.nan_to_num(nearest_others(pager, batch, count).places - batch[:, None])
-            centred = offsets - offsets.mean(axis=1, keepdims=True)
-            tangents = np.linalg.svd(centred, full_matrices=False).Vh[:, : self.dim]
-            parts.append(self.geometry.local_stretch(tangents, batch))
+            offsets = np.nan_to_num(cloud.nearest_others(batch, count).places - batch[:, None])
+            parts.append(self.geometry.local_stretch(tangent_axes(offsets, self.dim), batch))
         # On the circle of a periodic coordinate, a chord may have no length along any axis.
         return np.fmax(np.concatenate(parts), np.prod(sorted(self.geometry.scale)[: self.dim]))

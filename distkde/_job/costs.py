@@ -17,6 +17,7 @@ from distkde._math.estimator import Forecast
 from distkde._math.estimators import estimators_for, variables_for
 from distkde._math.geometry import to_degrees
 from distkde._math.jit import Floats
+from distkde._math.paper.estimator import Paper
 from distkde._math.spatial.lattice import refuse_too_many
 from distkde._math.spatial.paging import PAGED_BYTES
 from distkde._runtime.executor import Resources
@@ -158,7 +159,7 @@ def refuse_early(cloud: Sequence[Segment | Unindexed], workspace: Workspace) -> 
             check_memory(work, resources)
         if spec.raster:
             refuse_too_many(_sides(read, spec.options.lonlat), *spec.raster)
-        stand_in = estimators_for(spec.settings)[-1].given(spec.settings)
+        stand_in = estimators_for(spec.settings) == [Paper] and Paper.given(spec.settings)
         if stand_in and spec.wants_results and not spec.queries:
             check_time(stand_in.forecast(read.sample, count, count), resources)
 

@@ -14,19 +14,9 @@ from distkde._job.model import Index, Model
 from distkde._job.rows import RowLayout
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Update, Workspace
-from distkde._math.estimator import (
-    IS_ISOLATED,
-    REACH,
-    Estimator,
-    Pass,
-    Queries,
-    Values,
-    are_needed,
-    batches,
-    concatenate,
-    run_passes,
-)
+from distkde._math.estimator import IS_ISOLATED, REACH, Estimator, Queries, Values, are_needed
 from distkde._math.jit import Floats
+from distkde._math.passes import Pass, SumsInPasses, batches, concatenate, run_passes
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._math.totals import Totals
@@ -63,7 +53,8 @@ def evaluate(
     )
     is_whole = not (update.reused or model.references)
     # Queries may rightly lie far from the points, so the points' own neighbourhoods decide.
-    if is_whole and 2 * sum(each["isolated"] for each in outcomes) > update.stale_rows:
+    is_sparse = 2 * sum(each["isolated"] for each in outcomes) > update.stale_rows
+    if is_whole and is_sparse and isinstance(estimators[-1], SumsInPasses):
         estimators[-1].warn_of_isolation(pilot_for(model.points, workspace))
     return [each["sent"] for each in outcomes]
 
@@ -119,7 +110,7 @@ class Evaluation:
             return Task("estimate", call, load.needs)
         values = [
             self._spread(estimator, load, count, blocks)
-            if self._is_spread(estimator, blocks)
+            if isinstance(estimator, SumsInPasses) and self._is_spread(estimator, blocks)
             else Task("estimate", partial(self._values, estimator, blocks), [load])
             for estimator, blocks in pairs
         ]
@@ -136,9 +127,9 @@ class Evaluation:
     def _is_spread(self, estimator: Estimator, references: Blocks) -> bool:
         """Cells that fit in a worker leave nothing to spread."""
         is_small = estimator.cells_identity and references.nbytes.sum() <= CACHE_BYTES
-        return self.strategy == "blocked" and bool(estimator.passes) and not is_small
+        return self.strategy == "blocked" and isinstance(estimator, SumsInPasses) and not is_small
 
-    def _spread(self, estimator: Estimator, load: Task, count: int, references: Blocks) -> Task:
+    def _spread(self, estimator: SumsInPasses, load: Task, count: int, references: Blocks) -> Task:
         size = max(_FEWEST_BLOCKS_PER_TASK, math.ceil(len(references) / _MOST_PARTIAL_SUMS))
         groups = references.groups(size)
 
@@ -150,7 +141,7 @@ class Evaluation:
             return Task(name, function, needs)
 
         parts = []
-        for batch in batches(estimator, count, references.ambient_dim):
+        for batch in batches(count, estimator.batch_size(references.ambient_dim)):
             queries = later("take-queries", partial(self._queries, batch), load)
             parts += [queries, run_passes(estimator.passes, estimator, queries, sum_over, later)]
         named = later("name-results", partial(_named, estimator, references.take([])), *parts)
@@ -165,12 +156,13 @@ class Evaluation:
     def _values(self, estimator: Estimator, references: Blocks, block: Tree) -> Values:
         near = references.near(block.boxes[0], estimator.reach)
         queries = self._queries(slice(None), block)
-        return estimator.refined(
-            estimator.evaluate(block, queries, near), queries, near, self.points
-        )
+        values = estimator.evaluate(block, queries, near)
+        if isinstance(estimator, SumsInPasses):
+            return estimator.refined(values, queries, near, self.points)
+        return values
 
     def _refined(
-        self, estimator: Estimator, references: Blocks, block: Tree, values: Values
+        self, estimator: SumsInPasses, references: Blocks, block: Tree, values: Values
     ) -> Values:
         own = {name: array.copy() for name, array in values.items()}  # Dask may use them again
         return estimator.refined(own, self._queries(slice(None), block), references, self.points)
@@ -200,7 +192,7 @@ def _sum_near(sums: Callable[..., Any], group: Blocks, reach: float, *known: Any
     return sums(*known, group.near(box, reach))
 
 
-def _named(estimator: Estimator, references: Blocks, *parts: Any) -> Values:
+def _named(estimator: SumsInPasses, references: Blocks, *parts: Any) -> Values:
     """`parts` is the queries and the last state of each batch, by turns."""
     pairs = zip(parts[::2], parts[1::2], strict=True)
     return concatenate([estimator.values(*pair, references) for pair in pairs])

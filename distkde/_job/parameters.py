@@ -16,7 +16,7 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
     """What was chosen earlier stays, except the strategy, which suits the workers at hand."""
     spec, pilot = workspace.spec, pilot_for(points, workspace)
     chosen = workspace.earlier_parameters(points) or anew(spec, points, queries, pilot)
-    advice.warn_of_precision(spec.inputs, points, chosen.attributes["bandwidth"])
+    advice.warn_of_precision(spec.inputs, points, chosen.estimators[0].typical_bandwidth)
     work = costs.Workload.of(points, queries, chosen, spec.settings)
     strategy = costs.choose_strategy(spec.settings.strategy, work, workspace.executor.resources)
     return replace(chosen, strategy=strategy)

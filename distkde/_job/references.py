@@ -9,7 +9,7 @@ from distkde._job.model import Index, Model
 from distkde._job.workspace import Update, Workspace
 from distkde._math.estimator import Estimator, are_needed
 from distkde._math.jit import Floats
-from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.blocks import CHANGED, Blocks, Preparation, beside
 from distkde._math.spatial.boxes import BoxTree
 from distkde._runtime.executor import Executor
 from distkde._runtime.objects import BlockCache
@@ -33,11 +33,11 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
 
 def changed_boxes(model: Model, workspace: Workspace) -> Floats:
     """Where an append has changed what is known of older points."""
-    boxes = [
-        each.changed_boxes(of_whole_cloud(each, model.points, workspace))
-        for each in model.parameters.estimators
-        if each.keeps_cells and not model.references
+    kept = [
+        each for each in model.parameters.estimators if each.keeps_cells and not model.references
     ]
+    cells = [of_whole_cloud(each, model.points, workspace) for each in kept]
+    boxes = [each.source.read(beside(each, CHANGED))[0] for each in cells]
     return np.vstack([model.points.blocks.boxes[:0], *boxes])
 
 

@@ -17,6 +17,7 @@ from distkde._job.stored.cells import is_ready
 from distkde._job.stored.workspace import open_store
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
+from distkde._math.passes import SumsInPasses
 from distkde._process import one_blas_thread
 from distkde._runtime.cluster import ClusterExecutor, open_executor
 from distkde._runtime.executor import Executor
@@ -74,9 +75,9 @@ def fit(
 
 def _fit(owner: str, workspace: Workspace) -> Model:
     model, _ = driver.fit(driver.read_points(workspace), workspace)
-    if not workspace.spec.reuses_parameters:
-        pilot = pilot_for(model.points, workspace)
-        model.parameters.estimators[-1].warn_of_isolation(pilot)
+    asked_for = model.parameters.estimators[-1]
+    if isinstance(asked_for, SumsInPasses) and not workspace.spec.reuses_parameters:
+        asked_for.warn_of_isolation(pilot_for(model.points, workspace))
     model.references = references.for_model(model, workspace, owner)
     return model
 

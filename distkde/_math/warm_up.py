@@ -17,9 +17,9 @@ from distkde._math.estimator import Queries
 from distkde._math.hashing import hash_batch
 from distkde._math.jit import UNROLLED_AXES, Floats
 from distkde._math.likelihood.estimator import Likelihood
-from distkde._math.paper import summary as cells
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming import bins, leaves
+from distkde._math.paper.summary import join, summarise
 from distkde._math.selection.local_dimension import local_dimension
 from distkde._math.selection.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks, Preparation
@@ -71,7 +71,7 @@ def _likelihood(d: int) -> None:
 def _paper(d: int) -> None:
     tree, blocks, _ = _cloud(d)
     paper, queries = Paper(0.2, 1, method="fast"), Queries.of(tree, are_points=True)
-    summary = cells.join([cells.summarise(tree, paper.bandwidth)] * 2)
+    summary = join([summarise(tree, paper.bandwidth)] * 2)
     references = replace(blocks, source=_Objects(block=summary))
     paper.refined(paper.evaluate(tree, queries, references), queries, references, lambda: blocks)
     replace(paper, method="exact").evaluate(tree, queries, blocks)

@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from distkde import append, estimate, export, fit
-from distkde._math.estimator import Estimator, Forecast, Pass
+from distkde._math.estimator import Forecast
 from distkde._math.estimators import ESTIMATORS
 from distkde._math.paper import boundary
+from distkde._math.passes import Pass, SumsInPasses
 from distkde._math.spatial.tree import WEIGHT
 from distkde._variables import BY_ESTIMATOR, Variable
 
@@ -29,7 +30,7 @@ def weight_within(tophat, queries, trees):
 
 
 @dataclass(frozen=True)
-class Tophat(Estimator):
+class Tophat(SumsInPasses):
     bandwidth: float
     dim: int
 
@@ -43,6 +44,8 @@ class Tophat(Estimator):
     @property
     def reach(self):
         return self.bandwidth
+
+    typical_bandwidth = reach
 
     def values(self, queries, weight, references):
         return {"density": weight / (np.pi * self.bandwidth**2)}

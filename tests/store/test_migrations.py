@@ -1,6 +1,7 @@
 """Stores of every released format open, whole. Their fixtures are never regenerated."""
 
 import itertools
+import pickle
 import shutil
 import signal
 import subprocess
@@ -155,3 +156,10 @@ def test_a_store_that_took_mars_for_the_earth(store, tmp_path):
         estimate(path, store=store, **settings)
     assert contents(store) == before
     assert estimate(path, store=store, overwrite=True, **settings).globe_radius == 3396.19
+
+
+def test_a_released_pickle_of_a_model_in_memory_gives_its_values():
+    model, query, expected = pickle.loads((FIXTURES / "model-5.pickle").read_bytes())
+    found = model.at(query)
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-9)

@@ -104,7 +104,8 @@ class Field:
         return rows[np.argsort(rows[:, ROW])]
 
     def _named(self, rows: Floats) -> Values:
-        fixed = {"local_bandwidth": np.full(len(rows), self.attrs["bandwidth"])}
+        bandwidth = self.evaluation.estimators[-1].typical_bandwidth
+        fixed = {"local_bandwidth": np.full(len(rows), bandwidth)}
         return fixed | self.evaluation.layout.arrays(rows)
 
     def within(self, box: Floats) -> "Field":

@@ -9,8 +9,7 @@ from distkde._math.geometry import to_degrees, unrolled
 from distkde._math.jit import Floats, Ints
 from distkde._math.selection.ties import is_at
 from distkde._math.spatial import charts
-from distkde._math.spatial.neighbours import nearest_others
-from distkde._math.spatial.paging import Pager, build_overview, weight_of
+from distkde._math.spatial.cloud import Cloud, weight_of
 from distkde._math.spatial.tree import WEIGHT
 from distkde._runtime.executor import Executor
 
@@ -34,17 +33,14 @@ def draw(field: Field, count: int, rng: np.random.Generator, executor: Executor)
 
 
 def _draw(field: Field, block: int, count: int, seed: int) -> Floats:
-    rng, points = np.random.default_rng(seed), field.points
-    pager = Pager(
-        points.source, build_overview(points.boxes, np.ones((len(points), 1))), [points.keys]
-    )
-    records = pager.whole(block).records
+    rng, cloud = np.random.default_rng(seed), Cloud.of_points(field.points)
+    records = cloud.whole(block).records
     drawn = rng.choice(len(records), count, p=records[:, WEIGHT] / records[:, WEIGHT].sum())
     rows, which = np.unique(drawn, return_inverse=True)
     ours = records[rows, :WEIGHT]
     starts, dim = field.outward(ours), field.attrs["dim"]
     circles = [[axis, radius] for axis, _, radius in field.geometry.circles]
-    around = unrolled(circles, ours, nearest_others(pager, ours, charts.neighbours_for(dim)).places)
+    around = unrolled(circles, ours, cloud.nearest_others(ours, charts.neighbours_for(dim)).places)
     offsets = np.nan_to_num(around - ours[:, None, : around.shape[2]])
     offsets[is_at(ours, field.heaps)] = 0
 

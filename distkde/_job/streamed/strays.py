@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distkde._job.read import Batch
-from distkde._math.estimator import Pass, Queries, Values, run_passes
+from distkde._math.estimator import Queries, Values
 from distkde._math.jit import Floats, Ints
 from distkde._math.paper.boundary import by_name
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming import leaves
 from distkde._math.paper.streaming.bins import Grid
+from distkde._math.passes import Pass, run_passes
 from distkde._math.spatial.tree import ROW, Tree, build_tree
 from distkde._runtime.executor import Executor
 from distkde._runtime.guard import stop_if_asked

@@ -16,6 +16,7 @@ Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Table = NDArray[Any]  # a structured array: rows with named columns
 Axes = tuple[int, ...] | Ints
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

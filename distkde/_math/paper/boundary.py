@@ -52,6 +52,10 @@ def complete_from_offsets(columns: Floats, which: Bools, kernel: Kernel) -> None
 
 
 def solve_boundary(moments: Floats, kernel: Kernel, ambient_dim: int) -> Boundary:
+    """Berry and Sauer (2017): the kernel's mean offset v points inward, away from the boundary.
+
+    A flat boundary t bandwidths away gives √π |v| = exp(−t²) / (1 + erf t), which is solved for t.
+    """
     weight = moments[:, 0].copy()
     divisor = np.where(weight > 0, weight, 1.0)[:, None]
     offset = moments[:, 1 : 1 + ambient_dim] / divisor / kernel.bandwidth
@@ -65,18 +69,13 @@ def solve_boundary(moments: Floats, kernel: Kernel, ambient_dim: int) -> Boundar
 
 
 def finish(boundary: Boundary, cut_sums: Floats, kernel: Kernel) -> Floats:
+    """Each cut sum is divided by its kernel's mass inside the boundary. Both then have a bias of
+    first order, in the known ratio ρ, which (narrow − ρ wide) / (1 − ρ) cancels (Richardson).
+    """
     results = np.zeros((len(cut_sums), DIRECTION + boundary.offset.shape[1]))
     results[:, DISTANCE] = boundary.cuts.distance * kernel.bandwidth
     results[:, DIRECTION:] = boundary.cuts.direction
-    _extrapolate(
-        boundary.cuts.weight,
-        boundary.cuts.distance,
-        cut_sums,
-        kernel.dim,
-        kernel.ratio,
-        kernel.radius,
-        results,
-    )
+    _extrapolate(boundary.cuts, cut_sums, kernel.dim, kernel.ratio, kernel.radius, results)
     return results
 
 
@@ -162,15 +161,9 @@ def _share(t: float) -> float:
 
 @jit
 def _extrapolate(
-    weight: Floats,
-    distance: Floats,
-    cut_sums: Floats,
-    dim: int,
-    ratio: float,
-    radius: float,
-    results: Floats,
+    cuts: Cuts, cut_sums: Floats, dim: int, ratio: float, radius: float, results: Floats
 ) -> None:
-    widening = ratio**dim
+    weight, distance, widening = cuts.weight, cuts.distance, ratio**dim
     # The products of the narrow and the wide kernel are Gaussians of these sharpnesses.
     both_narrow, mixed, both_wide = math.sqrt(2), math.sqrt(1 + ratio**-2), math.sqrt(2) / ratio
     for index in range(len(weight)):

@@ -21,6 +21,7 @@ from distkde._math.jit.simd import (
 )
 from distkde._math.paper.gather import COLUMN, Frame, moment_columns
 from distkde._math.paper.kernel import Scales
+from distkde._math.spatial.moments import covariance_entry
 from distkde._math.spatial.tree import Tree
 
 # A cell that the cut crosses is summed point by point if its noise is above this share of S0.
@@ -40,8 +41,7 @@ def _offset(buffer: Singles, at: int, query: Singles, axis: int) -> Vector:
 
 @inline
 def _covariance(d: int, buffer: Singles, at: int, row: int, column: int) -> Vector:
-    high, low = max(row, column), min(row, column)
-    return _column(buffer, 1 + d + high * (high + 1) // 2 + low, at)
+    return _column(buffer, 1 + covariance_entry(d, row, column), at)
 
 
 @inline
@@ -92,14 +92,14 @@ def add_cell_moments(
             accumulated += _column(buffer, averaged, at) * _offset(buffer, at, query, axis)
             accumulated -= 2.0 * _column(buffer, central, at) * _stretch(d, buffer, at, axis)
         sums[1 + axis] += total(accumulated) * weight * frame.length
-    for axis in range(d if len(sums) > 1 + d else 0):
+    if len(sums) == 1 + d:
+        return
+    for axis in range(d):
         for other in range(axis + 1):
             accumulated = zeros(buffer)
             for at in range(0, count, SINGLES):
-                first, second = (
-                    _offset(buffer, at, query, axis),
-                    _offset(buffer, at, query, other),
-                )
+                first = _offset(buffer, at, query, axis)
+                second = _offset(buffer, at, query, other)
                 pull = first * _stretch(d, buffer, at, other)
                 pull += second * _stretch(d, buffer, at, axis)
                 spread = _covariance(d, buffer, at, axis, other) - 2.0 * pull
@@ -202,10 +202,8 @@ def list_outward(
     for at in range(len(nodes)):
         node, distance2, furthest = nodes[at], 0.0, 0.0
         for axis in range(d):
-            low, high = (
-                tree.boxes[node, axis] - query[axis],
-                tree.boxes[node, d + axis] - query[axis],
-            )
+            low = tree.boxes[node, axis] - query[axis]
+            high = tree.boxes[node, d + axis] - query[axis]
             distance2 += max(low, -high, 0.0) ** 2
             furthest += max(low * direction[axis], high * direction[axis])
         if distance2 > bandwidth**2 or furthest < 0 or buffer[at] == 0:
@@ -225,6 +223,7 @@ def _reaches_outward(d: int, moments: Floats, query: Floats, direction: Floats) 
     for axis in range(d):
         along += (moments[1 + axis] - query[axis]) * direction[axis]
         for other in range(axis + 1):
-            variance += moments[column] * direction[axis] * direction[other] * (1 + (other < axis))
+            both = direction[axis] * direction[other]
+            variance += moments[column] * (both if other == axis else 2 * both)
             column += 1
     return along >= 0 or along * along <= 9 * variance

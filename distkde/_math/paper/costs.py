@@ -7,7 +7,7 @@ from distkde._log import log, warn
 from distkde._math.estimator import Forecast
 from distkde._math.jit import Floats
 from distkde._math.paper.kernel import Kernel
-from distkde._math.paper.summary import MOST_CELL_AXES
+from distkde._math.spatial.moments import MOST_CELL_AXES
 from distkde._math.spatial.tree import WEIGHT, ambient_dim_of
 from distkde._settings import AUTO
 
@@ -33,7 +33,9 @@ def forecast(kernel: Kernel, sample: Floats, points: int, queries: int) -> Forec
         summing = min(max(_CROWDED / max(neighbours, 1), 0.1), 1)
         pairs = queries * summing * min(neighbours, _CELLS_IN_REACH * 2 ** max(d - 2, 0))
     else:
-        remedy = "--method fast (method='fast'), " * (d <= MOST_CELL_AXES) + "a smaller bandwidth"
+        remedy = "a smaller bandwidth"
+        if d <= MOST_CELL_AXES:
+            remedy = f"--method fast (method='fast'), {remedy}"
     seconds = pairs * _SECONDS_PER_PAIR * (1 + d / 8) + queries * _SECONDS_PER_POINT
     return Forecast(pairs, seconds, remedy)
 
@@ -49,7 +51,7 @@ def choose_method(asked: str, kernel: Kernel, sample: Floats, points: int, queri
     if asked != AUTO:
         return asked
     neighbours = _mean_neighbours(sample, points, kernel.reach)
-    # A job of a blink is not worth approximating.
+    # A very short job is not worth approximating.
     is_faster = neighbours > _BREAK_EVEN_NEIGHBOURS and queries * neighbours > 2e8
     method = "fast" if is_faster else "exact"
     log.info("Method: %s (about %s points within reach of each)", method, f"{neighbours:,.0f}")

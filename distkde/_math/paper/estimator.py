@@ -1,44 +1,40 @@
 """The declaration of the paper's estimator."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from distkde._log import warn
-from distkde._math.estimator import IS_ISOLATED, Estimator, Forecast, Pass, Queries, Values
+from distkde._log import log, warn
+from distkde._math.estimator import IS_ISOLATED, Forecast, Queries, Values
 from distkde._math.jit import Floats
 from distkde._math.paper import boundary, costs, passes, preparation, shortcuts, strays, tuning
 from distkde._math.paper.kernel import Kernel
+from distkde._math.paper.risk import Risk
+from distkde._math.passes import SumsInPasses
+from distkde._math.selection import thresholds
+from distkde._math.selection.pilot import Pilot
+from distkde._math.selection.verdict import judge
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._settings import AUTO, Settings
 
-if TYPE_CHECKING:
-    from distkde._math.selection.pilot import Pilot
-
-# Effective points in a kernel, other than the query itself.
-_FEWEST_NEIGHBOURS = 2.0
-_ENOUGH_NEIGHBOURS = 30
-_MOST_MOMENTS = 2**21
+_ENOUGH_NEIGHBOURS = 30  # in a kernel of the bandwidth that a warning proposes
 
 
 @dataclass(frozen=True)
-class Paper(Kernel, Estimator):
+class Paper(Kernel, SumsInPasses):
     name = "paper"
-    passes = (
-        Pass("kernel-sums", passes.kernel_sums, "boundary", passes.find_boundary),
-        Pass("cut-sums", passes.cut_sums, "extrapolate", passes.extrapolate),
-    )
+    passes = passes.PASSES
 
     @classmethod
-    def choose(cls, settings: Settings, pilot: "Pilot", queries: int) -> Self:
+    def choose(cls, settings: Settings, pilot: Pilot, queries: int) -> Self:
         chosen = cls.at_unit_bandwidth(settings, pilot.dimension(settings.dim))
         if (bandwidth := settings.bandwidth) == "scaling":
             bandwidth = pilot.scaling.plateau(chosen.dim).bandwidth
         elif bandwidth == AUTO:
-            bandwidth = tuning.risk_curve(chosen, pilot).bandwidth
+            bandwidth = chosen.risk_curve(pilot).bandwidth
         chosen = replace(chosen, bandwidth=bandwidth)
         chosen.check_volume()
         points, sample = pilot.whole.totals.count, pilot.whole_sample
@@ -51,18 +47,29 @@ class Paper(Kernel, Estimator):
 
     @classmethod
     def given(cls, settings: Settings) -> Self | None:
+        """A stand-in for forecasts, if the settings say enough before any point is indexed."""
         if settings.method != "exact" or isinstance(settings.bandwidth, str):
             return None
         least = cls.at_unit_bandwidth(settings, 1 if settings.dim == AUTO else settings.dim)
         return replace(least, bandwidth=settings.bandwidth)
 
+    def risk_curve(self, pilot: Pilot) -> Risk:
+        found = tuning.risk_curve(self, pilot)
+        errors = np.hypot(found.noise, found.bias)
+        pilot.verdicts[self.name] = judge(errors, int(errors.argmin()))
+        log.info("Bandwidth: %.4g", found.bandwidth)
+        return found
+
+    @property
+    def typical_bandwidth(self) -> float:
+        return self.bandwidth
+
     def values(self, queries: Queries, state: boundary.Results, references: Blocks) -> Values:
         counts_itself = queries.are_points and not queries.leave_one_out
-        own = counts_itself * queries.records[:, WEIGHT]
-        least = own + _FEWEST_NEIGHBOURS * references.totals.typical_weight
-        return boundary.by_name(state, self) | {
-            IS_ISOLATED: state.columns[:, boundary.STANDARD] < least
-        }
+        own = queries.records[:, WEIGHT] if counts_itself else 0.0
+        least = own + thresholds.FEWEST_IN_KERNEL * references.totals.typical_weight
+        is_isolated = state.columns[:, boundary.STANDARD] < least
+        return boundary.by_name(state, self) | {IS_ISOLATED: is_isolated}
 
     def forecast(self, sample: Floats, points: int, queries: int) -> Forecast:
         return costs.forecast(self, sample, points, queries)
@@ -74,13 +81,9 @@ class Paper(Kernel, Estimator):
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
         return preparation.prepare(points, self.bandwidth, stage)
 
-    def batch_size(self, ambient_dim: int) -> int:
-        return max(1, _MOST_MOMENTS // self.moment_count(ambient_dim))
-
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
-        return self.values(
-            queries, shortcuts.evaluate(self, block, queries, references), references
-        )
+        results = shortcuts.evaluate(self, block, queries, references)
+        return self.values(queries, results, references)
 
     def refined(
         self, values: Values, queries: Queries, references: Blocks, points: Callable[[], Blocks]
@@ -88,13 +91,16 @@ class Paper(Kernel, Estimator):
         sums = np.where(values["inside"], values["density_standard"] * self.volume, np.inf)
         if self.is_fast and len(rows := strays.find(self, queries, sums, references)):
             own = queries.take(rows)
-            better = strays.evaluate(_Finer(**asdict(self)), own, points())
+            better = strays.evaluate(self, own, points())
             for name, array in self.values(own, boundary.Results(better), references).items():
                 values[name][rows] = array
         return values
 
-    def warn_of_isolation(self, pilot: "Pilot") -> None:
-        if pilot.extent and pilot.scaling.neighbours_at(self.bandwidth) < _FEWEST_NEIGHBOURS:
+    def warn_of_isolation(self, pilot: Pilot) -> None:
+        if (
+            pilot.extent
+            and pilot.scaling.neighbours_at(self.bandwidth) < thresholds.FEWEST_IN_KERNEL
+        ):
             better = pilot.scaling.bandwidth_for(_ENOUGH_NEIGHBOURS)
             remedy = f"try bandwidth {better:.2g}, or 'auto'"
             warn(
@@ -102,12 +108,3 @@ class Paper(Kernel, Estimator):
                 "the result is noise; "
                 + (remedy if better > self.bandwidth else "there are too few points")
             )
-
-
-@dataclass(frozen=True)
-class _Finer(Paper):
-    fineness: float = 1.0
-
-    @property
-    def cell_diameter(self) -> float:
-        return super().cell_diameter / self.fineness

@@ -128,7 +128,7 @@ def _pad(buffer: Floats | Singles, columns: int, weight_column: int, count: int)
 
 @inline
 def in_frame(value: float, corner: float, frame: Frame) -> float:
-    return (value - corner * frame.is_shifted) * (1 / frame.length)
+    return (value - corner if frame.is_shifted else value) * (1 / frame.length)
 
 
 @helper
@@ -189,5 +189,5 @@ def gather_cells(
         for column in range(1 + d, columns):
             buffer[column * COLUMN + at] = moments[node, column] * per_length * per_length
         is_leaf = links[node, NEXT] == nodes[at] + 1
-        buffer[columns * COLUMN + at] = (links[node, STOP] - links[node, START]) * is_leaf
+        buffer[columns * COLUMN + at] = links[node, STOP] - links[node, START] if is_leaf else 0
     return _pad(buffer, columns + 1, signed(0), len(nodes))

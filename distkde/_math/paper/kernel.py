@@ -15,6 +15,7 @@ _LARGEST_SQUARED_RADIUS = 700.0
 _LARGEST_IN_SINGLES = 70.0
 # In bandwidths.
 CELL_DIAMETER = 0.55
+_MOST_MOMENTS = 2**21  # in one batch of queries
 
 
 class Scales(NamedTuple):
@@ -91,3 +92,6 @@ class Kernel:
     def moment_count(self, ambient_dim: int) -> int:
         """Columns of the first pass: S0, S1 and, for the tangent projection, S2."""
         return 1 + ambient_dim + (ambient_dim**2 if self.projects(ambient_dim) else 0)
+
+    def batch_size(self, ambient_dim: int) -> int:
+        return max(1, _MOST_MOMENTS // self.moment_count(ambient_dim))

@@ -10,6 +10,7 @@ from distkde._math.paper.boundary import INSIDE, Boundary, Results, finish, solv
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.point_sums import NARROW, SUPPORTED, WIDE
 from distkde._math.paper.sums import Cuts, add_cut_sums, add_moments
+from distkde._math.passes import Pass, batches, run_here
 from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
 
 _OF_SECOND_PASS = ("density", "density_cut", "density_corrected", "stderr", "inside")
@@ -46,10 +47,12 @@ def cut_sums(kernel: Kernel, queries: Queries, boundary: Boundary, trees: Iterab
     in_reach = boundary.cuts.distance < kernel.radius
     if not (kernel.is_fast or queries.wants(*_OF_SECOND_PASS)):  # patches are judged by both
         return sums
+    if not in_reach.any():
+        return sums
     which = slice(None) if in_reach.all() else np.flatnonzero(in_reach)
     queries, needed = queries.take(which), sums[which]
     cuts = Cuts(*(part[which] for part in boundary.cuts))
-    for tree in trees if len(needed) else ():
+    for tree in trees:
         add_cut_sums(queries, cuts, tree, kernel, _skips_own(kernel, queries), needed)
     sums[which] = needed
     return sums
@@ -63,3 +66,16 @@ def extrapolate(kernel: Kernel, queries: Queries, boundary: Boundary, sums: Floa
     if queries.are_points:
         columns[:, INSIDE] = 1
     return Results(columns, boundary)
+
+
+PASSES = (
+    Pass("kernel-sums", kernel_sums, "boundary", find_boundary),
+    Pass("cut-sums", cut_sums, "extrapolate", extrapolate),
+)
+
+
+def summed(kernel: Kernel, queries: Queries, trees: Iterable[Tree]) -> Floats:
+    """The columns of the results, from both passes in this task."""
+    runs = batches(len(queries), kernel.batch_size(ambient_dim_of(queries.records)))
+    parts = [run_here(PASSES, kernel, queries.take(run), trees).columns for run in runs]
+    return parts[0] if len(parts) == 1 else np.vstack(parts)

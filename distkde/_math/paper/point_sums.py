@@ -69,9 +69,8 @@ def add_point_moments(
     for axis in range(d):
         accumulated = zeros(buffer)
         for at in range(0, count, lanes(buffer)):
-            accumulated += load(buffer, scratch_column(d) * COLUMN + at) * _offset(
-                buffer, at, query, axis
-            )
+            k = load(buffer, scratch_column(d) * COLUMN + at)
+            accumulated += k * _offset(buffer, at, query, axis)
         sums[1 + axis] += total(accumulated) * frame.weight * frame.length
 
 
@@ -85,9 +84,8 @@ def add_second_moments(
         for other in range(axis + 1):
             accumulated = zeros(buffer)
             for at in range(0, count, lanes(buffer)):
-                weighted = load(buffer, scratch_column(d) * COLUMN + at) * _offset(
-                    buffer, at, query, axis
-                )
+                k = load(buffer, scratch_column(d) * COLUMN + at)
+                weighted = k * _offset(buffer, at, query, axis)
                 accumulated += weighted * _offset(buffer, at, query, other)
             sums[1 + d + axis * d + other] += total(accumulated) * frame.weight * frame.length**2
 

@@ -22,7 +22,7 @@ def prepare(points: Blocks, bandwidth: float, stage: Preparation) -> Blocks:
     ]
     sizes = np.array(stage.run("cells", calls), np.int64)
     runs = [slice(run.start, run.stop) for run in consecutive_runs(sizes, _JOINED_BYTES)]
-    joined = [keys[run.start] + f"-{run.stop}" * (len(keys[run]) > 1) for run in runs]
+    joined = [f"{keys[run][0]}-{run.stop}" if len(keys[run]) > 1 else keys[run][0] for run in runs]
     joins = {key: keys[run] for key, run in zip(joined, runs, strict=True) if len(keys[run]) > 1}
     stage.run("join-cells", [partial(_join, objects, *each) for each in joins.items()])
     objects.delete([key for parts in joins.values() for key in parts])

@@ -6,8 +6,7 @@ is cut off within the cell. Such *strays* are summed again over finer cells, unt
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -16,13 +15,10 @@ from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, flag, helper, 
 from distkde._math.paper.boundary import STANDARD
 from distkde._math.paper.gather import cell_limit2, is_cell, next_tile
 from distkde._math.paper.kernel import CELL_DIAMETER, Kernel, Scales
-from distkde._math.paper.shortcuts import summed
+from distkde._math.paper.passes import summed
 from distkde._math.paper.summary import summarise
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import NEXT, WEIGHT, Tree, diameter2, gap2
-
-if TYPE_CHECKING:
-    from distkde._math.paper.estimator import Paper
 
 _FINER = 8
 _FINEST = _FINER**3
@@ -39,32 +35,42 @@ def find(kernel: Kernel, queries: Queries, sums: Floats, trees: Iterable[Tree]) 
     return np.flatnonzero(is_stray)
 
 
-def evaluate(paper: Any, queries: Queries, points: Blocks) -> Floats:
-    """The columns of their results. `paper` has a `fineness`, at which they were strays."""
-    paper, places = replace(paper, fineness=_FINER * paper.fineness), queries.records[:, :WEIGHT]
-    near = points.near(np.r_[places.min(axis=0), places.max(axis=0)], paper.reach)
-    trees = _FinerCells(paper, near, places) if paper.fineness <= _FINEST else near
-    columns = summed(paper, queries, trees)
-    if len(rows := find(paper, queries, columns[:, STANDARD].copy(), trees)):
-        columns[rows] = evaluate(paper, queries.take(rows), near)
+@dataclass(frozen=True)
+class _Finer(Kernel):
+    fineness: float = 1.0
+
+    @property
+    def cell_diameter(self) -> float:
+        return super().cell_diameter / self.fineness
+
+
+def evaluate(coarser: Kernel, queries: Queries, points: Blocks) -> Floats:
+    """The columns of the results of queries that were strays among the cells of that kernel."""
+    kernel, places = _Finer(*astuple(coarser)), queries.records[:, :WEIGHT]
+    kernel = replace(kernel, fineness=_FINER * kernel.fineness)
+    near = points.near(np.r_[places.min(axis=0), places.max(axis=0)], kernel.reach)
+    trees = _FinerCells(kernel, near, places) if kernel.fineness <= _FINEST else near
+    columns = summed(kernel, queries, trees)
+    if len(rows := find(kernel, queries, columns[:, STANDARD].copy(), trees)):
+        columns[rows] = evaluate(kernel, queries.take(rows), near)
     return columns
 
 
 @dataclass(frozen=True)
 class _FinerCells:
-    paper: "Paper"
+    kernel: Kernel
     points: Blocks
     places: Floats
 
     def __iter__(self) -> Iterator[Tree]:
-        reach, d = self.paper.reach, self.points.ambient_dim
+        reach, d = self.kernel.reach, self.points.ambient_dim
         for key, box in zip(self.points.keys, self.points.boxes, strict=True):
             gaps = np.linalg.norm(self.places - self.places.clip(box[:d], box[d:]), axis=1)
             if count := np.count_nonzero(gaps <= reach):
                 tree = self.points.source.get(key)
                 share_in_reach = np.prod(2 * reach / np.maximum(box[d:] - box[:d], 2 * reach))
                 pays = count * share_in_reach > _SUMMARY_PAYS
-                yield summarise(tree, self.paper.cell_diameter / CELL_DIAMETER) if pays else tree
+                yield summarise(tree, self.kernel.cell_diameter / CELL_DIAMETER) if pays else tree
 
 
 @helper

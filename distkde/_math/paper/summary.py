@@ -7,6 +7,8 @@ import numpy as np
 from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed
 from distkde._math.paper.gather import CROWDED_SHRINKAGE, MOST_KEPT
 from distkde._math.paper.kernel import CELL_DIAMETER
+from distkde._math.spatial.boxes import enclosing
+from distkde._math.spatial.moments import measure, pool_nodes
 from distkde._math.spatial.tree import (
     NEXT,
     ROW,
@@ -17,11 +19,9 @@ from distkde._math.spatial.tree import (
     build_tree,
     diameter2,
     distinct_counts,
+    is_leaf,
     record_width,
 )
-
-# A cell's covariance grows with the square of the dimension.
-MOST_CELL_AXES = 12
 
 
 def summarise(tree: Tree, bandwidth: float) -> Tree:
@@ -37,12 +37,8 @@ def summarise(tree: Tree, bandwidth: float) -> Tree:
     renumbered = np.empty(nodes + 1, np.int64)
     limit2 = (CELL_DIAMETER * bandwidth) ** 2
     records, nodes = _prune(axes, tree, distinct_counts(tree), limit2, out, renumbered)
-    return Tree(
-        out.records[:records].copy(),
-        out.boxes[:nodes].copy(),
-        out.links[:nodes].copy(),
-        out.moments[:nodes].copy(),
-    )
+    used = out.records[:records], out.boxes[:nodes], out.links[:nodes], out.moments[:nodes]
+    return Tree._make(each.copy() for each in used)
 
 
 def join(summaries: Sequence[Tree]) -> Tree:
@@ -57,67 +53,14 @@ def join(summaries: Sequence[Tree]) -> Tree:
     left, right = (join([summaries[int(index)] for index in half]) for half in halves)
     records, nodes = len(left.records), 1 + len(left.links)
     root = [[0, records + len(right.records), nodes + len(right.links)]]
-    box = np.concatenate(
-        [
-            np.minimum(left.boxes[0, :d], right.boxes[0, :d]),
-            np.maximum(left.boxes[0, d:], right.boxes[0, d:]),
-        ]
+    boxes = np.vstack(
+        [enclosing(np.array([left.boxes[0], right.boxes[0]])), left.boxes, right.boxes]
     )
+    shifts = np.array([[0, 0, 1], [records, records, nodes]])
+    links = np.vstack([root, left.links + shifts[0], right.links + shifts[1]])
     moments = np.vstack([left.moments[:1], left.moments, right.moments])
-    combine(axes_of(d), moments, 0, 1, nodes)
-    return Tree(
-        np.vstack([left.records, right.records]),
-        np.vstack([box, left.boxes, right.boxes]),
-        np.vstack(
-            [
-                root,
-                left.links + np.array([0, 0, 1]),
-                right.links + np.array([records, records, nodes]),
-            ]
-        ),
-        moments,
-    )
-
-
-@inline
-def _measure(axes: Axes, records: Floats, moments: Floats) -> None:
-    d = len(axes)
-    weight = 0.0
-    for index in range(len(records)):
-        weight += records[index, d]
-    moments[0] = weight
-    per_weight = 1 / weight if weight > 0 else 0.0
-    column = 1 + d
-    for axis in range(d):
-        # Offsets from a member keep the centroid of identical points exact.
-        total = 0.0
-        for index in range(len(records)):
-            total += records[index, d] * (records[index, axis] - records[0, axis])
-        moments[1 + axis] = records[0, axis] + total * per_weight
-        for other in range(axis + 1):
-            total = 0.0
-            for index in range(len(records)):
-                offset = records[index, axis] - moments[1 + axis]
-                total += records[index, d] * offset * (records[index, other] - moments[1 + other])
-            moments[column] = total * per_weight
-            column += 1
-
-
-@jit
-def combine(axes: Axes, moments: Floats, parent: int, left: int, right: int) -> None:
-    d = len(axes)
-    weight = moments[left, 0] + moments[right, 0]
-    share = moments[right, 0] / weight if weight > 0 else 0.0
-    moments[parent, 0] = weight
-    column = 1 + d
-    for axis in range(d):
-        step = moments[right, 1 + axis] - moments[left, 1 + axis]
-        moments[parent, 1 + axis] = moments[left, 1 + axis] + share * step
-        for other in range(axis + 1):
-            between = step * (moments[right, 1 + other] - moments[left, 1 + other])
-            within = (1 - share) * moments[left, column] + share * moments[right, column]
-            moments[parent, column] = within + share * (1 - share) * between
-            column += 1
+    pool_nodes(axes_of(d), moments, 0, 1, nodes)
+    return Tree(np.vstack([left.records, right.records]), boxes, links, moments)
 
 
 @inline
@@ -154,10 +97,9 @@ def _prune(
         if size2 <= limit2 and distinct[node] > MOST_KEPT:
             crowded_until = max(crowded_until, links[node, NEXT])
         is_crowded = node < crowded_until
-        if links[node, NEXT] == node + 1 or size2 <= limit2 * (
-            CROWDED_SHRINKAGE**2 if is_crowded else 1
-        ):
-            _measure(axes, tree.records[links[node, START] : links[node, STOP]], out.moments[count])
+        if is_leaf(links, node) or size2 <= limit2 * (CROWDED_SHRINKAGE**2 if is_crowded else 1):
+            records = tree.records[links[node, START] : links[node, STOP]]
+            out.moments[count, 0] = measure(axes, records, len(axes), out.moments[count, 1:])
             if not is_crowded:
                 kept = _keep_distinct(axes, tree, distinct, node, out.records, kept)
             node = links[node, NEXT]
@@ -169,5 +111,5 @@ def _prune(
         after = out.links[node, NEXT] = renumbered[out.links[node, NEXT]]
         out.links[node, STOP] = out.links[after, START] if after < count else kept
         if after > node + 1:
-            combine(axes, out.moments, node, node + 1, out.links[node + 1, NEXT])
+            pool_nodes(axes, out.moments, node, node + 1, out.links[node + 1, NEXT])
     return kept, count

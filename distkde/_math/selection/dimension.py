@@ -1,5 +1,6 @@
 """The dimension: the scaling curve proposes one, and flat neighbourhoods must bear it out."""
 
+from distkde._math.selection import thresholds
 from distkde._math.selection.flatness import Flatness
 from distkde._math.selection.scaling import Scaling
 
@@ -14,9 +15,11 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
         if dim == ambient_dim:
             return True
         plateau = scaling.plateau(dim)
-        # Streets are straight too, but only from one junction to the next.
-        is_short_curve = dim == 1 and not (plateau.is_clear and plateau.octaves > 3)
-        enough = (0.75 if is_short_curve else 0.5) - slack
+        is_short_curve = dim == 1 and not (
+            plateau.is_clear and plateau.octaves > thresholds.CURVE_OCTAVES
+        )
+        enough = thresholds.FLAT_SHARE_OF_CURVE if is_short_curve else thresholds.FLAT_SHARE
+        enough -= slack
         return flatness.share(dim, enough) >= enough or (
             plateau.is_clear and flatness.overlooks(scaling.neighbours_at(plateau.bandwidth))
         )
@@ -26,18 +29,18 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
     if (dim := next(filter(is_borne_out, candidates), None)) is None:
         return best.dim, f"{_UNCLEAR} that flat neighbourhoods bear out"
     rivals = [each for each in (best, *others) if each.dim != dim and each.is_clear]
-    for rival in (each for each in rivals if each.octaves > 2):
+    for rival in (each for each in rivals if each.octaves > thresholds.RIVAL_OCTAVES):
         if rival.dim > dim or is_borne_out(rival.dim):
             return dim, (
                 f"the scaling curve has a second plateau, at {rival.dim} near bandwidth "
                 f"{rival.bandwidth:.2g}"
             )
-    if dim != best.dim and is_borne_out(best.dim, slack=0.2):
+    if dim != best.dim and is_borne_out(best.dim, thresholds.FLAT_SHARE_MARGIN):
         return dim, f"{_UNCLEAR}, and about half of the cloud looks {best.dim}-dimensional"
     if dim == ambient_dim == 2:
         return dim, ""  # events in the plane are a map, however they cluster
     if not scaling.plateau(dim).is_clear and abs(flatness.finest_dimension - dim) > 0.5:
         return dim, _UNCLEAR
-    if dim <= 3 and scaling.dissent(dim) > 0.3:
+    if dim <= 3 and scaling.dissent(dim) > thresholds.DISSENTING_SHARE:
         return dim, "parts of the cloud differ in dimension, so there is no clear plateau for all"
     return dim, ""

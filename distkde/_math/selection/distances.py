@@ -5,7 +5,17 @@ import math
 import numpy as np
 
 from distkde._math.jit import Axes, Floats, axes_of, inline, jit, signed
-from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, diameter2, gap2
+from distkde._math.spatial.tree import (
+    NEXT,
+    START,
+    STOP,
+    WEIGHT,
+    Tree,
+    diameter2,
+    distance2,
+    is_leaf,
+    point_gap2,
+)
 
 BINS_PER_OCTAVE = 8
 _SMALLEST_OCTAVE, _OCTAVES = -32, 48  # of distance, relative to the cloud's own scale
@@ -22,8 +32,8 @@ def measure_distances(pilots: Floats, tree: Tree, unit: float) -> Floats:
     found = np.zeros((len(pilots), NEAREST + 1))
     found[:, NEAREST] = np.inf
     weight_before = np.concatenate([[0], np.cumsum(tree.records[:, WEIGHT])])
-    corners = np.hstack([pilots[:, :WEIGHT]] * 2)
-    _measure(axes_of(tree.ambient_dim), corners, tree, weight_before, unit, found)
+    places = np.ascontiguousarray(pilots[:, :WEIGHT])
+    _measure(axes_of(tree.ambient_dim), places, tree, weight_before, unit, found)
     return found
 
 
@@ -37,37 +47,35 @@ def merge_distances(*parts: Floats) -> Floats:
 def _count(
     axes: Axes, point: Floats, pilot: Floats, weight: float, rows: int, unit: float, out: Floats
 ) -> None:
-    distance2 = 0.0
-    for axis in range(len(axes)):
-        distance2 += (point[axis] - pilot[axis]) ** 2
-    if distance2 == 0:
+    square = distance2(axes, point, pilot)
+    if square == 0:
         out[TIED_WEIGHT] += weight
         out[TIED_ROWS] += rows
     elif weight > 0:
-        position = (math.log2(distance2 / unit**2) / 2 - _SMALLEST_OCTAVE) * BINS_PER_OCTAVE
+        position = (math.log2(square / unit**2) / 2 - _SMALLEST_OCTAVE) * BINS_PER_OCTAVE
         # Off the bins' edges, where the distances on a lattice would fall.
         out[int(min(max(position + 0.3, 0), BINS - 1))] += weight
-        out[NEAREST] = min(out[NEAREST], math.sqrt(distance2))
+        out[NEAREST] = min(out[NEAREST], math.sqrt(square))
 
 
 @jit
 def _measure(
-    axes: Axes, corners: Floats, tree: Tree, weight_before: Floats, unit: float, found: Floats
+    axes: Axes, places: Floats, tree: Tree, weight_before: Floats, unit: float, found: Floats
 ) -> None:
     records, boxes, links = tree.records, tree.boxes, tree.links
-    for pilot in range(len(corners)):
+    for pilot in range(len(places)):
         node, out = signed(0), found[pilot]
         while node < len(links):
             start, stop = links[node, START], links[node, STOP]
-            if diameter2(axes, boxes, node) <= 0.5 * gap2(axes, boxes, node, corners, pilot):
+            if diameter2(axes, boxes, node) <= 0.5 * point_gap2(axes, boxes, node, places[pilot]):
                 # Far away, one member stands for all. It varies with the pilot, so errors cancel.
                 member = start + (pilot * 7919 + node * 104729) % (stop - start)
                 weight = weight_before[stop] - weight_before[start]
-                _count(axes, records[member], corners[pilot], weight, stop - start, unit, out)
-            elif links[node, NEXT] == node + 1:
+                _count(axes, records[member], places[pilot], weight, stop - start, unit, out)
+            elif is_leaf(links, node):
                 for member in range(start, stop):
                     weight = records[member, len(axes)]
-                    _count(axes, records[member], corners[pilot], weight, signed(1), unit, out)
+                    _count(axes, records[member], places[pilot], weight, signed(1), unit, out)
             else:
                 node += 1
                 continue

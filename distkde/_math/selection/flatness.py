@@ -2,23 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats
+from distkde._math.selection import thresholds
 from distkde._math.spatial.tree import WEIGHT
 
-if TYPE_CHECKING:
-    from distkde._math.selection.pilot import Pilot
-
-# Variance off the tangent space, as a share of that along one of its axes.
-FLAT = 0.12
 _PLACES = 128
-# More than one block of a street holds. In a thin sample, fewer reach as far.
+# Neighbours: enough to reach past the next junction of a street. In a thin sample, fewer do.
 _FEWEST, _FEWEST_IN_SAMPLE = 48, 16
 _MOST_NEIGHBOURS, _MOST_VALUES = 2048, 2**15
 
@@ -48,21 +43,18 @@ class Flatness:
     sites: Floats  # the distinct places of a sample, in random order
     steps: Floats  # to which the coordinates are rounded
     circles: list[list[float]] = field(default_factory=list)
-    pilot: "Pilot | None" = None  # if the cloud has more
-    _measured: dict[tuple[str, int], Floats] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, pilot: "Pilot") -> "Flatness":
-        is_whole = len(pilot.sample) == pilot.blocks.totals.count
-        return cls(pilot.sites, pilot.steps, pilot.circles, None if is_whole else pilot)
+    # If the cloud has more points than the sample: their number, and `shapes_of` places among them.
+    total: int = 0
+    in_cloud: Callable[[Floats, int], Floats] | None = None
+    _measured: dict[tuple[bool, int], Floats] = field(default_factory=dict)
 
     def share(self, dim: int, enough: float) -> float:
         """Of the places, that are flat at the best size, or at the first with enough of them."""
         best = 0.0
-        for shapes in (measure() for count, measure in self._rungs() if count >= 4 * dim):
-            # Two clusters make a line too, but not one that is evenly filled.
-            is_filled = abs(dim * shapes[:, 0] - 1.05) < 0.65
-            is_flat = thickness(shapes, dim) < np.where(is_filled, FLAT, 1e-8)
+        low, high = thresholds.EVENLY_FILLED
+        for shapes in (self._shapes(*each) for each in self._sizes() if each[1] >= 4 * dim):
+            is_filled = (low < dim * shapes[:, 0]) & (dim * shapes[:, 0] < high)
+            is_flat = thickness(shapes, dim) < np.where(is_filled, thresholds.FLAT, 1e-8)
             best = max(best, float(is_flat.mean()))
             if best >= enough:
                 break
@@ -71,39 +63,36 @@ class Flatness:
     @cached_property
     def finest_dimension(self) -> float:
         """By the growth of the smallest neighbourhoods."""
-        rung = next(self._rungs(), None)
-        return float(1 / np.nanmedian(rung[1]()[:, 0])) if rung else 0.0
+        size = next(self._sizes(), None)
+        return float(1 / np.nanmedian(self._shapes(*size)[:, 0])) if size else 0.0
 
     def overlooks(self, neighbours: float) -> bool:
-        """Too many to look for in the cloud, and too few to show in its sample."""
-        total = self.pilot.blocks.totals.count if self.pilot else 0
-        return _MOST_NEIGHBOURS < neighbours < _FEWEST_IN_SAMPLE * total / len(self.sites)
+        """Whether they are too many to look for in the cloud, and too few to show in its sample."""
+        return _MOST_NEIGHBOURS < neighbours < _FEWEST_IN_SAMPLE * self.total / len(self.sites)
 
-    def _rungs(self) -> Iterator[tuple[int, Callable[[], Floats]]]:
+    def _sizes(self) -> Iterator[tuple[bool, int]]:
+        """Whether to search the cloud, as the finest scales need, and for how many neighbours."""
         count, d = self.sites.shape
-        total = self.pilot.blocks.totals.count if self.pilot else count
-        most = min(_MOST_NEIGHBOURS, max(_MOST_VALUES // d, 64))
+        total, most = self.total or count, min(_MOST_NEIGHBOURS, max(_MOST_VALUES // d, 64))
         size = min(max(total // 50, 6), _FEWEST, count - 1)
-        while self.pilot and 2 <= size <= most and size < _FEWEST * total / count:
-            yield size, partial(self._shapes, "cloud", size)
+        while self.in_cloud and 2 <= size <= most and size < _FEWEST * total / count:
+            yield True, size
             size *= 2
         size = min(size, _FEWEST if total < 1e5 else _FEWEST_IN_SAMPLE, count - 1)
         while 2 <= size <= min(most, max(count / 3, 12), count - 1):
-            yield size, partial(self._shapes, "sample", size)
+            yield False, size
             size *= 2
 
-    def _shapes(self, among: str, count: int) -> Floats:
-        if (among, count) not in self._measured:
+    def _shapes(self, is_in_cloud: bool, count: int) -> Floats:
+        if (is_in_cloud, count) not in self._measured:
             places = self.sites[:_PLACES]
-            if self.pilot and among == "cloud":
-                found = self.pilot.around(
-                    places, count, partial(shapes_of, self.steps, self.circles)
-                )
+            if self.in_cloud and is_in_cloud:
+                found = self.in_cloud(places, count)
             else:
                 nearest = cKDTree(self.sites).query(places, count + 1)[1]
                 found = shapes_of(self.steps, self.circles, places, self.sites[nearest[:, 1:]])
-            self._measured[among, count] = found
-        return self._measured[among, count]
+            self._measured[is_in_cloud, count] = found
+        return self._measured[is_in_cloud, count]
 
 
 def distinct_places(records: Floats) -> Floats:

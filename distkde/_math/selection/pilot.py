@@ -19,13 +19,12 @@ from distkde._math.jit import Floats
 from distkde._math.selection import ties
 from distkde._math.selection.dimension import choose_dimension
 from distkde._math.selection.distances import NEAREST, measure_distances, merge_distances
-from distkde._math.selection.flatness import Flatness, distinct_places
+from distkde._math.selection.flatness import Flatness, distinct_places, shapes_of
 from distkde._math.selection.scaling import Scaling
 from distkde._math.selection.verdict import Verdict
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.boxes import enclosing
-from distkde._math.spatial.neighbours import nearest_others
-from distkde._math.spatial.paging import Pager, overview_of_points
+from distkde._math.spatial.cloud import Cloud, overview_of_points
 from distkde._math.spatial.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._math.totals import Totals
 from distkde._settings import AUTO
@@ -115,8 +114,9 @@ class Pilot:
         found = np.concatenate(self.run(stage, [partial(call, group) for group in groups]))
         return found[np.argsort(order)]
 
-    def around(self, places: Floats, count: int, describe: Callable[..., Floats]) -> Floats:
-        """`describe` takes places, and so many of the nearest other sites of each."""
+    def shapes_around(self, places: Floats, count: int) -> Floats:
+        """`shapes_of` so many of the nearest other sites of each."""
+        describe = partial(shapes_of, self.steps, self.circles)
         call = partial(_describe_around, self.blocks, self._overview, count, describe)
         return self.at_places("tune-flatness", places, call)
 
@@ -147,7 +147,10 @@ class Pilot:
     def _found_dimension(self) -> int:
         if self.most_dim == 1:
             return 1
-        dim, doubt = choose_dimension(self.scaling, Flatness.of(self), self.most_dim)
+        flatness = Flatness(self.sites, self.steps, self.circles)
+        if len(self.sample) != (total := self.blocks.totals.count):
+            flatness = replace(flatness, total=total, in_cloud=self.shapes_around)
+        dim, doubt = choose_dimension(self.scaling, flatness, self.most_dim)
         if doubt:
             warn(
                 f"{doubt}. Dimension {dim} is used; look at the curve (distkde tune), or "
@@ -165,8 +168,7 @@ def _weighty(records: Floats) -> Floats:
 def _describe_around(
     points: Blocks, overview: Tree, count: int, describe: Callable[..., Floats], places: Floats
 ) -> Floats:
-    pager = Pager(points.source, overview, [points.keys])
-    return describe(places, nearest_others(pager, places, count).places)
+    return describe(places, Cloud.of_points(points, overview).nearest_others(places, count).places)
 
 
 def _distances(records: Floats, unit: float, blocks: Blocks) -> Floats:

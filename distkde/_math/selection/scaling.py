@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Bools, Floats
+from distkde._math.selection import thresholds
 from distkde._math.selection.distances import (
     BINS,
     BINS_PER_OCTAVE,
@@ -17,8 +18,6 @@ from distkde._math.selection.distances import (
 )
 
 _OCTAVES_PER_STEP = 2 / BINS_PER_OCTAVE
-# The curve is on a plateau while it stays this close to a whole number.
-_TOLERANCE = 0.3
 _FEWEST_PAIRS = 100
 
 
@@ -33,7 +32,9 @@ class Plateau(NamedTuple):
 
 @dataclass(frozen=True)
 class Scaling:
-    """The curve of a cloud. Pairs at distance zero are left out."""
+    """On a manifold the kernel sum S grows as h^dim, so d log S / d log h has a plateau at the
+    dimension (Coifman, Shkolnisky, Sigworth and Singer, 2008). Pairs at distance zero are left out.
+    """
 
     distances: Floats  # from `measure_distances`
     shares: Floats  # of the pilots in a mean
@@ -76,9 +77,8 @@ class Scaling:
         tied = self.is_ordinary & (self.distances[:, TIED_ROWS] > 1)
         if not tied.any():
             return self.point_weight
-        if (
-            np.mean(np.abs(self._gaps[tied] / np.median(self._gaps[tied]) - 1) < 0.06) > 0.5
-        ):  # a lattice
+        gaps = self._gaps[tied]
+        if np.mean(np.abs(gaps / np.median(gaps) - 1) < thresholds.LATTICE_SLACK) > 0.5:
             return self.point_weight
         rows = self.distances[self.is_ordinary, TIED_ROWS]
         return self.point_weight * float(np.average(rows, weights=self.shares[self.is_ordinary]))
@@ -88,9 +88,8 @@ class Scaling:
         squares = np.square(bin_radii(self.unit)[:, None] / bandwidths)
         kernels = np.exp(-squares)
         sums = weights @ kernels
-        return sums / self.draw_weight, 2 * (weights @ (kernels * squares)) / np.maximum(
-            sums, 1e-300
-        )
+        slopes = 2 * (weights @ (kernels * squares)) / np.maximum(sums, 1e-300)
+        return sums / self.draw_weight, slopes
 
     @cached_property
     def _mean_weights(self) -> Floats:
@@ -135,15 +134,15 @@ class Scaling:
         with_pilot = np.where(neighbours > 4, dims * neighbours / (neighbours + 1), dims)
         off = np.maximum(np.maximum(with_pilot - dim, dim - dims), 0)
         slope = np.abs(np.gradient(dims)) / _OCTAVES_PER_STEP
+        # A bandwidth counts less with very few or very many neighbours, and on a steep slope.
         usable = np.minimum(neighbours / 8, 1) * np.minimum(3000 / neighbours, 1) ** 0.5
         worth = _OCTAVES_PER_STEP * usable * np.exp(-np.square(slope / 0.5)) * (off < 0.5)
-        is_on = off <= max(_TOLERANCE, off.min())
+        is_on = off <= max(thresholds.PLATEAU_SLACK, off.min())
         runs = np.split(np.arange(len(grid)), np.flatnonzero(np.diff(is_on)) + 1)
         run = max((run for run in runs if is_on[run[0]]), key=lambda run: worth[run].sum())
         flattest = run[np.argmin((np.abs(dims - dim) + slope + 0.3 * (1 - usable))[run])]
-        # A long stretch has no excuse to stay off the whole number: that is a fractal.
-        is_whole = np.median(off[run]) < (0.22 if len(run) < 12 else 0.18)
-        is_clear = worth[run].sum() > 0.4 and len(run) >= 4 and is_whole
+        is_whole = np.median(off[run]) < thresholds.CLEAR_SLACK[len(run) >= 12]
+        is_clear = worth[run].sum() > thresholds.CLEAR_OCTAVES and len(run) >= 4 and is_whole
         return Plateau(
             dim, grid[run[0]], grid[run[-1]], float(grid[flattest]), worth.sum(), bool(is_clear)
         )
@@ -163,4 +162,6 @@ class Scaling:
         sums, dims = self._sums(self.distances[:, :BINS], self.bandwidths)
         is_too_fine = (sums < 30) | (self.bandwidths < 2 * self.spacing)
         at = np.minimum(is_too_fine.sum(axis=1), sums.shape[1] - 1)
-        return float(self.shares @ (np.abs(dims[np.arange(len(at)), at] - dim) > 1.2))
+        return float(
+            self.shares @ (np.abs(dims[np.arange(len(at)), at] - dim) > thresholds.DISSENT)
+        )

@@ -7,26 +7,22 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from distkde._math.jit import Bools, Floats
+from distkde._math.selection import thresholds
 from distkde._math.spatial.blocks import Blocks, TreeSource
 from distkde._math.spatial.tree import WEIGHT, Tree
-
-# A heap has this share of the rows, and so many times the rows of any place beside it.
-_LEAST_SHARE, _FEWEST_ROWS, _TOWERS = 0.03, 10, 8
-_BESIDE = 8
-_FEWEST_STEPS = 4
 
 
 def find_heaps(places: Floats) -> Floats:
     """Among those of a sample."""
     sites, rows = np.unique(places, axis=0, return_counts=True)
-    large = np.flatnonzero(rows >= max(_LEAST_SHARE * len(places), _FEWEST_ROWS))
-    if not len(large) or len(sites) < len(large) + _FEWEST_ROWS:
+    large = np.flatnonzero(rows >= max(thresholds.HEAP_SHARE * len(places), thresholds.HEAP_ROWS))
+    if not len(large) or len(sites) < len(large) + thresholds.HEAP_ROWS:
         return places[:0]
-    # Among rounded values, a few finer ones must not pass for the places beside.
+    # Among rounded values, compare it with other tied ones, and not with a few that are unrounded.
     tied = np.flatnonzero(rows > 2)
-    peers = tied if len(tied) >= _FEWEST_STEPS else np.arange(len(sites))
-    beside = cKDTree(sites[peers]).query(sites[large], min(_BESIDE + 1, len(peers)))[1][:, 1:]
-    return sites[large[rows[large] >= _TOWERS * rows[peers[beside]].max(axis=1)]]
+    peers = tied if len(tied) >= thresholds.ROUNDED_VALUES else np.arange(len(sites))
+    beside = cKDTree(sites[peers]).query(sites[large], min(9, len(peers)))[1][:, 1:]
+    return sites[large[rows[large] >= thresholds.HEAP_CONTRAST * rows[peers[beside]].max(axis=1)]]
 
 
 def is_at(places: Floats, heaps: Any) -> Bools:
@@ -75,14 +71,14 @@ def rounding_step(values: Floats) -> float:
     """That to which most of a sample is rounded, if that ties most of it. Otherwise 0."""
     distinct, rows = np.unique(values, return_counts=True)
     tied, rows = distinct[rows > 1], rows[rows > 1]
-    if len(tied) < _FEWEST_STEPS or 2 * rows.sum() < len(values):
+    if len(tied) < thresholds.ROUNDED_VALUES or 2 * rows.sum() < len(values):
         return 0.0
     # Between the commonest values, so that a few finer ones do not hide the step.
     common = tied[rows >= rows.max() / 10] if np.sort(rows)[-2] >= rows.max() / 10 else tied
     step = float(np.quantile(np.diff(common), 0.25, method="lower"))
     steps = np.diff(values[np.isin(values, tied)]) / step
-    is_on_lattice = np.abs(steps - steps.round()) < 0.02
-    return step if is_on_lattice.mean() > 0.8 else 0.0
+    is_on_lattice = np.abs(steps - steps.round()) < thresholds.ROUNDING_SLACK
+    return step if is_on_lattice.mean() > thresholds.ROUNDED_SHARE else 0.0
 
 
 def commonest(places: Floats) -> list[float]:

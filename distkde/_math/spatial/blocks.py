@@ -12,6 +12,9 @@ from distkde._math.spatial.boxes import BoxTree
 from distkde._math.spatial.tree import Tree
 from distkde._math.totals import Totals
 
+# Beside cells that a store keeps: the boxes in which they differ from those before an append.
+CHANGED = "changed"
+
 
 class TreeSource(Protocol):
     def get(self, key: str, keep: bool = True) -> Tree: ...
@@ -26,6 +29,11 @@ class Preparation(NamedTuple):
     folder: str
     run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
     earlier: str | None = None  # the folder of the same cells, before the last blocks were added
+
+
+def beside(cells: "Blocks", name: str) -> str:
+    """The key of another object in the folder of those cells."""
+    return f"{cells.keys[0].rpartition('/')[0]}/{name}"
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distkde._math.jit import Floats, Ints, inline, jit
-from distkde._math.spatial.tree import NEXT, ROW, START, as_records, build_tree
+from distkde._math.spatial.tree import NEXT, ROW, START, as_records, build_tree, is_leaf
 
 # Rounding must never drop a block that a pair-by-pair test would reach.
 _MARGIN = 1 + 1e-9
@@ -48,7 +48,7 @@ def enclose_children(boxes: Floats, links: Ints, node: int) -> None:
 @jit
 def _enclose_upward(boxes: Floats, links: Ints) -> None:
     for node in range(len(links) - 1, -1, -1):
-        if links[node, NEXT] > node + 1:
+        if not is_leaf(links, node):
             enclose_children(boxes, links, node)
 
 
@@ -59,10 +59,9 @@ def _search(boxes: Floats, links: Ints, box: Floats, reach2: float, found: Ints)
     while node < len(links) and count < len(found):
         gap2 = 0.0
         for axis in range(d):
-            gap2 += (
-                max(boxes[node, axis] - box[d + axis], box[axis] - boxes[node, d + axis], 0.0) ** 2
-            )
-        if gap2 <= reach2 and links[node, NEXT] == node + 1:
+            gap = max(boxes[node, axis] - box[d + axis], box[axis] - boxes[node, d + axis], 0.0)
+            gap2 += gap * gap
+        if gap2 <= reach2 and is_leaf(links, node):
             found[count] = node
             count += 1
         node = node + 1 if gap2 <= reach2 else links[node, NEXT]

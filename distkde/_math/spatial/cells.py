@@ -1,44 +1,38 @@
-"""A block with its volumes, and at every node the moments by which it can be summed as one cell."""
+"""Trees whose points have a volume besides their weight, and whose nodes have the moments of both.
+
+The order of the columns is part of the stored format.
+"""
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, axes_of, in_both, inline, jit
-from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree
+from distkde._math.jit import Axes, Floats, Table, axes_of, jit
+from distkde._math.spatial.moments import measure, moment_count, pool
+from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, distance2, is_leaf
 
-# A covariance grows with the square of the dimension. With more axes, cells are kept very small.
-MOST_CELL_AXES = 12
-# Columns of a point, after its coordinates. SHARE is of its site, by weight.
-POINT_WEIGHT, POINT_VOLUME, SHARE, LOG_RATIO, ON_EDGE = range(5)
-# Columns of a node. Then come the centroids of weight and of volume, and the volume's covariance.
-MASS, SQUARED_MASS, VOLUME, SITES, SPREAD, CENTROIDS = range(6)
+# Of a point, after its coordinates. `share` is its part of its site's weight, and `log_ratio` is
+# log(weight / volume).
+_POINT_COLUMNS = ("weight", "volume", "share", "log_ratio", "on_edge")
+POINT_WEIGHT, POINT_VOLUME, SHARE, LOG_RATIO = range(4)
+# Of a node. MASS is its total weight, and SPREAD the mean squared distance of that from its
+# CENTROID. The moments of the volume follow that centroid.
+MASS, SQUARED_MASS, VOLUME, SITES, SPREAD, CENTROID = range(6)
 _OUTLINE_NODES = 2048
 
 
-@in_both
-def volume_centroid(d: int) -> int:
-    return CENTROIDS + d
-
-
-@in_both
-def covariance_entry(d: int, row: int, column: int) -> int:
-    high, low = max(row, column), min(row, column)
-    return CENTROIDS + 2 * d + high * (high + 1) // 2 + low
-
-
-@in_both
-def moment_count(d: int) -> int:
-    return covariance_entry(d, d, 0) if d <= MOST_CELL_AXES else CENTROIDS + 2 * d
+def points_of(tree: Tree) -> Table:
+    """A view of the records, by `place` and the names of the other columns."""
+    columns = [("place", float, (tree.ambient_dim,)), *((name, float) for name in _POINT_COLUMNS)]
+    return tree.records.view(columns)[:, 0]
 
 
 def with_volumes(block: Tree, volumes: Floats, shares: Floats, on_edge: Floats) -> Tree:
     d, weights = block.ambient_dim, block.records[:, WEIGHT]
-    points = np.empty((len(weights), d + ON_EDGE + 1))
-    points[:, :d], own = block.records[:, :d], points[:, d:]
-    own[:, POINT_WEIGHT], own[:, POINT_VOLUME], own[:, SHARE] = weights, volumes, shares
     with np.errstate(divide="ignore", invalid="ignore"):  # points without weight are never summed
-        own[:, LOG_RATIO], own[:, ON_EDGE] = np.log(weights / volumes), on_edge
-    tree = Tree(points, block.boxes, block.links, np.zeros((len(block.links), moment_count(d))))
-    _measure_leaves(axes_of(d), tree, np.zeros((1, moment_count(d))))
+        columns = weights, volumes, shares, np.log(weights / volumes), on_edge
+    points = np.column_stack([block.records[:, :d], *columns])
+    moments = np.zeros((len(block.links), CENTROID + d + moment_count(d)))
+    tree = Tree(np.ascontiguousarray(points), block.boxes, block.links, moments)
+    _measure_leaves(axes_of(d), tree)
     sum_upward(tree)
     return tree
 
@@ -60,54 +54,36 @@ def outline(tree: Tree) -> Tree:
     return Tree(np.empty((0, 0)), tree.boxes[kept], new_links, tree.moments[kept])
 
 
-@inline
-def _absorb(d: int, whole: Floats, part: Floats) -> None:
-    """Offsets between centroids keep those of identical points exact."""
-    if not part[MASS] > 0:
-        return
-    mass, volume = whole[MASS] + part[MASS], whole[VOLUME] + part[VOLUME]
-    by_mass, by_volume = part[MASS] / mass, part[VOLUME] / volume
-    centre, distance2 = volume_centroid(d), 0.0
-    for row in range(d if d <= MOST_CELL_AXES else 0):
-        for column in range(row + 1):
-            at = covariance_entry(d, row, column)
-            between = (part[centre + row] - whole[centre + row]) * (
-                part[centre + column] - whole[centre + column]
-            )
-            whole[at] += by_volume * (part[at] - whole[at] + (1 - by_volume) * between)
-    for axis in range(d):
-        step = part[CENTROIDS + axis] - whole[CENTROIDS + axis]
-        distance2 += step * step
-        whole[CENTROIDS + axis] += by_mass * step
-        whole[centre + axis] += by_volume * (part[centre + axis] - whole[centre + axis])
-    whole[SPREAD] += by_mass * (part[SPREAD] - whole[SPREAD] + (1 - by_mass) * distance2)
-    whole[MASS], whole[VOLUME] = mass, volume
-    whole[SQUARED_MASS] += part[SQUARED_MASS]
-    whole[SITES] += part[SITES]
-
-
 @jit
-def _measure_leaves(axes: Axes, tree: Tree, scratch: Floats) -> None:
-    d, (points, _, links, moments), one = len(axes), tree, scratch[0]
+def _measure_leaves(axes: Axes, tree: Tree) -> None:
+    d, links = len(axes), tree.links
     for node in range(len(links)):
-        is_leaf = links[node, NEXT] == node + 1
-        for index in range(links[node, START], links[node, STOP] * is_leaf):
-            one[MASS], one[VOLUME] = (
-                points[index, d + POINT_WEIGHT],
-                points[index, d + POINT_VOLUME],
-            )
-            one[SQUARED_MASS], one[SITES] = one[MASS] ** 2, points[index, d + SHARE]
-            for axis in range(d):
-                one[CENTROIDS + axis] = one[volume_centroid(d) + axis] = points[index, axis]
-            _absorb(d, moments[node], one)
+        if not is_leaf(links, node):
+            continue
+        points, cell = tree.records[links[node, START] : links[node, STOP]], tree.moments[node]
+        centroid = cell[CENTROID : CENTROID + d]
+        cell[MASS] = measure(axes, points, d + POINT_WEIGHT, centroid)
+        cell[VOLUME] = measure(axes, points, d + POINT_VOLUME, cell[CENTROID + d :])
+        for index in range(len(points)):
+            weight = points[index, d + POINT_WEIGHT]
+            if weight > 0:
+                cell[SQUARED_MASS] += weight**2
+                cell[SITES] += points[index, d + SHARE]
+                cell[SPREAD] += weight / cell[MASS] * distance2(axes, points[index], centroid)
 
 
 @jit
 def _sum_upward(axes: Axes, tree: Tree) -> None:
-    links, moments = tree.links, tree.moments
+    links, moments, middle = tree.links, tree.moments, CENTROID + len(axes)
     for node in range(len(links) - 1, -1, -1):
-        if links[node, NEXT] > node + 1:
-            for column in range(moments.shape[1]):
-                moments[node, column] = 0
-            _absorb(len(axes), moments[node], moments[node + 1])
-            _absorb(len(axes), moments[node], moments[links[node + 1, NEXT]])
+        if is_leaf(links, node):
+            continue
+        cell, left, right = moments[node], moments[node + 1], moments[links[node + 1, NEXT]]
+        for column in (MASS, SQUARED_MASS, VOLUME, SITES):
+            cell[column] = left[column] + right[column]
+        share = right[MASS] / cell[MASS] if cell[MASS] > 0 else 0.0
+        pool(axes, left[CENTROID:], right[CENTROID:], share, cell[CENTROID:middle])
+        between = (1 - share) * distance2(axes, left[CENTROID:], right[CENTROID:])
+        cell[SPREAD] = left[SPREAD] + share * (right[SPREAD] - left[SPREAD] + between)
+        share = right[VOLUME] / cell[VOLUME] if cell[VOLUME] > 0 else 0.0
+        pool(axes, left[middle:], right[middle:], share, cell[middle:])

@@ -1,4 +1,4 @@
-"""Small patches of the manifold around places, and a random walk on them."""
+"""Local charts of the manifold around places, and a random walk on them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Floats, Ints
+from distkde._math.spatial.tangent import tangent_axes
 
 _STEPS, _RETRIES = 3, 12
 _MOST_CURVED_DIM = 3
@@ -30,8 +31,7 @@ class Charts(NamedTuple):
         if dim == d:
             return cls(dim, radii, np.broadcast_to(np.eye(d), (count, d, d)))
         offsets = offsets / np.where(radii > 0, radii, 1)[:, None, None]
-        centred = offsets - offsets.mean(axis=1, keepdims=True)
-        tangents = np.linalg.svd(centred, full_matrices=False).Vh[:, :dim]
+        tangents = tangent_axes(offsets, dim)
         flat = offsets @ tangents.mT
         terms = _terms(flat)
         terms -= terms.mean(axis=1, keepdims=True)
@@ -41,7 +41,7 @@ class Charts(NamedTuple):
 
     @classmethod
     def on_sphere(cls, places: Floats, offsets: Floats) -> "Charts":
-        """Events along a line would not show the tangent plane."""
+        """The sphere gives the tangent plane, which neighbours along a line would not."""
         tangents = np.linalg.svd(places[:, None]).Vh[:, 1:]
         return cls(2, np.linalg.norm(offsets, axis=2).max(axis=1), tangents)
 

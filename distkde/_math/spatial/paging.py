@@ -7,18 +7,15 @@ block as wanted and the query as undone. The pager loads those blocks, and tries
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.np.arrayobj import populate_array
 
 from distkde._math.jit import Bools, Floats, Ints, inline
-from distkde._math.jit.simd import intrinsic
-from distkde._math.spatial.blocks import Blocks, TreeSource
+from distkde._math.jit.pointers import matrix_at
+from distkde._math.spatial.blocks import TreeSource
 from distkde._math.spatial.boxes import BoxTree
-from distkde._math.spatial.tree import NEXT, START, WEIGHT, Tree
+from distkde._math.spatial.tree import NEXT, START, Tree
 
 # A row of the page table: where each array of a tree lies, with its shape; then the block's state.
 _ARRAY_COLUMNS = 3
@@ -26,49 +23,18 @@ IS_LOADED, IS_WHOLE, IS_WANTED = range(4 * _ARRAY_COLUMNS, 4 * _ARRAY_COLUMNS + 
 OVERVIEW = -1  # the last row
 # What a task keeps of the blocks at one time.
 PAGED_BYTES = 80e6
-# Of the queries, so many go first and find out what the rest will need.
+# So many queries are tried first, to find the blocks that the rest will need.
 _SCOUTS = 128
-
-
-def _view(context: Any, builder: Any, kind: Any, address: Any, shape: Sequence[Any]) -> Any:
-    array, strides = context.make_array(kind)(context, builder), [address.type(8)]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(address, array.data.type)
-    populate_array(array, data, list(shape), strides, address.type(8), meminfo=None)
-    return array._getvalue()
-
-
-# `numba.carray` does the same, but only in functions that count references.
-@intrinsic
-def floats_at(_typing: Any, address: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _view(context, builder, signature.return_type, values[0], values[1:])
-
-    return types.float64[::1](types.int64, types.int64), generate
-
-
-@intrinsic
-def _matrix_at(_typing: Any, kind: Any, address: Any, rows: Any, columns: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _view(context, builder, signature.return_type, values[1], values[2:])
-
-    return kind.instance_type[:, ::1](kind, *[types.int64] * 3), generate
-
-
-@inline
-def address_of(matrix: Floats, row: int) -> int:
-    return np.int64(matrix.ctypes.data) + row * matrix.strides[0]  # type: ignore[return-value]
 
 
 @inline
 def page(pages: Ints, block: int) -> Tree:
     """A view, without a copy. The pager keeps the arrays alive."""
     return Tree(
-        _matrix_at(np.float64, pages[block, 0], pages[block, 1], pages[block, 2]),
-        _matrix_at(np.float64, pages[block, 3], pages[block, 4], pages[block, 5]),
-        _matrix_at(np.int64, pages[block, 6], pages[block, 7], pages[block, 8]),
-        _matrix_at(np.float64, pages[block, 9], pages[block, 10], pages[block, 11]),
+        matrix_at(np.float64, pages[block, 0], pages[block, 1], pages[block, 2]),
+        matrix_at(np.float64, pages[block, 3], pages[block, 4], pages[block, 5]),
+        matrix_at(np.int64, pages[block, 6], pages[block, 7], pages[block, 8]),
+        matrix_at(np.float64, pages[block, 9], pages[block, 10], pages[block, 11]),
     )
 
 
@@ -77,26 +43,18 @@ def block_at(overview: Tree, leaf: int) -> int:
     return int(overview.records[overview.links[leaf, START], 0])
 
 
+@inline
+def want(pages: Ints, block: int) -> None:
+    """Ask for the block's next level of detail."""
+    pages[block, IS_WANTED] = max(pages[block, IS_WANTED], 1)
+
+
 def build_overview(boxes: Floats, moments: Floats) -> Tree:
     """Its records are block numbers. `moments` are per block, and are put at the leaves."""
     tree = BoxTree(boxes)
     is_leaf = tree.links[:, NEXT] == np.arange(len(tree.links)) + 1
     order = tree.numbers[is_leaf].astype(float)[:, None]
     return Tree(order, tree.boxes, tree.links, moments[tree.numbers])
-
-
-def overview_of_points(points: Blocks, run: Any) -> Tree:
-    """Its only moment is the weight of the blocks that are one heap, which are never paged."""
-    low, high = np.split(points.boxes, 2, axis=1)
-    heaps, weights = np.flatnonzero((low == high).all(axis=1)), np.zeros((len(points), 1))
-    weights[heaps, 0] = run(
-        "heaps", [partial(weight_of, points.take([at])) for at in heaps.tolist()]
-    )
-    return build_overview(points.boxes, weights)
-
-
-def weight_of(blocks: Blocks) -> float:
-    return sum(float(tree.records[:, WEIGHT].sum()) for tree in blocks)
 
 
 @dataclass
@@ -127,30 +85,30 @@ class Pager:
         waiting = [np.arange(count)]
         while waiting:
             rows, started_empty = waiting.pop(), not self._held
-            is_needed = started_empty and len(rows) == 1
+            may_exceed = started_empty and len(rows) == 1
             scouts = rows[:: len(rows) // _SCOUTS + 1]
-            if not all(self._finish(each, is_done, attempt, is_needed) for each in (scouts, rows)):
-                # They need too much at once, or what others needed is in their way.
+            if not all(self._finish(each, is_done, attempt, may_exceed) for each in (scouts, rows)):
+                # Over the budget. Start empty, and if they did already, with half of the queries.
                 self._drop_all()
                 waiting += np.array_split(rows[~is_done[rows]], 1 + started_empty)[::-1]
 
     def _finish(
-        self, rows: Ints, is_done: Bools, attempt: Callable[[Ints, Ints], Bools], is_needed: bool
+        self, rows: Ints, is_done: Bools, attempt: Callable[[Ints, Ints], Bools], may_exceed: bool
     ) -> bool:
         while len(rows := rows[~is_done[rows]]):
             is_done[rows] = done = attempt(self._pages, rows)
-            if not done.all() and not self._load_wanted(is_needed):
+            if not done.all() and not self._load_wanted(may_exceed):
                 return False
         return True
 
-    def _load_wanted(self, is_needed: bool) -> bool:
+    def _load_wanted(self, may_exceed: bool) -> bool:
         """As many more levels of each as are wanted. False if that is beyond the budget."""
         wanted = np.flatnonzero(self._pages[:OVERVIEW, IS_WANTED])
         levels = self._pages[wanted, IS_WANTED]
         self._pages[wanted, IS_WANTED] = 0
         held = sum(tree.nbytes for _, tree in self._held.values())
         for block, steps in zip(wanted.tolist(), levels.tolist(), strict=True):
-            if held > PAGED_BYTES and not is_needed:
+            if held > PAGED_BYTES and not may_exceed:
                 return False
             level = self._held[block][0] if block in self._held else -1
             held += self._load(block, min(level + steps, len(self.levels) - 1))
@@ -165,9 +123,8 @@ class Pager:
         return tree.nbytes
 
     def _show(self, block: int, tree: Tree) -> None:
-        self._pages[block, :IS_LOADED] = [
-            n for each in tree for n in (each.ctypes.data, *each.shape)
-        ]
+        entries = [(each.ctypes.data, *each.shape) for each in tree]
+        self._pages[block, :IS_LOADED] = np.ravel(entries)
 
     def _drop_all(self) -> None:
         self._pages[:OVERVIEW] = 0

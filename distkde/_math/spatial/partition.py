@@ -76,9 +76,8 @@ def _descend(records: Floats, places: Floats, links: Ints, blocks: Ints) -> None
                 if blocks[index] >= 0:
                     cut = unsigned(blocks[index])
                     value, at = records[index, unsigned(links[cut, 0])], places[cut, 0]
-                    is_upper = (value > at) | (
-                        (value == at) & (records[index, row] >= places[cut, 1])
-                    )
+                    is_later = records[index, row] >= places[cut, 1]
+                    is_upper = (value > at) | ((value == at) & is_later)
                     blocks[index] = links[cut, unsigned(1 + is_upper)]
                     is_moving = True
     for index in range(len(blocks)):
@@ -91,10 +90,7 @@ def group_by(records: Floats, groups: Ints, count: int) -> list[Floats]:
     stops = np.cumsum(sizes)
     ordered = np.empty_like(records)
     _place(records, groups, stops - sizes, ordered)
-    return [
-        ordered[stop - size : stop]
-        for size, stop in zip(sizes.tolist(), stops.tolist(), strict=True)
-    ]
+    return np.split(ordered, stops[:-1])
 
 
 @jit

@@ -1,90 +1,72 @@
-"""The query side of a fast method: crowded patches of queries share a few evaluations.
+"""Interpolating over crowded queries, for the fast methods.
 
-A patch is a small node of the query tree. The estimate is computed at a stencil of probes in its
-box and, where a spare probe shows it to be smooth, interpolated by a quadratic.
+A *patch* is a small node of the queries' tree. The estimate is computed at a few *probes* in it,
+and a quadratic through them serves all its queries. Each estimator places its probes, and says
+what it tolerates.
 """
 
-import itertools
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.estimator import Queries
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, inline, jit, unsigned
-from distkde._math.spatial.tree import NEXT, START, Tree, as_records, diameter2
+from distkde._math.spatial.tree import NEXT, START, STOP, Tree, diameter2
 
-_QUERIES_PER_PROBE = 2
-_PROBE_OFFSET = 0.85  # of a patch's half-width; inside the box, the worst error is smaller
-
-
-def find(block: Tree, distinct: Ints, diameter: float, is_left: Bools) -> Ints:
-    """The largest nodes within that diameter that have enough distinct queries left."""
-    d, nodes = block.ambient_dim, np.empty(len(block.links), np.int64)
-    fewest = _QUERIES_PER_PROBE * len(_stencil(d)[0])
-    return nodes[: _find(axes_of(d), block, distinct, diameter**2, fewest, is_left, nodes)]
-
-
-def probes(block: Tree, nodes: Ints, bandwidth: float, are_points: bool) -> Queries:
-    """Patch by patch. A few neighbouring patches share one search."""
-    d = block.ambient_dim
-    stencil, low, high = _stencil(d)[0], block.boxes[nodes, None, :d], block.boxes[nodes, None, d:]
-    places = ((low + high) / 2 + stencil * (high - low) / 2).reshape(-1, d)
-    is_jump = np.abs(np.diff(low[:, 0], axis=0, prepend=np.inf)).max(axis=1) > 1.5 * bandwidth
-    labels = np.cumsum(is_jump | (np.arange(len(nodes)) % 4 == 0))
-    return Queries(as_records(places), np.repeat(labels, len(stencil)), are_points)
-
-
-def misses(ambient_dim: int, fields: Floats) -> Floats:
-    """`fields` is by patch, probe and field. How far each quadratic is from the spare probe."""
-    return np.abs(_stencil(ambient_dim)[2] @ fields)
-
-
-def quadratics(ambient_dim: int, fields: Floats) -> Floats:
-    """Their coefficients, by patch, field and term."""
-    return np.ascontiguousarray((_stencil(ambient_dim)[1] @ fields).mT)
+RUN = 256  # consecutive queries that share one limit on the size of a patch
 
 
 class Patches(NamedTuple):
-    boxes: Floats
-    coefficients: Floats
+    boxes: Floats  # each is mapped to [-1, 1] along every axis
+    coefficients: Floats  # by patch, field and term
+
+
+def find(
+    block: Tree, distinct: Ints, diameters: Floats | float, fewest: float, is_left: Bools
+) -> Ints:
+    """The largest nodes within the diameter of their `RUN`, with enough distinct queries left."""
+    limits2 = np.full(-(-len(is_left) // RUN), np.square(diameters))
+    axes, nodes = axes_of(block.ambient_dim), np.empty(len(block.links), np.int64)
+    return nodes[: _find(axes, block, distinct, limits2, float(fewest), is_left, nodes)]
+
+
+def members(block: Tree, nodes: Ints) -> tuple[Ints, Ints]:
+    """The rows of the records under those nodes, and for each the position of its node."""
+    starts, stops = block.links[nodes, START], block.links[nodes, STOP]
+    owners = np.repeat(np.arange(len(nodes)), stops - starts)
+    return np.arange(len(owners)) + (stops - np.cumsum(stops - starts))[owners], owners
+
+
+def quadratic_terms(positions: Floats) -> Floats:
+    """1, x, x², y, yx, y², and so on, of the coordinates in the last dimension."""
+    along, terms = np.moveaxis(positions, -1, 0), [np.ones(positions.shape[:-1])]
+    for axis, each in enumerate(along):
+        terms += [each, *(each * along[: axis + 1])]
+    return np.stack(terms, axis=-1)
 
 
 def fill(
-    records: Floats, owners: Ints, patches: Patches, fields: Ints, columns: Ints, out: Floats
+    places: Floats, owners: Ints, patches: Patches, fields: Ints, columns: Ints, out: Floats
 ) -> None:
-    """Put those fields in those columns of `out`, for records whose owner is a patch, not -1."""
-    d, scratch = patches.boxes.shape[1] // 2, np.ones((2, patches.coefficients.shape[2]))
-    _fill(axes_of(d), records, owners, patches, fields, columns, scratch, out)
-
-
-@cache
-def _stencil(d: int) -> tuple[Floats, Floats, Floats]:
-    """Probes in [-1, 1]^d, and the matrices that give a quadratic and its miss from their values.
-
-    The last probe takes no part in the fit, and so checks it.
-    """
-    unit = np.eye(d)
-    corners = [unit[a] + unit[b] for a, b in itertools.combinations(range(d), 2)]
-    check = np.full(d, -1.0 if d > 1 else -0.5)
-    places = _PROBE_OFFSET * np.array([np.zeros(d), *unit, *-unit, *corners, check])
-    columns = [np.ones(len(places))]
-    for axis in range(d):
-        columns += [places[:, axis], *(places[:, axis] * places[:, b] for b in range(axis + 1))]
-    terms = np.column_stack(columns)
-    fit = np.pad(np.linalg.inv(terms[:-1]), ((0, 0), (0, 1)))
-    return places, fit, terms[-1] @ fit - np.eye(len(places))[-1]
+    """Put those fields in those columns of `out`, for places whose owner is a patch, not -1."""
+    d, terms = patches.boxes.shape[1] // 2, np.ones(patches.coefficients.shape[2])
+    _fill(axes_of(d), places, owners, patches, fields, columns, np.empty(d), terms, out)
 
 
 @jit
 def _find(
-    axes: Axes, block: Tree, distinct: Ints, limit2: float, fewest: int, is_left: Bools, nodes: Ints
+    axes: Axes,
+    block: Tree,
+    distinct: Ints,
+    limits2: Floats,
+    fewest: float,
+    is_left: Bools,
+    nodes: Ints,
 ) -> int:
     links = block.links
     node = count = 0
     while node < len(links):
         if distinct[node] >= fewest:
-            if diameter2(axes, block.boxes, node) > limit2:
+            if diameter2(axes, block.boxes, node) > limits2[links[node, START] // RUN]:
                 node += 1
                 continue
             if is_left[links[node, START]]:
@@ -95,13 +77,12 @@ def _find(
 
 
 @inline
-def _set_terms(d: int, place: Floats, box: Floats, terms: Floats, position: Floats) -> None:
+def _set_terms(d: int, place: Floats, box: Floats, position: Floats, terms: Floats) -> None:
+    """As `quadratic_terms`, for one place."""
     term = 1
     for axis in range(d):
-        low, high = box[axis], box[d + axis]
-        position[axis] = terms[term] = (
-            2 * (place[axis] - low) / (high - low) - 1 if high > low else 0
-        )
+        low, side = box[axis], box[d + axis] - box[axis]
+        position[axis] = terms[term] = 2 * (place[axis] - low) / side - 1 if side > 0 else 0
         for other in range(axis + 1):
             terms[term + 1 + other] = position[axis] * position[other]
         term += axis + 2
@@ -110,20 +91,21 @@ def _set_terms(d: int, place: Floats, box: Floats, terms: Floats, position: Floa
 @jit
 def _fill(
     axes: Axes,
-    records: Floats,
+    places: Floats,
     owners: Ints,
     patches: Patches,
     fields: Ints,
     columns: Ints,
-    scratch: Floats,
+    position: Floats,
+    terms: Floats,
     out: Floats,
 ) -> None:
-    d, terms = len(axes), scratch[0]
+    d = len(axes)
     for index in range(len(owners)):
         if owners[index] < 0:
             continue
         patch = unsigned(owners[index])
-        _set_terms(d, records[index], patches.boxes[patch], terms, scratch[1])
+        _set_terms(d, places[index], patches.boxes[patch], position, terms)
         for at in range(len(fields)):
             value = 0.0
             for term in range((d + 1) * (d + 2) // 2):

@@ -1,10 +1,11 @@
-"""Projecting the mean offset on the tangent space."""
+"""Tangent spaces, as the leading principal axes of a neighbourhood (local PCA)."""
 
 import math
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, axes_of, inline, jit
+from distkde._math.jit import Axes, Floats, axes_of, helper, inline, jit
+from distkde._math.jit.algebra import inner, norm
 
 # In squared bandwidths. Directions whose variances differ by less cannot be told apart.
 _TIE = 1e-12
@@ -14,10 +15,55 @@ _MOST_ITERATIONS = 8
 _MOST_ROTATED_AXES = 4
 
 
+def tangent_axes(offsets: Floats, dim: int) -> Floats:
+    """From offsets by place and neighbour, `dim` orthonormal rows for each place."""
+    centred = offsets - offsets.mean(axis=1, keepdims=True)
+    return np.linalg.svd(centred, full_matrices=False).Vh[:, :dim]
+
+
+@helper
+def leading_axes(scatter: Floats, count: int, axes: Floats, image: Floats) -> None:
+    """Inside a kernel: `count` such rows from a scatter matrix, by orthogonal iteration.
+
+    It stops once they capture as much variance as they will, since a fit needs no more.
+    """
+    d, trace, captured = len(scatter), 0.0, 0.0
+    for axis in range(d):
+        trace += scatter[axis, axis]
+        for row in range(count):
+            axes[row, axis] = axis == row
+            if count < d:  # an oblique start, so that no lattice is orthogonal to it
+                axes[row, axis] += 1 / (1.37 + 1.618 * axis + 0.77 * row * row)
+    if count == d:
+        return
+    shift = 1e-7 * trace + 1e-150  # keeps the rank full
+    for _ in range(40):
+        before, captured = captured, 0.0
+        for row in range(count):
+            for axis in range(d):
+                image[axis] = shift * axes[row, axis] + inner(scatter[axis], axes[row], d)
+            captured += inner(image, axes[row], d)
+            for earlier in range(row):
+                along = inner(image, axes[earlier], d)
+                for axis in range(d):
+                    image[axis] -= along * axes[earlier, axis]
+            length = norm(image[:d])
+            for axis in range(d):
+                axes[row, axis] = image[axis] / length
+        if abs(captured - before) <= 1e-7 * trace:
+            break
+
+
+@jit
+def all_leading_axes(scatters: Floats, axes: Floats, image: Floats) -> None:
+    for index in range(len(scatters)):
+        leading_axes(scatters[index], axes.shape[1], axes[index], image)
+
+
 def project(offsets: Floats, covariances: Floats, dim: int) -> Floats:
     """Keep of each offset its part along the `dim` leading eigenvectors of its covariance.
 
-    The covariances may be overwritten.
+    This is exact but for rounding, as the paper's boundary needs. It may overwrite the covariances.
     """
     projected = np.empty_like(offsets)
     if (d := offsets.shape[1]) <= _MOST_ROTATED_AXES:
@@ -72,10 +118,8 @@ def _rotate(d: int, matrix: Floats, directions: Floats, first: int, second: int)
     sine = slope * cosine
     for axis in range(d):
         a, b = directions[first, axis], directions[second, axis]
-        directions[first, axis], directions[second, axis] = (
-            cosine * a - sine * b,
-            sine * a + cosine * b,
-        )
+        directions[first, axis] = cosine * a - sine * b
+        directions[second, axis] = sine * a + cosine * b
         a, b = matrix[first, axis], matrix[second, axis]
         if axis != first and axis != second:
             matrix[first, axis] = matrix[axis, first] = cosine * a - sine * b
@@ -105,9 +149,10 @@ def _project_by_rotation(
             if not has_turned:
                 break
         for row in range(d):
-            larger, along = 0, 0.0
+            larger = 0
             for axis in range(d):
                 larger += matrix[axis, axis] - _TIE > matrix[row, row]
-                along += directions[row, axis] * offsets[index, axis]
-            for axis in range(d if larger < dim else 0):
-                out[index, axis] += along * directions[row, axis]
+            if larger < dim:
+                along = inner(directions[row], offsets[index], d)
+                for axis in range(d):
+                    out[index, axis] += along * directions[row, axis]

@@ -1,194 +1,198 @@
 """What lies around a query: the radius that holds so many neighbours, and the terms of its sums.
 
-A *term* is a point or a cell. Terms are laid out a row for each quantity, to be loaded as vectors.
+A *term* is a point or a cell. Both searches walk the overview, step into each block that they must
+open, and come back when it is done.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from distkde._math.jit import Axes, Floats, Ints, flag, helper, inline, signed
+from distkde._math.jit.pointers import address_of
 from distkde._math.jit.simd import DOUBLES
 from distkde._math.spatial import cells
-from distkde._math.spatial.cells import CENTROIDS, MASS, SITES, SPREAD
-from distkde._math.spatial.paging import (
-    IS_LOADED,
-    IS_WANTED,
-    IS_WHOLE,
-    OVERVIEW,
-    address_of,
-    block_at,
-    page,
-)
-from distkde._math.spatial.tree import NEXT, START, STOP, Tree, diameter2, point_gap2
+from distkde._math.spatial.cells import CENTROID, MASS, SITES, SPREAD
+from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry
+from distkde._math.spatial.paging import IS_LOADED, IS_WHOLE, OVERVIEW, block_at, page, want
+from distkde._math.spatial.tree import NEXT, START, STOP, Tree, diameter2, distance2, point_gap2
 
-# Rows of the terms. Lengths are in bandwidths, and weights in typical weights.
-WEIGHT, SQUARED_WEIGHT, VOLUME, SITE_COUNT, LOG_RATIO, DISTANCE2, OFFSETS = range(7)
-# What a walk returns in place of a count.
-MISSING, NO_ROOM = -1, -2
-# Columns of the sums within a radius.
-_WEIGHT, _WEIGHT_MOMENT, _SITES, _SITE_MOMENT = range(4)
-BY_WEIGHT, BY_SITES = _WEIGHT, _SITES
+# What a search returns in place of a number: it needs a block that is not loaded; `Terms` is full.
+MISSING, FULL = -1, -2
 _UNEVEN = 0.04
 
 
-class Limits(NamedTuple):
-    bounds: Floats  # the lower ones, and the upper ones
-    least_bandwidth: float
-    cap: float  # a term with this many times the weight expected that it has is background
-
-
-class Cloud(NamedTuple):
+class Search(NamedTuple):
     pages: Ints
     dim: int
     typical_weight: float
-    cell_size: float  # the most, in bandwidths
-    fewest_in_cell: float  # sites; a node with fewer is opened, however small
-    limits: Limits
+    cell_size: float  # the largest diameter of a cell, in bandwidths
+    fewest_in_cell: float  # a node with fewer sites is opened, however small it is
 
 
 class Terms(NamedTuple):
-    rows: Floats
-    addresses: Ints  # of a cell's moments; 0 for a point
+    """A value for each term. Lengths are in bandwidths, and weights in typical weights."""
+
+    weight: Floats
+    squared_weight: Floats  # the sum over a cell's points
+    volume: Floats
+    sites: Floats
+    log_ratio: Floats  # log(weight / volume)
+    distance2: Floats
+    offsets: Floats  # from the query, by axis and term
+    cell: Ints  # the address of its volume's moments; 0 for a point
+
+
+def empty_terms(ambient_dim: int, capacity: int) -> Terms:
+    rows = np.zeros((6 + ambient_dim, capacity))
+    return Terms._make([*rows[:6], rows[6:], np.zeros(capacity, np.int64)])
 
 
 @inline
-def _open_block(pages: Ints, overview: Tree, leaf: int, asks: bool) -> int:
-    """The block's number, or MISSING."""
-    block = block_at(overview, leaf)
-    if pages[block, IS_LOADED]:
-        return block
-    _ask(pages, block, asks)
-    return MISSING
-
-
-@inline
-def _ask(pages: Ints, block: int, asks: bool) -> None:
-    if asks:
-        pages[block, IS_WANTED] = max(pages[block, IS_WANTED], 1)
-
-
-@inline
-def _is_cell(axes: Axes, cloud: Cloud, tree: Tree, node: int, size2: float) -> bool:
+def _is_small(axes: Axes, search: Search, tree: Tree, node: int, size2: float) -> bool:
     own2 = diameter2(axes, tree.boxes, node)
-    return own2 == 0 or (own2 <= size2 and tree.moments[node, SITES] >= cloud.fewest_in_cell)
+    return own2 == 0 or (own2 <= size2 and tree.moments[node, SITES] >= search.fewest_in_cell)
 
 
 @inline
-def _room(d: int, cloud: Cloud, moments: Floats, holds_own: bool) -> float:
-    """The share of the squared size that a cell may have: less if its weight is uneven."""
-    if holds_own or d > cells.MOST_CELL_AXES:
-        return 0.0 if holds_own else 1.0
-    apart2 = spread = 0.0
+def _is_uneven(axes: Axes, search: Search, cell: Floats) -> bool:
+    """Whether its weight and its volume differ, in centroid or spread, by more than chance."""
+    d, spread = len(axes), 0.0
+    if d > MOST_CELL_AXES:
+        return False
+    of_volume = cell[CENTROID + d :]
     for axis in range(d):
-        apart2 += (moments[CENTROIDS + axis] - moments[cells.volume_centroid(d) + axis]) ** 2
-        spread += moments[cells.covariance_entry(d, axis, axis)]
-    # Against the volume, by its centroid and by its spread. Few points are uneven by chance.
-    uneven = (apart2 + (spread - moments[SPREAD]) ** 2 / (2 * spread + 1e-300)) / (spread + 1e-300)
-    return 1 / 64 if uneven > _UNEVEN + 2 * cloud.typical_weight / moments[MASS] else 1.0
+        spread += of_volume[covariance_entry(d, axis, axis)]
+    gap2 = distance2(axes, cell[CENTROID:], of_volume)
+    gap2 += (spread - cell[SPREAD]) ** 2 / (2 * spread + 1e-300)
+    return gap2 / (spread + 1e-300) > _UNEVEN + 2 * search.typical_weight / cell[MASS]
 
 
 @inline
-def _count(distance2: float, radius2: float, weight: float, sites: float, sums: Floats) -> None:
-    is_in = distance2 < radius2
-    sums[_WEIGHT] += is_in * weight
-    sums[_WEIGHT_MOMENT] += is_in * weight * distance2
-    sums[_SITES] += is_in * sites
-    sums[_SITE_MOMENT] += is_in * sites * distance2
+def _is_cell(
+    axes: Axes, search: Search, tree: Tree, node: int, size2: float, keeps_apart: bool
+) -> bool:
+    """Whether a node is one term. If it `keeps_apart` its sites, only where it has just one."""
+    if not _is_small(axes, search, tree, node, 0.0 if keeps_apart else size2):
+        return False
+    is_uneven = _is_uneven(axes, search, tree.moments[node])
+    return not is_uneven or _is_small(axes, search, tree, node, size2 / 8**2)
+
+
+class _Ball(NamedTuple):
+    """Sums within a radius: of weights and of sites, and of each times its squared distance."""
+
+    weight: float
+    weight_moment: float
+    sites: float
+    site_moment: float
+
+
+@inline
+def _plus(ball: _Ball, square: float, radius2: float, weight: float, sites: float) -> _Ball:
+    is_in = square < radius2  # a factor, since a branch here is often mispredicted
+    weight, sites = is_in * weight, is_in * sites
+    return _Ball(
+        ball.weight + weight,
+        ball.weight_moment + weight * square,
+        ball.sites + sites,
+        ball.site_moment + sites * square,
+    )
 
 
 @helper
-def _sum_within(
-    axes: Axes, cloud: Cloud, x: Floats, radius2: float, asks: bool, sums: Floats
-) -> bool:
-    """Weights and sites, and their squared distances. False if it had to make do with cells."""
-    d, pages, size2 = len(axes), cloud.pages, radius2 * (cloud.cell_size / 2) ** 2
+def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> tuple[_Ball, bool]:
+    """Also whether it had all blocks. A cell stands in for one that is missing."""
+    d, pages, size2 = len(axes), search.pages, radius2 * (search.cell_size / 2) ** 2
     overview = tree = page(pages, OVERVIEW)
-    block, node, resume, is_complete = signed(OVERVIEW), signed(0), signed(0), True
-    sums[0] = sums[1] = sums[2] = sums[3] = 0
-    while True:
+    block, node, resume = signed(OVERVIEW), signed(0), signed(0)
+    ball, is_complete = _Ball(0.0, 0.0, 0.0, 0.0), True
+    while node < len(tree.links) or block != OVERVIEW:
         if node == len(tree.links):
-            if block == OVERVIEW:
-                return is_complete
             tree, block, node = overview, signed(OVERVIEW), resume
             continue
-        boxes, after, moments = tree.boxes, tree.links[node, NEXT], tree.moments[node]
-        if point_gap2(axes, boxes, node, x) >= radius2 or not moments[MASS] > 0:
+        boxes, after, cell = tree.boxes, tree.links[node, NEXT], tree.moments[node]
+        if point_gap2(axes, boxes, node, x) >= radius2 or not cell[MASS] > 0:
             node = after
             continue
         furthest2 = 0.0
         for axis in range(d):
             furthest2 += max(x[axis] - boxes[node, axis], boxes[node, d + axis] - x[axis]) ** 2
-        if furthest2 >= radius2 and not _is_cell(axes, cloud, tree, node, size2):
-            if after > node + 1:
-                node += 1
-                continue
-            if block == OVERVIEW:
-                opened = _open_block(pages, overview, node, asks)
-                if opened != MISSING:
-                    tree, block, node, resume = page(pages, opened), opened, signed(0), after
-                    continue
-            elif pages[block, IS_WHOLE]:
-                for index in range(tree.links[node, START], tree.links[node, STOP]):
-                    point, distance2 = tree.records[index], 0.0
-                    for axis in range(d):
-                        distance2 += (point[axis] - x[axis]) ** 2
-                    weight, share = point[d + cells.POINT_WEIGHT], point[d + cells.SHARE]
-                    _count(distance2, radius2, weight, share, sums)
-                node = after
-                continue
-            else:
-                _ask(pages, block, asks)
-            is_complete = False
-        distance2 = moments[SPREAD]
-        for axis in range(d):
-            distance2 += (moments[CENTROIDS + axis] - x[axis]) ** 2
-        _count(distance2, radius2, moments[MASS], moments[SITES], sums)
+        is_summed = furthest2 < radius2 or _is_small(axes, search, tree, node, size2)
+        if is_summed:
+            pass
+        elif after > node + 1:
+            after = node + 1
+        elif block == OVERVIEW and pages[block_at(overview, node), IS_LOADED]:
+            block, resume = block_at(overview, node), after
+            tree, after = page(pages, block), signed(0)
+        elif block != OVERVIEW and pages[block, IS_WHOLE]:
+            for index in range(tree.links[node, START], tree.links[node, STOP]):
+                point = tree.records[index]
+                weight, share = point[d + cells.POINT_WEIGHT], point[d + cells.SHARE]
+                ball = _plus(ball, distance2(axes, point, x), radius2, weight, share)
+        else:
+            is_summed, is_complete = True, False
+            if asks:
+                want(pages, block_at(overview, node) if block == OVERVIEW else block)
+        if is_summed:
+            square = cell[SPREAD] + distance2(axes, cell[CENTROID:], x)
+            ball = _plus(ball, square, radius2, cell[MASS], cell[SITES])
         node = after
+    return ball, is_complete
 
 
 @helper
 def radius_holding(
-    axes: Axes, cloud: Cloud, x: Floats, by: int, amount: float, guess: float, sums: Floats
-) -> float:
-    """The R at which Σ max(1 − d²/R², 0), by weight or by sites, is `amount`; or MISSING.
+    axes: Axes, search: Search, x: Floats, amount: float, by_sites: bool, guess: float
+) -> tuple[float, float]:
+    """The R at which Σ wᵢ max(1 − |Xᵢ − x|²/R², 0) = amount, or MISSING; and that sum of sites.
 
-    The sum is convex in 1/R², so after the first of Newton's steps they all come from above.
+    `by_sites` puts one for each site in place of the weights. The sum is convex in 1/R², so
+    Newton's method converges from above after its first step.
     """
-    overview = page(cloud.pages, OVERVIEW)
-    least2 = point_gap2(axes, overview.boxes, signed(0), x)
-    radius2 = guess * guess if guess > 0 else least2 + diameter2(axes, overview.boxes, signed(0))
-    used2, is_complete = radius2, True
-    for _ in range(600):
-        used2, is_complete = radius2, _sum_within(axes, cloud, x, radius2, flag(False), sums)
-        if sums[by] <= amount:
+    boxes = page(search.pages, OVERVIEW).boxes
+    least2 = point_gap2(axes, boxes, signed(0), x)
+    radius2 = guess * guess if guess > 0 else least2 + diameter2(axes, boxes, signed(0))
+    for step in range(600):
+        tried2, (ball, is_complete) = radius2, _ball(axes, search, x, radius2, flag(False))
+        total = ball.sites if by_sites else ball.weight
+        if total <= amount:
             radius2 = 4 * max(radius2, least2)
             continue
-        radius2 = sums[by + 1] / (sums[by] - amount)
-        if radius2 == 0 or abs(radius2 / used2 - 1) < 0.2 * cloud.cell_size**2:
+        radius2 = (ball.site_moment if by_sites else ball.weight_moment) / (total - amount)
+        if radius2 == 0 or abs(radius2 / tried2 - 1) < 0.2 * search.cell_size**2:
             break
-        if not is_complete and radius2 > used2 and _ > 20:
-            break  # on coarse cells the steps may go round
-    if is_complete:
-        return math.sqrt(radius2)
-    _sum_within(axes, cloud, x, used2, flag(True), sums)
-    return MISSING
+        if not is_complete and radius2 > tried2 and step > 20:
+            break  # with whole blocks as cells, the steps may cycle
+    if not is_complete:
+        _ball(axes, search, x, tried2, flag(True))
+        return MISSING, 0.0
+    return math.sqrt(radius2), ball.sites - ball.site_moment / radius2 if radius2 > 0 else 0.0
 
 
 @inline
-def sites_within(sums: Floats, radius: float) -> float:
-    """From the last sums, which must be for about that radius."""
-    return sums[_SITES] - sums[_SITE_MOMENT] / radius**2 if radius > 0 else 0.0
+def _set_offset(axes: Axes, place: Floats, x: Floats, per_h: float, terms: Terms, at: int) -> float:
+    square = 0.0
+    for axis in range(len(axes)):
+        terms.offsets[axis, at] = offset = (place[axis] - x[axis]) * per_h
+        square += offset * offset
+    terms.distance2[at] = square
+    return square
 
 
 @helper
 def gather_terms(
-    axes: Axes, cloud: Cloud, x: Floats, h: float, reach: float, opens_own: bool, terms: Terms
+    axes: Axes, search: Search, x: Floats, h: float, reach: float, leaves_out: bool, terms: Terms
 ) -> int:
-    """Those within `reach` bandwidths. Returns their count, padded to whole vectors."""
-    d, pages, (rows, addresses) = len(axes), cloud.pages, terms
-    reach2, size2 = (reach * h) ** 2, (cloud.cell_size * h) ** 2
-    per_weight, per_length, per_volume = 1 / cloud.typical_weight, 1 / h, h**-cloud.dim
-    log_unit = cloud.dim * math.log(h) - math.log(cloud.typical_weight)
+    """Those within `reach` bandwidths. Returns their count, padded to whole SIMD vectors.
+
+    If the fit `leaves_out` the site at the query, that site is not merged into a cell.
+    """
+    d, pages, reach2, size2 = len(axes), search.pages, (reach * h) ** 2, (search.cell_size * h) ** 2
+    per_weight, per_h, per_volume = 1 / search.typical_weight, 1 / h, h**-search.dim
+    log_unit = search.dim * math.log(h) - math.log(search.typical_weight)
     overview = tree = page(pages, OVERVIEW)
     block, node, resume, count = signed(OVERVIEW), signed(0), signed(0), signed(0)
     is_complete = True
@@ -196,55 +200,43 @@ def gather_terms(
         if node == len(tree.links):
             tree, block, node = overview, signed(OVERVIEW), resume
             continue
-        after, moments = tree.links[node, NEXT], tree.moments[node]
+        after, cell = tree.links[node, NEXT], tree.moments[node]
         gap2 = point_gap2(axes, tree.boxes, node, x)
-        if gap2 >= reach2 or not moments[MASS] > 0:
+        if gap2 >= reach2 or not cell[MASS] > 0:
             pass
-        elif count + 3 * DOUBLES > len(addresses):
-            return NO_ROOM
-        elif _is_cell(axes, cloud, tree, node, size2) and _is_cell(
-            axes, cloud, tree, node, size2 * _room(d, cloud, moments, opens_own and gap2 == 0)
-        ):
-            distance2 = 0.0
-            for axis in range(d):
-                offset = (moments[CENTROIDS + axis] - x[axis]) * per_length
-                rows[OFFSETS + axis, count] = offset
-                distance2 += offset * offset
-            rows[WEIGHT, count], rows[DISTANCE2, count] = moments[MASS] * per_weight, distance2
-            rows[SQUARED_WEIGHT, count] = moments[cells.SQUARED_MASS] * per_weight * per_weight
-            rows[VOLUME, count] = moments[cells.VOLUME] * per_volume
-            rows[LOG_RATIO, count] = math.log(moments[MASS] / moments[cells.VOLUME]) + log_unit
-            rows[SITE_COUNT, count] = moments[SITES]
-            addresses[count] = address_of(tree.moments, node)
+        elif count + 3 * DOUBLES > len(terms.cell):
+            return FULL
+        elif _is_cell(axes, search, tree, node, size2, leaves_out and gap2 == 0):
+            _set_offset(axes, cell[CENTROID:], x, per_h, terms, count)
+            terms.weight[count], terms.sites[count] = cell[MASS] * per_weight, cell[SITES]
+            terms.squared_weight[count] = cell[cells.SQUARED_MASS] * per_weight * per_weight
+            terms.volume[count] = cell[cells.VOLUME] * per_volume
+            terms.log_ratio[count] = math.log(cell[MASS] / cell[cells.VOLUME]) + log_unit
+            terms.cell[count] = address_of(tree.moments, node) + (CENTROID + d) * cell.itemsize
             count += 1
         elif after > node + 1:
             after = node + 1
-        elif block == OVERVIEW:
-            opened = _open_block(pages, overview, node, flag(True))
-            if opened != MISSING:
-                tree, block, after, resume = page(pages, opened), opened, signed(0), after
-            is_complete &= opened != MISSING
-        elif not pages[block, IS_WHOLE]:
-            _ask(pages, block, flag(True))
-            is_complete = False
-        else:
+        elif block == OVERVIEW and pages[block_at(overview, node), IS_LOADED]:
+            block, resume = block_at(overview, node), after
+            tree, after = page(pages, block), signed(0)
+        elif block != OVERVIEW and pages[block, IS_WHOLE]:
             for index in range(tree.links[node, START], tree.links[node, STOP]):
-                point, distance2 = tree.records[index], 0.0
-                for axis in range(d):
-                    offset = (point[axis] - x[axis]) * per_length
-                    rows[OFFSETS + axis, count] = offset
-                    distance2 += offset * offset
-                weight = point[d + cells.POINT_WEIGHT] * per_weight
-                rows[WEIGHT, count], rows[SQUARED_WEIGHT, count] = weight, weight * weight
-                rows[VOLUME, count] = point[d + cells.POINT_VOLUME] * per_volume
-                rows[LOG_RATIO, count] = point[d + cells.LOG_RATIO] + log_unit
-                rows[SITE_COUNT, count], rows[DISTANCE2, count] = point[d + cells.SHARE], distance2
-                addresses[count] = 0
-                count += (distance2 < reach * reach) & (weight > 0)
+                point = tree.records[index]
+                square = _set_offset(axes, point, x, per_h, terms, count)
+                terms.weight[count] = weight = point[d + cells.POINT_WEIGHT] * per_weight
+                terms.squared_weight[count] = weight * weight
+                terms.volume[count] = point[d + cells.POINT_VOLUME] * per_volume
+                terms.log_ratio[count] = point[d + cells.LOG_RATIO] + log_unit
+                terms.sites[count], terms.cell[count] = point[d + cells.SHARE], 0
+                # Otherwise the next point overwrites it, which costs less than a branch.
+                count += (square < reach * reach) & (weight > 0)
+        else:
+            want(pages, block_at(overview, node) if block == OVERVIEW else block)
+            is_complete = False
         node = after
     while count % DOUBLES:
-        for row in range(OFFSETS + d):
-            rows[row, count] = 0
-        addresses[count] = 0
+        _set_offset(axes, x, x, per_h, terms, count)
+        terms.weight[count] = terms.squared_weight[count] = terms.volume[count] = 0
+        terms.sites[count] = terms.log_ratio[count] = terms.cell[count] = 0
         count += 1
     return count if is_complete else MISSING

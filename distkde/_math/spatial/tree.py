@@ -7,17 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import (
-    Axes,
-    Floats,
-    Ints,
-    axes_of,
-    in_both,
-    inline,
-    jit,
-    signed,
-    unsigned,
-)
+from distkde._math.jit import Axes, Floats, Ints, axes_of, in_both, inline, jit, signed, unsigned
 
 WEIGHT, ROW = -2, -1
 _AFTER_COORDINATES = 2
@@ -31,7 +21,7 @@ class Tree(NamedTuple):
     records: Floats
     boxes: Floats  # per node: the lower corner, then the upper
     links: Ints  # per node: its records' START and STOP, and the NEXT node outside its subtree
-    moments: Floats  # per node, or empty: weight, centroid, lower triangle of the covariance
+    moments: Floats  # per node, or empty: see `moments.py`
 
     @property
     def ambient_dim(self) -> int:
@@ -68,6 +58,19 @@ def build_tree(records: Floats, leaf_size: int = LEAF_SIZE) -> Tree:
     stack = np.empty((len(records) + 1, 2), np.int64)
     count = _grow(axes_of(ambient_dim), records, leaf_size, boxes, links, stack)
     return Tree(records, boxes[:count].copy(), links[:count].copy(), np.empty((0, 0)))
+
+
+@inline
+def is_leaf(links: Ints, node: int) -> bool:
+    return links[node, NEXT] == node + 1
+
+
+@inline
+def distance2(axes: Axes, one: Floats, other: Floats) -> float:
+    total = 0.0
+    for axis in range(len(axes)):
+        total += (one[axis] - other[axis]) ** 2
+    return total
 
 
 @inline
@@ -142,13 +145,11 @@ def _grow(
         enclose(axes, records, start, stop, boxes, node)
         if stop - start <= leaf_size:
             continue
-        widest = 0
+        box, widest = boxes[node], 0
         for axis in range(1, d):
-            if boxes[node, d + axis] - boxes[node, axis] > (
-                boxes[node, d + widest] - boxes[node, widest]
-            ):
+            if box[d + axis] - box[axis] > box[d + widest] - box[widest]:
                 widest = axis
-        centre = (boxes[node, widest] + boxes[node, d + widest]) / 2
+        centre = (box[widest] + box[d + widest]) / 2
         middle = _partition(axes, records, start, stop, widest, centre)
         if middle in (start, stop):  # identical points
             middle = (start + stop) // 2
@@ -156,8 +157,8 @@ def _grow(
         stack[depth + 1, START], stack[depth + 1, STOP] = start, middle
         depth += 2
     for node in range(count - 1, -1, -1):
-        is_leaf = links[node, STOP] - links[node, START] <= leaf_size
-        links[node, NEXT] = node + 1 if is_leaf else links[links[node + 1, NEXT], NEXT]
+        is_split = links[node, STOP] - links[node, START] > leaf_size
+        links[node, NEXT] = links[links[node + 1, NEXT], NEXT] if is_split else node + 1
     return count
 
 
@@ -172,10 +173,8 @@ def tile_labels(tree: Tree, size: int = 32, diameter: float = np.inf) -> Ints:
 def _label(axes: Axes, boxes: Floats, links: Ints, size: int, limit2: float, labels: Ints) -> None:
     node = 0
     while node < len(links):
-        is_large = (
-            links[node, STOP] - links[node, START] > size or diameter2(axes, boxes, node) > limit2
-        )
-        if is_large and links[node, NEXT] > node + 1:
+        count = links[node, STOP] - links[node, START]
+        if (count > size or diameter2(axes, boxes, node) > limit2) and not is_leaf(links, node):
             node += 1
             continue
         for index in range(links[node, START], links[node, STOP]):
@@ -195,7 +194,7 @@ def _count_distinct(axes: Axes, boxes: Floats, links: Ints, counts: Ints) -> Non
     for node in range(len(links) - 1, -1, -1):
         if diameter2(axes, boxes, node) == 0:
             counts[node] = 1
-        elif links[node, NEXT] == node + 1:
+        elif is_leaf(links, node):
             counts[node] = links[node, STOP] - links[node, START]
         else:
             counts[node] = counts[node + 1] + counts[links[node + 1, NEXT]]

@@ -11,7 +11,6 @@ from helpers import rms
 from numpy.testing import assert_allclose
 
 from distkde import InputError, estimate, fit
-from distkde._math.likelihood.fit import fitter as fits
 from distkde._math.spatial import paging
 
 slow = pytest.mark.slow
@@ -101,11 +100,11 @@ def test_each_order_at_a_jump_in_density(order, adaptivity, method):
     points = disk_on_background(1200)[0]
     model = fit(points, dim=2, neighbours=100, adaptivity=adaptivity, support="found")._model
     estimator = replace(model.parameters.estimators[-1], order=order, method=method)
-    found = estimator.fitter(model.references[-1])(points[ROWS], estimator.rule)
+    found = estimator.fitter(model.references[-1]).at(points[ROWS], estimator.rule)
     expected = reference.estimate(points, points[ROWS], np.ones(1200), estimator.rule, 2)
     # A cell across the jump is background as a whole or not at all.
     bound = "fast at a jump" if method == "fast" else method
-    assert_agrees(found[:, fits.LOG_DENSITY] - np.log(1200), expected, bound)
+    assert_agrees(found["log_density"] - np.log(1200), expected, bound)
 
 
 def sheet_in_seven(n):
@@ -145,11 +144,11 @@ def test_cells_stay_under_the_standard_error_where_the_kernel_spans_steep_slopes
     model = fit(points, method="fast")._model
     fast = model.parameters.estimators[-1]
     ours, exact = (
-        each.fitter(model.references[-1])(points[:200], fast.rule)
+        each.fitter(model.references[-1]).at(points[:200], fast.rule)
         for each in (fast, replace(fast, method="exact"))
     )
-    expected = {"log_density": exact[:, 0], "relative_stderr": exact[:, fits.VARIANCE] ** 0.5}
-    assert_agrees(ours[:, fits.LOG_DENSITY], expected, "fast")
+    expected = {"log_density": exact["log_density"], "relative_stderr": exact["variance"] ** 0.5}
+    assert_agrees(ours["log_density"], expected, "fast")
 
 
 def test_units_of_length_and_of_weight_do_not_matter():

@@ -2,101 +2,94 @@
 
 import math
 
-from distkde._math.jit import Floats, helper, in_both
-from distkde._math.jit.algebra import dot, factorise, leading_axes, multiply, solve
-from distkde._math.likelihood.fit.scratch import (
-    EXPECTED,
-    FEATURES,
-    FIRST,
-    KERNEL,
-    MEAN,
-    SCORE,
-    SHIFT,
-    SMALL_SPARE,
-    STEP,
-    THETA,
-    Scratch,
-    project,
-    set_kernel,
-    weighted_scatter,
-)
-from distkde._math.spatial import cells
-from distkde._math.spatial.paging import floats_at
-from distkde._math.spatial.terms import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
-
-TAIL_MASS = 0.02  # at most
-_PRIOR_POINTS = 2  # for each axis: what the covariance is shrunk by
+from distkde._math.jit import Floats, helper, inline
+from distkde._math.jit.algebra import dot, factorise, inner, multiply, solve
+from distkde._math.jit.pointers import floats_at
+from distkde._math.likelihood.fit.scratch import Scratch, project, set_kernel, set_scatter
+from distkde._math.selection import thresholds
+from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry, moment_count
+from distkde._math.spatial.tangent import leading_axes
+from distkde._math.spatial.terms import Terms
 
 
-@in_both
+@inline
 def reach(dim: int) -> float:
     """In bandwidths."""
     return math.sqrt(7 + dim)
 
 
 @helper
-def log_tail(radius: float, mean_radius: float, neighbours: float, dim: int) -> float:
-    """The neighbours lie within the radius, so this is below TAIL_MASS of a Cauchy KDE."""
-    peak = (
-        math.log(TAIL_MASS * neighbours) + math.lgamma((dim + 1) / 2) - dim * math.log(mean_radius)
-    )
-    return peak - (dim + 1) * math.log(math.sqrt(math.pi) * math.hypot(1, radius / mean_radius))
-
-
-@helper
 def fit(
     terms: Terms, count: int, x: Floats, h: float, dim: int, bounds: Floats, scratch: Scratch
 ) -> tuple[float, float, float]:
-    """The log density in the terms' units, its variance, and the mean square off the manifold."""
-    rows, d, long, short = terms.rows, len(x), scratch.long, scratch.short
-    kernel, scatter, axes, matrix = long[KERNEL], scratch.scatter, scratch.axes, scratch.matrix
-    set_kernel(rows[DISTANCE2], reach(dim), count, kernel)
-    _tilt_cells(terms, count, d, h, scratch)
-    multiply(kernel, rows[WEIGHT], count, long[FIRST])
-    if not dot(kernel, rows[WEIGHT], count) > 0:
-        return -math.inf, 1.0, math.inf
-    mass = weighted_scatter(rows, d, long[FIRST], count, scratch)
-    _add_spread_of_cells(terms, count, d, h, mass, scratch)
-    leading_axes(scatter, d, dim, axes, short[SMALL_SPARE])
+    """The log density in the terms' units, its variance, and the mean square off the manifold.
 
-    # In the tangent space: the mean, and the covariance, shrunk toward that of a flat density.
-    multiply(kernel, kernel, count, long[EXPECTED])
-    trust = 1 / (
-        1 + _PRIOR_POINTS * dim * dot(long[EXPECTED], rows[SQUARED_WEIGHT], count) / mass**2
-    )
-    mean, slope, image, thickness = short[SCORE], short[THETA], short[SMALL_SPARE], 0.0
+    A log-quadratic times a Gaussian kernel is a Gaussian, so local likelihood only matches moments
+    (Hjort and Jones, 1996). With the kernel-weighted mean v and covariance C of the offsets in the
+    tangent space,
+
+        density = Σ kᵢ wᵢ / π^(dim/2) · exp(−v · C⁻¹v / 2) / √det(2C)
+
+    C is shrunk toward I/2, which a flat density gives, and keeps only the share `trust`.
+    """
+    d, kernel, scatter, axes = len(x), scratch.kernel, scratch.scatter, scratch.axes
+    set_kernel(terms.distance2, reach(dim), count, kernel)
+    if d <= MOST_CELL_AXES:
+        _average_over_cells(terms, count, h, kernel, scratch.shift)
+    multiply(kernel, terms.weight, count, scratch.weighted)
+    mass = dot(kernel, terms.weight, count)
+    if not mass > 0:
+        return -math.inf, 1.0, math.inf
+    set_scatter(terms.offsets, count, mass, scratch)
+    if d <= MOST_CELL_AXES:
+        _add_scatter_within_cells(terms, count, scratch.weighted, mass * h * h, scatter)
+    leading_axes(scatter, dim, axes, scratch.image)
+    multiply(kernel, kernel, count, scratch.product)
+    per_point = dot(scratch.product, terms.squared_weight, count) / mass**2
+    trust = 1 / (1 + thresholds.PRIOR_POINTS * dim * per_point)
+
+    mean, slope, covariance = scratch.tangent_mean, scratch.slope, scratch.factor
+    thickness = inner(scratch.mean, scratch.mean, d)
     for axis in range(d):
-        thickness += scatter[axis, axis] + short[MEAN, axis] ** 2
+        thickness += scatter[axis, axis]
     for row in range(dim):
-        mean[row] = 0
+        slope[row] = mean[row] = inner(axes[row], scratch.mean, d)
         for axis in range(d):
-            mean[row] += axes[row, axis] * short[MEAN, axis]
-            image[axis] = 0
-            for other in range(d if dim < d else 0):
-                image[axis] += scatter[axis, other] * axes[row, other]
+            scratch.image[axis] = inner(scatter[axis], axes[row], d)
         for column in range(row + 1):
-            spread = 0.0 if dim < d else scatter[row, column]
-            for axis in range(d if dim < d else 0):
-                spread += image[axis] * axes[column, axis]
-            matrix[row, column] = trust * spread + (1 - trust) / 2 * (row == column)
-            thickness -= (spread + mean[row] ** 2) * (row == column)
-        slope[row] = mean[row]
-    factorise(matrix, dim)
-    solve(matrix, dim, slope)
-    log_density = math.log(mass) - dim / 2 * math.log(math.pi)
+            covariance[row, column] = trust * inner(scratch.image, axes[column], d)
+        thickness -= inner(scratch.image, axes[row], d) + mean[row] ** 2
+        covariance[row, row] += (1 - trust) / 2
+    factorise(covariance, dim)
+    solve(covariance, dim, slope)
+    log_density = math.log(mass) - dim / 2 * math.log(math.pi) - inner(slope, mean, dim) / 2
     for row in range(dim):
-        log_density -= slope[row] * mean[row] / 2 + math.log(math.sqrt(2) * matrix[row, row])
+        log_density -= math.log(math.sqrt(2) * covariance[row, row])
     for axis in range(d):
-        log_density -= _loss(
-            (bounds[0, axis] - x[axis]) / h, (bounds[1, axis] - x[axis]) / h, trust
-        )
-    project(rows, d, dim, count, scratch)
-    return log_density, _variance(rows, count, dim, mass, trust, scratch), thickness
+        low, high = (bounds[0, axis] - x[axis]) / h, (bounds[1, axis] - x[axis]) / h
+        log_density -= _log_fit_of_uniform(low, high, trust)
+    project(terms.offsets, axes, dim, count, scratch.features)
+    return log_density, _variance(terms, count, mean[:dim], mass, trust, scratch), thickness
 
 
 @helper
-def _loss(low: float, high: float, trust: float) -> float:
-    """The log of what the fit makes of a density of 1 that ends at those offsets on one axis."""
+def add_tail(
+    log_density: float, variance: float, distance: float, scale: float, count: float, dim: int
+) -> tuple[float, float]:
+    """The same two, with a Cauchy kernel of that scale for `count` points at that distance.
+
+    All the neighbours are nearer than that, so the tail has less than `TAIL_MASS` of the mass.
+    """
+    tail = math.log(thresholds.TAIL_MASS * count) + math.lgamma((dim + 1) / 2)
+    tail -= dim * math.log(scale)
+    tail -= (dim + 1) * math.log(math.sqrt(math.pi) * math.hypot(1, distance / scale))
+    both = max(log_density, tail) + math.log1p(math.exp(-abs(log_density - tail)))
+    return both, 1 + math.exp(log_density - both) * (variance - 1)
+
+
+@helper
+def _log_fit_of_uniform(low: float, high: float, trust: float) -> float:
+    """What the fit gives for a density of 1 that ends at those offsets along one axis."""
     if low < -5 and high > 5:
         return 0.0
     low, high = max(low, -9.0), min(high, 9.0)
@@ -108,63 +101,60 @@ def _loss(low: float, high: float, trust: float) -> float:
     return math.log(mass) - mean * mean / (2 * spread) - math.log(2 * spread) / 2
 
 
-@helper
+@inline
 def _variance(
-    rows: Floats, count: int, dim: int, mass: float, trust: float, scratch: Scratch
+    terms: Terms, count: int, mean: Floats, mass: float, trust: float, scratch: Scratch
 ) -> float:
-    """From each term's influence through the mass, the mean and the covariance."""
-    long, factor = scratch.long, scratch.matrix
-    mean, slope, white = scratch.short[SCORE], scratch.short[THETA], scratch.short[STEP]
-    mean_curvature = 0.0
+    """By the delta method, from each term's leverage through the mass, mean and covariance."""
+    factor, whitened, mean_through_covariance = scratch.factor, scratch.image, 0.0
     for index in range(count):
         along = distance2 = 0.0
-        for row in range(dim):
-            white[row] = centred = long[FEATURES + 1 + row, index] - mean[row]
-            along += centred * slope[row]
-            for column in range(row):
-                white[row] -= factor[row, column] * white[column]
-            white[row] /= factor[row, row]
-            distance2 += white[row] ** 2
-        curvature = trust * (along * along - distance2) / 2
-        long[EXPECTED, index] = 1 - along + curvature
-        mean_curvature += curvature * long[FIRST, index] / mass
+        for row in range(len(mean)):
+            centred = scratch.features[1 + row, index] - mean[row]
+            along += centred * scratch.slope[row]
+            whitened[row] = (centred - inner(factor[row], whitened, row)) / factor[row, row]
+            distance2 += whitened[row] ** 2
+        through_covariance = trust * (along * along - distance2) / 2
+        scratch.leverage[index] = 1 - along + through_covariance
+        mean_through_covariance += through_covariance * scratch.weighted[index] / mass
     variance = 0.0
     for index in range(count):
-        influence = long[KERNEL, index] * (long[EXPECTED, index] - mean_curvature) / mass
-        variance += rows[SQUARED_WEIGHT, index] * influence**2
+        leverage = scratch.kernel[index] * (scratch.leverage[index] - mean_through_covariance)
+        variance += terms.squared_weight[index] * (leverage / mass) ** 2
     return variance
 
 
-@helper
-def _tilt_cells(terms: Terms, count: int, d: int, h: float, scratch: Scratch) -> None:
-    """To second order: a cell's mean kernel, and its centroid under that kernel."""
-    (rows, addresses), pull = terms, scratch.short[SHIFT]
-    for index in range(count if d <= cells.MOST_CELL_AXES else 0):
-        if not addresses[index]:
+@inline
+def _average_over_cells(terms: Terms, count: int, h: float, kernel: Floats, shift: Floats) -> None:
+    """To second order in a cell's covariance C, at the offset u.
+
+    Its mean kernel is k (1 + 2 uᵀCu − tr C), and its centroid under that kernel is u − 2Cu.
+    """
+    d, offsets = len(terms.offsets), terms.offsets
+    for index in range(count):
+        if not terms.cell[index]:
             continue
-        moments, power = floats_at(addresses[index], cells.moment_count(d)), 0.0
+        moments, gain = floats_at(terms.cell[index], moment_count(d)), 0.0
         for axis in range(d):
-            pull[axis] = 0
+            shift[axis] = 0
             for other in range(d):
-                spread = moments[cells.covariance_entry(d, axis, other)] / (h * h)
-                pull[axis] += 2 * spread * rows[OFFSETS + other, index]
-                power -= spread * (axis == other)
-            power += pull[axis] * rows[OFFSETS + axis, index]
+                covariance = moments[covariance_entry(d, axis, other)] / (h * h)
+                shift[axis] += 2 * covariance * offsets[other, index]
+            gain -= moments[covariance_entry(d, axis, axis)] / (h * h)
+            gain += shift[axis] * offsets[axis, index]
         for axis in range(d):
-            rows[OFFSETS + axis, index] -= pull[axis]
-        scratch.long[KERNEL, index] *= max(1 + power, 0.0)
+            offsets[axis, index] -= shift[axis]
+        kernel[index] *= max(1 + gain, 0.0)
 
 
-@helper
-def _add_spread_of_cells(
-    terms: Terms, count: int, d: int, h: float, mass: float, scratch: Scratch
+@inline
+def _add_scatter_within_cells(
+    terms: Terms, count: int, weights: Floats, unit: float, scatter: Floats
 ) -> None:
-    for index in range(count if d <= cells.MOST_CELL_AXES else 0):
-        if terms.addresses[index]:
-            moments = floats_at(terms.addresses[index], cells.moment_count(d))
-            share = scratch.long[FIRST, index] / (mass * h * h)
+    d = len(scatter)
+    for index in range(count):
+        if terms.cell[index]:
+            moments, share = floats_at(terms.cell[index], moment_count(d)), weights[index] / unit
             for axis in range(d):
                 for other in range(d):
-                    scratch.scatter[axis, other] += (
-                        share * moments[cells.covariance_entry(d, axis, other)]
-                    )
+                    scatter[axis, other] += share * moments[covariance_entry(d, axis, other)]

@@ -2,210 +2,207 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import (
-    Axes,
-    Bools,
-    Floats,
-    Ints,
-    axes_of,
-    helper,
-    in_both,
-    inline,
-    jit,
-    signed,
-)
+from distkde._math.jit import Axes, Bools, Floats, Ints, Table, axes_of, flag, inline, jit
+from distkde._math.likelihood import smoothing
 from distkde._math.likelihood.fit import everywhere, on_support
-from distkde._math.likelihood.fit.scratch import Scratch, allocate, leave_out
+from distkde._math.likelihood.fit.scratch import Scratch, empty_scratch, leave_out
+from distkde._math.likelihood.smoothing import EVERYWHERE, RADIUS_ONLY, Rule, Smoothing
+from distkde._math.selection import thresholds
 from distkde._math.spatial import cells
-from distkde._math.spatial.paging import OVERVIEW, Pager, page
+from distkde._math.spatial.cloud import Cloud
+from distkde._math.spatial.paging import OVERVIEW, page
 from distkde._math.spatial.terms import (
-    BY_SITES,
-    BY_WEIGHT,
-    DISTANCE2,
+    FULL,
     MISSING,
-    NO_ROOM,
-    SITE_COUNT,
-    Cloud,
-    Limits,
+    Search,
     Terms,
+    empty_terms,
     gather_terms,
     radius_holding,
-    sites_within,
 )
 
-# Besides the orders of a polynomial on the support.
-EVERYWHERE, RADIUS_ONLY = -1, -2
-# Columns of an estimate. The density is in weight per unit volume.
-LOG_DENSITY, VARIANCE, BANDWIDTH, RADIUS, THICKNESS, REACH = range(6)
-# No radius holds fewer sites, so that heaps and rounded values leave something to fit.
-_FEWEST_SITES = 4.0
-_MOST_SHARE = 0.75  # of the whole cloud, within a radius
-_MOST_NARROWING = 8
+FIT = np.dtype(
+    [
+        ("log_density", float),  # of weight per unit volume
+        ("variance", float),  # of that log
+        ("bandwidth", float),
+        ("distance", float),  # to the last of the neighbours
+        ("thickness", float),  # the mean square offset from the tangent space, in bandwidths
+        ("reach", float),  # points further away have no effect
+    ]
+)
 
 
-class Rule(NamedTuple):
-    """How a place gets its bandwidth, and what is fitted there."""
-
-    order: int
-    neighbours: float
-    adaptivity: float
-    mean_radius: float
+class Limits(NamedTuple):
+    bounds: Floats  # the lower ones, and the upper ones
+    least_bandwidth: float
+    background_cap: float
 
 
 @dataclass(frozen=True)
 class Fitter:
-    pager: Pager
+    cloud: Cloud
     dim: int
     typical_weight: float
     copies: float
-    is_fast: bool
+    cell_size: float  # see `Search`
+    fewest_in_cell: float
     limits: Limits
 
-    def __call__(
-        self, places: Floats, rules: Rule | Floats, left_out: Floats | None = None
-    ) -> Floats:
-        """One rule for all places, or a row for each. `left_out` is weight at each place."""
+    def at(self, places: Floats, smoothing: Smoothing, left_out: Floats | None = None) -> Table:
+        """A `FIT` for each place, without the weight that is `left_out` there."""
+        own = np.zeros(len(places)) if left_out is None else left_out
+        is_new = np.ones(len(places), bool)  # identical queries come together, and share a fit
+        is_new[1:] = (places[1:] != places[:-1]).any(axis=1) | (own[1:] != own[:-1])
+        places = places[is_new]
+        return self.by_rules(places, smoothing.at(places), own[is_new])[np.cumsum(is_new) - 1]
+
+    def by_rules(self, places: Floats, rules: Table, left_out: Floats) -> Table:
         places, (count, d) = np.ascontiguousarray(places), places.shape
-        table = np.array(rules, float, ndmin=2, order="C")
-        own = np.zeros(count) if left_out is None else np.ascontiguousarray(left_out)
-        is_new = np.r_[True, (places[1:] != places[:-1]).any(axis=1) | (own[1:] != own[:-1])]
-        if len(table) == 1 and not is_new.all():  # identical queries come together
-            return self(places[is_new], rules, own[is_new])[np.cumsum(is_new) - 1]
-        out, buffers = np.zeros((count, REACH + 1)), [allocate(d, self.dim, 2048)]
-        is_coarse = self.is_fast and d <= cells.MOST_CELL_AXES
-        cell_size, fewest_in_cell = (0.6, 2.5) if is_coarse else (1 / 16, 64.0)
-        if isinstance(rules, Rule) and rules.order == 2 and is_coarse:
-            # The more neighbours, the smaller the standard error, and the fewer the fits.
-            cell_size *= min(max((1000 / rules.neighbours) ** 0.25, 0.5), 1)
+        out, capacity = np.zeros(count, FIT), 2048
 
         def attempt(pages: Ints, rows: Ints) -> Bools:
-            cloud = Cloud(
-                pages, self.dim, self.typical_weight, cell_size, fewest_in_cell, self.limits
+            nonlocal capacity
+            sizes = self.typical_weight, self.cell_size, self.fewest_in_cell
+            known = (
+                axes_of(d),
+                Search(pages, self.dim, *sizes),
+                self.limits,
+                places,
+                rules,
+                left_out,
             )
             is_done, start = np.zeros(len(rows), bool), 0
             while True:
-                known = (axes_of(d), cloud, places, rows[start:], table, own)
-                start += _estimate_all(*known, *buffers[0], out, is_done[start:])
+                length = capacity + 8  # so that the rows do not all fall in the same cache sets
+                arrays = empty_terms(d, length), empty_scratch(d, self.dim, length)
+                start += _fit_all(*known, rows[start:], *arrays, out, is_done[start:])
                 if start == len(rows):
                     return is_done
-                buffers[0] = allocate(d, self.dim, 2 * len(buffers[0][0].addresses) // 16 * 16)
+                capacity *= 2
 
-        self.pager.run(count, attempt)
-        out[:, VARIANCE] *= self.copies
+        self.cloud.run(count, attempt)
+        out["variance"] *= self.copies
         return out
 
 
-@in_both
-def nearest_neighbour_scale(dim: int) -> float:
-    """On even ground, the radius of the smooth count times this holds just so many points."""
-    return (2 / (dim + 2)) ** (1 / dim)
-
-
 @jit
-def _estimate_all(
+def _fit_all(
     axes: Axes,
-    cloud: Cloud,
+    search: Search,
+    limits: Limits,
     places: Floats,
-    rows: Ints,
-    rules: Floats,
+    rules: Table,
     left_out: Floats,
+    rows: Ints,
     terms: Terms,
     scratch: Scratch,
-    out: Floats,
+    out: Table,
     is_done: Bools,
 ) -> int:
-    """Returns how far it came before the terms outgrew their room."""
-    guess = 0.0
+    """Returns how many of the rows it came through before `terms` was full."""
+    guess, per_distance = 0.0, 1 / smoothing.neighbour_distance(1.0, search.dim)
     for at in range(len(rows)):
-        row = rows[at]
-        rule = rules[min(row, len(rules) - 1)]
-        rule = Rule(int(rule[0]), rule[1], rule[2], rule[3])
-        status = _estimate(
-            axes, cloud, places[row], rule, left_out[row], guess, terms, scratch, out[row]
-        )
-        if status == NO_ROOM:
+        x, own, given, fit = places[rows[at]], left_out[rows[at]], rules[rows[at]], out[rows[at]]
+        rule = Rule(given["order"], given["neighbours"], given["adaptivity"], given["mean_radius"])
+        status = _find_radius(axes, search, x, rule.neighbours, own, guess, fit)
+        if status != MISSING and rule.order != RADIUS_ONLY:
+            status = _fit(axes, search, limits, x, rule, own, terms, scratch, fit)
+        if status == FULL:
             return at
-        is_done[at], guess = (
-            status != MISSING,
-            out[row, RADIUS] / nearest_neighbour_scale(cloud.dim),
-        )
+        is_done[at], guess = status != MISSING, fit["distance"] * per_distance
     return len(rows)
 
 
 @inline
-def _estimate(
-    axes: Axes,
-    cloud: Cloud,
-    x: Floats,
-    rule: Rule,
-    own: float,
-    guess: float,
-    terms: Terms,
-    scratch: Scratch,
-    out: Floats,
+def _fewest_sites(search: Search, own: float) -> float:
+    """That a radius must hold. A site that is left out does not count, and a tiny cloud has few."""
+    sites = page(search.pages, OVERVIEW).moments[0, cells.SITES]
+    if own > 0:
+        return min(thresholds.FEWEST_SITES + 1, 0.7 * sites + 0.3)
+    return min(thresholds.FEWEST_SITES, 0.7 * sites)
+
+
+@inline
+def _find_radius(
+    axes: Axes, search: Search, x: Floats, neighbours: float, own: float, guess: float, fit: Any
 ) -> int:
-    m, sums, root = cloud.dim, scratch.short[0], page(cloud.pages, OVERVIEW).moments[0]
-    scale = nearest_neighbour_scale(m)
-    amount = min(rule.neighbours * cloud.typical_weight, _MOST_SHARE * (root[cells.MASS] - own))
-    fewest = min(_FEWEST_SITES + (own > 0), 0.7 * root[cells.SITES] + 0.3 * (own > 0))
-    radius = radius_holding(axes, cloud, x, signed(BY_WEIGHT), own + amount, guess, sums)
-    if radius != MISSING and sites_within(sums, radius) < fewest:
-        radius = radius_holding(axes, cloud, x, signed(BY_SITES), fewest, max(guess, radius), sums)
+    """Set the fit's `reach` to the radius that holds the neighbours, and its `distance`."""
+    others = page(search.pages, OVERVIEW).moments[0, cells.MASS] - own
+    weight = own + min(neighbours * search.typical_weight, thresholds.LARGEST_SHARE * others)
+    fewest = _fewest_sites(search, own)
+    radius, sites = radius_holding(axes, search, x, weight, flag(False), guess)
+    if radius != MISSING and sites < fewest:
+        radius, _ = radius_holding(axes, search, x, fewest, flag(True), max(guess, radius))
     if radius == MISSING:
         return MISSING
-    out[RADIUS], out[REACH] = scale * radius, radius
-    if rule.order == RADIUS_ONLY:
-        return 0
-
-    is_everywhere = rule.order == EVERYWHERE
-    factor = math.sqrt(2 / (m + 2)) if is_everywhere else 0.7
-    reach = everywhere.reach(m) if is_everywhere else on_support.REACH
-    h = factor * rule.mean_radius * (scale * radius / rule.mean_radius) ** rule.adaptivity
-    is_widest, is_final = is_everywhere or rule.adaptivity == 1, rule.order != 0
-    while True:
-        h = max(h, cloud.limits.least_bandwidth)
-        count = gather_terms(axes, cloud, x, h, reach, own > 0, terms)
-        if count < 0:
-            return count
-        out[BANDWIDTH], out[REACH] = h, max(out[REACH], reach * h)
-        if not is_widest and _sites_within(terms, count, 1 / (factor * scale)) < fewest:
-            least = radius_holding(axes, cloud, x, signed(BY_SITES), fewest, radius, sums)
-            if least == MISSING:
-                return MISSING
-            h, is_widest = max(h, factor * scale * least), True
-            continue
-        leave_out(terms, count if own > 0 else 0, own / cloud.typical_weight)
-        if is_everywhere:
-            y, variance, out[THICKNESS] = everywhere.fit(
-                terms, count, x, h, m, cloud.limits.bounds, scratch
-            )
-            break
-        y, variance, misfit = on_support.fit(
-            terms, count, x, h, m, rule.order, cloud.limits.cap, scratch
-        )
-        narrowing = min((1 + (misfit / 9) ** 2) ** 0.25, _MOST_NARROWING)
-        if is_final or narrowing < 1.001:
-            break
-        h, is_widest, is_final = h / narrowing, False, True
-
-    y -= m * math.log(h)
-    if is_everywhere:
-        tail = everywhere.log_tail(radius, rule.mean_radius / scale, rule.neighbours, m)
-        both = max(y, tail) + math.log1p(math.exp(-abs(y - tail)))
-        y, variance = both, 1 + math.exp(y - both) * (variance - 1)
-    out[LOG_DENSITY], out[VARIANCE] = y + math.log(cloud.typical_weight), variance
+    fit["distance"], fit["reach"] = smoothing.neighbour_distance(radius, search.dim), radius
     return 0
 
 
-@helper
-def _sites_within(terms: Terms, count: int, radius: float) -> float:
-    summed = 0.0
-    for index in range(count):
-        summed += terms.rows[SITE_COUNT, index] * max(
-            1 - terms.rows[DISTANCE2, index] / radius**2, 0
+@inline
+def _fit(
+    axes: Axes,
+    search: Search,
+    limits: Limits,
+    x: Floats,
+    rule: Rule,
+    own: float,
+    terms: Terms,
+    scratch: Scratch,
+    fit: Any,
+) -> int:
+    """It starts again if the kernel holds too few sites, and once if a constant fits badly."""
+    dim, radius, fewest = search.dim, fit["reach"], _fewest_sites(search, own)
+    is_everywhere, scale = rule.order == EVERYWHERE, smoothing.neighbour_distance(1.0, dim)
+    reach = everywhere.reach(dim) if is_everywhere else on_support.REACH
+    h_per_radius = smoothing.bandwidths_per_distance(rule.order, dim) * scale
+    h = smoothing.bandwidth(rule, fit["distance"], dim)
+    may_widen, may_narrow = not is_everywhere and rule.adaptivity != 1, rule.order == 0
+    while True:
+        h = max(h, limits.least_bandwidth)
+        count = gather_terms(axes, search, x, h, reach, own > 0, terms)
+        if count in (MISSING, FULL):
+            return count
+        fit["bandwidth"], fit["reach"] = h, max(fit["reach"], reach * h)
+        if may_widen and _sites_within(terms, count, 1 / h_per_radius) < fewest:
+            least, _ = radius_holding(axes, search, x, fewest, flag(True), radius)
+            if least == MISSING:
+                return MISSING
+            h, may_widen = max(h, h_per_radius * least), False
+            continue
+        if own > 0:
+            leave_out(terms, count, own / search.typical_weight)
+        if is_everywhere:
+            log_density, variance, fit["thickness"] = everywhere.fit(
+                terms, count, x, h, dim, limits.bounds, scratch
+            )
+            break
+        log_density, variance, misfit = on_support.fit(
+            terms, count, x, h, dim, rule.order, limits.background_cap, scratch
         )
-    return summed
+        narrowing = (1 + (misfit / thresholds.NARROWING_Z**2) ** 2) ** 0.25
+        if not may_narrow or narrowing < 1.001:
+            break
+        h, may_widen, may_narrow = h / min(narrowing, thresholds.MOST_NARROWING), True, False
+
+    log_density -= dim * math.log(h)
+    if is_everywhere:
+        log_density, variance = everywhere.add_tail(
+            log_density, variance, radius, rule.mean_radius / scale, rule.neighbours, dim
+        )
+    fit["log_density"], fit["variance"] = log_density + math.log(search.typical_weight), variance
+    return 0
+
+
+@inline
+def _sites_within(terms: Terms, count: int, radius: float) -> float:
+    """Counted as `radius_holding` does."""
+    sites = 0.0
+    for index in range(count):
+        sites += terms.sites[index] * max(1 - terms.distance2[index] / radius**2, 0)
+    return sites

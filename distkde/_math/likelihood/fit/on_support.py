@@ -2,108 +2,21 @@
 
 import math
 
-from distkde._math.jit import Floats, flag, helper, inline
-from distkde._math.jit.algebra import (
-    combine,
-    dot,
-    factorise,
-    gram,
-    leading_axes,
-    multiply,
-    solve,
-)
+from distkde._math.jit import Floats, helper, inline
+from distkde._math.jit.algebra import combine, dot, factorise, gram, inner, multiply, solve
+from distkde._math.jit.pointers import floats_at
 from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e12, load, store, zeros
-from distkde._math.likelihood.fit.scratch import (
-    EXPECTED,
-    FEATURES,
-    FIRST,
-    KEPT,
-    KERNEL,
-    LOG2_E,
-    SCORE,
-    SECOND,
-    SHIFT,
-    SMALL_SPARE,
-    SPARE,
-    STEP,
-    THETA,
-    Scratch,
-    project,
-    set_kernel,
-    weighted_scatter,
-)
-from distkde._math.spatial import cells
-from distkde._math.spatial.paging import floats_at
-from distkde._math.spatial.terms import (
-    DISTANCE2,
-    LOG_RATIO,
-    OFFSETS,
-    SQUARED_WEIGHT,
-    VOLUME,
-    WEIGHT,
-    Terms,
-)
+from distkde._math.likelihood.fit.scratch import LOG2_E, Scratch, project, set_kernel, set_scatter
+from distkde._math.selection import thresholds
+from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry, moment_count
+from distkde._math.spatial.tangent import leading_axes
+from distkde._math.spatial.terms import Terms
 
 REACH = 3.0  # in bandwidths
-CAPS = (10.0, 7.0, 5.0)  # by dimension; see `Limits`
-_RIDGE = 0.5
 _MOST_STEPS = 60
 _CONVERGED = 0.02  # the rms change of the log density; the error left is about its square
-
-
-@inline
-def _feature_count(axes: int, order: int) -> int:
-    return 1 if order == 0 else 1 + axes if order == 1 else (axes + 1) * (axes + 2) // 2
-
-
-@helper
-def _set_features(
-    rows: Floats, d: int, axes: int, order: int, count: int, scratch: Scratch
-) -> None:
-    """Mixed products count √2 times, so that the ridge does not depend on the axes' directions."""
-    long, at_feature = scratch.long, FEATURES + 1 + axes
-    for at in range(0, count, DOUBLES):
-        store(long[FEATURES], at, zeros(long[FEATURES]) + 1.0)
-    project(rows, d, axes, count, scratch)
-    for axis in range(axes if order == 2 else 0):
-        for other in range(axis + 1):
-            first, second = long[FEATURES + 1 + axis], long[FEATURES + 1 + other]
-            factor = 1.0 if other == axis else math.sqrt(2)
-            for at in range(0, count, DOUBLES):
-                store(long[at_feature], at, load(first, at) * load(second, at) * factor)
-            at_feature += 1
-
-
-@helper
-def _expect(volumes: Floats, size: int, count: int, scratch: Scratch) -> None:
-    expected = scratch.long[EXPECTED]
-    combine(scratch.long, FEATURES, scratch.short[THETA], size, count, expected)
-    for at in range(0, count, DOUBLES):
-        power = clip(load(expected, at), -200.0, 60.0) * LOG2_E
-        store(expected, at, load(volumes, at) * exp2_to_1e12(power))
-
-
-@helper
-def _newton_step(
-    size: int, count: int, mass: float, unit: float, is_start: bool, scratch: Scratch
-) -> float:
-    """From each term's curvature in FIRST and residual in SECOND. Returns the step's rms size."""
-    long, matrix = scratch.long, scratch.matrix
-    theta, step, score = scratch.short[THETA], scratch.short[STEP], scratch.short[SCORE]
-    gram(long, FEATURES, size, long[FIRST], count, long[SPARE], matrix)
-    for row in range(size):
-        ridge = _RIDGE * unit if row else 0.0
-        step[row] = score[row] = dot(long[SECOND], long[FEATURES + row], count) - ridge * theta[row]
-        matrix[row, row] += ridge if row else 1e-12 * mass
-    factorise(matrix, size)
-    solve(matrix, size, step)
-    length2 = 0.0
-    for row in range(size):
-        length2 += step[row] * score[row]
-    length = math.sqrt(max(length2, 0.0) / mass)
-    for row in range(size):
-        theta[row] += step[row] if is_start else step[row] / max(length, 1.0)
-    return length
+# By about this much, log(weight / volume) of a single point exceeds the log density.
+_START_BIAS = 0.15
 
 
 @helper
@@ -117,164 +30,231 @@ def fit(
     cap: float,
     scratch: Scratch,
 ) -> tuple[float, float, float]:
-    """The log density in the terms' units, its variance, and for order 0 how badly that fits."""
-    rows, d, long, theta = terms.rows, len(x), scratch.long, scratch.short[THETA]
-    kernel, kept, expected, weights = long[KERNEL], long[KEPT], long[EXPECTED], rows[WEIGHT]
-    set_kernel(rows[DISTANCE2], REACH, count, kernel)
-    multiply(kernel, weights, count, long[FIRST])
-    mass = dot(kernel, weights, count)
+    """The log density in the terms' units, its variance, and for order 0 the `_misfit`.
+
+    This is local likelihood (Loader, 1996), with its integral taken as a sum over volumes (Berman
+    and Turner, 1992). For the kernel k, weights w, volumes v and features φ = (1, u, u uᵀ):
+
+        μᵢ = vᵢ exp(θ · φᵢ)                            the expected weight
+        cᵢ = 1 / (1 + (μᵢ / (cap max(wᵢ, 1)))⁶)        0 for background
+        Σ kᵢ cᵢ (wᵢ − μᵢ) φᵢ = ridge θ                 solved by Newton's method
+
+    The log density is θ₀. Its variance is Σ (kᵢ cᵢ wᵢ z · φᵢ)², where z is the first row of the
+    inverse of Newton's matrix.
+    """
+    d, kernel, weighted, residual = len(x), scratch.kernel, scratch.weighted, scratch.residual
+    set_kernel(terms.distance2, REACH, count, kernel)
+    multiply(kernel, terms.weight, count, weighted)
+    mass = dot(kernel, terms.weight, count)
     if not mass > 0:
         return -math.inf, 0.0, 0.0
-    # Along a curved manifold, the axis across it serves as a feature like any other.
+    # With the axis across a curved manifold as a feature too, the fit can follow the curve.
     axes = min(d, max(3, dim + 1))
     if axes < d:
-        weighted_scatter(rows, d, long[FIRST], count, scratch)
-    leading_axes(scratch.scatter, d, axes, scratch.axes, scratch.short[SMALL_SPARE])
-    size = _feature_count(axes, order)
-    _set_features(rows, d, axes, order, count, scratch)
+        set_scatter(terms.offsets, count, mass, scratch)
+    leading_axes(scratch.scatter, axes, scratch.axes, scratch.image)
+    size = _set_features(terms.offsets, scratch.axes, axes, order, count, scratch.features)
+    ridge = thresholds.RIDGE * dot(kernel, terms.squared_weight, count) / mass
 
     # The start is least squares, on the log of each term's own density.
     for at in range(0, count, DOUBLES):
-        store(long[SECOND], at, load(long[FIRST], at) * (load(rows[LOG_RATIO], at) - 0.15))
+        store(residual, at, load(weighted, at) * (load(terms.log_ratio, at) - _START_BIAS))
     for row in range(size):
-        theta[row] = 0
-    unit = dot(kernel, rows[SQUARED_WEIGHT], count) / mass  # a typical weight here
-    _newton_step(size, count, mass, unit, flag(True), scratch)
+        scratch.theta[row] = 0
+    _newton_step(size, count, mass, ridge, math.inf, scratch)
     before = 8 * _CONVERGED
     for _ in range(_MOST_STEPS):
-        _expect(rows[VOLUME], size, count, scratch)
+        _expect(terms.volume, scratch.features, scratch.theta, size, count, scratch.expected)
         for at in range(0, count, DOUBLES):
-            weight, mean = load(weights, at), load(expected, at)
-            excess = clip(mean / (clip(weight, 1.0, 1e300) * cap), 0.0, 1e40)
+            weight, expected = load(terms.weight, at), load(scratch.expected, at)
+            excess = clip(expected / (clip(weight, 1.0, 1e300) * cap), 0.0, 1e40)
             excess *= excess
             share = 1.0 / (excess * excess * excess + 1.0)
-            store(kept, at, share)
+            store(scratch.foreground, at, share)
             share *= load(kernel, at)
-            store(long[FIRST], at, share * mean)
-            store(long[SECOND], at, share * (weight - mean))
-        length = _newton_step(size, count, mass, unit, flag(False), scratch)
-        # Where background comes or goes, the steps shrink slowly, and much may be left.
+            store(weighted, at, share * expected)
+            store(residual, at, share * (weight - expected))
+        length = _newton_step(size, count, mass, ridge, 1.0, scratch)
+        # While terms turn into background or back, steps shrink slowly, so more are still to come.
         if length < _CONVERGED * (1 if length < before / 8 else 0.05):
             break
         before = length
 
-    influence = scratch.short[STEP]
     for row in range(size):
-        influence[row] = row == 0
-    solve(scratch.matrix, size, influence)
-    multiply(kernel, kept, count, long[FIRST])
-    combine(long, FEATURES, influence, size, count, long[SECOND])
-    multiply(long[FIRST], long[SECOND], count, long[SECOND])
-    multiply(long[SECOND], long[SECOND], count, long[SPARE])
-    variance = dot(long[SPARE], rows[SQUARED_WEIGHT], count)
-    misfit = _misfit(rows, axes, count, scratch) if order == 0 else 0.0
-    shift = _correct_cells(terms, count, x, h, axes, order, scratch)
-    return theta[0] + min(max(shift, -0.3), 0.3), variance, misfit
+        scratch.influence[row] = row == 0
+    solve(scratch.factor, size, scratch.influence)
+    _set_leverage(size, count, scratch)
+    multiply(scratch.leverage, scratch.leverage, count, scratch.product)
+    variance = dot(scratch.product, terms.squared_weight, count)
+    misfit = _misfit(terms, axes, count, scratch) if order == 0 else 0.0
+    correction = _correct_cells(terms, count, x, h, axes, order, size, scratch)
+    return scratch.theta[0] + min(max(correction, -0.3), 0.3), variance, misfit
 
 
 @helper
-def _slope_z2(rows: Floats, axes: int, kernel: Floats, count: int, scratch: Scratch) -> float:
-    """The squared z-score of the slope that is left by a constant density."""
-    long, level = scratch.long, dot(kernel, rows[WEIGHT], count) / dot(kernel, rows[VOLUME], count)
+def _set_features(
+    offsets: Floats, basis: Floats, axes: int, order: int, count: int, features: Floats
+) -> int:
+    """Returns how many the polynomial has."""
+    for at in range(0, count, DOUBLES):
+        store(features[0], at, zeros(features[0]) + 1.0)
+    project(offsets, basis, axes, count, features)
+    if order < 2:
+        return 1 + order * axes
+    size = 1 + axes
+    for axis in range(axes):
+        for other in range(axis + 1):
+            first, second = features[1 + axis], features[1 + other]
+            # With √2 for mixed products, the ridge does not depend on the axes' directions.
+            factor = 1.0 if other == axis else math.sqrt(2)
+            for at in range(0, count, DOUBLES):
+                store(features[size], at, load(first, at) * load(second, at) * factor)
+            size += 1
+    return size
+
+
+@helper
+def _expect(
+    volumes: Floats, features: Floats, theta: Floats, size: int, count: int, expected: Floats
+) -> None:
+    combine(features, theta, size, count, expected)
+    for at in range(0, count, DOUBLES):
+        power = clip(load(expected, at), -200.0, 60.0) * LOG2_E
+        store(expected, at, load(volumes, at) * exp2_to_1e12(power))
+
+
+@inline
+def _newton_step(
+    size: int, count: int, mass: float, ridge: float, longest: float, scratch: Scratch
+) -> float:
+    """Solve (Σ weighted φφᵀ) step = Σ residual φ, and add the step, cut to `longest`, to theta.
+
+    Returns its full length, as the rms change of the log density.
+    """
+    theta, step, score, matrix = scratch.theta, scratch.step, scratch.score, scratch.factor
+    gram(scratch.features, size, scratch.weighted, count, scratch.product, matrix)
+    for row in range(size):
+        step[row] = score[row] = dot(scratch.residual, scratch.features[row], count)
+        if row > 0:  # the level itself has no penalty
+            step[row] = score[row] = score[row] - ridge * theta[row]
+        matrix[row, row] += ridge if row > 0 else 1e-12 * mass
+    factorise(matrix, size)
+    solve(matrix, size, step)
+    length = math.sqrt(max(inner(step, score, size), 0.0) / mass)
+    for row in range(size):
+        theta[row] += step[row] / max(length / longest, 1.0)
+    return length
+
+
+@inline
+def _set_leverage(size: int, count: int, scratch: Scratch) -> None:
+    """k c z · φ. It leaves k c in `scratch.weighted`."""
+    multiply(scratch.kernel, scratch.foreground, count, scratch.weighted)
+    combine(scratch.features, scratch.influence, size, count, scratch.leverage)
+    multiply(scratch.weighted, scratch.leverage, count, scratch.leverage)
+
+
+@inline
+def _misfit(terms: Terms, axes: int, count: int, scratch: Scratch) -> float:
+    """The squared z-score of the slope that a constant fit leaves.
+
+    The slope toward the background counts too, once that takes most of the kernel.
+    """
+    whole, foreground = scratch.kernel, scratch.weighted
+    dropped = (1 - dot(foreground, terms.volume, count) / dot(whole, terms.volume, count)) ** 8
+    share = dropped / (dropped + thresholds.BACKGROUND_SHARE**8)
+    of_whole = _slope_z2(terms, axes, whole, count, scratch)
+    return _slope_z2(terms, axes, foreground, count, scratch) + share * of_whole
+
+
+@helper
+def _slope_z2(terms: Terms, axes: int, kernel: Floats, count: int, scratch: Scratch) -> float:
+    level = dot(kernel, terms.weight, count) / dot(kernel, terms.volume, count)
     for at in range(0, count, DOUBLES):
         k = load(kernel, at)
-        store(long[SECOND], at, k * (load(rows[WEIGHT], at) - load(rows[VOLUME], at) * level))
-        store(long[SPARE], at, k * k * load(rows[SQUARED_WEIGHT], at))
+        store(scratch.residual, at, k * (load(terms.weight, at) - load(terms.volume, at) * level))
+        store(scratch.product, at, k * k * load(terms.squared_weight, at))
     slope2 = 0.0
     for axis in range(axes):
-        slope2 += dot(long[SECOND], long[FEATURES + 1 + axis], count) ** 2
-    return slope2 / (dot(long[SPARE], rows[DISTANCE2], count) + 1e-300)
+        slope2 += dot(scratch.residual, scratch.features[1 + axis], count) ** 2
+    return slope2 / (dot(scratch.product, terms.distance2, count) + 1e-300)
 
 
-@helper
-def _misfit(rows: Floats, axes: int, count: int, scratch: Scratch) -> float:
-    """Background that was left out counts only if it is most of the kernel."""
-    whole, kept = scratch.long[KERNEL], scratch.long[FIRST]
-    dropped = (1 - dot(kept, rows[VOLUME], count) / dot(whole, rows[VOLUME], count)) ** 8
-    of_whole = _slope_z2(rows, axes, whole, count, scratch) * dropped / (dropped + 0.6**8)
-    return _slope_z2(rows, axes, kept, count, scratch) + of_whole
-
-
-@helper
+@inline
 def _correct_cells(
-    terms: Terms, count: int, x: Floats, h: float, axes: int, order: int, scratch: Scratch
+    terms: Terms,
+    count: int,
+    x: Floats,
+    h: float,
+    axes: int,
+    order: int,
+    size: int,
+    scratch: Scratch,
 ) -> float:
-    """What one more Newton step adds, once each cell's expected weight is put where it belongs.
+    """What one more Newton step adds to the log density, once cells are integrated properly.
 
-    So far it lay at the cell's centroid of weight. The fit itself would tilt the cell's volume.
+    The fit took each cell's whole volume at its centroid of weight. Under a log density with the
+    gradient g and Hessian H, a volume with the covariance C expects 1 + (gᵀCg + tr HC) / 2 times
+    the weight at its own centroid, and that weight lies Cg from there.
     """
-    (rows, addresses), d, long, short = terms, len(x), scratch.long, scratch.short
-    any_cell = 0
+    d, offsets, any_cell = len(x), terms.offsets, 0
     for index in range(count):
-        any_cell |= addresses[index]
-    if not any_cell or d > cells.MOST_CELL_AXES:
+        any_cell |= terms.cell[index]
+    if not any_cell or d > MOST_CELL_AXES:
         return 0.0
-    size = _feature_count(axes, order)
-    _expect(rows[VOLUME], size, count, scratch)
-    before = _expected_influence(size, count, scratch)
+    _expect(terms.volume, scratch.features, scratch.theta, size, count, scratch.expected)
+    before = dot(scratch.leverage, scratch.expected, count)
 
-    slope, curvature, gradient, tilt = (
-        short[SCORE],
-        scratch.scatter,
-        short[SMALL_SPARE],
-        short[SHIFT],
-    )
-    _in_all_axes(short[THETA], d, axes, order, scratch.axes, slope, curvature)
-    centre, per_length = cells.volume_centroid(d), 1 / h
+    curvature, gradient, shift, per_h = scratch.curvature, scratch.gradient, scratch.shift, 1 / h
+    _differentiate(scratch.theta, scratch.axes, axes, order, scratch.slope, curvature)
     for index in range(count):
-        if not addresses[index]:
+        if not terms.cell[index]:
             continue
-        moments, power, distance2 = floats_at(addresses[index], cells.moment_count(d)), 0.0, 0.0
+        moments, gain = floats_at(terms.cell[index], moment_count(d)), 0.0
         for axis in range(d):
-            rows[OFFSETS + axis, index] = (moments[centre + axis] - x[axis]) * per_length
+            offsets[axis, index] = (moments[axis] - x[axis]) * per_h
         for axis in range(d):
-            gradient[axis] = slope[axis]
+            gradient[axis] = scratch.slope[axis]
             for other in range(d):
-                gradient[axis] += curvature[axis, other] * rows[OFFSETS + other, index]
+                gradient[axis] += curvature[axis, other] * offsets[other, index]
         for axis in range(d):
-            tilt[axis] = 0
+            shift[axis] = 0
             for other in range(d):
-                spread = moments[cells.covariance_entry(d, axis, other)] * per_length * per_length
-                tilt[axis] += spread * gradient[other]
-                power += curvature[axis, other] * spread / 2
+                covariance = moments[covariance_entry(d, axis, other)] * per_h * per_h
+                shift[axis] += covariance * gradient[other]
+                gain += curvature[axis, other] * covariance / 2
+        # At the shifted place the polynomial is higher by gᵀCg already, and half of that is due.
+        gain -= inner(gradient, shift, d) / 2
+        terms.volume[index] *= 1 / (1 - gain) if gain < 0 else 1 + gain
+        terms.distance2[index] = 0
         for axis in range(d):
-            # The polynomial is then taken at the tilted place, which overshoots by this much.
-            power -= gradient[axis] * tilt[axis] / 2
-            rows[OFFSETS + axis, index] += tilt[axis]
-            distance2 += rows[OFFSETS + axis, index] ** 2
-        rows[DISTANCE2, index] = distance2
-        rows[VOLUME, index] *= 1 / (1 - power) if power < 0 else 1 + power
-    set_kernel(rows[DISTANCE2], REACH, count, long[KERNEL])
-    multiply(long[KERNEL], long[KEPT], count, long[FIRST])
-    _set_features(rows, d, axes, order, count, scratch)
-    _expect(rows[VOLUME], size, count, scratch)
-    return before - _expected_influence(size, count, scratch)
+            offsets[axis, index] += shift[axis]
+            terms.distance2[index] += offsets[axis, index] ** 2
+    set_kernel(terms.distance2, REACH, count, scratch.kernel)
+    _set_features(offsets, scratch.axes, axes, order, count, scratch.features)
+    _set_leverage(size, count, scratch)
+    _expect(terms.volume, scratch.features, scratch.theta, size, count, scratch.expected)
+    return before - dot(scratch.leverage, scratch.expected, count)
 
 
 @helper
-def _expected_influence(size: int, count: int, scratch: Scratch) -> float:
-    long = scratch.long
-    combine(long, FEATURES, scratch.short[STEP], size, count, long[SECOND])
-    multiply(long[FIRST], long[SECOND], count, long[SECOND])
-    return dot(long[SECOND], long[EXPECTED], count)
-
-
-@helper
-def _in_all_axes(
-    theta: Floats, d: int, axes: int, order: int, basis: Floats, slope: Floats, curvature: Floats
+def _differentiate(
+    theta: Floats, basis: Floats, axes: int, order: int, slope: Floats, curvature: Floats
 ) -> None:
-    """The polynomial's gradient at the query, and its Hessian."""
-    for row in range(d):
+    """The polynomial's gradient at the query, and its Hessian, along the coordinates."""
+    for row in range(len(curvature)):
         slope[row] = 0
-        for axis in range(axes if order else 0):
-            slope[row] += theta[1 + axis] * basis[axis, row]
-        for column in range(d):
+        if order > 0:
+            for axis in range(axes):
+                slope[row] += theta[1 + axis] * basis[axis, row]
+        for column in range(len(curvature)):
             curvature[row, column], at = 0, 1 + axes
-            for axis in range(axes if order == 2 else 0):
+            if order < 2:
+                continue
+            for axis in range(axes):
                 for other in range(axis + 1):
                     both = basis[axis, row] * basis[other, column]
                     both += basis[other, row] * basis[axis, column]
-                    curvature[row, column] += (
-                        theta[at] * both * (1 if other == axis else math.sqrt(2))
-                    )
+                    factor = 1.0 if other == axis else math.sqrt(2)
+                    curvature[row, column] += theta[at] * both * factor
                     at += 1

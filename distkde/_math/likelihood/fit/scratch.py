@@ -1,90 +1,95 @@
-"""The arrays that one query's fit works in, and the steps that both forms of it share."""
+"""The arrays that one query's fit works in, and the steps that both forms of the fit share."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Floats, helper
+from distkde._math.jit import Floats, helper, inline
 from distkde._math.jit.algebra import combine, dot, gram
-from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e12, load, store, total, zeros
-from distkde._math.spatial.terms import DISTANCE2, OFFSETS, SQUARED_WEIGHT, WEIGHT, Terms
+from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e12, load, store
+from distkde._math.spatial.terms import Terms
 
 LOG2_E = math.log2(math.e)
-# Rows with a value for each term. The features follow.
-KERNEL, KEPT, EXPECTED, FIRST, SECOND, SPARE, FEATURES = range(7)
-# Rows with a value for each axis or feature.
-MEAN, THETA, STEP, SCORE, SMALL_SPARE, SHIFT = range(6)
-MOST_FEATURE_AXES = 4
-_MOST_FEATURES = (MOST_FEATURE_AXES + 1) * (MOST_FEATURE_AXES + 2) // 2
+_MOST_FEATURES = 15  # of a quadratic along four axes
 
 
 class Scratch(NamedTuple):
-    long: Floats
-    short: Floats
-    scatter: Floats
-    axes: Floats
-    matrix: Floats
+    # A value for each term.
+    kernel: Floats
+    foreground: Floats  # from 0, for background, to 1
+    expected: Floats  # the weight that the fit predicts
+    weighted: Floats  # the kernel times a weight
+    residual: Floats
+    leverage: Floats  # the change of the log density for each unit of the term's weight
+    product: Floats  # of any two of these
+    # A value for each axis or feature.
+    mean: Floats  # of the offsets
+    tangent_mean: Floats  # the same along `axes`
+    theta: Floats  # the polynomial's coefficients
+    score: Floats  # the gradient of the log likelihood
+    step: Floats
+    influence: Floats  # the first row of the inverse of Newton's matrix
+    slope: Floats  # of the log density at the query
+    gradient: Floats  # the same at a cell
+    shift: Floats  # of a cell's centroid
+    image: Floats  # of a vector under a matrix
+    # Matrices.
+    features: Floats  # by feature and term
+    scatter: Floats  # the covariance of the offsets
+    curvature: Floats  # the Hessian of the log density
+    axes: Floats  # orthonormal rows
+    factor: Floats  # Cholesky's, of the system that was last solved
 
 
-def allocate(ambient_dim: int, dim: int, room: int) -> tuple[Terms, Scratch]:
-    """For so many terms."""
-    size, features = max(ambient_dim, _MOST_FEATURES), max(dim + 1, _MOST_FEATURES)
-    room += 8  # so that the rows do not all fall in the same sets of the cache
-    terms = Terms(np.zeros((OFFSETS + ambient_dim, room)), np.zeros(room, np.int64))
-    shapes = (SHIFT + 1, size), (ambient_dim, ambient_dim), (features, ambient_dim), (size, size)
-    return terms, Scratch(np.zeros((FEATURES + features, room)), *map(np.zeros, shapes))
+def empty_scratch(d: int, dim: int, capacity: int) -> Scratch:
+    size, features = max(d, _MOST_FEATURES), max(dim + 1, _MOST_FEATURES)
+    rows = np.zeros((7 + features, capacity))
+    matrices = map(np.zeros, [(d, d), (d, d), (features, d), (size, size)])
+    return Scratch._make([*rows[:7], *np.zeros((10, size)), rows[7:], *matrices])
 
 
 @helper
 def set_kernel(distances2: Floats, reach: float, count: int, kernel: Floats) -> None:
-    """exp(−|u|²), lowered so that it ends at 0."""
+    """exp(−|u|²), lowered so that it is 0 from `reach` on."""
     last = math.exp(-reach * reach)
     for at in range(0, count, DOUBLES):
         power = clip(load(distances2, at), 0.0, 690.0) * -LOG2_E
         store(kernel, at, clip(exp2_to_1e12(power) - last, 0.0, 1.0))
 
 
-@helper
+@inline
 def leave_out(terms: Terms, count: int, weight: float) -> None:
     """Take so much weight from the terms at the query's own place. Their volume stays."""
-    rows, left = terms.rows, weight
     for index in range(count):
-        if rows[DISTANCE2, index] == 0 and rows[WEIGHT, index] > 0:
-            taken = min(left, rows[WEIGHT, index])
-            is_all = taken >= rows[WEIGHT, index] * (1 - 1e-9)
-            rows[WEIGHT, index] = 0.0 if is_all else rows[WEIGHT, index] - taken
-            rows[SQUARED_WEIGHT, index] = max(rows[SQUARED_WEIGHT, index] - taken * taken, 0.0) * (
-                not is_all
-            )
-            left -= taken
+        if terms.distance2[index] == 0 and terms.weight[index] > 0:
+            taken = min(weight, terms.weight[index])
+            if taken >= terms.weight[index] * (1 - 1e-9):
+                terms.weight[index] = terms.squared_weight[index] = 0
+            else:
+                terms.weight[index] -= taken
+                terms.squared_weight[index] = max(terms.squared_weight[index] - taken**2, 0.0)
+            weight -= taken
 
 
-@helper
-def weighted_scatter(rows: Floats, d: int, weights: Floats, count: int, scratch: Scratch) -> float:
-    """The mean and the covariance of the offsets. Returns the sum of the weights."""
-    mean, summed = scratch.short[MEAN], zeros(weights)
-    for at in range(0, count, DOUBLES):
-        summed += load(weights, at)
-    mass = total(summed)
-    gram(rows, OFFSETS, d, weights, count, scratch.long[SPARE], scratch.scatter)
+@inline
+def set_scatter(offsets: Floats, count: int, mass: float, scratch: Scratch) -> None:
+    """The offsets' mean and covariance under `scratch.weighted`, whose sum is `mass`."""
+    d, mean, scatter = len(offsets), scratch.mean, scratch.scatter
+    gram(offsets, d, scratch.weighted, count, scratch.product, scatter)
     for axis in range(d):
-        mean[axis] = dot(weights, rows[OFFSETS + axis], count) / mass
+        mean[axis] = dot(scratch.weighted, offsets[axis], count) / mass
     for axis in range(d):
         for other in range(d):
-            scratch.scatter[axis, other] = (
-                scratch.scatter[axis, other] / mass - mean[axis] * mean[other]
-            )
-    return mass
+            scatter[axis, other] = scatter[axis, other] / mass - mean[axis] * mean[other]
 
 
 @helper
-def project(rows: Floats, d: int, used: int, count: int, scratch: Scratch) -> None:
-    """The offsets along the first axes, as the features after the constant one."""
+def project(offsets: Floats, axes: Floats, used: int, count: int, features: Floats) -> None:
+    """The offsets along the first `used` axes, as the features after the constant one."""
     for axis in range(used):
-        out = scratch.long[FEATURES + 1 + axis]
-        if used < d:
-            combine(rows, OFFSETS, scratch.axes[axis], d, count, out)
+        if used < len(offsets):
+            combine(offsets, axes[axis], len(offsets), count, features[1 + axis])
         else:
             for at in range(0, count, DOUBLES):
-                store(out, at, load(rows[OFFSETS + axis], at))
+                store(features[1 + axis], at, load(offsets[axis], at))

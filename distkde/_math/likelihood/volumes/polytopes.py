@@ -1,12 +1,12 @@
 """Convex polygons and polyhedra, clipped exactly and in place.
 
 Corners and planes have three coordinates, whatever the dimension, and one more column. The corners
-of a polyhedron have three links each, to their neighbours, and a spare one.
+of a polyhedron have three links each, to their neighbours, and a fourth for renumbering them.
 """
 
 import numpy as np
 
-from distkde._math.jit import Floats, Ints, helper
+from distkde._math.jit import Floats, Ints, helper, inline
 
 HEIGHT = LIMIT = 3  # of a corner above the plane at hand; of a plane along its normal
 _CUBE = np.array([[x, y, z] for z in (-1.0, 1.0) for x, y in ((-1, -1), (1, -1), (1, 1), (-1, 1))])
@@ -20,13 +20,15 @@ def start_box(corners: Floats, links: Ints, dim: int, size: float) -> int:
     """Begin with a cube, or below three dimensions a square. Return the number of corners."""
     for v in range(8):
         for a in range(3):
-            corners[v, a], links[v, a] = _CUBE[v, a] * size * (a < max(dim, 2)), _CUBE_LINKS[v, a]
+            corners[v, a], links[v, a] = _CUBE[v, a] * size, _CUBE_LINKS[v, a]
+        if dim < 3:
+            corners[v, 2] = 0
     return 8 if dim == 3 else 4
 
 
 @helper
 def _clip_polygon(corners: Floats, count: int) -> int:
-    """Keep the part whose height, in the last column, is not positive."""
+    """Keep the part whose `HEIGHT` is not positive (Sutherland and Hodgman, 1974)."""
     end, u = count, count - 1
     for v in range(count):
         if (corners[u, HEIGHT] > 0) != (corners[v, HEIGHT] > 0):
@@ -49,10 +51,12 @@ def _turn(links: Ints, u: int, v: int) -> int:
 
 @helper
 def _clip_polyhedron(corners: Floats, links: Ints, count: int) -> int:
-    """The same for corners with three links each, which survives ties."""
+    """The same in space. It goes by links and signs alone, so ties cannot break it."""
     end, kept = count, 0
     for u in range(count):
-        for side in range(3 if corners[u, HEIGHT] <= 0 else 0):
+        if corners[u, HEIGHT] > 0:
+            continue
+        for side in range(3):
             v = links[u, side]
             if corners[v, HEIGHT] > 0:
                 t = corners[u, HEIGHT] / (corners[u, HEIGHT] - corners[v, HEIGHT])
@@ -60,12 +64,12 @@ def _clip_polyhedron(corners: Floats, links: Ints, count: int) -> int:
                     corners[end, a] = corners[u, a] + t * (corners[v, a] - corners[u, a])
                 corners[end, HEIGHT], links[end, 0], links[u, side] = 0.0, u, end
                 end += 1
-    for new in range(count, end):
+    for new in range(count, end):  # link the new corners around the new face
         u, v = new, links[new, 0]
         while v < count:
             u, v = v, _turn(links, u, v)
         links[new, 2], links[v, 1] = v, new
-    for v in range(end):
+    for v in range(end):  # drop the corners that were cut off
         links[v, 3] = kept
         for a in range(3):
             corners[kept, a], links[kept, a] = corners[v, a], links[v, a]
@@ -94,21 +98,29 @@ def intersect(corners: Floats, links: Ints, count: int, dim: int, planes: Floats
 
 @helper
 def measure(corners: Floats, links: Ints, count: int, dim: int) -> float:
+    """The length, the area by the shoelace formula, or the volume as a sum of tetrahedra."""
     total = 0.0
     for u in range(count):
-        for v in range(count if dim == 1 else 0):  # a line is held as a strip
-            total = max(total, corners[u, 0] - corners[v, 0])
-        if dim == 2:
+        if dim == 1:  # a line is held as a strip
+            for v in range(count):
+                total = max(total, corners[u, 0] - corners[v, 0])
+        elif dim == 2:
             v = u - 1 if u else count - 1
             total += (corners[v, 0] * corners[u, 1] - corners[v, 1] * corners[u, 0]) / 2
-        for side in range(3 if dim == 3 else 0):
-            v, face = links[u, side], 0.0
-            w = _turn(links, u, v)
-            while v > u and w > u:  # Each face is fanned once, from its first corner.
-                for a in range(3):
-                    b, c = (a + 1) % 3, (a + 2) % 3
-                    cross = corners[v, b] * corners[w, c] - corners[v, c] * corners[w, b]
-                    face += corners[u, a] * cross / 6
-                v, w = w, _turn(links, v, w)
-            total += face * (w == u)
+        else:
+            for side in range(3):
+                total += _cone_over_face(corners, links, u, links[u, side])
     return abs(total)
+
+
+@inline
+def _cone_over_face(corners: Floats, links: Ints, u: int, v: int) -> float:
+    """Its signed volume. So that it counts once, that is 0 unless u is its first corner."""
+    w, volume = _turn(links, u, v), 0.0
+    while v > u and w > u:
+        for a in range(3):
+            b, c = (a + 1) % 3, (a + 2) % 3
+            cross = corners[v, b] * corners[w, c] - corners[v, c] * corners[w, b]
+            volume += corners[u, a] * cross / 6
+        v, w = w, _turn(links, v, w)
+    return volume if w == u else 0.0

@@ -1,6 +1,6 @@
-"""A site's volume: its Voronoi cell in the tangent space, cut to its neighbours' padded hull.
+"""A site's volume: its Voronoi region in the tangent space, cut to its neighbours' padded hull.
 
-Lengths here are in units of the distance to the farthest of those neighbours.
+Lengths here are in *radii*: the distance to the farthest of those neighbours is 1.
 """
 
 import math
@@ -8,25 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Floats, Ints, helper, jit
-from distkde._math.jit.algebra import leading_axes
-from distkde._math.likelihood.volumes.hull import (
-    Known,
-    Shapes,
-    add_bounds,
-    longest_step,
-    norm,
-    padded_hull,
-    surrounds,
-)
+from distkde._math.jit import Floats, Ints, Table, helper, jit
+from distkde._math.jit.algebra import inner, norm
+from distkde._math.likelihood.volumes import hull
+from distkde._math.likelihood.volumes.hull import Known, Shapes
 from distkde._math.likelihood.volumes.polytopes import LIMIT, intersect, measure, start_box
+from distkde._math.selection import thresholds
+from distkde._math.spatial.tangent import leading_axes
 
-# Columns of what is found of a site.
-VOLUME, ON_EDGE, NEEDS_MORE, RADIUS = range(4)
-# Neighbours span all axes if det / (trace / m)^m of their scatter exceeds this.
-_LEAST_SPAN = 0.45
-# Among evenly spread sites, one in a million has no neighbour this near.
-_ISOLATED = 0.6
+SITE = np.dtype(
+    [
+        ("weight", float),
+        ("volume", float),
+        ("radius", float),  # infinite if the cloud has too few sites
+        ("on_edge", bool),
+        ("misses_axis", bool),  # its neighbours do, so that it needs more
+    ]
+)
 
 
 class Probes(NamedTuple):
@@ -37,16 +35,14 @@ class Probes(NamedTuple):
     shares: Floats  # to be filled in: how much of the offset lies within the support
 
 
-def measure_sites(around: Floats, places: Floats, dim: int, known: Known, probes: Probes) -> Floats:
+def measure_sites(around: Floats, places: Floats, dim: int, known: Known, probes: Probes) -> Table:
     """`around` is as `nearest_others` gives it, and is overwritten."""
     count, neighbours, d = around.shape
-    room = 48 * neighbours + 128 + 2 * d  # a clip at most quadruples the corners that a plane adds
-    corners, links = np.zeros((3, room, 4)), np.zeros((2, room, 4), np.int64)
-    sites, axes, scatter = map(np.zeros, ((neighbours + 1, 3), (dim, d), (d + 1, d)))
-    planes, cell, polar = corners
-    scratch = Shapes(sites, axes, scatter, planes, cell, links[0], polar, links[1])
-    out = np.zeros((count, RADIUS + 1))
-    _measure_all(around, places, probes, dim, known, scratch, out)
+    most = 48 * neighbours + 128 + 2 * d  # a clip at most quadruples the corners that a plane adds
+    frame = map(np.zeros, [(neighbours + 1, 3), (dim, d), (d, d), d, most])
+    shapes = Shapes._make([*frame, *np.zeros((3, most, 4)), *np.zeros((2, most, 4), np.int64)])
+    out = np.zeros(count, SITE)
+    _measure_all(around, np.ascontiguousarray(places), probes, dim, known, shapes, out)
     return out
 
 
@@ -57,86 +53,96 @@ def _measure_all(
     probes: Probes,
     dim: int,
     known: Known,
-    scratch: Shapes,
-    out: Floats,
+    shapes: Shapes,
+    out: Table,
 ) -> None:
-    sites, _, _, planes, cell, links, _, _ = scratch
-    for site in range(len(around)):
-        own, count = around[site], around.shape[1]
-        while count and math.isnan(own[count - 1, 0]):
+    flat, planes, region, links = shapes.flat, shapes.planes, shapes.region, shapes.region_links
+    for index in range(len(around)):
+        place, offsets, site, count = places[index], around[index], out[index], around.shape[1]
+        while count and math.isnan(offsets[count - 1, 0]):
             count -= 1
-        for index in range(count):
-            for axis in range(places.shape[1]):
-                own[index, axis] -= places[site, axis]
-        radius = _project(own, count, dim, scratch)
-        twins = 1
-        for index in range(count):
-            square = sites[index, 0] ** 2 + sites[index, 1] ** 2 + sites[index, 2] ** 2
-            is_twin = square < 1e-18  # sites that differ only off the tangent space share a cell
-            twins += is_twin
-            for axis in range(3):
-                planes[index, axis] = sites[index, axis]
-            planes[index, LIMIT] = 1.0 if is_twin else square / 2
-        step = longest_step(known.steps, scratch.axes) / radius
-        corners = start_box(cell, links, dim, 2.0 + step / 2)
-        corners = intersect(cell, links, corners, dim, planes, count)
-        whole = part = measure(cell, links, corners, dim)
-        faces = 0  # where the whole cell lies in the hull, and so any query that is in the cell
-        if dim == 1 or not surrounds(sites, count, dim, cell, corners):
-            faces = padded_hull(count, dim, places[site], radius, known, scratch)
-            cuts = add_bounds(faces, places[site], radius, known.bounds, scratch)
-            part = measure(cell, links, intersect(cell, links, corners, dim, planes, cuts), dim)
-        is_isolated = norm(own[0]) >= _ISOLATED * radius
-        is_thin = (
-            _span(sites, count, dim) < _LEAST_SPAN and step < 1
-        )  # a known step needs no search
-        out[site, VOLUME] = part * radius**dim / twins
-        out[site, ON_EDGE] = is_isolated or part < whole / (2 if step < 1 else 8)
-        out[site, NEEDS_MORE] = count == len(own) and is_thin and not is_isolated
-        out[site, RADIUS] = radius if count == len(own) else math.inf
-        thickness = -1.0
-        for query in range(probes.spans[site, 0], probes.spans[site, 1]):
+        radius = _flatten(place, offsets, count, shapes)
+        step = hull.longest_step(known.steps, shapes.axes) / radius
+        twins = _set_bisectors(flat, count, planes)
+        corners = start_box(region, links, dim, 2.0 + step / 2)
+        corners = intersect(region, links, corners, dim, planes, count)
+        whole = part = measure(region, links, corners, dim)
+        faces = 0  # of the hull, which is needless where all of the region lies inside it
+        if dim == 1 or not hull.surrounds(flat, count, dim, region, corners):
+            faces = hull.padded_hull(count, dim, place, radius, known, shapes)
+            cuts = hull.add_bounds(faces, place, radius, known.bounds, shapes)
+            part = measure(region, links, intersect(region, links, corners, dim, planes, cuts), dim)
+
+        is_isolated = norm(offsets[0]) >= thresholds.ISOLATED * radius
+        has_all, is_coarse = count == len(offsets), step >= 1
+        site["volume"], site["radius"] = part * radius**dim / twins, radius if has_all else math.inf
+        site["on_edge"] = is_isolated or part < whole * thresholds.EDGE_SHARE[int(is_coarse)]
+        # A coarse step of rounding says how far the next row of sites is, so that needs no search.
+        if has_all and not is_isolated and not is_coarse:
+            site["misses_axis"] = _roundness(flat, count, dim) < thresholds.LEAST_ROUNDNESS
+
+        first, stop = probes.spans[index, 0], probes.spans[index, 1]
+        if first == stop:
+            continue
+        # Half a spacing is added, since a flat surface has no thickness.
+        thickness = _thickness(offsets, count, shapes.axes) + radius / 2 / count ** (1 / dim)
+        for query in range(first, stop):
             offset = probes.offsets[query]
             if not faces and norm(offset) > radius / 2:
-                faces = padded_hull(count, dim, places[site], radius, known, scratch)
-            if thickness < 0:  # half a spacing more, since a flat surface has none
-                thickness = _thickness(own, count, scratch.axes) + radius / 2 / count ** (1 / dim)
-            off_surface = _height(offset, scratch.axes) / thickness
-            probes.shares[query] = 1 / max(_beyond(offset, radius, faces, scratch), off_surface)
+                faces = hull.padded_hull(count, dim, place, radius, known, shapes)
+            off_surface = _height(offset, shapes.axes) / thickness
+            probes.shares[query] = 1 / max(_beyond(offset, radius, faces, shapes), off_surface)
 
 
 @helper
-def _project(offsets: Floats, count: int, dim: int, scratch: Shapes) -> float:
-    """Put the neighbours in the tangent space. Returns the distance to the farthest."""
-    sites, axes, scatter, d = scratch.sites, scratch.axes, scratch.scatter, offsets.shape[1]
+def _flatten(place: Floats, offsets: Floats, count: int, shapes: Shapes) -> float:
+    """Make neighbours into offsets, and project them on the tangent space. Returns the radius."""
+    flat, axes, scatter, sums = shapes.flat, shapes.axes, shapes.scatter, shapes.vector
+    dim, d = axes.shape
+    for index in range(count):
+        for axis in range(d):
+            offsets[index, axis] -= place[axis]
     radius = norm(offsets[count - 1])
-    per_radius, sums = 1 / radius, scatter[d]
-    for axis in range(d if dim < d else 0):
-        sums[axis] = 0
-        for index in range(count):
-            sums[axis] += offsets[index, axis]
-        for other in range(axis + 1):
-            product = -sums[axis] * sums[other] / (count + 1)
+    per_radius = 1 / radius
+    if dim < d:
+        for axis in range(d):
+            sums[axis] = 0
             for index in range(count):
-                product += offsets[index, axis] * offsets[index, other]
-            scatter[axis, other] = scatter[other, axis] = product * per_radius * per_radius
-    leading_axes(scatter, d, dim, axes, sums)
+                sums[axis] += offsets[index, axis]
+            for other in range(axis + 1):
+                product = -sums[axis] * sums[other] / (count + 1)
+                for index in range(count):
+                    product += offsets[index, axis] * offsets[index, other]
+                scatter[axis, other] = scatter[other, axis] = product * per_radius * per_radius
+    leading_axes(scatter, dim, axes, sums)
     for row in range(dim):
         for index in range(count):
-            along = offsets[index, row] if dim == d else 0.0
-            for axis in range(d if dim < d else 0):
-                along += offsets[index, axis] * axes[row, axis]
-            sites[index, row] = along * per_radius
-        sites[count, row] = 0
+            along = inner(offsets[index], axes[row], d) if dim < d else offsets[index, row]
+            flat[index, row] = along * per_radius
+        flat[count, row] = 0
     return radius
 
 
 @helper
-def _span(sites: Floats, count: int, dim: int) -> float:
-    """1 for round neighbourhoods, and 0 for those that miss an axis."""
+def _set_bisectors(flat: Floats, count: int, planes: Floats) -> int:
+    """Returns how many sites share the region, since they differ only off the tangent space."""
+    twins = 1
+    for index in range(count):
+        square = flat[index, 0] ** 2 + flat[index, 1] ** 2 + flat[index, 2] ** 2
+        for axis in range(3):
+            planes[index, axis] = flat[index, axis]
+        planes[index, LIMIT] = square / 2
+        if square < 1e-18:
+            planes[index, LIMIT], twins = 1.0, twins + 1
+    return twins
+
+
+@helper
+def _roundness(flat: Floats, count: int, dim: int) -> float:
+    """det / (trace / dim)^dim of the scatter: 1 if it is round, and 0 if it misses an axis."""
     x = y = z = xx = yy = zz = xy = xz = yz = 0.0
     for index in range(count):
-        a, b, c = sites[index, 0], sites[index, 1], sites[index, 2]
+        a, b, c = flat[index, 0], flat[index, 1], flat[index, 2]
         x, y, z, xx, yy, zz = x + a, y + b, z + c, xx + a * a, yy + b * b, zz + c * c
         xy, xz, yz = xy + a * b, xz + a * c, yz + b * c
     share = 1 / (count + 1)
@@ -152,12 +158,11 @@ def _span(sites: Floats, count: int, dim: int) -> float:
 def _height(offset: Floats, axes: Floats) -> float:
     """Above the tangent space."""
     dim, d = axes.shape
-    rest2 = norm(offset) ** 2 * (dim < d)
-    for row in range(dim if dim < d else 0):
-        along = 0.0
-        for axis in range(d):
-            along += offset[axis] * axes[row, axis]
-        rest2 -= along * along
+    if dim == d:
+        return 0.0
+    rest2 = norm(offset) ** 2
+    for row in range(dim):
+        rest2 -= inner(offset, axes[row], d) ** 2
     return math.sqrt(max(rest2, 0.0))
 
 
@@ -170,16 +175,11 @@ def _thickness(offsets: Floats, count: int, axes: Floats) -> float:
 
 
 @helper
-def _beyond(offset: Floats, radius: float, faces: int, scratch: Shapes) -> float:
+def _beyond(offset: Floats, radius: float, faces: int, shapes: Shapes) -> float:
     """How many times as far as the hull the offset reaches, and at least 1."""
-    axes, planes, excess = scratch.axes, scratch.planes, 1.0
-    x = y = z = 0.0
-    for row in range(len(axes)):
-        along = 0.0
-        for axis in range(len(offset)):
-            along += offset[axis] * axes[row, axis] / radius
-        x, y, z = x + along * (row == 0), y + along * (row == 1), z + along * (row == 2)
+    (dim, d), along, excess = shapes.axes.shape, shapes.vector, 1.0
+    for row in range(dim):
+        along[row] = inner(offset, shapes.axes[row], d) / radius
     for face in range(faces):
-        height = planes[face, 0] * x + planes[face, 1] * y + planes[face, 2] * z
-        excess = max(excess, height / planes[face, LIMIT])
+        excess = max(excess, inner(shapes.planes[face], along, dim) / shapes.planes[face, LIMIT])
     return excess

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.geometry import unrolled
-from distkde._math.jit import Floats
-from distkde._math.likelihood.volumes import sites as volumes
+from distkde._math.jit import Floats, Table
 from distkde._math.likelihood.volumes.hull import Known
-from distkde._math.spatial.neighbours import nearest_others, nearest_site
-from distkde._math.spatial.paging import Pager
+from distkde._math.likelihood.volumes.sites import SITE, Probes, measure_sites
+from distkde._math.selection import thresholds
+from distkde._math.spatial.cloud import Cloud
 from distkde._settings import bounds_as_array
 
 _BATCH_VALUES = 2**19
@@ -18,78 +18,73 @@ _BATCH_VALUES = 2**19
 _MOST_GROWTH = (1, 16, 4)
 
 
-def usual_count(dim: int) -> int:
+def usual_neighbours(dim: int) -> int:
     return 8 << dim
-
-
-class Ground(NamedTuple):
-    """What volumes depend on, besides the points."""
-
-    dim: int
-    neighbours: int  # 0 without a support
-    bounds: list[list[float | None]]
-    steps: list[float]
-    marks: list[float]
-    circles: list[list[float]]
 
 
 def ball_volume(dim: int, radius: float) -> float:
     return math.exp(dim * math.log(math.sqrt(math.pi) * radius) - math.lgamma(dim / 2 + 1))
 
 
-def measure(
-    pager: Pager, sites: Floats, ground: Ground, probes: volumes.Probes | None = None
-) -> tuple[Floats, Floats]:
-    """What `measure_sites` finds, with more neighbours where needed; and each site's weight."""
-    dim, count, d = ground.dim, ground.neighbours, sites.shape[1] - len(ground.circles)
-    steps, marks = np.array(ground.steps or [0.0] * d), np.array(ground.marks or [math.nan] * d)
-    known = Known(bounds_as_array(ground.bounds, d), steps, marks)
-    found, weights = np.empty((len(sites), volumes.RADIUS + 1)), np.empty(len(sites))
-    probes = probes or volumes.Probes(
-        np.zeros((len(sites), 2), np.int64), np.empty((0, d)), weights
-    )
-    rows, most = np.arange(len(sites)), max(_MOST_GROWTH[dim - 1] * usual_count(dim), count)
-    while len(rows) and count <= most:
-        size = max(_BATCH_VALUES // (count * sites.shape[1]), 1)
-        for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
-            around, weights[batch] = nearest_others(pager, sites[batch], count)
-            asked = probes._replace(spans=probes.spans[batch])
-            around, own = unrolled(ground.circles, sites[batch], around), sites[batch, :d]
-            found[batch] = volumes.measure_sites(
-                around, np.ascontiguousarray(own), dim, known, asked
-            )
-        rows, count = rows[found[rows, volumes.NEEDS_MORE] > 0], 4 * count
-    return found, weights
+class Support(NamedTuple):
+    """What the support depends on, besides the points. The lists are as `Likelihood` has them."""
+
+    dim: int
+    neighbours: int  # 0 if there is none
+    bounds: list[list[float | None]]
+    steps: list[float]
+    origins: list[float]
+    circles: list[list[float]]
+
+    def measure(self, cloud: Cloud, sites: Floats, probes: Probes | None = None) -> Table:
+        """A `SITE` for each. Where the neighbours miss an axis, four times as many are taken."""
+        d, count = sites.shape[1] - len(self.circles), self.neighbours
+        steps, origins = np.array(self.steps or [0.0] * d), np.array(self.origins or [math.nan] * d)
+        known, found = (
+            Known(bounds_as_array(self.bounds, d), steps, origins),
+            np.empty(len(sites), SITE),
+        )
+        probes = probes or Probes(np.zeros((len(sites), 2), np.int64), np.empty((0, d)), steps[:0])
+        rows = np.arange(len(sites))
+        most = max(_MOST_GROWTH[self.dim - 1] * usual_neighbours(self.dim), count)
+        while len(rows) and count <= most:
+            size = max(_BATCH_VALUES // (count * sites.shape[1]), 1)
+            for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
+                around, weights = cloud.nearest_others(sites[batch], count)
+                around = unrolled(self.circles, sites[batch], around)
+                asked = probes._replace(spans=probes.spans[batch])
+                found[batch] = measure_sites(around, sites[batch, :d], self.dim, known, asked)
+                found["weight"][batch] = weights
+            rows, count = rows[found["misses_axis"][rows]], 4 * count
+        return found
+
+    def locate(self, cloud: Cloud, queries: Floats) -> tuple[Floats, Table, Floats, Floats]:
+        """For each query: its nearest site's place and `SITE`, the share of the way from there that
+        is within the support, and the reach of all that this depends on.
+        """
+        sites = cloud.nearest_site(queries)
+        is_new = np.r_[True, (sites[1:] != sites[:-1]).any(axis=1)]
+        flat, starts = unrolled(self.circles, sites, queries[:, None])[:, 0], np.flatnonzero(is_new)
+        offsets = np.ascontiguousarray(flat - sites[:, : flat.shape[1]])
+        probes = Probes(np.c_[starts, [*starts[1:], len(sites)]], offsets, np.empty(len(sites)))
+        found = self.measure(cloud, sites[starts], probes)[np.cumsum(is_new) - 1]
+        return sites, found, probes.shares, np.linalg.norm(offsets, axis=1) + found["radius"]
 
 
-class Location(NamedTuple):
-    sites: Floats  # the nearest
-    volumes: Floats
-    share: Floats  # of the way from the site to the query, that lies within the hull
-    reach: Floats  # of all that this depends on
+def background_radius(log_intensity: Floats, volume: Floats, dim: int, cap: float) -> Floats:
+    """How far a site extends the support, given the log of the points per volume there.
 
-
-def locate(pager: Pager, queries: Floats, ground: Ground) -> Location:
-    sites = nearest_site(pager, queries)
-    is_new = np.r_[True, (sites[1:] != sites[:-1]).any(axis=1)]
-    flat = unrolled(ground.circles, sites, queries[:, None])[:, 0]
-    starts, offsets = np.flatnonzero(is_new), np.ascontiguousarray(flat - sites[:, : flat.shape[1]])
-    probes = volumes.Probes(np.c_[starts, [*starts[1:], len(sites)]], offsets, np.empty(len(sites)))
-    found = measure(pager, sites[starts], ground, probes)[0][np.cumsum(is_new) - 1]
-    reach = np.linalg.norm(offsets, axis=1) + found[:, volumes.RADIUS]
-    return Location(sites, found[:, volumes.VOLUME], probes.shares, reach)
-
-
-def background_radius(log_count_density: Floats, volume: Floats, dim: int, cap: float) -> Floats:
-    """A cell that the fit leaves out as background counts only so far, lest islands claim seas."""
-    log_room = math.log(cap) - log_count_density
+    If its volume is so large that the fit takes it for background, that is the radius of a ball
+    that would just not be. Otherwise there is no limit.
+    """
+    log_largest = math.log(cap) - log_intensity
     with np.errstate(over="ignore"):
-        radius = np.exp((log_room - math.log(ball_volume(dim, 1))) / dim)
-    return np.where(np.log(volume) > log_room, radius, np.inf)
+        radius = np.exp((log_largest - math.log(ball_volume(dim, 1))) / dim)
+    return np.where(np.log(volume) > log_largest, radius, np.inf)
 
 
-def log_falloff(log_count_density: Floats, beyond: Floats, dim: int) -> Floats:
-    """Off the support the density falls as a power, over a share of the spacing at its edge."""
-    share = 0.2 if dim <= 2 else 0.1  # a solid has more edge, and its tail must stay under 2%
+def log_falloff(log_intensity: Floats, beyond: Floats, dim: int) -> Floats:
+    """The log of (1 + beyond / s)^−(dim + 1), where s is a share of the points' spacing."""
+    share = thresholds.FALLOFF_SPACINGS[min(dim, 3) - 1]
     with np.errstate(divide="ignore"):
-        return -(dim + 1) * np.logaddexp(0, np.log(beyond / share) + log_count_density / dim)
+        return -(dim + 1) * np.logaddexp(0, np.log(beyond / share) + log_intensity / dim)

@@ -16,8 +16,8 @@ from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, jit
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.streaming import bins
 from distkde._math.paper.streaming.bins import AXIS_BITS, MARK_BITS, OFFSETS, ROWS, WEIGHT, Grid
-from distkde._math.paper.summary import combine
 from distkde._math.spatial.boxes import enclose_children
+from distkde._math.spatial.moments import pool_nodes
 from distkde._math.spatial.tree import NEXT, START, STOP, Tree, as_records
 
 # In a kernel: with fewer distinct points, they are kept.
@@ -165,4 +165,4 @@ def _grow(axes: Axes, leaves: Leaves, tree: Tree) -> None:
                 tree.moments[node, column] = leaves.moments[links[node, START], column]
         else:
             enclose_children(tree.boxes, links, node)
-            combine(axes, tree.moments, node, node + 1, links[node + 1, NEXT])
+            pool_nodes(axes, tree.moments, node, node + 1, links[node + 1, NEXT])

@@ -1,0 +1,44 @@
+"""Arrays by their addresses, so that compiled code can reach any of many without a list of them.
+
+`numba.carray` does the same, but only in functions that count references.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.np.arrayobj import populate_array
+
+from distkde._math.jit import Floats, inline
+from distkde._math.jit.simd import intrinsic
+
+
+def _view(context: Any, builder: Any, kind: Any, address: Any, shape: Sequence[Any]) -> Any:
+    array, strides = context.make_array(kind)(context, builder), [address.type(8)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.inttoptr(address, array.data.type)
+    populate_array(array, data, list(shape), strides, address.type(8), meminfo=None)
+    return array._getvalue()
+
+
+@intrinsic
+def floats_at(_typing: Any, address: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _view(context, builder, signature.return_type, values[0], values[1:])
+
+    return types.float64[::1](types.int64, types.int64), generate
+
+
+@intrinsic
+def matrix_at(_typing: Any, kind: Any, address: Any, rows: Any, columns: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _view(context, builder, signature.return_type, values[1], values[2:])
+
+    return kind.instance_type[:, ::1](kind, *[types.int64] * 3), generate
+
+
+@inline
+def address_of(matrix: Floats, row: int) -> int:
+    return np.int64(matrix.ctypes.data) + row * matrix.strides[0]  # type: ignore[return-value]

@@ -1,0 +1,61 @@
+"""How much is smoothed at each place."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from distkde._math.jit import Floats, Table, in_both
+
+# In place of the order of a polynomial: the fit without a support; no fit, but only its radius.
+EVERYWHERE, RADIUS_ONLY = -1, -2
+RULE = np.dtype(
+    [("order", np.int64), ("neighbours", float), ("adaptivity", float), ("mean_radius", float)]
+)
+
+
+class Smoothing(Protocol):
+    def at(self, places: Floats) -> Table:
+        """A `RULE` for each."""
+
+
+class Rule(NamedTuple):
+    """How a place gets its bandwidth, and what is fitted. As a `Smoothing` it holds everywhere."""
+
+    order: int
+    neighbours: float
+    adaptivity: float
+    mean_radius: float  # the geometric mean, over the cloud, of the distance to that neighbour
+
+    def at(self, places: Floats) -> Table:
+        return np.array([self], RULE).repeat(len(places))
+
+    def with_at_most(self, neighbours: float, dim: int) -> "Rule":
+        fewer = min(self.neighbours, neighbours)
+        radius = self.mean_radius * (fewer / self.neighbours) ** (1 / dim)
+        return self._replace(neighbours=fewer, mean_radius=radius)
+
+
+@in_both
+def neighbour_distance(radius: float, dim: int) -> float:
+    """To the k-th neighbour, from the radius of `radius_holding` k, if the density is uniform.
+
+    That sum weighs the points of a ball by 1 − d²/R², whose mean is 2 / (dim + 2).
+    """
+    return radius * (2 / (dim + 2)) ** (1 / dim)
+
+
+@in_both
+def bandwidths_per_distance(order: int, dim: int) -> float:
+    return math.sqrt(2 / (dim + 2)) if order == EVERYWHERE else 0.7
+
+
+@in_both
+def bandwidth(rule: Rule, distance: float, dim: int) -> float:
+    """h = c r̄ (r / r̄)^α, for the distance r to the neighbour and the adaptivity α.
+
+    At α = 0 the bandwidth is fixed. At 1 each kernel holds the same number of points (Loftsgaarden
+    and Quesenberry, 1965).
+    """
+    factor = bandwidths_per_distance(rule.order, dim)
+    return factor * rule.mean_radius * (distance / rule.mean_radius) ** rule.adaptivity

@@ -1,0 +1,118 @@
+"""Every number by which the points decide something, with its reason.
+
+One is *derived* if it follows from a formula or a probability, as its comment then says. All others
+were set by hand, on the benchmark's clouds. Numbers that only trade speed for precision stay with
+their code. Where there are three values, they are for one, two and three dimensions.
+"""
+
+import math
+
+# Identical rows and rounded values
+
+# A heap, such as a code for missing values, has this share of the rows and at least so many, and so
+# many times the rows of the eight sites around it. The peak of rounded values has not.
+HEAP_SHARE, HEAP_ROWS, HEAP_CONTRAST = 0.03, 10, 8
+# A coordinate is rounded if so many values are tied, and this share of their differences is this
+# near to whole steps. Copied rows tie too, but at any spacing.
+ROUNDED_VALUES, ROUNDED_SHARE, ROUNDING_SLACK = 4, 0.8, 0.02
+# Tied sites lie on a lattice, and so are not copies, if most are this near to the median spacing.
+LATTICE_SLACK = 0.06
+# With more rows than this at most sites, rounded values are a histogram: it is smoothed over at
+# least so many steps, and a sparse bin in it is no background.
+HISTOGRAM_ROWS, HISTOGRAM_STEPS = 2, 1.5
+
+# The dimension
+
+# The scaling curve is on a plateau while it stays this close to a whole number.
+PLATEAU_SLACK = 0.3
+# A plateau is clear if it lasts so many octaves, and its median is this close to a whole number.
+# The second value is for long plateaus, where a steady offset means a fractal.
+CLEAR_OCTAVES, CLEAR_SLACK = 0.4, (0.22, 0.18)
+# A second plateau of so many octaves is reported. A curve needs more, since streets too are
+# straight from one junction to the next.
+RIVAL_OCTAVES, CURVE_OCTAVES = 2, 3
+# A neighbourhood is flat if its variance off the tangent space is under this share of that along
+# one tangent axis.
+FLAT = 0.12
+# Half of the neighbours lie within 2^(-1/dim) of the radius, so dim · log₂ of that ratio is near 1.
+# Outside this range they are clumps, which may lie in a line without filling it.
+EVENLY_FILLED = (0.4, 1.7)
+# The share of flat neighbourhoods that bears out a dimension, and that for a short curve. A lower
+# dimension that comes within the margin is reported.
+FLAT_SHARE, FLAT_SHARE_OF_CURVE, FLAT_SHARE_MARGIN = 0.5, 0.75, 0.2
+# The cloud is of mixed dimension if this share of its points reads a dimension that is so far off.
+DISSENTING_SHARE, DISSENT = 0.3, 1.2
+
+# The support
+
+# Derived for a line, where k random points end 1/k of their range short of its end: the hull of k
+# neighbours is padded by so many radii over k.
+HULL_PADS = (1.0, 2.0, 3.5)
+# A stated bound within so many radii is taken to be the edge.
+NEAR_BOUND = 2.0
+# Sites within this many radii of a face of the hull are a scan line, if they are this share of all.
+LINE_WIDTH, LINE_SHARE = 0.05, 1 / 8
+# Neighbours miss an axis, as on one scan line, if det / (trace / dim)^dim of their scatter is less.
+LEAST_ROUNDNESS = 0.45
+# Derived: a site is isolated if its nearest neighbour is this far, in radii. Among uniform points
+# in the plane the chance of that is (1 − 0.6²)³¹, or one in a million.
+ISOLATED = 0.6
+# A site is on the edge if the hull leaves less than this share of its Voronoi region. The second
+# value is for steps of rounding that are longer than the radius.
+EDGE_SHARE = (1 / 2, 1 / 8)
+# Off the support the density starts to fall at this share of the points' spacing. A solid has more
+# edge, so it needs less to keep the tail's mass under 2%.
+FALLOFF_SPACINGS = (0.2, 0.2, 0.1)
+
+# The fit
+
+# A term is background if the fit expects so many times its weight there. Voronoi regions of
+# uniform points are almost never so many times their mean size.
+BACKGROUND_CAPS = (10.0, 7.0, 5.0)
+# Background is a misfit once it takes this share of the kernel's volume.
+BACKGROUND_SHARE = 0.6
+# In points: the penalty on slopes and curvatures, which a few points would leave undetermined.
+RIDGE = 0.5
+# In points for each axis: the same for the covariance of the fit without a support.
+PRIOR_POINTS = 2
+# Without a support, at most this share of the mass lies in a tail that keeps the log finite.
+TAIL_MASS = 0.02
+# A radius holds at least so many sites, so that ties leave something to fit, and at most this share
+# of the weight, so that it is finite.
+FEWEST_SITES, LARGEST_SHARE = 4.0, 0.75
+# A constant fit narrows once the slope that it leaves has about this z-score, up to so many times.
+NARROWING_Z, MOST_NARROWING = 3, 8
+
+# Choosing the smoothing
+
+# The neighbour counts that are tried: from so many, with and without a support, to this share.
+FEWEST_NEIGHBOURS, FEWEST_WITHOUT_SUPPORT, MOST_NEIGHBOURS_SHARE = 5, 8, 0.7
+# Derived: the mean of |z| for a standard normal z. It turns a standard error into a mean error.
+MEAN_ABSOLUTE_Z = math.sqrt(2 / math.pi)
+# A change between two counts is bias as far as it exceeds so many of its standard errors. That is
+# under `MEAN_ABSOLUTE_Z`, to err toward less smoothing.
+NOISE_ALLOWANCE = 0.64
+# The bias at a count is so many times that change, for a constant fit and for a polynomial.
+BIAS_PER_CHANGE = (3, 1.5)
+# For a constant fit it is at least the first of these times the median distance from the quadratic
+# fit, less the second times that fit's standard error.
+BIAS_PER_DISAGREEMENT = (1.18, 0.8)
+# An estimate overshoots if it predicts so many background caps in a site's own Voronoi region.
+OVERSHOOT_CAPS = 2
+# Mean log likelihoods tie within the first of these. The search ends at the second below the best.
+LIKELIHOOD_TIE, LIKELIHOOD_DROP = 0.01, 0.1
+# A kernel is too thick for the manifold at this mean square offset from it, in bandwidths.
+THICK = 0.25
+# Events are clustered if a quarter of the neighbours gains this log likelihood, at each count.
+CLUSTERED_GAIN, CLUSTERED_COUNTS = 0.05, (8, 32, 128, 512)
+# A cloud of up to so many points fades out if the log of its edge's density over the median lies in
+# this range. Above it is a real edge; below it are heavy tails, which a support serves better.
+SMALL_CLOUD, FADING = (0, 1600, 6400), (-2.6, -0.2)
+
+# Warnings
+
+# An estimated error is reported above the first of these if the choice is in doubt, and above the
+# second in any case. The choice is in doubt if all errors are within the factor.
+NOTABLE_ERROR, LARGE_ERROR, INDIFFERENCE = 0.15, 0.35, 1.1
+# For the paper's estimator: with fewer effective points in a kernel, the result is noise.
+FEWEST_IN_KERNEL = 2.0

@@ -1,0 +1,43 @@
+"""A cloud that can be searched, however little of it is loaded."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from distkde._math.jit import Floats
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.neighbours import Neighbours, nearest
+from distkde._math.spatial.paging import Pager, build_overview
+from distkde._math.spatial.tree import WEIGHT, Tree
+
+
+class Cloud(Pager):
+    """Compiled code searches it too, inside `run`: see `terms.py`."""
+
+    @classmethod
+    def of_points(cls, points: Blocks, overview: Tree | None = None) -> Self:
+        """`own_weight` is right only with an `overview_of_points`."""
+        overview = overview or build_overview(points.boxes, np.ones((len(points), 1)))
+        return cls(points.source, overview, [points.keys])
+
+    def nearest_others(self, places: Floats, count: int) -> Neighbours:
+        """Sites other than the place itself. Ties go by coordinates, so blocks do not matter."""
+        return nearest(self, places, count, takes_own=False)
+
+    def nearest_site(self, places: Floats) -> Floats:
+        return nearest(self, places, 1, takes_own=True).places[:, 0]
+
+
+def overview_of_points(points: Blocks, run: Callable[..., list[Any]]) -> Tree:
+    """Its only moment is the weight of the blocks that are one heap, which are never loaded."""
+    low, high = np.split(points.boxes, 2, axis=1)
+    heaps, weights = np.flatnonzero((low == high).all(axis=1)), np.zeros((len(points), 1))
+    calls = [partial(weight_of, points.take([at])) for at in heaps.tolist()]
+    weights[heaps, 0] = run("heaps", calls)
+    return build_overview(points.boxes, weights)
+
+
+def weight_of(blocks: Blocks) -> float:
+    return sum(float(tree.records[:, WEIGHT].sum()) for tree in blocks)
