@@ -18,14 +18,14 @@ from distkde._io.writers import polygons, rasters
 from distkde._io.writers.drafts import Drafts
 from distkde._io.writers.targets import check_place, check_target, free_bytes, require_leave
 from distkde._log import size
-from distkde._math.spatial.lattice import MOST_CELLS, Lattice, Window
+from distkde._math.spatial.lattice import MOST_PIXELS, Lattice, Window
 from distkde._process import ignoring_warnings
 from distkde._store.manifest import Source, root_attributes
 
 _PERCENTILES = (5, 25, 50, 75, 95)
-_PREVIEW_CELLS = 2**22
+_PREVIEW_PIXELS = 2**22
 # Two bands of float32 and their overviews, compressed by a quarter.
-_BYTES_PER_CELL = 8
+_BYTES_PER_PIXEL = 8
 
 
 def _refuse_loss(path: str, others: Sequence[str]) -> None:
@@ -75,7 +75,7 @@ class Outputs:
                 require_leave(path, overwrite)
 
     def rehearse(self, attrs: dict[str, Any], radius: float | None) -> None:
-        """Write a few cells with these names and this CRS, so that a refusal precedes the work."""
+        """Write a few pixels with these names and this CRS, so that a refusal precedes the work."""
         lattice = Lattice(np.ones(2), np.ones(2), (2, 2), [None, None], radius).north_up()
         where = Georeference.of(lattice, attrs)
         bands = rasters.Bands(where, "", attrs, [(lattice.whole, np.ones((2, 2, 2), np.float32))])
@@ -96,18 +96,18 @@ class Outputs:
                 ) from None
 
     def room(self) -> tuple[float, str]:
-        """How many cells fit, and in what."""
+        """How many pixels fit, and in what."""
         free = free_bytes(self.paths["output"])
-        if free > _BYTES_PER_CELL * MOST_CELLS or self.paths["output"].lower().endswith(".png"):
-            return MOST_CELLS, " in a map"
-        return free // _BYTES_PER_CELL, f" in the {size(free)} that are free on the disk"
+        if free > _BYTES_PER_PIXEL * MOST_PIXELS or self.paths["output"].lower().endswith(".png"):
+            return MOST_PIXELS, " in a map"
+        return free // _BYTES_PER_PIXEL, f" in the {size(free)} that are free on the disk"
 
 
 class Preview:
-    """Every so many cells of a band."""
+    """Every so many pixels of a band."""
 
     def __init__(self, lattice: Lattice) -> None:
-        self._stride = int(np.ceil(np.sqrt(np.prod(lattice.counts, dtype=float) / _PREVIEW_CELLS)))
+        self._stride = int(np.ceil(np.sqrt(np.prod(lattice.counts, dtype=float) / _PREVIEW_PIXELS)))
         counts = tuple(-(-count // self._stride) for count in lattice.counts)
         self.lattice = replace(lattice, steps=lattice.steps * self._stride, counts=counts)
         self.values = np.full(counts[::-1], np.nan, np.float32)

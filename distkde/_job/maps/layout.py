@@ -13,7 +13,7 @@ from distkde._job.model import Model
 from distkde._log import warn
 from distkde._math.jit import Floats
 from distkde._math.spatial.lattice import (
-    MOST_CELLS,
+    MOST_PIXELS,
     Lattice,
     refuse_too_many,
     round_above,
@@ -23,9 +23,9 @@ from distkde._settings import bounds_as_array
 
 # By the number of coordinates, for an automatic spacing.
 _FEWEST_ACROSS = {1: 400, 2: 100, 3: 32}
-_MOST_CELLS = {1: 2**17, 2: 2**22, 3: 2**21}
-_OUTLINE_ACROSS, _OUTLINE_CELLS, _OUTLINE_CELLS_PER_POINT = 500, 2**23, 16
-# A spacing on the globe that is wider, or leaves fewer cells across, was probably meant as metres.
+_MOST_PIXELS = {1: 2**17, 2: 2**22, 3: 2**21}
+_OUTLINE_ACROSS, _OUTLINE_PIXELS, _OUTLINE_PIXELS_PER_POINT = 500, 2**23, 16
+# A spacing on the globe that is wider, or leaves fewer pixels across, was probably meant as metres.
 _WIDEST_DEGREES, _FEWEST_MEANT = 90, 10
 
 
@@ -106,7 +106,7 @@ def lattice_for(
     box = full_extent(model, survey()) if extent is None else _as_extent(extent, field)
     sides = box[1] - box[0]
     if counts is not None:
-        refuse_too_many(sides, sides / counts, MOST_CELLS)
+        refuse_too_many(sides, sides / counts, MOST_PIXELS)
         whole = tuple(map(int, counts))
         return Lattice(box[0], sides / counts, whole, field.periods, field.radius)
     if steps is None:
@@ -116,7 +116,7 @@ def lattice_for(
             f"cells of {steps.max():g}° are coarse for points that span {sides.max():.2g}°. "
             + _in_degrees(steps, field.radius)
         )
-    refuse_too_many(sides, steps, MOST_CELLS)
+    refuse_too_many(sides, steps, MOST_PIXELS)
     if extent is None:  # on multiples of the spacing, so that maps of one place line up
         least = _limits(model, field)[0]
         box[0] = np.maximum(np.floor(box[0] / steps + 1e-9) * steps, least)
@@ -163,11 +163,11 @@ def within_limits(model: Model, box: Floats, survey: Survey) -> Floats:
 
 
 def _round_spacing(field: Field, survey: Survey, sides: Floats) -> Floats:
-    """Under half of the narrower bandwidths, unless that makes too many cells."""
+    """Under half of the narrower bandwidths, unless that makes too many pixels."""
     count, narrow = field.coordinates, survey.usual(survey.bandwidths, 0.1)
     step = min(narrow / 2, (sides / field.units).min() / _FEWEST_ACROSS[count])
     steps = np.array([round_below(step * unit) for unit in field.units])
-    while np.prod(sides / steps) > max(_MOST_CELLS[count], field.points.totals.count):
+    while np.prod(sides / steps) > max(_MOST_PIXELS[count], field.points.totals.count):
         steps = np.array([round_above(each) for each in steps])
     return steps
 
@@ -178,6 +178,6 @@ def outline_lattice(model: Model, survey: Survey) -> Lattice:
     sides = (box[1] - box[0]) / field.units
     detail = point_spacing(field, survey, 0.5) if field.has_edge else math.inf
     step = min(detail / 2, survey.usual(survey.bandwidths, 0.1) / 4, sides.min() / _OUTLINE_ACROSS)
-    most = max(_OUTLINE_CELLS, _OUTLINE_CELLS_PER_POINT * field.points.totals.count)
+    most = max(_OUTLINE_PIXELS, _OUTLINE_PIXELS_PER_POINT * field.points.totals.count)
     counts = np.ceil(sides / max(step, math.sqrt(sides.prod() / most)))
     return lattice_for(model, lambda: survey, shape=counts[::-1], extent=box.T)

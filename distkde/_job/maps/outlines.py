@@ -20,7 +20,7 @@ from distkde._runtime.executor import Executor
 FOOTPRINT_SHARE = 0.99
 SUPPORT = 0.0  # as a level
 _TILE_EDGE = 512
-_STAIRS, _WIGGLES = 0.5, 0.2  # in cells; what is simplified away
+_STAIRS, _WIGGLES = 0.5, 0.2  # in pixels; what is simplified away
 # A void has room for so many points. Smaller gaps come by chance.
 _LEAST_VOID = 8
 
@@ -40,8 +40,8 @@ def outlines(
         for window in lattice.windows(_TILE_EDGE)
     ]
     frame, joined = shapely.box(-0.5, -0.5, *np.subtract(lattice.counts, 0.5)), []
-    cells_apart = layout.point_spacing(field, survey, 0.5) / tiles.cell_width(field, lattice)
-    least_void = _LEAST_VOID * cells_apart**2 if np.isfinite(cells_apart) else 0
+    pixels_apart = layout.point_spacing(field, survey, 0.5) / tiles.pixel_width(field, lattice)
+    least_void = _LEAST_VOID * pixels_apart**2 if np.isfinite(pixels_apart) else 0
     by_level = zip(*executor.map("outline", calls), strict=True)
     for level, pieces in zip(levels, by_level, strict=True):
         shape = shapely.union_all(np.concatenate(pieces)).intersection(frame)
@@ -53,7 +53,7 @@ def outlines(
 
 
 def _trace(field: Field, lattice: Lattice, window: Window, levels: Sequence[float]) -> list[Any]:
-    """In cell numbers, so that neighbouring tiles meet exactly."""
+    """In pixel numbers, so that neighbouring tiles meet exactly."""
     shapely = require("shapely", "a footprint or a contour")
     tile = tiles.tile_of(field, lattice, window, ["density"])
     # Each has its upper border, and only the first its lower one.

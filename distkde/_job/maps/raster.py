@@ -1,6 +1,6 @@
-"""A raster whose cells add up to the points.
+"""A raster whose pixels add up to the points.
 
-A cell has the estimate at its centre. One that is wider than the kernel is counted instead, since
+A pixel has the estimate at its centre. One that is wider than the kernel is counted instead, since
 its centre says little of the rest. A first sweep finds the factor, near 1, that balances the total.
 """
 
@@ -17,13 +17,13 @@ from distkde._math.jit import Bools, Floats
 from distkde._math.spatial.lattice import Lattice, Window
 from distkde._runtime.executor import Executor
 
-_WIDEST_CELL = 1.5  # in bandwidths
-# The cells along the edge are counted if that mends an imbalance above this, and are so full.
-_TOLERATED, _FEWEST_IN_A_RIM_CELL = 0.015, 5
+_WIDEST_PIXEL = 1.5  # in bandwidths
+# The pixels along the edge are counted if that mends an imbalance above this, and are so full.
+_TOLERATED, _FEWEST_IN_A_RIM_PIXEL = 0.015, 5
 _CORE = np.s_[1:-1, 1:-1]
 
 
-class _Cells(NamedTuple):
+class _Pixels(NamedTuple):
     density: Floats
     stderr: Floats
     weight: Floats
@@ -45,9 +45,9 @@ class Raster:
     def balanced(cls, field: Field, lattice: Lattice, executor: Executor) -> "Raster":
         raster, totals = cls(field, lattice), field.points.totals
         sums = np.sum(executor.map("balance", list(raster._calls(_sums))), axis=0)
-        (mass, share, _), (rim_mass, rim_share, rim_cells) = sums
+        (mass, share, _), (rim_mass, rim_share, rim_pixels) = sums
         plain, inner = _ratio(share + rim_share, mass + rim_mass), _ratio(share, mass)
-        is_full = rim_share * totals.count >= _FEWEST_IN_A_RIM_CELL * rim_cells
+        is_full = rim_share * totals.count >= _FEWEST_IN_A_RIM_PIXEL * rim_pixels
         is_mended = abs(plain - 1) > max(_TOLERATED, 2 * abs(inner - 1))
         if (is_full and is_mended) or not mass + rim_mass:
             return replace(raster, counts_rim=True, factor=inner, counted_share=1 - share)
@@ -68,22 +68,22 @@ class Raster:
             own = replace(self, field=tiles.near(self.field, self.lattice, window))
             yield partial(call, own, window)
 
-    def cells(self, window: Window) -> _Cells:
+    def pixels(self, window: Window) -> _Pixels:
         field, lattice = self.field, self.lattice
         tile = tiles.tile_of(field, lattice, window, ("density", "stderr", "local_bandwidth"))
         density, stderr, bandwidth = (each[_CORE] for each in tile.values.values())
         weight, around, is_inside = tile.weight[_CORE], tile.is_inside, tile.is_inside[_CORE]
-        is_wide = tiles.cell_width(field, lattice) > _WIDEST_CELL * bandwidth
+        is_wide = tiles.pixel_width(field, lattice) > _WIDEST_PIXEL * bandwidth
         is_wide |= (
             weight > field.attrs.get("neighbours", np.inf) * field.points.totals.typical_weight
         )
-        for x, y in lattice.cells_of(field.outward(field.heaps)).tolist():
+        for x, y in lattice.pixels_of(field.outward(field.heaps)).tolist():
             if x in window[0] and y in window[1]:
                 is_wide[y - window[1].start, x - window[0].start] = True
         is_deep = around[:-2, 1:-1] & around[2:, 1:-1] & around[1:-1, :-2] & around[1:-1, 2:]
         is_rim = np.where(is_inside, ~is_deep, weight > 0) & ~is_wide
         squared_weight = tile.squared_weight[_CORE]
-        return _Cells(density, stderr, weight, squared_weight, is_inside, is_wide, is_rim)
+        return _Pixels(density, stderr, weight, squared_weight, is_inside, is_wide, is_rim)
 
 
 def _ratio(share: float, mass: float) -> float:
@@ -91,22 +91,22 @@ def _ratio(share: float, mass: float) -> float:
 
 
 def _sums(raster: Raster, window: Window) -> list[list[float]]:
-    """Within the rim, and on it: the estimate's mass, the share of the points, and the cells."""
-    cells = raster.cells(window)
-    mass, total = cells.density * raster.lattice.areas(window), raster.field.points.totals.weight
+    """Within the rim, and on it: the estimate's mass, the share of the points, and the pixels."""
+    pixels = raster.pixels(window)
+    mass, total = pixels.density * raster.lattice.areas(window), raster.field.points.totals.weight
     return [
-        [mass.sum(where=which), cells.weight.sum(where=which) / total, which.sum()]
-        for which in (cells.is_inside & ~cells.is_wide & ~cells.is_rim, cells.is_rim)
+        [mass.sum(where=which), pixels.weight.sum(where=which) / total, which.sum()]
+        for which in (pixels.is_inside & ~pixels.is_wide & ~pixels.is_rim, pixels.is_rim)
     ]
 
 
 def _bands(per_area: float, raster: Raster, window: Window) -> np.ndarray:
-    cells = raster.cells(window)
-    bands = np.stack([cells.density, cells.stderr])
+    pixels = raster.pixels(window)
+    bands = np.stack([pixels.density, pixels.stderr])
     bands *= per_area * raster.factor * raster.field.points.totals.weight
-    is_counted = cells.is_wide | (cells.is_rim & raster.counts_rim)
+    is_counted = pixels.is_wide | (pixels.is_rim & raster.counts_rim)
     if is_counted.any():
-        counted = np.stack([cells.weight, np.sqrt(cells.squared_weight)])
+        counted = np.stack([pixels.weight, np.sqrt(pixels.squared_weight)])
         bands = np.where(is_counted, counted * per_area / raster.lattice.areas(window), bands)
-    bands[:, ~(cells.is_inside | (is_counted & (cells.weight > 0)))] = np.nan
+    bands[:, ~(pixels.is_inside | (is_counted & (pixels.weight > 0)))] = np.nan
     return bands.astype(np.float32)

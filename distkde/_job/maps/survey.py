@@ -64,8 +64,8 @@ def _look(field: Field, stride: float, seed: int) -> tuple[Floats, ...]:
     spans = np.column_stack([places, places[:, 0] % 360]) if field.is_globe else places
     box = np.array([spans.min(axis=0), spans.max(axis=0)])
     if stride:  # evenly along the tree's order, which is better than at random
-        marks = np.cumsum(np.r_[np.random.default_rng(seed).random(), weights / stride])
-        weights = np.diff(np.floor(marks))
+        ranks = np.cumsum(np.r_[np.random.default_rng(seed).random(), weights / stride])
+        weights = np.diff(np.floor(ranks))
     rows = np.flatnonzero(weights)
     rows = rows[np.argsort(records[rows, ROW])]
     found = field.without_themselves(records[rows]) if len(rows) else {}

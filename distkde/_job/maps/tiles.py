@@ -17,7 +17,7 @@ _ZERO_OUTSIDE = {"density", "density_cut", "density_corrected", "stderr"}
 
 
 class Tile(NamedTuple):
-    """By row and column, with a border of one cell."""
+    """By row and column, with a border of one pixel."""
 
     values: dict[str, Floats]
     is_inside: Bools
@@ -36,20 +36,20 @@ def near(field: Field, lattice: Lattice, window: Window) -> Field:
     return field.within(lattice.box(_padded(window)))
 
 
-def cell_width(field: Field, lattice: Lattice) -> float:
+def pixel_width(field: Field, lattice: Lattice) -> float:
     """In our lengths."""
     return float((np.abs(lattice.steps) / field.units).max())
 
 
 def tile_of(field: Field, lattice: Lattice, window: Window, names: Sequence[str]) -> Tile:
     padded, totals = _padded(window), field.points.totals
-    first, width = np.array([each.start for each in padded]), cell_width(field, lattice)
-    # From a density to the points in a square of a cell's width.
-    per_cell = totals.weight / totals.typical_weight * field.geometry.stretch(2) * width**2  # type: ignore[operator]
+    first, width = np.array([each.start for each in padded]), pixel_width(field, lattice)
+    # From a density to the points in a square of a pixel's width.
+    per_pixel = totals.weight / totals.typical_weight * field.geometry.stretch(2) * width**2  # type: ignore[operator]
 
     def evaluate(rows: Ints, columns: Ints) -> Floats:
         found = field.at(lattice.places(np.column_stack([columns, rows]) + first))
-        points = found["density"] * per_cell
+        points = found["density"] * per_pixel
         smooth = _SMOOTH_BANDWIDTHS * found["local_bandwidth"] / width
         if field.has_edge:
             smooth = np.minimum(smooth, _SOLID_SPACINGS / np.sqrt(np.maximum(points, 1e-30)))
@@ -69,9 +69,9 @@ def _counted(field: Field, lattice: Lattice, window: Window) -> Floats:
     across, down = map(len, window)
     sums = np.zeros((2, down * across))
     for places, weights in field.weighted_places():
-        x, y = (lattice.cells_of(places) - [each.start for each in window]).T
+        x, y = (lattice.pixels_of(places) - [each.start for each in window]).T
         is_here = (x >= 0) & (x < across) & (y >= 0) & (y < down)
-        cells, weights = y[is_here] * across + x[is_here], weights[is_here]
+        pixels, weights = y[is_here] * across + x[is_here], weights[is_here]
         for power, own in enumerate(sums, 1):
-            own += np.bincount(cells, weights**power, len(own))
+            own += np.bincount(pixels, weights**power, len(own))
     return sums.reshape(2, down, across)

@@ -174,12 +174,12 @@ def cell_cut_sums(
 
 @inline
 def list_opened(axes: Axes, buffer: Singles, nodes: Ints, opened: Ints) -> int:
-    marks, count = (moment_columns(len(axes)) + 1) * COLUMN, 0
+    flags, count = (moment_columns(len(axes)) + 1) * COLUMN, 0
     for first in range(0, len(nodes), SINGLES):
-        if total(load(buffer, marks + first)) > 0:
+        if total(load(buffer, flags + first)) > 0:
             for at in range(first, min(first + SINGLES, len(nodes))):
                 opened[count] = nodes[at]
-                count += buffer[marks + at] > 0
+                count += buffer[flags + at] > 0
     return count
 
 

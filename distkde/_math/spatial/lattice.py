@@ -1,4 +1,4 @@
-"""Regular cells in the user's coordinates, which on the globe are degrees."""
+"""Regular pixels in the user's coordinates, which on the globe are degrees."""
 
 import itertools
 import math
@@ -11,9 +11,9 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._math.jit import Floats, Ints
 
-MOST_CELLS = 1e10
+MOST_PIXELS = 1e10
 _ROUND = (1, 2, 5)
-# A range of cells along each coordinate. It may reach beyond the lattice.
+# A range of pixels along each coordinate. It may reach beyond the lattice.
 Window = tuple[range, ...]
 
 
@@ -29,17 +29,17 @@ def round_above(length: float) -> float:
 
 
 def refuse_too_many(sides: Floats, spacing: Any, most: float, why: str = "") -> None:
-    def cells(step: Any) -> Floats:
+    def pixels(step: Any) -> Floats:
         with np.errstate(over="ignore"):
             return np.maximum(np.ceil(sides / step), 1)
 
-    if math.prod(cells(spacing).tolist()) <= most:
+    if math.prod(pixels(spacing).tolist()) <= most:
         return
     enough = float(np.min(spacing))
-    # With room for the margin that a map gets.
-    while 1.2 * math.prod(cells(enough := round_above(enough)).tolist()) > max(most, 2):
+    # A fifth more, for the margin that a map gets.
+    while 1.2 * math.prod(pixels(enough := round_above(enough)).tolist()) > max(most, 2):
         pass
-    shape = " by ".join(f"{count:,.0f}" for count in cells(spacing))
+    shape = " by ".join(f"{count:,.0f}" for count in pixels(spacing))
     raise InputError(
         f"a spacing of {np.min(spacing):g} makes {shape} cells, and at most {most:,.0f} fit{why}. "
         f"Use a spacing of {enough:g} or more (--spacing {enough:g})."
@@ -48,8 +48,8 @@ def refuse_too_many(sides: Floats, spacing: Any, most: float, why: str = "") -> 
 
 @dataclass(frozen=True)
 class Lattice:
-    corner: Floats  # of the first cell
-    steps: Floats  # negative where the cells run down
+    corner: Floats  # of the first pixel
+    steps: Floats  # negative where the pixels run down
     counts: tuple[int, ...]
     periods: Sequence[float | None]
     radius: float | None  # of the globe, in km; None in a flat space
@@ -89,23 +89,23 @@ class Lattice:
     def centres(self, window: Window) -> list[Floats]:
         """Along each coordinate."""
         triples = zip(self.corner, self.steps, window, strict=True)
-        return [low + step * (np.array(cells) + 0.5) for low, step, cells in triples]
+        return [low + step * (np.array(pixels) + 0.5) for low, step, pixels in triples]
 
     def box(self, window: Window) -> Floats:
         """Rows: low, high."""
         ends = np.array([(each.start, each.stop) for each in window]).T
         return np.sort(self.places(ends - 0.5), axis=0)
 
-    def cells_of(self, places: Floats) -> Ints:
-        """What lies in a sliver that is left at a pole or a bound is in the next cell."""
+    def pixels_of(self, places: Floats) -> Ints:
+        """What lies in a sliver that is left at a pole or a bound is in the next pixel."""
         offsets = (places - self.corner) * np.sign(self.steps)
         for axis, period in enumerate(self.periods):
             offsets[:, axis] = offsets[:, axis] % period if period else offsets[:, axis]
-        cells = np.floor(offsets / np.abs(self.steps)).clip(-1e15, 1e15).astype(np.int64)
-        return cells + (cells == -1) - (cells == self.counts)
+        pixels = np.floor(offsets / np.abs(self.steps)).clip(-1e15, 1e15).astype(np.int64)
+        return pixels + (pixels == -1) - (pixels == self.counts)
 
     def areas(self, window: Window) -> Floats:
-        """Of the cells in each row, as a column. On the globe they are in km²."""
+        """Of the pixels in each row, as a column. On the globe they are in km²."""
         width, height = np.abs(self.steps)
         latitudes = self.centres(window)[1][:, None]
         if self.radius is None:

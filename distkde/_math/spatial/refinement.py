@@ -1,6 +1,6 @@
 """A density on the nodes of a plane lattice, evaluated only where it cannot be interpolated.
 
-Squares are halved from `WIDEST` cells down to one. So the work follows the detail and the length
+Squares are halved from `WIDEST` pixels down to one. So the work follows the detail and the length
 of the edge, however fine the lattice is.
 """
 
@@ -11,8 +11,8 @@ import numpy as np
 from distkde._math.jit import Bools, Floats, Ints
 
 WIDEST = 16
-# The first channels. `SMOOTH` is the width, in cells, of a square in which nothing can hide.
-POINTS_PER_CELL, INSIDE, SMOOTH = range(3)
+# The first channels. `SMOOTH` is the width, in pixels, of a square in which nothing can hide.
+POINTS_PER_PIXEL, INSIDE, SMOOTH = range(3)
 _STEEPEST = 1.3
 
 
@@ -50,7 +50,7 @@ def _in_squares(counts: Floats, width: int) -> Floats:
 def _is_settled(values: Floats, counts: Floats, width: int) -> Bools:
     inside = sum(_corners(values[INSIDE]))
     least, most = (
-        each.reduce(_corners(values[POINTS_PER_CELL])) for each in (np.minimum, np.maximum)
+        each.reduce(_corners(values[POINTS_PER_PIXEL])) for each in (np.minimum, np.maximum)
     )
     is_smooth = (inside == 4) & (np.minimum.reduce(_corners(values[SMOOTH])) >= width)
     is_smooth &= (most <= _STEEPEST * least) & (counts <= 8 + 4 * most * width**2)

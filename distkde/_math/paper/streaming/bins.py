@@ -1,4 +1,4 @@
-"""Summing points into the *bins* of a lattice, in any order. Only occupied bins take up room.
+"""Summing points into the *bins* of a lattice, in any order. Only occupied bins take memory.
 
 A table has a row for each bin. Tables of any parts of a cloud merge into that of the whole.
 """
@@ -15,10 +15,10 @@ from distkde._math.paper.kernel import Kernel
 
 MOST_AXES = 3
 AXIS_BITS = 21
-# Columns of a table. MARKS has a bit set for each distinct place, by its hash. Then come the
+# Columns of a table. SEEN has a bit set for each distinct place, by its hash. Then come the
 # weighted sums of offsets within the bin and of their products, and last the box of its points.
-MARKS, ROWS, SQUARED_WEIGHT, WEIGHT, OFFSETS = range(5)
-MARK_BITS = 52
+SEEN, ROWS, SQUARED_WEIGHT, WEIGHT, OFFSETS = range(5)
+SEEN_BITS = 52
 _ALIGNMENT = 1024
 _RUN = 2**15
 _SCRAMBLER = 0x1E3779B97F4A7C15
@@ -150,7 +150,7 @@ def _add(axes: Axes, points: Floats, rows: Ints, grid: Grid, offset: Floats, tab
             column += axis + 1
             own[low + axis] = value if is_first | (value < own[low + axis]) else own[low + axis]
             own[high + axis] = value if is_first | (value > own[high + axis]) else own[high + axis]
-        own[MARKS] = signed(own[MARKS]) | 1 << (((scrambled >> 44) & 0xFFFFF) * MARK_BITS >> 20)
+        own[SEEN] = signed(own[SEEN]) | 1 << (((scrambled >> 44) & 0xFFFFF) * SEEN_BITS >> 20)
         own[ROWS] += 1
         own[SQUARED_WEIGHT] += weight * weight
         own[WEIGHT] += weight
@@ -164,6 +164,6 @@ def _merge(d: int, table: Floats, rows: Ints, whole: Floats) -> None:
             is_lower, is_low = part[column] < own[column], column < box_column(d) + d
             if own[ROWS] == 0 or is_lower == is_low:
                 own[column] = part[column]
-        own[MARKS] = signed(own[MARKS]) | signed(part[MARKS])
+        own[SEEN] = signed(own[SEEN]) | signed(part[SEEN])
         for column in range(ROWS, box_column(d)):
             own[column] += part[column]

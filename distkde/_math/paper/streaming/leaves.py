@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, jit
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.streaming import bins
-from distkde._math.paper.streaming.bins import AXIS_BITS, MARK_BITS, OFFSETS, ROWS, WEIGHT, Grid
+from distkde._math.paper.streaming.bins import AXIS_BITS, SEEN_BITS, OFFSETS, ROWS, WEIGHT, Grid
 from distkde._math.spatial.boxes import enclose_children
 from distkde._math.spatial.moments import pool_nodes
 from distkde._math.spatial.tree import NEXT, START, STOP, Tree, as_records
@@ -75,10 +75,10 @@ def _interleaved(numbers: Ints) -> Ints:
 def _are_sparse(
     table: Floats, numbers: Ints, starts_pack: Bools, grid: Grid, kernel: Kernel
 ) -> Bools:
-    """A sliver at the edge of crowded ground is not: what counts is the fullest pack around."""
-    unmarked = 1 - np.bitwise_count(table[:, bins.MARKS].astype(np.int64)) / MARK_BITS
+    """By the fullest pack around, so that a sliver at the edge of a crowded region is not."""
+    unset = 1 - np.bitwise_count(table[:, bins.SEEN].astype(np.int64)) / SEEN_BITS
     with np.errstate(divide="ignore"):
-        distinct = -MARK_BITS * np.log(unmarked)
+        distinct = -SEEN_BITS * np.log(unset)  # linear counting
     effective = table[:, WEIGHT] ** 2 / (table[:, bins.SQUARED_WEIGHT] + 1e-300)
     own = np.add.reduceat(np.minimum(distinct, effective), np.flatnonzero(starts_pack))
     side = 2 / grid.per_side / kernel.bandwidth
