@@ -88,11 +88,11 @@ def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | N
     survey = model._survey()
     box = cropped(survey.places, field.units, survey.weights)
     box += np.outer([-0.5, 0.5], layout.margin(field, survey))
-    box = layout.within_limits(model._model, box, survey)
+    box = layout.within_limits(field, box, survey)
     sides = (box[1] - box[0]) / field.units
     counts = np.ceil(sides * np.sqrt(_PIXELS / sides.prod())).clip(2, 2000)
-    lattice = layout.lattice_for(model._model, model._survey, None, counts[::-1], box.T)
-    with start.executor_for(model._model, default_progress()) as executor:
+    lattice = layout.lattice_for(field, model._survey, None, counts[::-1], box.T)
+    with start.executor_for(field.points, default_progress()) as executor:
         values, densities = image_of(field, lattice, variable, executor)
     labels = Labels(attrs, [variable])
     factor, unit = labels.scale_of(variable)

@@ -206,11 +206,10 @@ class Density:
         >>> grid.density.dims, round(float(grid.density.sum()) * 0.02**2, 1)
         (('y', 'x'), 1.0)
         """
-        if (count := self._field().coordinates) > 3:
+        field = self._field()
+        if (count := field.coordinates) > 3:
             raise InputError(f"a grid needs at most three coordinates, and the points have {count}")
-        return lazy_grid(
-            self._model, lattice_for(self._model, self._survey, spacing, shape, extent)
-        )
+        return lazy_grid(self._model, lattice_for(field, self._survey, spacing, shape, extent))
 
     def levels(self, shares: Any) -> Floats:
         """The densities whose contours enclose those shares of the mass.
@@ -246,9 +245,9 @@ class Density:
         3
         """
         require("shapely", "a footprint")
-        level = footprint_level(self._plane("a footprint"), survey := self._survey())
-        with start.executor_for(self._model, default_progress()) as executor:
-            return outlines(self._model, survey, [level], executor)[0]
+        field, survey = self._plane("a footprint"), self._survey()
+        with start.executor_for(field.points, default_progress()) as executor:
+            return outlines(field, survey, [footprint_level(field, survey)], executor)[0]
 
     def sample(self, n: int, *, seed: Any = None) -> Floats:
         """Draw new points, on the support and on the manifold.
@@ -278,7 +277,7 @@ class Density:
         if isinstance(n, bool) or not isinstance(n, Integral) or n < 0:
             raise InputError(f"the number of samples must be a whole one, 0 or more, not {n!r:.40}")
         field, rng = self._field(), np.random.default_rng(seed)
-        with start.executor_for(self._model, progress) as executor:
+        with start.executor_for(field.points, progress) as executor:
             return draw(field, int(n), rng, executor)
 
     def _resmooth(self, change: Callable[[Rule], Rule]) -> bool:
@@ -308,7 +307,7 @@ class Density:
     def _survey(self, progress: Progress | None = None) -> Survey:
         field = self._field()
         if self._surveyed is None:
-            with start.executor_for(self._model, progress or default_progress()) as executor:
+            with start.executor_for(field.points, progress or default_progress()) as executor:
                 self._surveyed = Survey.of(field, executor)
         return self._surveyed
 

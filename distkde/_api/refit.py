@@ -32,11 +32,9 @@ def plane_model_of(result: Any) -> Density | None:
         return result
     if isinstance(result, str | os.PathLike):
         stored = load_result(open_storage(result))
-        is_own = (
-            _is_plane(model_attributes(stored), stored.ambient_dim) and not stored.query_segments
-        )
+        is_plane = _is_plane(model_attributes(stored), stored.ambient_dim)
         is_quick = not stored.is_streamed or stored.rows <= _MOST_REFITTED
-        return fit(result) if is_own and is_quick else None
+        return fit(result) if is_plane and is_quick and not stored.query_segments else None
     if not isinstance(result, xr.Dataset) or not {"points", "density"} <= set(result):
         return None
     attrs, (rows, *width) = result.attrs, result.points.shape or (0,)

@@ -117,10 +117,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         points = validate_data(self, X, dtype=np.float64, ensure_min_samples=fewest)
         if sample_weight is not None:
             sample_weight = check_array(
-                sample_weight,
-                dtype=np.float64,
-                ensure_2d=False,
-                input_name="sample_weight",
+                sample_weight, dtype=np.float64, ensure_2d=False, input_name="sample_weight"
             )
         self._fit(points, sample_weight, self.get_params())
         return self

@@ -54,11 +54,11 @@ def make_map(flags: Namespace) -> None:
         model = fit_spec(spec, None, progress)
         _keep_detail(model, spec)
         field, survey = model._plane("a map"), model._survey(progress)
-        lattice = layout.lattice_for(model._model, lambda: survey, spacing).north_up()
+        lattice = layout.lattice_for(field, lambda: survey, spacing).north_up()
         refuse_too_many(np.ptp(lattice.box(lattice.whole), axis=0), np.abs(lattice.steps), *room)
         where = Georeference.of(lattice, model.attrs)
         _warn_of_projection(where)
-        with start.executor_for(model._model, progress) as executor:
+        with start.executor_for(field.points, progress) as executor:
             raster = Raster.balanced(field, lattice, executor)
             report = _write(model, raster, where, outputs.paths, drafts, executor)
         drafts.put_in_place()
@@ -67,10 +67,8 @@ def make_map(flags: Namespace) -> None:
 
 
 def _plane_spec(flags: Namespace) -> JobSpec:
-    settings, options = (
-        shared.from_flags(Settings, flags),
-        shared.from_flags(ReadOptions, flags, "weights"),
-    )
+    settings = shared.from_flags(Settings, flags)
+    options = shared.from_flags(ReadOptions, flags, "weights")
     if settings.dim not in (AUTO, 2):
         raise InputError(f"a map has dimension 2, not {settings.dim}; leave out --dim")
     settings, options = replace(settings, dim=2), replace(options, plan_view=True)
@@ -158,7 +156,7 @@ def _write(
             write_picture(bands, preview, dict(zip(shares, shown_levels, strict=True)), draft)
 
     outermost = outlines.footprint_level(raster.field, survey)
-    footprint, *contours = outlines.outlines(model._model, survey, [outermost, *levels], executor)
+    footprint, *contours = outlines.outlines(raster.field, survey, [outermost, *levels], executor)
     area, *areas = (
         area_factor * outlines.area_of(each, lattice.radius) for each in (footprint, *contours)
     )

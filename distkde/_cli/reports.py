@@ -40,23 +40,13 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     }
     if "globe_radius" in report:
         known["globe"] = f"a sphere of radius {report['globe_radius']:,g} km"
-    error = (
-        {"estimated error": f"{report['estimated_error']:.1%}"}
-        if "estimated_error" in report
-        else {}
-    )
-    return (
-        rows
-        | known
-        | {
-            "dimension": f"{report['dim']}",
-            "estimator": report["estimator"]
-            + ("" if is_paper else f": {describe_likelihood(report)}"),
-            "bandwidth": f"{report['bandwidth']:.4g} {unit}".strip(),
-            **error,
-            "method": f"{report['method']}, {report['strategy']}",
-        }
-    )
+    rows |= known | {"dimension": f"{report['dim']}", "estimator": report["estimator"]}
+    if not is_paper:
+        rows["estimator"] += f": {describe_likelihood(report)}"
+    rows["bandwidth"] = f"{report['bandwidth']:.4g} {unit}".strip()
+    if "estimated_error" in report:
+        rows["estimated error"] = f"{report['estimated_error']:.1%}"
+    return rows | {"method": f"{report['method']}, {report['strategy']}"}
 
 
 def describe_run(report: dict[str, Any]) -> str:

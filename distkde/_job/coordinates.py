@@ -82,9 +82,9 @@ class WayBack:
                 own = own - np.log(stretch)
             elif each.unit in ("density", "volume"):
                 own = own / stretch if each.unit == "density" else own * stretch
-            theirs[each.name] = (
-                self.geometry.outward_normals(own, places) if each.is_vector else own
-            )
+            if each.is_vector:
+                own = self.geometry.outward_normals(own, places)
+            theirs[each.name] = own
         return self.geometry.outward(records, self.lowest), theirs
 
     def _local_stretch(self, places: Floats) -> Floats:

@@ -58,16 +58,10 @@ class Workload:
         points, queries = (
             sum(each.expected_rows or 0 for each in group) for group in (spec.inputs, spec.queries)
         )
-        kinds = estimators_for(spec.settings)
+        keeps_cells = estimators_for(spec.settings)[-1].keeps_cells
         width = RowLayout(tuple(variables_for(spec.settings)), spec.ambient_dim).width
-        return cls(
-            spec.ambient_dim,
-            points,
-            queries if spec.queries else points,
-            0,
-            width,
-            kinds[-1].keeps_cells,
-        )
+        queries = queries if spec.queries else points
+        return cls(spec.ambient_dim, points, queries, 0, width, keeps_cells)
 
     @property
     def index_bytes(self) -> float:
@@ -82,7 +76,7 @@ class Workload:
             min(rows, self.queries) for rows in (self.block_size, chunk_rows(self.row_width))
         )
         task = 8.0 * self.row_width * max(5 * block, 2 * chunk)
-        task += self.keeps_cells * min(PAGED_BYTES, self.index_bytes)
+        task += min(PAGED_BYTES, self.index_bytes) if self.keeps_cells else 0
         return _IDLE_WORKER_BYTES + held + resources.threads_per_worker * task
 
 
@@ -111,8 +105,8 @@ def peak_disk_bytes(spec: JobSpec, is_streamed: bool) -> float:
     work = Workload.expected(spec)
     if is_streamed:
         return _streamed_bytes(spec)
-    indexed = replace(work, points=work.points + work.queries * bool(spec.queries))
-    return indexed.index_bytes + spec.wants_results * _writing_bytes(work, work.queries)
+    indexed = replace(work, points=work.points + work.queries) if spec.queries else work
+    return indexed.index_bytes + (_writing_bytes(work, work.queries) if spec.wants_results else 0)
 
 
 def _streamed_bytes(spec: JobSpec) -> float:
@@ -132,9 +126,8 @@ def _writing_bytes(work: Workload, rows: int) -> float:
 
 def check_fits_in_memory(spec: JobSpec, is_streamed: bool) -> None:
     work = Workload.expected(spec)
-    needed = (
-        5 / 3 if work.keeps_cells else 3
-    ) * work.index_bytes + spec.wants_results * work.result_bytes
+    needed = (5 / 3 if work.keeps_cells else 3) * work.index_bytes
+    needed += work.result_bytes if spec.wants_results else 0
     needed = _streamed_bytes(spec) if is_streamed else needed
     if needed > 2**24 and needed > (available := available_memory()):
         raise InputError(
@@ -186,11 +179,10 @@ def check(model: Model, update: Update, workspace: Workspace) -> None:
     disk = 0.0
     if not workspace.is_in_memory:
         check_memory(work, resources)
-        disk = _writing_bytes(work, update.snapshot.rows * bool(update.snapshot.variables))
+        disk = _writing_bytes(work, update.snapshot.rows if update.snapshot.variables else 0)
         workspace.check_room(disk)
-    if (
-        seconds := sum(each.seconds for each in forecasts) / resources.most_threads
-    ) > _LONG_SECONDS:
+    seconds = sum(each.seconds for each in forecasts) / resources.most_threads
+    if seconds > _LONG_SECONDS:
         held = work.index_bytes if chosen.strategy == "broadcast" else CACHE_BYTES
         log.info(
             "Expected: %.1e kernel terms, about %s on %.0f threads; %s of memory a worker; %s of "

@@ -79,17 +79,13 @@ class Evaluation:
 
     @classmethod
     def of(cls, model: Model, layout: RowLayout, queries: Index | None) -> "Evaluation":
-        chosen, totals, are_points = (
-            model.parameters,
-            model.points.blocks.totals,
-            queries is model.points,
-        )
+        chosen, are_points = model.parameters, queries is model.points
         leave_one_out = are_points and model.settings.leave_one_out
         return cls(
             chosen.estimators,
             chosen.strategy,
             layout,
-            totals,
+            model.points.blocks.totals,
             are_points,
             leave_one_out,
             WayBack.of(model, queries),

@@ -40,24 +40,12 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
 
     array = array.rechunk((array.chunks[0], -1)[: array.ndim], method="tasks")
     lengths = array.chunks[0]
-    tasks = [
-        evaluation.task(
-            Task(
-                "index-queries",
-                partial(_index, model.points.geometry, partial(clean, start)),
-                [chunk],
-            ),
-            max(length, 1),
-            model.references,
-            partial(_in_order, length),
-        )
-        for chunk, start, length in zip(
-            array.to_delayed(optimize_graph=False).ravel(),
-            np.cumsum([0, *lengths]).tolist(),
-            lengths,
-            strict=False,
-        )
-    ]
+    tasks, starts = [], np.cumsum([0, *lengths]).tolist()
+    chunks = array.to_delayed(optimize_graph=False).ravel()
+    for chunk, start, length in zip(chunks, starts, lengths, strict=False):
+        index = partial(_index, model.points.geometry, partial(clean, start))
+        load, deliver = Task("index-queries", index, [chunk]), partial(_in_order, length)
+        tasks.append(evaluation.task(load, max(length, 1), model.references, deliver))
     name = f"density-rows-{(token := uuid.uuid4().hex)}"
     layer, keys, _ = as_graph(tasks, token)
     layer |= {(name, at, 0): task_spec.Alias((name, at, 0), key) for at, key in enumerate(keys)}

@@ -88,11 +88,8 @@ class Model:
     def variables(self, queries: list[Segment]) -> list[Variable]:
         """At those queries, or with none at the points."""
         is_weighted = any(each.is_weighted for each in sources_of(queries or self.points.segments))
-        return [
-            *self.parameters.asked_variables(self.settings, not queries),
-            POINTS,
-            *[WEIGHT] * is_weighted,
-        ]
+        asked = self.parameters.asked_variables(self.settings, not queries)
+        return [*asked, POINTS, WEIGHT] if is_weighted else [*asked, POINTS]
 
     def snapshot(self, queries: Index | None = None) -> Snapshot:
         """Of a result at those queries, before it is laid out in chunks."""

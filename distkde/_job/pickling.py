@@ -12,10 +12,8 @@ State = tuple[Model, dict[str, Any]]
 
 
 def to_state(model: Model) -> State:
-    points, pairs = (
-        model.points.blocks,
-        zip(model.parameters.estimators, model.references, strict=True),
-    )
+    points = model.points.blocks
+    pairs = zip(model.parameters.estimators, model.references, strict=True)
     tables = [table_key(each.id) for each in model.points.segments]
     groups = [(points, [*points.keys, *tables])]
     groups += [(blocks, list(each.keys_of(blocks))) for each, blocks in pairs]

@@ -185,10 +185,10 @@ def _require_points(first: Input, sources: Sequence[Source], totals: Totals) -> 
         return
     if any(source.rows for source in sources):
         raise InputError(f"{first.name} is empty: it has no points that are valid and not withheld")
-    chosen = " (that are valid, and of the chosen --classes and --returns)" * bool(
-        first.expected_rows
+    chosen = " (that are valid, and of the chosen --classes and --returns)"
+    raise InputError(
+        f"{first.name} is empty: it has no points{chosen if first.expected_rows else ''}"
     )
-    raise InputError(f"{first.name} is empty: it has no points{chosen}")
 
 
 def ranks_by_batch(batches: Sequence[Batch], ranks: Ints) -> list[Ints]:

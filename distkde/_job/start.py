@@ -18,6 +18,7 @@ from distkde._job.stored.workspace import open_store
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
 from distkde._math.passes import SumsInPasses
+from distkde._math.spatial.blocks import Blocks
 from distkde._process import one_blas_thread
 from distkde._runtime.cluster import ClusterExecutor, open_executor
 from distkde._runtime.executor import Executor
@@ -95,9 +96,9 @@ def evaluate(model: Model, spec: JobSpec, progress: Progress) -> xr.Dataset:
 
 
 @contextmanager
-def executor_for(model: Model, progress: Progress) -> Iterator[Executor]:
+def executor_for(points: Blocks, progress: Progress) -> Iterator[Executor]:
     """For tasks that read a model's blocks, and write nothing."""
-    source = model.points.blocks.source
+    source = points.source
     with open_executor(progress, stay_here=isinstance(source, MemoryObjects)) as executor:
         if isinstance(source, BlockCache):
             executor.check_access([source.storage.root])

@@ -95,15 +95,11 @@ class Geometry:
     def along_axes(self, vectors: Floats, places: Floats) -> Floats:
         """The parts of our vectors, by place and in the last dimension, along the user's axes."""
         d = len(self.scale)
-        parts, places = (
-            vectors[..., :d].copy(),
-            places.reshape(len(places), *[1] * (vectors.ndim - 2), -1),
-        )
+        parts = vectors[..., :d].copy()
+        places = places.reshape(len(places), *[1] * (vectors.ndim - 2), -1)
         for sine, (axis, _, radius) in enumerate(self.circles, d):
-            turning = (
-                places[..., axis] * vectors[..., sine] - places[..., sine] * vectors[..., axis]
-            )
-            parts[..., axis] = turning / radius
+            x, y = places[..., axis], places[..., sine]
+            parts[..., axis] = (x * vectors[..., sine] - y * vectors[..., axis]) / radius
         return parts
 
     def outward_normals(self, normals: Floats, places: Floats) -> Floats:

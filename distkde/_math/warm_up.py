@@ -44,10 +44,8 @@ def _run(_stage: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
 
 def _cloud(d: int) -> tuple[Tree, Blocks, Pilot]:
     records = as_records(np.random.default_rng(0).random((_POINTS, d)) * 0.1 ** np.arange(d))
-    objects, totals = (
-        _Objects(block=(tree := build_tree(records.copy()))),
-        Totals.of(records[:, WEIGHT]),
-    )
+    tree = build_tree(records.copy())
+    objects, totals = _Objects(block=tree), Totals.of(records[:, WEIGHT])
     blocks = Blocks(objects, ["block"], tree.boxes[:1], np.array([tree.nbytes]), totals)
     pilot = Pilot(
         blocks,

@@ -34,13 +34,8 @@ def density_curve(result: Any, ax: Any) -> Figure:
         ax = plt.subplots(figsize=(7, 4.2), layout="constrained")[1]
     (ax,) = given_axes(ax, 1)
     ax.plot(x, density, label="boundary-corrected")
-    ax.fill_between(
-        x,
-        np.maximum(density - 2 * stderr, 0),
-        density + 2 * stderr,
-        alpha=0.25,
-        label="± 2 standard errors",
-    )
+    low, high = np.maximum(density - 2 * stderr, 0), density + 2 * stderr
+    ax.fill_between(x, low, high, alpha=0.25, label="± 2 standard errors")
     ax.plot(x, standard, "--", label="standard KDE")
     ax.set(xlabel=view.axes(1)[1][0], ylabel=label, title=view.describe(), ylim=(0, None))
     for place in heaps:

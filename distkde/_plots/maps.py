@@ -34,11 +34,8 @@ def _norm(values: Floats) -> Normalize:
     if not len(positive):
         return Normalize(0, 1)
     low, middle, high = np.quantile(positive, [0.005, 0.5, 0.995], method="lower")
-    return (
-        LogNorm(low, high)
-        if high > 8 * middle
-        else Normalize(low if len(positive) == len(values) else 0, high)
-    )
+    least = low if len(positive) == len(values) else 0
+    return LogNorm(low, high) if high > 8 * middle else Normalize(least, high)
 
 
 def _marker_area(view: View) -> float:
@@ -98,14 +95,8 @@ def density_in_space(result: Any, name: str, ax: Any) -> Figure:
         ax = plt.figure(figsize=(8, 6), layout="constrained").add_subplot(projection="3d")
     if given_axes(ax, 1)[0].name != "3d":
         raise InputError("a 3-D view needs an ax that was made with projection='3d'")
-    dots = ax.scatter(
-        *places.T,
-        c=values,
-        s=_marker_area(view) / 2,
-        linewidths=0,
-        norm=_norm(values),
-        depthshade=False,
-    )
+    style = {"s": _marker_area(view) / 2, "linewidths": 0, "depthshade": False}
+    dots = ax.scatter(*places.T, c=values, norm=_norm(values), **style)
     sides = np.ptp(places, axis=0)
     ax.set_box_aspect(np.maximum(sides, 0.15 * sides.max() or 1), zoom=0.88)
     for setter, text in zip((ax.set_xlabel, ax.set_ylabel, ax.set_zlabel), labels, strict=True):

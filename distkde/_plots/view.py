@@ -103,9 +103,8 @@ class View(Labels):
         """The mean of each variable over the points in each pixel."""
         low, high = self.extent
         sides = (high - low) * [1, self.aspect]
-        shape = np.ceil(sides / np.sqrt(sides.prod() / min(self.rows / 4, _MOST_PIXELS))).astype(
-            int
-        )
+        pixel = np.sqrt(sides.prod() / min(self.rows / 4, _MOST_PIXELS))
+        shape = np.ceil(sides / pixel).astype(int)
         sums = {name: np.zeros((2, shape.prod())) for name in names}
         for chunk in self._chunks():
             x, y = np.floor((self.on_map(chunk["points"]) - low) / (high - low) * shape).T

@@ -337,9 +337,6 @@ def load_values(storage: Storage) -> Snapshot:
 
 def require_store(storage: Storage) -> None:
     if not is_store(storage):
-        problem = (
-            "is not a distkde store"
-            if storage.names("") or storage.exists("")
-            else "does not exist"
-        )
+        exists = storage.names("") or storage.exists("")
+        problem = "is not a distkde store" if exists else "does not exist"
         raise InputError(f"{storage.root} {problem}")

@@ -124,11 +124,8 @@ class _Table:
                     raise self.ask(f"several columns are named {column!r}")
                 if found:
                     return found[0]
-            if (
-                self.schema.convention == "xyz"
-                and not self.names
-                and column.lower() in ("x", "y", "z")
-            ):
+            is_axis = self.schema.convention == "xyz" and column.lower() in ("x", "y", "z")
+            if is_axis and not self.names:
                 column = "xyz".index(column.lower())
         elif str(column) in self.names and self.names.index(str(column)) != column:
             raise self.ask(

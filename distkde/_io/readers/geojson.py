@@ -136,10 +136,8 @@ class _Text:
                 break
             except json.JSONDecodeError as error:
                 fault = self._fault(error.msg, error.pos)
-                is_cut = (
-                    error.msg.startswith("Unterminated")
-                    or len(self._held) - error.pos < _LONGEST_TOKEN
-                )
+                is_near_end = len(self._held) - error.pos < _LONGEST_TOKEN
+                is_cut = is_near_end or error.msg.startswith("Unterminated")
                 if not (is_cut and self._read_more()):
                     raise fault from None
         if _MAY_NAME_A_CRS.search(self._held, self._at, end):

@@ -195,10 +195,8 @@ def _open(
         crs, radius, angular_unit = _globe_of(schema, selection.has_crs, reader.name)
     checks = options.lonlat, options.drop_invalid, options.bounds
     cleaner = Cleaner(reader.name, is_weighted, *checks, radius, angular_unit)
-    is_file, array = (
-        not isinstance(reader, ArrayReader | FrameReader),
-        getattr(reader, "array", None),
-    )
+    is_file = not isinstance(reader, ArrayReader | FrameReader)
+    array = getattr(reader, "array", None)
     if weights is not None:
         weights = _checked_weights(weights, schema.rows)
     return Input(

@@ -101,10 +101,8 @@ def _common_header(readers: Sequence[LasReader], records: Records) -> Any:
             headers.append(las.header)
     first = headers[0]
     for reader, other in zip(readers, headers, strict=True):
-        if (
-            other.point_format.dtype() != first.point_format.dtype()
-            or other.point_format != first.point_format
-        ):
+        theirs, ours = other.point_format, first.point_format
+        if theirs.dtype() != ours.dtype() or theirs != ours:
             raise InputError(
                 f"{readers[0].name} and {reader.name} have different point formats, so one LAS "
                 "file cannot keep the fields of both; export to Parquet, CSV or PLY"
@@ -185,9 +183,8 @@ def _with_results(fields: Sequence[ExtraField], batch: ExportedRows) -> list[Ext
 def _blank(batch: ExportedRows, header: Any) -> Any:
     record = laspy.ScaleAwarePointRecord.zeros(len(batch.points), header=header)
     for name, values in batch.results.items():
-        record.array[name] = (
-            np.nan_to_num(values) if record.array[name].dtype.kind != "f" else values
-        )
+        is_float = record.array[name].dtype.kind == "f"
+        record.array[name] = values if is_float else np.nan_to_num(values)
     return record
 
 

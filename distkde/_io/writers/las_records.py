@@ -142,11 +142,7 @@ class Records:
                 file.write(_head(layout.EXTENDED, extended, extended.length))
                 _copy(reader, extended, file)
             if self.extended and has_extended_count:
-                _put(
-                    file,
-                    layout.EXTENDED_AT,
-                    struct.pack("<QI", start, len(self.extended)),
-                )
+                _put(file, layout.EXTENDED_AT, struct.pack("<QI", start, len(self.extended)))
 
 
 def _wkt_1(crs: CRS) -> str | None:

@@ -31,6 +31,7 @@ class Field:
     points: Blocks
     attrs: dict[str, Any]  # of the parameters
     radius: float | None  # of the globe, in km
+    bounds: list[list[float | None]]
 
     @classmethod
     def of(cls, model: Model, also: Sequence[str] = ()) -> "Field":
@@ -44,6 +45,7 @@ class Field:
             model.points.blocks,
             model.parameters.attributes,
             (first.radius or EARTH_RADIUS_KM) if model.options.lonlat else None,
+            model.options.bounds or [],
         )
 
     @property

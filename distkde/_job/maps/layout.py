@@ -9,7 +9,6 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._job.maps.field import Field
 from distkde._job.maps.survey import Survey
-from distkde._job.model import Model
 from distkde._log import warn
 from distkde._math.jit import Floats
 from distkde._math.spatial.lattice import (
@@ -91,19 +90,18 @@ def _as_counts(shape: Any, coordinates: int) -> Floats:
 
 
 def lattice_for(
-    model: Model,
+    field: Field,
     survey: Callable[[], Survey],
     spacing: Any = None,
     shape: Any = None,
     extent: Any = None,
 ) -> Lattice:
     """`shape` is that of the arrays, whose axes are the coordinates in reverse."""
-    field = Field.of(model)
     if spacing is not None and shape is not None:
         raise InputError("give a spacing or a shape, not both")
     steps = None if spacing is None else as_spacing(spacing, field.coordinates, field.radius)
     counts = None if shape is None else _as_counts(shape, field.coordinates)
-    box = full_extent(model, survey()) if extent is None else _as_extent(extent, field)
+    box = full_extent(field, survey()) if extent is None else _as_extent(extent, field)
     sides = box[1] - box[0]
     if counts is not None:
         refuse_too_many(sides, sides / counts, MOST_PIXELS)
@@ -118,15 +116,15 @@ def lattice_for(
         )
     refuse_too_many(sides, steps, MOST_PIXELS)
     if extent is None:  # on multiples of the spacing, so that maps of one place line up
-        least = _limits(model, field)[0]
+        least = _limits(field)[0]
         box[0] = np.maximum(np.floor(box[0] / steps + 1e-9) * steps, least)
     return Lattice.over(box, steps, field.periods, field.radius)
 
 
-def _limits(model: Model, field: Field) -> Floats:
+def _limits(field: Field) -> Floats:
     if field.is_globe:
         return np.array([[-180.0, -90.0], [360.0, 90.0]])
-    return bounds_as_array(model.options.bounds or [], field.coordinates)
+    return bounds_as_array(field.bounds, field.coordinates)
 
 
 def point_spacing(field: Field, survey: Survey, share: float) -> float:
@@ -144,15 +142,13 @@ def margin(field: Field, survey: Survey) -> Floats:
     )
 
 
-def full_extent(model: Model, survey: Survey) -> Floats:
-    field = Field.of(model)
-    return within_limits(model, survey.box + np.outer([-1, 1], margin(field, survey)), survey)
+def full_extent(field: Field, survey: Survey) -> Floats:
+    return within_limits(field, survey.box + np.outer([-1, 1], margin(field, survey)), survey)
 
 
-def within_limits(model: Model, box: Floats, survey: Survey) -> Floats:
+def within_limits(field: Field, box: Floats, survey: Survey) -> Floats:
     """Of the bounds, the globe and the periods."""
-    field = Field.of(model)
-    box = box.clip(*_limits(model, field))
+    box = box.clip(*_limits(field))
     if field.is_globe and survey.box[1, 0] <= 180:
         box[1, 0] = min(box[1, 0], 180)
     for axis, period in enumerate(field.periods):
@@ -172,12 +168,12 @@ def _round_spacing(field: Field, survey: Survey, sides: Floats) -> Floats:
     return steps
 
 
-def outline_lattice(model: Model, survey: Survey) -> Lattice:
+def outline_lattice(field: Field, survey: Survey) -> Lattice:
     """Fine enough for the gaps between points, whatever a raster's spacing is."""
-    field, box = Field.of(model), full_extent(model, survey)
+    box = full_extent(field, survey)
     sides = (box[1] - box[0]) / field.units
     detail = point_spacing(field, survey, 0.5) if field.has_edge else math.inf
     step = min(detail / 2, survey.usual(survey.bandwidths, 0.1) / 4, sides.min() / _OUTLINE_ACROSS)
     most = max(_OUTLINE_PIXELS, _OUTLINE_PIXELS_PER_POINT * field.points.totals.count)
     counts = np.ceil(sides / max(step, math.sqrt(sides.prod() / most)))
-    return lattice_for(model, lambda: survey, shape=counts[::-1], extent=box.T)
+    return lattice_for(field, lambda: survey, shape=counts[::-1], extent=box.T)

@@ -11,7 +11,6 @@ from distkde._extras import require
 from distkde._job.maps import layout, tiles
 from distkde._job.maps.field import Field
 from distkde._job.maps.survey import Survey
-from distkde._job.model import Model
 from distkde._math.jit import Floats
 from distkde._math.spatial.lattice import Lattice, Window
 from distkde._runtime.executor import Executor
@@ -30,11 +29,11 @@ def footprint_level(field: Field, survey: Survey) -> float:
 
 
 def outlines(
-    model: Model, survey: Survey, levels: Sequence[float], executor: Executor
+    field: Field, survey: Survey, levels: Sequence[float], executor: Executor
 ) -> list[Any]:
     """For each level, the valid polygons where the density is above it."""
     shapely = require("shapely", "a footprint or a contour")
-    field, lattice = Field.of(model), layout.outline_lattice(model, survey)
+    lattice = layout.outline_lattice(field, survey)
     calls = [
         partial(_trace, tiles.near(field, lattice, window), lattice, window, levels)
         for window in lattice.windows(_TILE_EDGE)
@@ -45,9 +44,8 @@ def outlines(
     by_level = zip(*executor.map("outline", calls), strict=True)
     for level, pieces in zip(levels, by_level, strict=True):
         shape = shapely.union_all(np.concatenate(pieces)).intersection(frame)
-        shape = _filled(polygons_in(shape), 0 if level else least_void).simplify(
-            _WIGGLES if level else _STAIRS
-        )
+        shape = _filled(polygons_in(shape), 0 if level else least_void)
+        shape = shape.simplify(_WIGGLES if level else _STAIRS)
         joined.append(polygons_in(shapely.transform(shape, lattice.places)))
     return [_split_at_antimeridian(each) if field.is_globe else each for each in joined]
 
@@ -85,15 +83,11 @@ def _filled(shape: Any, least: float) -> Any:
 
     if not least or shape.is_empty:
         return shape
-    return shapely.union_all(
-        [
-            shapely.Polygon(
-                each.exterior,
-                [ring for ring in each.interiors if shapely.Polygon(ring).area > least],
-            )
-            for each in shapely.get_parts(shape)
-        ]
-    )
+    filled = []
+    for each in shapely.get_parts(shape):
+        holes = [ring for ring in each.interiors if shapely.Polygon(ring).area > least]
+        filled.append(shapely.Polygon(each.exterior, holes))
+    return shapely.union_all(filled)
 
 
 def _split_at_antimeridian(shape: Any) -> Any:

@@ -74,9 +74,8 @@ class Raster:
         density, stderr, bandwidth = (each[_CORE] for each in tile.values.values())
         weight, around, is_inside = tile.weight[_CORE], tile.is_inside, tile.is_inside[_CORE]
         is_wide = tiles.pixel_width(field, lattice) > _WIDEST_PIXEL * bandwidth
-        is_wide |= (
-            weight > field.attrs.get("neighbours", np.inf) * field.points.totals.typical_weight
-        )
+        neighbours = field.attrs.get("neighbours", np.inf)
+        is_wide |= weight > neighbours * field.points.totals.typical_weight
         for x, y in lattice.pixels_of(field.outward(field.heaps)).tolist():
             if x in window[0] and y in window[1]:
                 is_wide[y - window[1].start, x - window[0].start] = True

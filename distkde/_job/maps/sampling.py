@@ -19,9 +19,8 @@ _TASK_VALUES = 2**21
 def draw(field: Field, count: int, rng: np.random.Generator, executor: Executor) -> Floats:
     weighing = [partial(weight_of, each) for each in field.points.groups(1)]
     block_weights = np.array(executor.map("weigh", weighing))
-    most = (
-        _TASK_VALUES // (charts.neighbours_for(field.attrs["dim"]) * field.points.ambient_dim) + 1
-    )
+    per_draw = charts.neighbours_for(field.attrs["dim"]) * field.points.ambient_dim
+    most = _TASK_VALUES // per_draw + 1
     shares = [
         (block, min(most, own - start))
         for block, own in enumerate(rng.multinomial(count, block_weights / block_weights.sum()))

@@ -26,11 +26,8 @@ def reconcile(spec: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
         points = stored_inputs(storage, old, old.segments) + new
         spec = replace(spec, settings=old.settings, inputs=points)
     was = (old or manifest.pending or spec).settings
-    if (
-        was.estimator != AUTO
-        and spec.settings.estimator == AUTO
-        and not spec.settings.likelihood_options
-    ):
+    is_open = spec.settings.estimator == AUTO and not spec.settings.likelihood_options
+    if is_open and was.estimator != AUTO:
         spec = replace(spec, settings=replace(spec.settings, estimator=was.estimator))
     stored, asked = old.spec if old else manifest.pending, spec.as_stored()
     if not stored or spec.overwrite:
@@ -96,10 +93,8 @@ def earlier_parameters(
         is_same_cloud = stored.parameters.made_for == [segment.id for segment in segments]
         is_same_rule = stored.settings.method == wanted.method
         is_same_rule &= type(stored.parameters.estimators[-1]) is estimators_for(wanted)[-1]
-        is_explicit = (
-            wanted.is_explicit
-            and len(stored.parameters.estimators) == len(estimators_for(wanted)) == 1
-        )
+        is_one_estimator = len(stored.parameters.estimators) == len(estimators_for(wanted)) == 1
+        is_explicit = wanted.is_explicit and is_one_estimator
         if not spec.overwrite or is_explicit or (is_same_cloud and is_same_rule):
             return stored.parameters
     return None

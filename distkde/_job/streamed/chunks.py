@@ -96,10 +96,8 @@ class _Reader:
             column[:] = batch[:, axis]
         if WEIGHT in values:
             values.pop(WEIGHT)[:] = batch[:, -1]
-        fitted, factors = (
-            field.Field(*self.cells.source.get(self.field_key)),
-            self.cells.totals.factors(),
-        )
+        fitted = field.Field(*self.cells.source.get(self.field_key))
+        factors = self.cells.totals.factors()
         for rows, found in field.read_off(self.paper, fitted, self.cells, batch, self.wanted):
             for each, array in values.items():
                 own = each.rescaled(found[each.name], factors)

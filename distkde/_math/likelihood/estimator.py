@@ -15,12 +15,7 @@ from distkde._math.likelihood.fit.fitter import FIT, Fitter, Limits
 from distkde._math.likelihood.fit.interpolation import interpolate
 from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
 from distkde._math.likelihood.trials import Trials
-from distkde._math.likelihood.volumes.support import (
-    Support,
-    background_radius,
-    ball_volume,
-    log_falloff,
-)
+from distkde._math.likelihood.volumes.support import Support, ball_volume
 from distkde._math.selection import thresholds, ties
 from distkde._math.selection.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks, Preparation
@@ -75,22 +70,19 @@ class Likelihood(Estimator):
         known = replace(known, circles=pilot.circles, heaps=pilot.heaps.tolist())
         if pilot.steps.any():
             origins = [] if pilot.circles else ties.commonest(pilot.weighty[:, :WEIGHT])
-            is_histogram = pilot.scaling.rows_at_a_site > thresholds.HISTOGRAM_ROWS
-            known = replace(
-                known, steps=pilot.steps.tolist(), marks=origins, counts_ties=is_histogram
-            )
+            known = replace(known, steps=pilot.steps.tolist(), marks=origins)
+            if pilot.scaling.rows_at_a_site > thresholds.HISTOGRAM_ROWS:
+                known = replace(known, counts_ties=True)
 
         def trials_with(volume_neighbours: int) -> Trials:
             trial = replace(known, volume_neighbours=volume_neighbours)
             open_fitter = partial(trial.fitter, pilot.prepare(trial))
-            return Trials(pilot, trial._support, trial._background_cap, open_fitter)
+            return Trials(pilot, trial._support, open_fitter)
 
-        count, (rule, pilot.verdicts[cls.name], _) = tuning.choose(
-            settings, pilot, dim, trials_with
-        )
-        support = "found" if count else "everywhere"
-        log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", support, *rule[1:3])
-        chosen = replace(known, support=support, volume_neighbours=count).with_rule(rule)
+        count, (rule, verdict, _) = tuning.choose(settings, pilot, dim, trials_with)
+        pilot.verdicts[cls.name], form = verdict, "found" if count else "everywhere"
+        log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", form, *rule[1:3])
+        chosen = replace(known, support=form, volume_neighbours=count).with_rule(rule)
         if (method := settings.method) == AUTO:
             exact = replace(chosen, method="exact").forecast(pilot.sample, totals.count, queries)
             method = "exact" if exact.terms < _QUICK_TERMS else "fast"
@@ -139,12 +131,9 @@ class Likelihood(Estimator):
 
     @property
     def _support(self) -> Support:
+        cap = 1e30 if self.counts_ties else thresholds.BACKGROUND_CAPS[min(self.dim, 3) - 1]
         known = self.bounds, self.steps, self.marks, self.circles
-        return Support(self.dim, self.volume_neighbours, *known)
-
-    @property
-    def _background_cap(self) -> float:
-        return 1e30 if self.counts_ties else thresholds.BACKGROUND_CAPS[min(self.dim, 3) - 1]
+        return Support(self.dim, self.volume_neighbours, cap, *known)
 
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
         return preparation.prepare(points, self._support, self.heaps, stage)
@@ -155,14 +144,14 @@ class Likelihood(Estimator):
     def fitter(self, references: Blocks) -> Fitter:
         d, least = references.ambient_dim, max(self.steps, default=0.0)
         least *= thresholds.HISTOGRAM_STEPS if self.counts_ties else 1
-        limits = Limits(bounds_as_array(self.bounds, d), least, self._background_cap)
+        limits = Limits(bounds_as_array(self.bounds, d), least, self._support.background_cap)
         cell_size, fewest_in_cell = 1 / 16, 64.0
         if self.method == "fast" and d <= MOST_CELL_AXES:
             cell_size, fewest_in_cell = 0.6, 2.5
             if self.order == 2:  # many neighbours leave little noise for a cell's error to hide in
                 cell_size *= min(max((1000 / self.neighbours) ** 0.25, 0.5), 1)
         weights, cloud = (self.typical_weight, self.copies), preparation.open_cloud(references)
-        return Fitter(cloud, self.dim, *weights, cell_size, fewest_in_cell, limits)
+        return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), limits)
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
         fitter, own_weights = self.fitter(references), block.records[:, WEIGHT]
@@ -207,7 +196,7 @@ class Likelihood(Estimator):
             fits[~is_site], is_inside[~is_site] = self._against_support(fitter, places[~is_site])
         if is_clipped:
             beyond = np.linalg.norm(asked - places, axis=1)
-            fits["log_density"] += log_falloff(self._log_intensity(fits), beyond, self.dim)
+            fits["log_density"] += self._support.log_falloff(self._log_intensity(fits), beyond)
             fits["reach"] += beyond
             is_inside &= (asked == places).all(axis=1)
         return fits, is_inside
@@ -218,9 +207,9 @@ class Likelihood(Estimator):
         steps, share = places - nearest, shares[:, None]
         fits = self._at_places(fitter, np.where(share == 1, places, nearest + share * steps))
         log_intensity, distance = self._log_intensity(fits), np.linalg.norm(steps, axis=1)
-        limit = background_radius(log_intensity, sites["volume"], self.dim, self._background_cap)
+        limit = self._support.background_radius(log_intensity, sites["volume"])
         beyond = np.maximum((1 - shares) * distance, distance - limit)
-        fits["log_density"] += log_falloff(log_intensity, beyond, self.dim)
+        fits["log_density"] += self._support.log_falloff(log_intensity, beyond)
         fits["reach"] = np.maximum(distance + fits["reach"], reach)
         return fits, beyond == 0
 

@@ -32,7 +32,6 @@ def trial_places(pilot: Pilot) -> Floats:
 class Trials:
     pilot: Pilot
     support: Support
-    background_cap: float
     open_fitter: Callable[[], Fitter]  # each task has its own
 
     @cached_property

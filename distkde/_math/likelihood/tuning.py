@@ -140,7 +140,7 @@ def _overshoot(trials: Trials, fits: Table) -> Floats:
     weights = np.maximum(trials.sites["weight"], trials.pilot.blocks.totals.typical_weight)
     with np.errstate(over="ignore"):
         ratios = np.exp(fits["log_density"]) * trials.sites["volume"] / weights
-    is_over = ratios > thresholds.OVERSHOOT_CAPS * trials.background_cap
+    is_over = ratios > thresholds.OVERSHOOT_CAPS * trials.support.background_cap
     return np.where(is_over, ratios, 0).mean(axis=1)
 
 

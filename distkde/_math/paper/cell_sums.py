@@ -67,12 +67,7 @@ def _stretch(d: int, buffer: Singles, at: int, axis: int) -> Vector:
 
 @inline
 def add_cell_moments(
-    axes: Axes,
-    buffer: Singles,
-    count: int,
-    query: Singles,
-    frame: Frame,
-    sums: Floats,
+    axes: Axes, buffer: Singles, count: int, query: Singles, frame: Frame, sums: Floats
 ) -> None:
     """Add S0, S1 and the lower triangle of S2, in the units of the points."""
     d, radius2, weight = len(axes), frame.scales.reach2, frame.weight

@@ -97,10 +97,8 @@ class Paper(Kernel, SumsInPasses):
         return values
 
     def warn_of_isolation(self, pilot: Pilot) -> None:
-        if (
-            pilot.extent
-            and pilot.scaling.neighbours_at(self.bandwidth) < thresholds.FEWEST_IN_KERNEL
-        ):
+        fewest = thresholds.FEWEST_IN_KERNEL
+        if pilot.extent and pilot.scaling.neighbours_at(self.bandwidth) < fewest:
             better = pilot.scaling.bandwidth_for(_ENOUGH_NEIGHBOURS)
             remedy = f"try bandwidth {better:.2g}, or 'auto'"
             warn(

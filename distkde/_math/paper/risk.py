@@ -55,11 +55,8 @@ def weigh(
     squared[first:] = np.maximum.accumulate(squared[first:])
 
     fine = grid[0] * _STEP ** np.arange(0, len(grid) - 0.9, 0.25)
-    noise = np.exp(
-        np.interp(np.log(fine), np.log(grid), np.log(np.maximum(noise2[inner], 1e-300))) / 2
-    )
-    bias = (
-        np.interp(np.log(fine), np.log(grid), np.sqrt(squared) * (grid[0] / grid) ** 2)
-        * (fine / grid[0]) ** 2
-    )
+    log_noise2 = np.log(np.maximum(noise2[inner], 1e-300))
+    noise = np.exp(np.interp(np.log(fine), np.log(grid), log_noise2) / 2)
+    per_h2 = np.interp(np.log(fine), np.log(grid), np.sqrt(squared) * (grid[0] / grid) ** 2)
+    bias = per_h2 * (fine / grid[0]) ** 2
     return Risk(fine, noise, bias, float(fine[np.argmin(noise**2 + bias**2)]))

@@ -93,9 +93,8 @@ def _has_heavy_cell(
                     low, high = tree.boxes[node, axis], tree.boxes[node, d + axis]
                     furthest2 += max(boxes[which, d + axis] - low, high - boxes[which, axis]) ** 2
                 usual2 = coarser2 * cell_limit2(distance2, flag(True), scales)
-                is_cut_off = (
-                    distance2 <= scales.reach2 < furthest2 or scales.wide_reach2 < furthest2
-                )
+                is_cut_off = distance2 <= scales.reach2 < furthest2
+                is_cut_off |= scales.wide_reach2 < furthest2
                 if is_cut_off or weight * size2 > allowed * usual2:
                     return True
         node = after

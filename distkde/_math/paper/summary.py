@@ -53,9 +53,8 @@ def join(summaries: Sequence[Tree]) -> Tree:
     left, right = (join([summaries[int(index)] for index in half]) for half in halves)
     records, nodes = len(left.records), 1 + len(left.links)
     root = [[0, records + len(right.records), nodes + len(right.links)]]
-    boxes = np.vstack(
-        [enclosing(np.array([left.boxes[0], right.boxes[0]])), left.boxes, right.boxes]
-    )
+    box = enclosing(np.array([left.boxes[0], right.boxes[0]]))
+    boxes = np.vstack([box, left.boxes, right.boxes])
     shifts = np.array([[0, 0, 1], [records, records, nodes]])
     links = np.vstack([root, left.links + shifts[0], right.links + shifts[1]])
     moments = np.vstack([left.moments[:1], left.moments, right.moments])

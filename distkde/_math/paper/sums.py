@@ -5,16 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.estimator import Queries
-from distkde._math.jit import (
-    Axes,
-    Floats,
-    Ints,
-    Singles,
-    axes_of,
-    inline,
-    jit,
-    signed,
-)
+from distkde._math.jit import Axes, Floats, Ints, Singles, axes_of, inline, jit, signed
 from distkde._math.paper.cell_sums import add_cell_moments, cell_cut_sums, list_opened, list_outward
 from distkde._math.paper.gather import (
     COLUMN,

@@ -15,9 +15,8 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
         if dim == ambient_dim:
             return True
         plateau = scaling.plateau(dim)
-        is_short_curve = dim == 1 and not (
-            plateau.is_clear and plateau.octaves > thresholds.CURVE_OCTAVES
-        )
+        is_long = plateau.is_clear and plateau.octaves > thresholds.CURVE_OCTAVES
+        is_short_curve = dim == 1 and not is_long
         enough = thresholds.FLAT_SHARE_OF_CURVE if is_short_curve else thresholds.FLAT_SHARE
         enough -= slack
         return flatness.share(dim, enough) >= enough or (

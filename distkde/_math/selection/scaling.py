@@ -162,6 +162,5 @@ class Scaling:
         sums, dims = self._sums(self.distances[:, :BINS], self.bandwidths)
         is_too_fine = (sums < 30) | (self.bandwidths < 2 * self.spacing)
         at = np.minimum(is_too_fine.sum(axis=1), sums.shape[1] - 1)
-        return float(
-            self.shares @ (np.abs(dims[np.arange(len(at)), at] - dim) > thresholds.DISSENT)
-        )
+        misses = np.abs(dims[np.arange(len(at)), at] - dim)
+        return float(self.shares @ (misses > thresholds.DISSENT))

@@ -29,11 +29,11 @@ class Neighbours(NamedTuple):
 
 
 class _Search(NamedTuple):
-    # Of the candidates. Once they are ranked, the first are the nearest so far.
+    """Once the candidates are ranked, the first are the nearest so far."""
+
     squares: Floats  # their squared distances
+    bucketed_squares: Floats  # the same, roughly sorted
     addresses: Ints  # of their coordinates
-    # The same, roughly sorted.
-    bucketed_squares: Floats
     bucketed_addresses: Ints
     buckets: Ints
     stack: Ints
@@ -49,15 +49,11 @@ _ALMOST = 1 - 1e-13
 
 def nearest(pager: Pager, places: Floats, count: int, takes_own: bool) -> Neighbours:
     places, (n, d) = np.ascontiguousarray(places), places.shape
-    found, most = (
-        Neighbours(np.empty((n, count, d)), np.empty(n)),
-        _CANDIDATES_PER_NEIGHBOUR * count,
-    )
-    squares, integers = np.empty((2, most)), np.empty((3, most + 1), np.int64)
-    stack = np.empty(_DEEPEST * 2, np.int64)
-    search = _Search(
-        squares[0], integers[0], squares[1], integers[1], integers[2], stack, np.empty(3)
-    )
+    found = Neighbours(np.empty((n, count, d)), np.empty(n))
+    squares = np.empty((2, _CANDIDATES_PER_NEIGHBOUR * count))
+    integers = np.empty((3, squares.shape[1] + 1), np.int64)
+    stack, state = np.empty(_DEEPEST * 2, np.int64), np.empty(3)
+    search = _Search._make([*squares, *integers, stack, state])
 
     def attempt(pages: Ints, rows: Ints) -> Bools:
         is_done = np.empty(len(rows), bool)

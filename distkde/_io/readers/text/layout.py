@@ -48,11 +48,8 @@ def detect_encoding(head: bytes) -> str:
         if head.startswith(mark):
             return encoding
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if (
-            head[start:400:2].count(0)
-            > 0.6 * len(head[start:400:2])
-            > head[1 - start : 400 : 2].count(0)
-        ):
+        own, others = head[start:400:2], head[1 - start : 400 : 2]
+        if own.count(0) > 0.6 * len(own) > others.count(0):
             return encoding
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)

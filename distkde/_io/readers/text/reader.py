@@ -247,11 +247,8 @@ class TextReader(Reader):
                 continue
             cells = next(split([line], layout.delimiter))
             is_row = len(cells) == layout.width and any(map(is_number, cells))
-            if (
-                is_row
-                and not layout.starts_with_text
-                and all(is_number(cells[at]) for at in columns)
-            ):
+            starts_with_number = is_row and not layout.starts_with_text
+            if starts_with_number and all(is_number(cells[at]) for at in columns):
                 doubtful.append(line.strip())  # its mark may belong to an id, as in #7
             yield line if is_row and layout.starts_with_text else "\n"
         if doubtful:

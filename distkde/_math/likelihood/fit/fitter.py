@@ -49,8 +49,7 @@ class Fitter:
     dim: int
     typical_weight: float
     copies: float
-    cell_size: float  # see `Search`
-    fewest_in_cell: float
+    cell_limits: tuple[float, float]  # the last two fields of `Search`
     limits: Limits
 
     def at(self, places: Floats, smoothing: Smoothing, left_out: Floats | None = None) -> Table:
@@ -67,15 +66,8 @@ class Fitter:
 
         def attempt(pages: Ints, rows: Ints) -> Bools:
             nonlocal capacity
-            sizes = self.typical_weight, self.cell_size, self.fewest_in_cell
-            known = (
-                axes_of(d),
-                Search(pages, self.dim, *sizes),
-                self.limits,
-                places,
-                rules,
-                left_out,
-            )
+            search = Search(pages, self.dim, self.typical_weight, *self.cell_limits)
+            known = axes_of(d), search, self.limits, places, rules, left_out
             is_done, start = np.zeros(len(rows), bool), 0
             while True:
                 length = capacity + 8  # so that the rows do not all fall in the same cache sets

@@ -31,6 +31,7 @@ class Support(NamedTuple):
 
     dim: int
     neighbours: int  # 0 if there is none
+    background_cap: float  # see `thresholds`
     bounds: list[list[float | None]]
     steps: list[float]
     origins: list[float]
@@ -40,12 +41,9 @@ class Support(NamedTuple):
         """A `SITE` for each. Where the neighbours miss an axis, four times as many are taken."""
         d, count = sites.shape[1] - len(self.circles), self.neighbours
         steps, origins = np.array(self.steps or [0.0] * d), np.array(self.origins or [math.nan] * d)
-        known, found = (
-            Known(bounds_as_array(self.bounds, d), steps, origins),
-            np.empty(len(sites), SITE),
-        )
+        known = Known(bounds_as_array(self.bounds, d), steps, origins)
         probes = probes or Probes(np.zeros((len(sites), 2), np.int64), np.empty((0, d)), steps[:0])
-        rows = np.arange(len(sites))
+        found, rows = np.empty(len(sites), SITE), np.arange(len(sites))
         most = max(_MOST_GROWTH[self.dim - 1] * usual_neighbours(self.dim), count)
         while len(rows) and count <= most:
             size = max(_BATCH_VALUES // (count * sites.shape[1]), 1)
@@ -70,21 +68,19 @@ class Support(NamedTuple):
         found = self.measure(cloud, sites[starts], probes)[np.cumsum(is_new) - 1]
         return sites, found, probes.shares, np.linalg.norm(offsets, axis=1) + found["radius"]
 
+    def background_radius(self, log_intensity: Floats, volume: Floats) -> Floats:
+        """How far a site extends the support, given the log of the points per volume there.
 
-def background_radius(log_intensity: Floats, volume: Floats, dim: int, cap: float) -> Floats:
-    """How far a site extends the support, given the log of the points per volume there.
+        If its volume is so large that the fit takes it for background, that is the radius of a ball
+        of the largest volume that is not. Otherwise there is no limit.
+        """
+        log_largest = math.log(self.background_cap) - log_intensity
+        with np.errstate(over="ignore"):
+            radius = np.exp((log_largest - math.log(ball_volume(self.dim, 1))) / self.dim)
+        return np.where(np.log(volume) > log_largest, radius, np.inf)
 
-    If its volume is so large that the fit takes it for background, that is the radius of a ball
-    that would just not be. Otherwise there is no limit.
-    """
-    log_largest = math.log(cap) - log_intensity
-    with np.errstate(over="ignore"):
-        radius = np.exp((log_largest - math.log(ball_volume(dim, 1))) / dim)
-    return np.where(np.log(volume) > log_largest, radius, np.inf)
-
-
-def log_falloff(log_intensity: Floats, beyond: Floats, dim: int) -> Floats:
-    """The log of (1 + beyond / s)^−(dim + 1), where s is a share of the points' spacing."""
-    share = thresholds.FALLOFF_SPACINGS[min(dim, 3) - 1]
-    with np.errstate(divide="ignore"):
-        return -(dim + 1) * np.logaddexp(0, np.log(beyond / share) + log_intensity / dim)
+    def log_falloff(self, log_intensity: Floats, beyond: Floats) -> Floats:
+        """The log of (1 + beyond / s)^−(dim + 1), where s is a share of the points' spacing."""
+        dim, share = self.dim, thresholds.FALLOFF_SPACINGS[min(self.dim, 3) - 1]
+        with np.errstate(divide="ignore"):
+            return -(dim + 1) * np.logaddexp(0, np.log(beyond / share) + log_intensity / dim)

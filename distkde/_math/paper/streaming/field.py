@@ -52,10 +52,8 @@ def fit(paper: Paper, leaves: Tree, cells: Blocks, among: slice) -> tuple[list[n
 
 def join(parts: Sequence[Sequence[np.ndarray]], slots: Ints, grid: bins.Grid) -> Field:
     """`slots` give a point's leaf. A patch that reaches into the next part keeps its leaves."""
-    owners, firsts = (
-        np.full(slots[:, 1].max() + 1, _NO_PATCH),
-        np.cumsum([0, *(len(each[0]) for each in parts)]),
-    )
+    owners = np.full(slots[:, 1].max() + 1, _NO_PATCH)
+    firsts = np.cumsum([0, *(len(each[0]) for each in parts)])
     for (_, _, owned), first in reversed(list(zip(parts, firsts, strict=False))):
         owners[owned[:, 0]] = first + owned[:, 1]
     boxes, coefficients = (np.vstack([each[at] for each in parts]) for at in (0, 1))

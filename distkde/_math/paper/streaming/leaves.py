@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, jit
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.streaming import bins
-from distkde._math.paper.streaming.bins import AXIS_BITS, SEEN_BITS, OFFSETS, ROWS, WEIGHT, Grid
+from distkde._math.paper.streaming.bins import AXIS_BITS, OFFSETS, ROWS, SEEN_BITS, WEIGHT, Grid
 from distkde._math.spatial.boxes import enclose_children
 from distkde._math.spatial.moments import pool_nodes
 from distkde._math.spatial.tree import NEXT, START, STOP, Tree, as_records
