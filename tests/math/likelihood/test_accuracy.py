@@ -79,15 +79,16 @@ def events(path):
 
 
 @slow
-@pytest.mark.parametrize("name", ["earthquakes-23k.csv", "airports.csv"])
-def test_held_out_events_are_as_likely_as_under_the_best_fixed_kernel(name, shared, rng):
+@pytest.mark.parametrize(("name", "gain"), [("earthquakes-23k.csv", 0.63), ("airports.csv", 0)])
+def test_held_out_events_are_likelier_than_under_the_best_fixed_kernel(name, gain, shared, rng):
+    """The earthquakes gain 0.57 without adaptivity, and 0.24 if they are given a support."""
     new, known = np.split(rng.permutation(events(shared(f"data/{name}"))), [600])
     model, squares = fit(known, lonlat=True), cdist(to_globe(new), to_globe(known), "sqeuclidean")
     fixed = max(
         logsumexp(-squares / h**2, axis=1).mean() - np.log(np.pi * h**2 * len(known))
         for h in 2 ** np.arange(4, 11, 0.25)
     )
-    assert model.at(new).log_density.mean() > fixed
+    assert model.at(new).log_density.mean() > fixed + gain
     lon, height = np.meshgrid(np.arange(-180, 180, 0.5), np.linspace(-1, 1, 601)[1::2])
     density = model.at(np.c_[lon.ravel(), np.degrees(np.arcsin(height.ravel()))]).density
     assert density.mean() * 4 * np.pi * EARTH_RADIUS_KM**2 == pytest.approx(1, 0.05)
@@ -110,3 +111,11 @@ def test_the_background_does_not_take_the_level_of_its_hot_spots(rng):
     errors = log_errors(estimate(points).density.values, truth / len(points))
     # Where a fit takes the level of a spot beside it, these are 0.41 and 5.1. A flat density has 1.
     assert errors.mean() < 0.33 and np.percentile(errors, 99) < 3
+
+
+def test_a_faint_background_does_not_pull_down_the_edge_of_a_disk(rng):
+    radii, angles = np.sqrt(rng.random(4000)), rng.uniform(0, 2 * np.pi, 4000)
+    disk = radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+    points = np.r_[disk, rng.uniform(-2, 2, (200, 2))]
+    truth = np.where(np.linalg.norm(points, axis=1) < 1, 4000 / np.pi, 0) + 200 / 16
+    assert log_error(estimate(points).density, truth / len(points)) < 0.06

@@ -53,6 +53,13 @@ def test_volumes_sum_to_the_area(name, rng):
     assert np.median(abs(result.density * area - 1) / (result.stderr * area)) < 1
 
 
+@pytest.mark.parametrize(("d", "n"), [(1, 40), (2, 150)])
+def test_the_padding_makes_up_for_what_a_small_hull_misses(d, n, rng):
+    settings = FOUND | {"dim": d, "neighbours": 20, "estimator": "likelihood", "bandwidth": 0.3}
+    areas = [estimate(rng.random((n, d)), **settings).volume.sum() for _ in range(20)]
+    assert np.mean(areas) == pytest.approx(1, 0.025)
+
+
 def test_the_outermost_scan_lines_are_as_dense_as_the_rest(rng):
     points = lattice(900, 30) + rng.normal(0, 1e-4, (27_000, 2))
     assert estimate(points, **FOUND).density[:900].median() == pytest.approx(1, 0.05)

@@ -65,6 +65,7 @@ def test_a_heap_among_the_points_leaves_its_neighbours_alone_and_grows(store, rn
 @pytest.mark.filterwarnings("error")
 def test_counts_that_peak_at_zero_are_no_heap(rng):
     assert "heaps" not in estimate(rng.poisson(1.5, 3000)).attrs
+    assert "heaps" not in estimate(rng.geometric(0.15, 3000) - 1).attrs  # with a long tail
 
 
 @pytest.mark.parametrize("seed", range(6))
