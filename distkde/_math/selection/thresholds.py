@@ -1,8 +1,8 @@
-"""Every number by which the points decide something, with its reason.
+"""The thresholds by which the points decide something, each with its reason.
 
 One is *derived* if it follows from a formula or a probability, as its comment then says. All others
-were set by hand, on the benchmark's clouds. Numbers that only trade speed for precision stay with
-their code. Where there are three values, they are for one, two and three dimensions.
+were set by hand, on the benchmark's clouds. Numbers that trade speed for precision, and the weights
+within a score, stay with their code. A tuple of three is by dimension.
 """
 
 import math
