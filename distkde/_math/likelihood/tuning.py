@@ -2,6 +2,7 @@
 
 Neighbour counts a factor 2 apart are tried at a few hundred of the points. With a support, the
 count with the least estimated error wins; without one, that with the best leave-one-out likelihood.
+A count is a smooth one, in which nearer points count for more: see `radius_holding`.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,8 @@ from distkde._math.selection.pilot import Pilot
 from distkde._math.selection.verdict import Verdict, judge
 from distkde._settings import AUTO, Settings
 
-# With a support: (order, adaptivity). The first is tried at every count, the others near its best.
+# With a support: (order, adaptivity). The first is tried at every count, the others not far above
+# its best.
 _FAMILIES = [(2, 1.0), (2, 0.5), (1, 1.0), (0, 0.0)]
 # Without one. At 1 the density would fall too slowly to have an integral.
 _ADAPTIVITIES = (0.25, 0.5, 0.75)
@@ -49,7 +51,7 @@ def choose(
 
 
 def _volume_neighbours(pilot: Pilot, dim: int) -> int:
-    """The fewest with which most neighbourhoods are flat. Tree crowns never are."""
+    """The fewest with which most neighbourhoods are flat, or the usual number if none are."""
     usual, places = usual_neighbours(dim), trial_places(pilot)
     for count in (usual << doublings for doublings in range(7)):
         if dim == pilot.most_dim or count >= pilot.blocks.totals.count:
@@ -81,7 +83,7 @@ def _fades_out(trials: Trials, rule: Rule) -> bool:
 
 
 def _least_error(trials: Trials, settings: Settings) -> Choice:
-    """With a support. A count that is given stands, and smaller ones serve to read its bias."""
+    """With a support. A given count is only capped, and smaller ones serve to read its bias."""
     is_given, most, families = settings.neighbours != AUTO, trials.most_neighbours, _FAMILIES
     if is_given:
         most = min(thresholds.MOST_NEIGHBOURS_SHARE * trials.points, float(settings.neighbours))
@@ -113,7 +115,8 @@ def _errors(fits: Table, order: int, quadratic: Table | None = None) -> Floats:
 
     The noise is known from the fits' variances. The bias is read from how far the log density moves
     when the count doubles, beyond what noise explains, as in Lepski's method (1990). The variance
-    of that move is about the difference of the two variances. No place counts for more than 100%.
+    of that move is about the difference of the two variances, and at least a fifth of the larger,
+    since that difference is itself noisy. No place counts for more than 100%.
     """
     log_density, variance = fits["log_density"], fits["variance"]
     noise = thresholds.MEAN_ABSOLUTE_Z * np.minimum(np.sqrt(variance), 1).mean(axis=1)

@@ -1,7 +1,7 @@
 """The thresholds by which the points decide something, each with its reason.
 
 One is *derived* if it follows from a formula or a probability, as its comment then says. All others
-were set by hand, on the benchmark's clouds. Numbers that trade speed for precision, and the weights
+are empirical, from the benchmark's clouds. Numbers that trade speed for precision, and the weights
 within a score, stay with their code. A tuple of three is by dimension.
 """
 
@@ -34,7 +34,7 @@ RIVAL_OCTAVES, CURVE_OCTAVES = 2, 3
 # A neighbourhood is flat if its variance off the tangent space is under this share of that along
 # one tangent axis.
 FLAT = 0.12
-# Half of the neighbours lie within 2^(-1/dim) of the radius, so dim · log₂ of that ratio is near 1.
+# Half of the neighbours lie within 2^(-1/dim) of the radius, so dim · log₂(whole / half) is near 1.
 # Outside this range they are clumps, which may lie in a line without filling it.
 EVENLY_FILLED = (0.4, 1.7)
 # The share of flat neighbourhoods that bears out a dimension, and that for a short curve. A lower
@@ -60,8 +60,8 @@ ISOLATED = 0.6
 # A site is on the edge if the hull leaves less than this share of its Voronoi region. The second
 # value is for steps of rounding that are longer than the radius.
 EDGE_SHARE = (1 / 2, 1 / 8)
-# Off the support the density starts to fall at this share of the points' spacing. A solid has more
-# edge, so it needs less to keep the tail's mass under 2%.
+# Off the support the density falls on a scale of this share of the points' spacing. A solid has
+# more edge, so it needs less to keep the tail's mass under 2%.
 FALLOFF_SPACINGS = (0.2, 0.2, 0.1)
 
 # The fit
@@ -103,7 +103,7 @@ OVERSHOOT_CAPS = 2
 LIKELIHOOD_TIE, LIKELIHOOD_DROP = 0.01, 0.1
 # A kernel is too thick for the manifold at this mean square offset from it, in bandwidths.
 THICK = 0.25
-# Events are clustered if a quarter of the neighbours gains this log likelihood, at each count.
+# Events are clustered if each step down these counts gains this much median log likelihood.
 CLUSTERED_GAIN, CLUSTERED_COUNTS = 0.05, (8, 32, 128, 512)
 # A cloud of up to so many points fades out if the log of its edge's density over the median lies in
 # this range. Above it is a real edge; below it are heavy tails, which a support serves better.

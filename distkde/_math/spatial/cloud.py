@@ -18,7 +18,7 @@ class Cloud(Pager):
 
     @classmethod
     def of_points(cls, points: Blocks, overview: Tree | None = None) -> Self:
-        """`own_weight` is right only with an `overview_of_points`."""
+        """Without an `overview_of_points` it finds places, but misjudges the weight of a heap."""
         overview = overview or build_overview(points.boxes, np.ones((len(points), 1)))
         return cls(points.source, overview, [points.keys])
 

@@ -26,7 +26,7 @@ def measure(axes: Axes, records: Floats, weight_column: int, out: Floats) -> flo
     d, weight = len(axes), 0.0
     for index in range(len(records)):
         weight += records[index, weight_column]
-    per_weight = 1 / weight if weight > 0 else 0.0
+    per_weight = 1 / weight if weight > 1e-300 else 0.0  # a subnormal's reciprocal is infinite
     for axis in range(d):
         mean = 0.0  # of offsets from a member, which keeps the centroid of identical points exact
         for index in range(len(records)):

@@ -73,7 +73,7 @@ def _is_uneven(axes: Axes, search: Search, cell: Floats) -> bool:
 def _is_cell(
     axes: Axes, search: Search, tree: Tree, node: int, size2: float, keeps_apart: bool
 ) -> bool:
-    """Whether a node is one term. If it `keeps_apart` its sites, only where it has just one."""
+    """Whether a node is one term. With `keeps_apart`, only a node of identical points is."""
     if not _is_small(axes, search, tree, node, 0.0 if keeps_apart else size2):
         return False
     is_uneven = _is_uneven(axes, search, tree.moments[node])
@@ -103,7 +103,7 @@ def _plus(ball: _Ball, square: float, radius2: float, weight: float, sites: floa
 
 @helper
 def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> tuple[_Ball, bool]:
-    """Also whether it had all blocks. A cell stands in for one that is missing."""
+    """The sums, and whether no block was missing. Those that were are wanted if it `asks`."""
     d, pages, size2 = len(axes), search.pages, radius2 * (search.cell_size / 2) ** 2
     overview = tree = page(pages, OVERVIEW)
     block, node, resume = signed(OVERVIEW), signed(0), signed(0)

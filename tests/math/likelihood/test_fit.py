@@ -221,3 +221,12 @@ def test_odd_clouds_give_finite_numbers(name, support, rng):
     ):
         for variable in ("density", "stderr", "log_density", "local_bandwidth"):
             assert np.isfinite(result[variable]).all(), variable
+
+
+@pytest.mark.parametrize("estimator", ["likelihood", "paper"])
+def test_weights_that_almost_underflow_spoil_no_other_point(estimator, rng):
+    points = np.r_[rng.random((1000, 2)), 1.2 + 0.05 * rng.random((100, 2))]
+    settings = {"estimator": estimator, "dim": 2, "bandwidth": 0.3, "method": "fast"}
+    weights = np.r_[np.ones(1000), np.full(100, 1e-320)]
+    density = estimate(points, points[:1000], weights=weights, **settings).density
+    assert np.isfinite(density).all() and density.median() == pytest.approx(1, 0.1)

@@ -76,7 +76,7 @@ def fit(
 def add_tail(
     log_density: float, variance: float, distance: float, scale: float, count: float, dim: int
 ) -> tuple[float, float]:
-    """The same two, with a Cauchy kernel of that scale for `count` points at that distance.
+    """The log density and its variance, with a Cauchy kernel added for `count` distant points.
 
     All the neighbours are nearer than that, so the tail has less than `TAIL_MASS` of the mass.
     """

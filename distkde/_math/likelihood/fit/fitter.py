@@ -30,7 +30,7 @@ FIT = np.dtype(
         ("log_density", float),  # of weight per unit volume
         ("variance", float),  # of that log
         ("bandwidth", float),
-        ("distance", float),  # to the last of the neighbours
+        ("distance", float),  # see `neighbour_distance`
         ("thickness", float),  # the mean square offset from the tangent space, in bandwidths
         ("reach", float),  # points further away have no effect
     ]

@@ -37,10 +37,10 @@ def fit(
 
         μᵢ = vᵢ exp(θ · φᵢ)                            the expected weight
         cᵢ = 1 / (1 + (μᵢ / (cap max(wᵢ, 1)))⁶)        0 for background
-        Σ kᵢ cᵢ (wᵢ − μᵢ) φᵢ = ridge θ                 solved by Newton's method
+        Σ kᵢ cᵢ (wᵢ − μᵢ) φᵢ = ridge (0, θ₁, θ₂, …)    solved by Newton's method
 
-    The log density is θ₀. Its variance is Σ (kᵢ cᵢ wᵢ z · φᵢ)², where z is the first row of the
-    inverse of Newton's matrix.
+    The log density is θ₀, with a small correction for cells. Its variance is Σ (kᵢ cᵢ wᵢ z · φᵢ)²,
+    where z is the first row of the inverse of Newton's matrix.
     """
     d, kernel, weighted, residual = len(x), scratch.kernel, scratch.weighted, scratch.residual
     set_kernel(terms.distance2, REACH, count, kernel)

@@ -38,7 +38,7 @@ class Probes(NamedTuple):
 def measure_sites(around: Floats, places: Floats, dim: int, known: Known, probes: Probes) -> Table:
     """`around` is as `nearest_others` gives it, and is overwritten."""
     count, neighbours, d = around.shape
-    most = 48 * neighbours + 128 + 2 * d  # a clip at most quadruples the corners that a plane adds
+    most = 48 * neighbours + 128 + 2 * d  # corners; `intersect` stops before it would overrun them
     frame = map(np.zeros, [(neighbours + 1, 3), (dim, d), (d, d), d, most])
     shapes = Shapes._make([*frame, *np.zeros((3, most, 4)), *np.zeros((2, most, 4), np.int64)])
     out = np.zeros(count, SITE)
