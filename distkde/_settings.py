@@ -64,6 +64,7 @@ class Settings:
     support: str = AUTO
     variables: Any = None
     dtype: Any = "float64"
+    order: Any = AUTO
 
     def __post_init__(self) -> None:
         if not _is_one_of(self.bandwidth, AUTO, "scaling"):
@@ -89,6 +90,10 @@ class Settings:
             is_valid = _is_number(power) and 0 <= power <= 1
             _require(is_valid, "adaptivity", power, "from 0 to 1, or 'auto'")
             self.adaptivity = float(power)
+        if not _is_one_of(order := self.order, AUTO):
+            _require(_is_number(order) and order in (0, 1, 2), "order", order, "0, 1, 2 or 'auto'")
+            _require(self.support != "everywhere", "order", order, "'auto' without a support")
+            self.order = int(order)
         for name, words in _WORDS.items():
             value = getattr(self, name)
             _require(_is_one_of(value, AUTO, *words), name, value, f"{', '.join(words)} or auto")
@@ -114,13 +119,18 @@ class Settings:
         return not isinstance(self.bandwidth, str) and AUTO not in (self.dim, self.method)
 
     @property
+    def is_smoothing_open(self) -> bool:
+        """Whether the likelihood estimator may smooth as the points ask."""
+        return self.neighbours == self.adaptivity == AUTO
+
+    @property
     def paper_options(self) -> list[str]:
         """Those that are not left alone, as below."""
         return self._changed("bandwidth", "ratio", "tangent", "tol")
 
     @property
     def likelihood_options(self) -> list[str]:
-        return self._changed("neighbours", "adaptivity", "support")
+        return self._changed("neighbours", "adaptivity", "support", "order")
 
     def _changed(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]

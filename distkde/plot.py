@@ -12,15 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from distkde._api.density import Density
-from distkde._api.refit import plane_model_of
+from distkde._api.refit import model_of, plane_model_of
 from distkde._errors import InputError
 from distkde._job import start
 from distkde._job.maps import layout
 from distkde._job.maps.image import image_of
+from distkde._job.residuals import residuals_of
 from distkde._plots import curves, maps
 from distkde._plots.frames import cropped
 from distkde._plots.heat_map import Picture, heat_map
 from distkde._plots.labels import Labels
+from distkde._plots.residuals import residual_map
 from distkde._plots.view import View
 from distkde._runtime.progress import default_progress
 from distkde._variables import OF_SITES
@@ -28,7 +30,7 @@ from distkde._variables import OF_SITES
 if TYPE_CHECKING:
     from distkde._api.tune import Tuning
 
-__all__ = ["boundary", "compare", "curve", "density", "tuning"]
+__all__ = ["boundary", "compare", "curve", "density", "residuals", "tuning"]
 
 _PIXELS = 400_000
 
@@ -158,6 +160,34 @@ def curve(result: Any, *, ax: Axes | None = None) -> Figure:
     >>> distkde.plot.curve(result).savefig("curve.png")
     """
     return curves.density_curve(result, ax)
+
+
+def residuals(result: Any, *, ax: Axes | None = None) -> Figure:
+    """Where the counts of the points belie the estimate, from above or along a line.
+
+    Each dot is a point, coloured by the worst of the regions around it. Chance alone stays within
+    ±1, and dots beyond that are ringed.
+
+    Parameters
+    ----------
+    result
+        A fitted model, a store's path, or what `estimate` gave at the points. It must be of the
+        likelihood estimator, in up to three dimensions.
+    ax
+        The axes to draw in; by default those of a new figure.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> model = distkde.fit(distkde.datasets.disk(2000).points)
+    >>> distkde.plot.residuals(model).savefig("residuals.png")
+    """
+    if not (model := model_of(result)):
+        raise InputError("residuals need a model, a store, or a whole result at the points")
+    field = model._field()
+    with start.executor_for(field.points, default_progress()) as executor:
+        places, misfits = residuals_of(model._model, executor)
+    return residual_map(field.outward(places), misfits, Labels(model.attrs, ["density"]), ax)
 
 
 def tuning(found: "Tuning", *, ax: Any = None) -> Figure:

@@ -81,16 +81,16 @@ def covariance(u, weights):
     return np.atleast_2d(np.cov(u.T, aweights=weights, bias=True))
 
 
-def fit_on_support(u, w, volume, ratio, dim, order):
+def fit_on_support(u, w, shares, volume, ratio, dim, order):
     """The log of the weight per unit volume, its variance, and the misfit of a constant."""
     k = kernel(u, 3)
     s = u @ leading_axes(covariance(u, k * w), min(u.shape[1], max(3, dim + 1)))
     phi = features(s, order)
-    ridge = np.diag([0] + [0.5 * (k @ w**2) / (k @ w)] * (phi.shape[1] - 1))
+    ridge = np.diag([0] + [0.5 * (k @ (w**2 / shares)) / (k @ w)] * (phi.shape[1] - 1))
     theta = np.linalg.solve(phi.T * k * w @ phi + ridge, phi.T @ (k * w * (np.log(ratio) - 0.15)))
     for _ in range(200):
         mu = volume * np.exp(np.minimum(phi @ theta, 60))
-        c = 1 / (1 + (mu / ((10, 7, 5)[dim - 1] * np.maximum(w, 1))) ** 6)
+        c = 1 / (1 + (mu / ((10, 7, 5)[dim - 1] * np.maximum(w, shares))) ** 6)
         hessian, score = (
             phi.T * k * c * mu @ phi + ridge,
             phi.T @ (k * c * (w - mu)) - ridge @ theta,
@@ -100,23 +100,23 @@ def fit_on_support(u, w, volume, ratio, dim, order):
         theta += step / max(size, 1)
         if size < 1e-9:
             break
-    variance = ((k * c * w * (phi @ np.linalg.inv(hessian)[0])) ** 2).sum()
+    variance = ((k * c * w * (phi @ np.linalg.inv(hessian)[0])) ** 2 / shares).sum()
 
     def slope_z2(k):
         slope = k * (w - volume * (k @ w) / (k @ volume)) @ s
-        return slope @ slope / ((k * w) ** 2 @ (u**2).sum(axis=1))
+        return slope @ slope / ((k * w) ** 2 / shares @ (u**2).sum(axis=1))
 
     dropped = 1 - (k * c) @ volume / (k @ volume)
     return theta[0], variance, slope_z2(k * c) + slope_z2(k) * dropped**8 / (dropped**8 + 0.6**8)
 
 
-def fit_everywhere(u, w, dim):
+def fit_everywhere(u, w, shares, dim):
     k = kernel(u, math.sqrt(7 + dim))
     if not (k * w).any():
         return -np.inf, 1.0
 
     s = u @ leading_axes(covariance(u, k * w), dim)
-    trust = 1 / (1 + 2 * dim * ((k * w) ** 2).sum() / (k @ w) ** 2)
+    trust = 1 / (1 + 2 * dim * ((k * w) ** 2 / shares).sum() / (k @ w) ** 2)
 
     def log_density(kw):
         mean, spread = kw @ s / kw.sum(), trust * covariance(s, kw) + (1 - trust) / 2 * np.eye(dim)
@@ -128,7 +128,7 @@ def fit_everywhere(u, w, dim):
         (log_density(k * w * (1 + nudge * (np.arange(len(w)) == at))) - y) / nudge
         for at in np.flatnonzero(k * w)
     ]
-    return y, np.square(influences).sum()
+    return y, (np.square(influences) / shares[k * w != 0]).sum()
 
 
 def estimate(points, queries, weights, rule, dim, left_out=None, known=None):
@@ -136,13 +136,14 @@ def estimate(points, queries, weights, rule, dim, left_out=None, known=None):
 
     Volumes are taken from a `known` estimate of the same points.
     """
-    order, neighbours, adaptivity, mean_radius = rule
-    typical = (weights**2).sum() / weights.sum()
+    order, neighbours, adaptivity, mean_radius = rule[:4]
     _, site_of = np.unique(points, axis=0, return_inverse=True)
+    typical = (np.bincount(site_of, weights) ** 2).sum() / weights.sum()
     shares = weights / np.maximum(np.bincount(site_of, weights)[site_of], 1e-300)
     volume = known["volume"] if known else weights
     if order >= 0 and not known:
         volume = shares * site_volumes(points, weights > 0, dim)
+    parts = np.where(shares > 0, shares, 1)  # the rows of a site are one draw
     scale, found = (2 / (dim + 2)) ** (1 / dim), []
     for at, x in enumerate(queries):
         w, distances = weights / typical, np.linalg.norm(points - x, axis=1)
@@ -154,7 +155,7 @@ def estimate(points, queries, weights, rule, dim, left_out=None, known=None):
         h = mean_radius * (scale * radius / mean_radius) ** adaptivity
         if order < 0:
             h *= math.sqrt(2 / (dim + 2))
-            y, variance = fit_everywhere((points - x) / h, w, dim)
+            y, variance = fit_everywhere((points - x) / h, w, parts, dim)
             width = mean_radius / scale
             tail = math.log(0.02 * neighbours * math.gamma((dim + 1) / 2) / width**dim)
             tail -= (dim + 1) / 2 * math.log(math.pi * (1 + (radius / width) ** 2))
@@ -164,7 +165,7 @@ def estimate(points, queries, weights, rule, dim, left_out=None, known=None):
             for _ in range(1 if order else 2):
                 used = h = max(h, scale * least)
                 h *= 0.7
-                terms = (points - x) / h, w, volume / h**dim, ratio * h**dim
+                terms = (points - x) / h, w, parts, volume / h**dim, ratio * h**dim
                 y, variance, misfit = fit_on_support(*terms, dim, order)
                 y, h = y - dim * math.log(h), used / min((1 + (misfit / 9) ** 2) ** 0.25, 8)
             h = 0.7 * used

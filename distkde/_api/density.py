@@ -1,7 +1,6 @@
 """fit, and the model that it gives."""
 
 import weakref
-from collections.abc import Callable
 from dataclasses import fields
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from distkde._job.lazy import evaluate_lazily
 from distkde._job.maps.field import Field
 from distkde._job.maps.grid import lazy_grid
 from distkde._job.maps.layout import as_shares, lattice_for
+from distkde._job.maps.mass import mass_of
 from distkde._job.maps.outlines import footprint_level, outlines
 from distkde._job.maps.sampling import draw
 from distkde._job.maps.survey import Survey
@@ -26,8 +26,6 @@ from distkde._job.model import Model
 from distkde._job.pickling import from_state, to_state
 from distkde._job.spec import JobSpec, new_spec, open_queries
 from distkde._math.jit import Floats
-from distkde._math.likelihood.estimator import Likelihood
-from distkde._math.likelihood.smoothing import Rule
 from distkde._runtime.objects import forget
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
@@ -280,18 +278,15 @@ class Density:
         with start.executor_for(field.points, progress) as executor:
             return draw(field, int(n), rng, executor)
 
-    def _resmooth(self, change: Callable[[Rule], Rule]) -> bool:
-        """Whether that changed anything. The volumes stay, since they do not depend on it."""
-        chosen = self._model.parameters
-        old = chosen.estimators[-1]
-        if not isinstance(old, Likelihood) or change(old.rule) == old.rule:
-            return False
-        chosen.estimators[-1], chosen.estimated_error = old.with_rule(change(old.rule)), None
-        return True
+    def _mass(self) -> float:
+        """As the audit found it, or else as it is measured now; 1 where it cannot be."""
+        if "mass" in self.attrs:
+            return self.attrs["mass"]
+        return mass_of(self._field(), self._model.points.sample)
 
     def _field(self, *also: str) -> Field:
         self._require_current()
-        return Field.of(self._model, also)
+        return Field.of(self._model, also).crisp
 
     def _plane(self, purpose: str, *also: str) -> Field:
         field = self._field(*also)

@@ -48,6 +48,7 @@ def estimate(
     neighbours: float | Literal["auto"] = "auto",
     adaptivity: float | Literal["auto"] = "auto",
     support: Literal["auto", "found", "everywhere"] = "auto",
+    order: int | Literal["auto"] = "auto",
     variables: Sequence[str] | str | None = None,
     dtype: DTypeLike = "float64",
     columns: Columns = None,
@@ -102,11 +103,14 @@ def estimate(
         "likelihood" or "paper". "auto" is the paper's if `bandwidth`, `ratio`, `tangent` or `tol`
         is given, and otherwise the likelihood estimator, whose settings follow.
     neighbours
-        How many points set a query's bandwidth. More give a smoother estimate.
+        How many points set a query's bandwidth. More give a smoother estimate. If this and
+        `adaptivity` are automatic, the bandwidth narrows wherever the counts call for it.
     adaptivity
         How far the bandwidth follows the points' spacing: from 0, not at all, to 1.
     support
         "found" ends the density where the points end. "everywhere" does not.
+    order
+        Of the polynomial that is fitted on a found support: 0, 1 or 2.
     variables
         The names of those to compute, by default all. `points`, and any `weight`, always come too.
     dtype
@@ -157,6 +161,7 @@ def estimate(
         support,
         variables,
         dtype,
+        order,
     )
     reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     options = ReadOptions(*reading, scale, period, bounds, returns, layer)
@@ -168,8 +173,9 @@ def estimate(
 def append(store: Location, points: Any, *, weights: Any = None) -> xr.Dataset:
     """Add points to a finished store, recomputing only the blocks within their reach.
 
-    The new rows follow the old. All settings stay as stored, automatic ones included. Content that
-    the store already holds is not added again, so repeating a call is safe.
+    The new rows follow the old. Given settings stay as stored, and the default's automatic ones
+    follow the points. Content that the store already holds is not added again, so repeating a call
+    is safe.
 
     Parameters
     ----------

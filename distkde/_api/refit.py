@@ -28,24 +28,40 @@ def _is_plane(attrs: dict[str, Any], ambient_dim: int) -> bool:
 
 def plane_model_of(result: Any) -> Density | None:
     """None unless it is one of two coordinates, and the result is its own at all its points."""
-    if isinstance(result, Density):
-        return result
     if isinstance(result, str | os.PathLike):
         stored = load_result(open_storage(result))
         is_plane = _is_plane(model_attributes(stored), stored.ambient_dim)
         is_quick = not stored.is_streamed or stored.rows <= _MOST_REFITTED
         return fit(result) if is_plane and is_quick and not stored.query_segments else None
-    if not isinstance(result, xr.Dataset) or not {"points", "density"} <= set(result):
-        return None
-    attrs, (rows, *width) = result.attrs, result.points.shape or (0,)
-    is_whole = rows == sum(each["rows"] for each in attrs.get("sources", ()))
-    if not (width and is_whole and _is_plane(attrs, width[0])) or "fitted_to" in attrs:
+    if _is_whole(result):
+        if not _is_plane(result.attrs, result.points.shape[1]):
+            return None
+        if "source" in result.encoding:
+            model = plane_model_of(result.encoding["source"])
+            return model if model and _agrees(model, result) else None
+    return model_of(result)
+
+
+def model_of(result: Any) -> Density | None:
+    """None for a result that is not a model's own, at all its points."""
+    if isinstance(result, Density):
+        return result
+    if isinstance(result, str | os.PathLike):
+        return fit(result)
+    if not _is_whole(result):
         return None
     if "source" in result.encoding:
-        model = plane_model_of(result.encoding["source"])
+        model: Density | None = fit(result.encoding["source"])
     else:
-        model = _refitted(result) if rows <= _MOST_REFITTED else None
+        model = _refitted(result) if len(result.points) <= _MOST_REFITTED else None
     return model if model and _agrees(model, result) else None
+
+
+def _is_whole(result: Any) -> bool:
+    if not isinstance(result, xr.Dataset) or not {"points", "density"} <= set(result):
+        return False
+    rows = sum(each["rows"] for each in result.attrs.get("sources", ()))
+    return result.points.shape[:-1] == (rows,) and "fitted_to" not in result.attrs
 
 
 def _places(result: xr.Dataset) -> np.ndarray:
@@ -56,6 +72,8 @@ def _places(result: xr.Dataset) -> np.ndarray:
 def _refitted(result: xr.Dataset) -> Density | None:
     names = {each.name for each in fields(Settings)} - {"leave_one_out", "strategy"}
     names |= {"lonlat", "scale", "period", "bounds"}
+    if "narrowed_share" in result.attrs:  # the smoothing was chosen place by place
+        names -= {"neighbours", "adaptivity"}
     settings = {name: value for name, value in result.attrs.items() if name in names}
     settings["drop_invalid"] = True
     like = Source("", "", 0, radius=result.attrs.get("globe_radius"))
@@ -67,8 +85,6 @@ def _refitted(result: xr.Dataset) -> Density | None:
             )
     except InputError:  # the attributes have been changed
         return None
-    if "order" in result.attrs:  # which is no setting
-        model._resmooth(lambda rule: rule._replace(order=result.attrs["order"]))
     return model
 
 

@@ -19,6 +19,7 @@ except ImportError as error:
     ) from error
 
 _CHOSEN = ("estimator", "bandwidth", "dim", "method", "neighbours", "adaptivity", "support")
+_TOLERATED_MASS = 0.02  # within this, a measured mass is mostly noise
 
 
 class BoundaryKDE(DensityMixin, BaseEstimator):
@@ -31,7 +32,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
     ----------
     estimator, dim, method
         As for `distkde.estimate`, like all the others.
-    neighbours, adaptivity, support
+    neighbours, adaptivity, support, order
         The likelihood estimator's settings.
     bandwidth, ratio, tangent, tol
         The settings of the paper's estimator. Giving one chooses it.
@@ -70,6 +71,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         scale: Any = None,
         period: Any = None,
         bounds: Any = None,
+        order: int | str = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.dim = dim
@@ -84,12 +86,13 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         self.scale = scale
         self.period = period
         self.bounds = bounds
+        self.order = order
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles hold the points in place of a model, and mean the paper's estimator."""
         points, weights = state.pop("_points", None), state.pop("_weights", None)
         added: dict[str, Any] = dict.fromkeys(("scale", "period", "bounds"))
-        added |= dict.fromkeys(("neighbours", "adaptivity", "support"), "auto")
+        added |= dict.fromkeys(("neighbours", "adaptivity", "support", "order"), "auto")
         super().__setstate__({"estimator": "paper"} | added | state)
         if points is not None:
             chosen = {name: state[f"{name}_"] for name in ("bandwidth", "dim", "method")}
@@ -149,7 +152,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
             return np.log(result.density.to_numpy())
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The total log-likelihood.
+        """The total log-likelihood. If the mass exceeds 1 by over 2%, the density is divided by it.
 
         A few held-out points always fall just off the support. The paper's estimator counts them
         with their uncorrected density, so that cross-validation has a finite total to compare.
@@ -169,10 +172,12 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         -1.1
         """
         result = self._estimate(X)
+        mass = self._model._mass()
+        excess = result.sizes["point"] * np.log(mass) if mass > 1 + _TOLERATED_MASS else 0.0
         if "log_density" in result:
-            return float(result.log_density.sum())
+            return float(result.log_density.sum() - excess)
         density = np.where(result.density > 0, result.density, result.density_standard)
-        return float(np.log(np.maximum(density, np.finfo(float).tiny)).sum())
+        return float(np.log(np.maximum(density, np.finfo(float).tiny)).sum() - excess)
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Floats:
         """Draw new points, on the support and on the manifold.

@@ -133,6 +133,7 @@ def tune(
     neighbours: float | Literal["auto"] = "auto",
     adaptivity: float | Literal["auto"] = "auto",
     support: Literal["auto", "found", "everywhere"] = "auto",
+    order: int | Literal["auto"] = "auto",
     scale: Lengths | Literal["std"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
@@ -147,7 +148,7 @@ def tune(
         As for `estimate`.
     local
         Also find a dimension for each point, and hold them in memory.
-    dim, estimator, neighbours, adaptivity, support
+    dim, estimator, neighbours, adaptivity, support, order
         As for `estimate`. Those that are given stand, and the others are chosen to suit them.
     scale, period, bounds
         What is known of the coordinates; see `estimate`.
@@ -164,7 +165,12 @@ def tune(
     reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     options = ReadOptions(*reading, scale, period, bounds, returns, layer)
     settings = Settings(
-        dim=dim, estimator=estimator, neighbours=neighbours, adaptivity=adaptivity, support=support
+        dim=dim,
+        estimator=estimator,
+        neighbours=neighbours,
+        adaptivity=adaptivity,
+        support=support,
+        order=order,
     )
     spec = new_spec(points, None, weights, settings, options)
     return tune_spec(spec, local, default_progress())

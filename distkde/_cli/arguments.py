@@ -103,6 +103,7 @@ def _add_estimator(group: Any) -> None:
     for name, metavar, text in (
         ("--neighbours", "N", "points that set the local bandwidth"),
         ("--adaptivity", "A", "how far the bandwidth follows their spacing, from 0 to 1"),
+        ("--order", "0|1|2", "of the polynomial that is fitted on a found support"),
     ):
         group.add_argument(name, type=_number_or_word, default="auto", metavar=metavar, help=text)
     group.add_argument(
@@ -284,7 +285,7 @@ def build_parser() -> argparse.ArgumentParser:
     plot.add_argument("-o", "--output", required=True, metavar="OUT.png", help="also .pdf or .svg")
     plot.add_argument(
         "--kind",
-        choices=("map", "3d", "compare", "boundary", "curve"),
+        choices=("map", "3d", "compare", "boundary", "curve", "residuals"),
         default="map",
         help="(default: map, or curve for 1-D data)",
     )

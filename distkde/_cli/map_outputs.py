@@ -22,7 +22,7 @@ from distkde._math.spatial.lattice import MOST_PIXELS, Lattice, Window
 from distkde._process import ignoring_warnings
 from distkde._store.manifest import Source, root_attributes
 
-_PERCENTILES = (5, 25, 50, 75, 95)
+PERCENTILES = (5, 25, 50, 75, 95)
 _PREVIEW_PIXELS = 2**22
 # Two bands of float32 and their overviews, compressed by a quarter.
 _BYTES_PER_PIXEL = 8
@@ -132,9 +132,9 @@ class Preview:
             return {}
         areas = np.broadcast_to(self.lattice.areas(self.lattice.whole), has_data.shape)[has_data]
         found = np.percentile(
-            self.values[has_data], _PERCENTILES, weights=areas, method="inverted_cdf"
+            self.values[has_data], PERCENTILES, weights=areas, method="inverted_cdf"
         )
-        return dict(zip(map(str, _PERCENTILES), found.tolist(), strict=True))
+        return dict(zip(map(str, PERCENTILES), found.tolist(), strict=True))
 
 
 def _bulk(mass: np.ndarray) -> slice:

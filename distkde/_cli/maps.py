@@ -13,11 +13,10 @@ import numpy as np
 from distkde._api.density import Density, fit_spec
 from distkde._cli import reports, shared
 from distkde._cli.cluster import connected
-from distkde._cli.map_outputs import Outputs, Preview, write_picture
+from distkde._cli.map_outputs import PERCENTILES, Outputs, Preview, write_picture
 from distkde._errors import DegreesError, InputError
 from distkde._io.georeference import Georeference
 from distkde._io.readers.axis_names import is_north_first
-from distkde._io.readers.files import is_point_cloud
 from distkde._io.units import metres_in
 from distkde._io.writers.drafts import Drafts
 from distkde._io.writers.polygons import write_polygons
@@ -25,6 +24,7 @@ from distkde._io.writers.rasters import WRITERS, Bands
 from distkde._job import start
 from distkde._job.maps import layout, outlines
 from distkde._job.maps.raster import Raster
+from distkde._job.maps.survey import Survey
 from distkde._job.spec import JobSpec, in_plan_view, new_spec
 from distkde._log import log, warn
 from distkde._math.geometry import EARTH_RADIUS_KM
@@ -35,8 +35,6 @@ from distkde._store.attributes import label_attributes
 from distkde._store.manifest import representative
 
 CONTOUR_SHARES = (0.5, 0.68, 0.9, 0.95)
-# The least mean error would smooth a thin patch away, and a survey is mapped to find those.
-_MOST_SURVEY_NEIGHBOURS = 1000.0
 _DOUBTFUL_BALANCE, _DOUBTFUL_PROJECTION = 0.05, 0.02
 
 
@@ -52,14 +50,14 @@ def make_map(flags: Namespace) -> None:
     spec.raster = None if spacing is None else (spacing, *room)
     with connected(flags) as progress, Drafts() as drafts:
         model = fit_spec(spec, None, progress)
-        _keep_detail(model, spec)
         field, survey = model._plane("a map"), model._survey(progress)
         lattice = layout.lattice_for(field, lambda: survey, spacing).north_up()
         refuse_too_many(np.ptp(lattice.box(lattice.whole), axis=0), np.abs(lattice.steps), *room)
         where = Georeference.of(lattice, model.attrs)
         _warn_of_projection(where)
+        _warn_of_distances(survey)
         with start.executor_for(field.points, progress) as executor:
-            raster = Raster.balanced(field, lattice, executor)
+            raster = Raster.balanced(field, lattice, model.attrs.get("mass", 1), executor)
             report = _write(model, raster, where, outputs.paths, drafts, executor)
         drafts.put_in_place()
     report = outputs.paths | model.attrs | report | {"seconds": time.perf_counter() - started}
@@ -89,19 +87,32 @@ def _plane_spec(flags: Namespace) -> JobSpec:
     return spec
 
 
-def _keep_detail(model: Density, spec: JobSpec) -> None:
-    if spec.source or spec.settings.neighbours != AUTO or not is_point_cloud(spec.inputs[0].name):
-        return
-    most = _MOST_SURVEY_NEIGHBOURS
-    if model._resmooth(lambda rule: rule.with_at_most(most, dim=2)):
-        log.info("A survey's map takes %d neighbours, to show thin patches", most)
-
-
 def _area_unit(attrs: dict[str, Any]) -> tuple[str, float]:
     """Its name, and how many of it the square of the points' unit is."""
     if attrs["lonlat"]:
         return "km²", 1.0
     return ("m²", metres_in(unit) ** 2) if (unit := attrs.get("length_unit")) else ("", 1.0)
+
+
+def _warn_of_distances(survey: Survey) -> None:
+    if count := survey.outliers:
+        warn(
+            f"{count} stray point{'s lie' if count > 1 else ' lies'} far from all the others, and "
+            "outside the map. Check the input for lost positions, such as (0, 0)."
+        )
+    if survey.is_scattered:
+        warn(
+            f"the points lie in {len(survey.parts)} parts that are far apart, so the raster is "
+            "mostly empty. For finer cells and a picture, map each part by itself."
+        )
+
+
+def _percentiles(survey: Survey, preview: Preview, per_area: float) -> dict[str, float]:
+    """The cells of scattered parts are too coarse to give them."""
+    if not survey.is_scattered:
+        return preview.percentiles()
+    found = per_area * survey.by_area(np.divide(PERCENTILES, 100))
+    return dict(zip(map(str, PERCENTILES), found.tolist(), strict=True))
 
 
 def _warn_of_projection(where: Georeference) -> None:
@@ -176,7 +187,7 @@ def _write(
         "area": area,
         "area_unit": area_unit or None,
         "voids": voids,
-        "percentiles": preview.percentiles(),
+        "percentiles": _percentiles(survey, preview, attrs["total_weight"] / area_factor),
         "balance": raster.factor,
         "counted_share": max(raster.counted_share, 0),
     }

@@ -46,6 +46,10 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     rows["bandwidth"] = f"{report['bandwidth']:.4g} {unit}".strip()
     if "estimated_error" in report:
         rows["estimated error"] = f"{report['estimated_error']:.1%}"
+    if "mass" in report:
+        rows["mass"] = f"{report['mass']:.3f}"
+    if "misfit_share" in report:
+        rows["misfit"] = f"{report['misfit_share']:.1%} of the points"
     return rows | {"method": f"{report['method']}, {report['strategy']}"}
 
 

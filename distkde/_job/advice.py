@@ -1,5 +1,6 @@
 """Warnings about the points, and about the settings that were chosen for them."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,9 +12,11 @@ from distkde._job.spec import JobSpec
 from distkde._log import warn
 from distkde._math.estimator import Estimator
 from distkde._math.jit import Floats
+from distkde._math.selection import thresholds
+from distkde._math.selection.chains import chain_correlation
 from distkde._math.selection.flatness import Flatness
 from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import Verdict
+from distkde._math.selection.verdict import Audit, Verdict
 from distkde._math.spatial.tree import WEIGHT
 
 # Of the bandwidth. Coordinates in coarser steps distort the result.
@@ -24,17 +27,51 @@ _UNLIKE_SPREADS = 15
 def warn_of_tuning(spec: JobSpec, points: Index, pilot: Pilot, kind: type[Estimator]) -> None:
     if not pilot.is_used:
         return
-    places = points.in_users_coordinates(pilot.heaps)
-    for place, weight in zip(places, pilot.heap_totals[:, 1], strict=True):
-        shown = ", ".join(f"{value:g}" for value in place[:8])
-        warn(
-            f"{weight / points.blocks.totals.weight:.0%} of the points lie in one heap, at "
-            f"({shown}). The settings were chosen without it, {kind.about_heaps}. If it stands "
-            "for missing values, remove those rows."
-        )
+    warn_of_heaps(points, pilot, kind)
+    _warn_of_chain(spec, pilot)
     _warn_of_unlike_units(spec, points.in_users_coordinates(pilot.sites))
     if (verdict := pilot.verdicts.get(kind.name, Verdict(0))).doubt:
         warn(f"the estimated error is {verdict.error:.0%}: {verdict.doubt}. {kind.remedy}")
+
+
+def warn_of_heaps(points: Index, pilot: Pilot, kind: type[Estimator], known: int = 0) -> None:
+    """But for the first so many."""
+    if not len(shares := pilot.heap_totals[known:, 1] / points.blocks.totals.weight):
+        return
+    largest = points.in_users_coordinates(pilot.heaps[known:])[shares.argmax()]
+    shown = ", ".join(f"{value:g}" for value in largest[:8])
+    percent = float(f"{100 * shares.sum():.2g}")
+    where = f"{len(shares)} heaps, the largest" if len(shares) > 1 else "one heap,"
+    warn(
+        f"{percent:g}% of the points lie in {where} at ({shown}). The settings were "
+        f"chosen without it, {kind.about_heaps}. If it stands for missing values, remove those "
+        "rows."
+    )
+
+
+def warn_of_audit(audit: Audit, spec: JobSpec, points: Index) -> None:
+    faults, totals = [], points.blocks.totals
+    if (audit.misfit_share or 0) > thresholds.NOTABLE_MISFIT:
+        faults.append(f"the counts belie it around {audit.misfit_share:.0%} of the points")
+    # A mass cannot be held more closely than a count of all the points would be.
+    tolerance = max(thresholds.NOTABLE_MASS, math.sqrt(totals.typical_weight / totals.weight))
+    if audit.mass and abs(audit.mass.value - 1) > tolerance + 3 * audit.mass.stderr:
+        faults.append(f"its mass is {audit.mass.value:.2f}, not 1")
+    if faults:
+        remedy = "Trust it only roughly."
+        if not spec.settings.is_smoothing_open:
+            remedy = "Leave out neighbours and adaptivity, and the smoothing follows the points."
+        warn(f"the estimate disagrees with its points: {', and '.join(faults)}. {remedy}")
+
+
+def _warn_of_chain(spec: JobSpec, pilot: Pilot) -> None:
+    if not is_point_cloud(spec.inputs[0].name) and (found := chain_correlation(pilot.sample)):
+        correlation, lag = found
+        warn(
+            f"the rows are autocorrelated, as in a Markov chain: by {correlation:.2f} at a lag of "
+            f"about {lag}. stderr and estimated_error take them as independent, so both are too "
+            "small, and the estimate is too rough. Thin the rows until this warning stops."
+        )
 
 
 def _warn_of_unlike_units(spec: JobSpec, places: Floats) -> None:

@@ -2,20 +2,28 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from distkde._job import advice, costs
 from distkde._job.model import Index
 from distkde._job.spec import JobSpec
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
+from distkde._log import log
 from distkde._math.estimators import estimators_for
+from distkde._math.selection import thresholds
 from distkde._math.selection.pilot import Pilot
-from distkde._store.manifest import Parameters
+from distkde._store.manifest import Parameters, Segment
 
 
 def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
-    """What was chosen earlier stays, except the strategy, which suits the workers at hand."""
+    """What was chosen earlier follows the points. The strategy suits the workers at hand."""
     spec, pilot = workspace.spec, pilot_for(points, workspace)
-    chosen = workspace.earlier_parameters(points) or anew(spec, points, queries, pilot)
+    before = workspace.stored_segments()
+    if not (chosen := workspace.earlier_parameters(points)):
+        chosen = _audited(anew(spec, points, queries, pilot), spec, points, pilot)
+    elif chosen.estimators[-1].keeps_cells and not spec.overwrite and _has_grown(before, points):
+        chosen = _updated(chosen, before, points, queries, workspace)
     advice.warn_of_precision(spec.inputs, points, chosen.estimators[0].typical_bandwidth)
     work = costs.Workload.of(points, queries, chosen, spec.settings)
     strategy = costs.choose_strategy(spec.settings.strategy, work, workspace.executor.resources)
@@ -25,7 +33,46 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
 def anew(spec: JobSpec, points: Index, queries: Index, pilot: Pilot) -> Parameters:
     settings, count = spec.settings, queries.blocks.totals.count
     estimators = [kind.choose(settings, pilot, count) for kind in estimators_for(settings)]
-    advice.warn_of_tuning(spec, points, pilot, type(estimators[-1]))
     verdict = pilot.verdicts.get(estimators[-1].name)
     made_for = [segment.id for segment in points.segments]
-    return Parameters(estimators, made_for, estimated_error=verdict.error if verdict else None)
+    error = verdict.error if verdict else None
+    return Parameters(estimators, made_for, "", error, tuned_on=points.blocks.totals.count)
+
+
+def _has_grown(before: list[Segment], points: Index) -> bool:
+    return 0 < _count(before) < points.blocks.totals.count
+
+
+def _count(segments: list[Segment]) -> int:
+    return sum(each.totals.count for each in segments)
+
+
+def _updated(
+    old: Parameters, before: list[Segment], points: Index, queries: Index, workspace: Workspace
+) -> Parameters:
+    """They stay while they are nearly as good as fresh ones, so that far results stay too."""
+    spec, count = workspace.spec, points.blocks.totals.count
+    kept = replace(old, tuned_on=old.tuned_on or _count(before))
+    if spec.settings.is_smoothing_open and count >= thresholds.RETUNING_GROWTH * kept.tuned_on:
+        fresh = anew(spec, points, queries, pilot := pilot_for(points, workspace))
+        error = old.estimators[-1].error_beside(fresh.estimators[-1], spec.settings, pilot)
+        if error > thresholds.STALE_ERROR * (fresh.estimated_error or 0):
+            log.info("The points call for other settings now, so all are estimated again")
+            return _audited(fresh, spec, points, pilot)
+        kept = replace(kept, estimated_error=error, tuned_on=count)
+    pilot, known_ids = pilot_for(points, workspace), {each.id for each in before}
+    is_added = [each.id not in known_ids for each in points.segments for _ in range(each.blocks)]
+    added = points.blocks.take(np.flatnonzero(is_added))
+    asked = spec.settings, pilot, added, queries.blocks.totals.count
+    kept = replace(kept, estimators=[each.followed(*asked) for each in old.estimators])
+    known = len(old.estimators[-1].heap_places)
+    advice.warn_of_heaps(points, pilot, type(old.estimators[-1]), known)
+    return _audited(kept, spec, points, pilot)
+
+
+def _audited(chosen: Parameters, spec: JobSpec, points: Index, pilot: Pilot) -> Parameters:
+    advice.warn_of_tuning(spec, points, pilot, type(chosen.estimators[-1]))
+    if not (audit := chosen.estimators[-1].audit(pilot)):
+        return chosen
+    advice.warn_of_audit(audit, spec, points)
+    return replace(chosen, audit=audit.attributes)

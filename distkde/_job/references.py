@@ -19,14 +19,13 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
     """A store keeps them for the next time."""
     if estimator.cells_identity is None:
         return points.blocks
+    below = of_whole_cloud(estimator.base, points, workspace) if estimator.base else points.blocks
 
     def make(folder: str, earlier: str | None) -> Blocks:
         run: Any = workspace.executor.map
         if estimator.keeps_cells:  # they are costly, so they are checkpointed
             run = workspace.stages(folder, earlier).map
-        return estimator.prepare(
-            points.blocks, Preparation(workspace.objects, folder, run, earlier)
-        )
+        return estimator.prepare(below, Preparation(workspace.objects, folder, run, earlier))
 
     return workspace.kept_cells(estimator, points, make)
 
@@ -37,7 +36,7 @@ def changed_boxes(model: Model, workspace: Workspace) -> Floats:
         each for each in model.parameters.estimators if each.keeps_cells and not model.references
     ]
     cells = [of_whole_cloud(each, model.points, workspace) for each in kept]
-    boxes = [each.source.read(beside(each, CHANGED))[0] for each in cells]
+    boxes = [each.source.read(beside(each.take([len(each) - 1]), CHANGED))[0] for each in cells]
     return np.vstack([model.points.blocks.boxes[:0], *boxes])
 
 

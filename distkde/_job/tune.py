@@ -36,6 +36,7 @@ def pilot_for(points: Index, workspace: Workspace) -> Pilot:
         partial(_over_blocks, workspace.executor),
         workspace.executor.map,
         partial(of_whole_cloud, points=points, workspace=workspace),
+        workspace.spec.options.lonlat,
     )
 
 

@@ -110,6 +110,10 @@ class Workspace:
     def earlier_parameters(self, points: Index) -> Parameters | None:
         return None
 
+    def stored_segments(self) -> list[Segment]:
+        """Of the points that the earlier result was made from."""
+        return []
+
     def kept_cells(
         self, estimator: Estimator, points: Index, make: Callable[[str, str | None], Blocks]
     ) -> Blocks:

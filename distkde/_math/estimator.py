@@ -1,5 +1,6 @@
 """What an estimator declares. The driver knows nothing more of one."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from distkde._math.jit import Bools, Floats, Ints
 from distkde._math.selection.pilot import Pilot
+from distkde._math.selection.verdict import Audit
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.tree import Tree, tile_labels
 from distkde._settings import Settings
@@ -92,6 +94,21 @@ class Estimator(ABC):
         return asdict(self)
 
     @property
+    def document(self) -> dict[str, Any]:
+        """As it is stored, and named."""
+        return asdict(self)
+
+    @property
+    def crisp(self) -> Self:
+        """With the density ending right at the edge, for drawing that."""
+        return self
+
+    @property
+    def draw_weight(self) -> float | None:
+        """The typical weight of what it counts as one point, if that need not be a row."""
+        return None
+
+    @property
     def heap_places(self) -> list[list[float]]:
         """Of identical points that it sets apart."""
         return []
@@ -101,9 +118,32 @@ class Estimator(ABC):
         """The parameters that its cells depend on. None if it sums the blocks as they are."""
         return None
 
+    @property
+    def base(self) -> "Estimator | None":
+        """Another whose cells its own are made from, in place of the points, and which stay."""
+        return None
+
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
         """The cells."""
         return points
+
+    def continues(self, earlier: "Estimator") -> bool:
+        """Whether its cells can be had by adding blocks to those of the earlier one."""
+        return (self.name, self.cells_identity) == (earlier.name, earlier.cells_identity)
+
+    def followed(self, settings: Settings, pilot: Pilot, added: Blocks, queries: int) -> Self:
+        """For a cloud with more blocks. Its results far from those are as good as before."""
+        return self
+
+    def error_beside(self, fresh: Self, settings: Settings, pilot: Pilot) -> float:
+        """As estimated on the cloud for which that one has just been chosen; infinite if it is of
+        another kind.
+        """
+        return math.inf
+
+    def audit(self, pilot: Pilot) -> Audit | None:
+        """Measure the estimate against the points."""
+        return None
 
     def keys_of(self, references: Blocks) -> Sequence[str]:
         """All that evaluating reads."""

@@ -54,6 +54,7 @@ def model_attributes(snapshot: Snapshot) -> dict[str, Any]:
         "total_weight": totals.weight,
         "lonlat": snapshot.options.lonlat,
         **{name: value for name, value in known.items() if value},
+        **(snapshot.parameters.audit or {}),
     }
 
 

@@ -20,7 +20,7 @@ from distkde._store.frames import digest, read_document, write_document
 from distkde._store.migrations import upgrade
 from distkde._variables import Variable, selected
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"
@@ -100,11 +100,17 @@ class Parameters:
     made_for: list[str]  # the segments that the automatic settings were chosen on
     strategy: str = ""
     estimated_error: float | None = None  # relative, if the smoothing was tuned
+    audit: dict[str, float] | None = None  # `Audit.attributes`
+    tuned_on: int = 0  # the points when the automatic settings were last weighed; 0 if unknown
 
     @property
     def attributes(self) -> dict[str, Any]:
         own = {name: value for each in self.estimators for name, value in each.attributes.items()}
         return {"estimator": self.estimators[-1].name, **own}
+
+    @property
+    def with_bases(self) -> list[Estimator]:
+        return [one for each in self.estimators for one in (each.base, each) if one]
 
     def variables(self, are_points: bool = True) -> list[Variable]:
         by_name = {each.name: each for one in self.estimators for each in one.variables(are_points)}
@@ -118,7 +124,7 @@ class Parameters:
         return digest([self._named_estimators(), [each.id for each in segments]])
 
     def _named_estimators(self) -> dict[str, Any]:
-        return {each.name: asdict(each) for each in self.estimators}
+        return {each.name: each.document for each in self.estimators}
 
     def document(self) -> dict[str, Any]:
         return vars(self) | {"estimators": self._named_estimators()}
@@ -180,7 +186,7 @@ class Snapshot:
 
     @property
     def cells_folders(self) -> list[str]:
-        with_cells = (each for each in self.parameters.estimators if each.cells_identity)
+        with_cells = (each for each in self.parameters.with_bases if each.cells_identity)
         return [cells_folder(each, self.segments) for each in with_cells]
 
     @property

@@ -95,6 +95,13 @@ def _from_5(manifest: Document) -> Document:
     return manifest
 
 
+def _from_6(manifest: Document) -> Document:
+    """Format 7 has the setting `order`, and a check, which an older estimate gets when updated."""
+    for job in filter(None, (manifest["result"], manifest["pending"])):
+        job["settings"]["order"] = "auto"
+    return manifest
+
+
 _STEPS: dict[int, Callable[[Document], Document]] = dict(
-    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5), 1)
+    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5, _from_6), 1)
 )

@@ -1,6 +1,7 @@
 """distkde map, with its files opened by GDAL."""
 
 import json
+import re
 import sys
 
 import numpy as np
@@ -61,9 +62,8 @@ def test_a_survey_in_one_command(survey, cli):
     flags = ("--spacing", 1, "--returns", "first", "--footprint", "footprint.geojson")
     status, out, err = cli("map", "survey.laz", "-o", "density.tif", *flags)
     assert status == 0 and "warning" not in err
-    assert (
-        "points per m²" in out and "50%: 8" in out.replace("7.9", "8") and "voids        1" in out
-    )
+    assert "points per m²" in out and "50%: 8" in out.replace("7.9", "8")
+    assert re.search(r"voids +1\n", out) and re.search(r"mass +(0\.99|1\.00)", out)
     with rasterio.open("density.tif") as file:
         assert file.crs.to_epsg() == 32632 and file.res == (1, 1) and file.transform.e < 0
         assert file.profile["tiled"] and file.compression and file.overviews(1)
@@ -134,14 +134,14 @@ def test_clusters_and_heaps_that_are_narrower_than_a_cell_keep_their_weight(rng,
         rng.random((4000, 2)) * 50, rng.normal(20.2, 0.01, (2000, 2)), [[30.1, 9.1]] * 900
     ]
     pd.DataFrame(points, columns=["x", "y"]).assign(people=3).to_csv("a.csv", index=False)
-    status, _, err = cli("map", "a.csv", "-o", "a.tif", "--spacing", 1, "--weights", "people")
+    status, *_ = cli("map", "a.csv", "-o", "a.tif", "--spacing", 1, "--weights", "people")
     with rasterio.open("a.tif") as file:
         cluster, heap = (each[0] for each in file.sample([(20.2, 20.2), (30.1, 9.1)]))
     assert (cluster, heap) == pytest.approx((6000, 2700), 0.01)
     assert total("a.tif") == pytest.approx(20_700, 1e-5)
-    # So sharp a cluster disturbs the estimate around it. If that shows in the rest, it is said.
-    is_right = np.nanmedian(band("a.tif")[0]) == pytest.approx(4.8, 0.06)
-    assert status == 0 and (is_right or "fits them poorly" in err)
+    with rasterio.open("a.tif") as file:
+        background = file.read(1, window=file.window(3, 3, 47, 47).round_lengths())
+    assert status == 0 and np.nanmedian(background) == pytest.approx(4.8, 0.06)
 
 
 @pytest.mark.slow
@@ -153,10 +153,13 @@ def test_a_fine_raster_is_what_the_model_gives_across_its_tiles(rng, cli):
     balance = report(cli("map", "a.npy", "-o", "a.tif", "--spacing", 0.005, "--json"))["balance"]
     density, transform = band("a.tif")
     rows, columns = rng.integers(0, density.shape, (20_000, 2)).T
-    expected = fit(points, dim=2).at(np.transpose(rasterio.transform.xy(transform, rows, columns)))
-    ours = density[rows, columns] / len(points) / balance
-    assert np.mean(np.isnan(ours) == expected.inside) < 1e-3
-    assert np.nanmax(np.abs(ours - expected.density) / expected.stderr.where(expected.inside)) < 0.5
+    places = np.transpose(rasterio.transform.xy(transform, rows, columns))
+    expected = fit(points, dim=2)._field().at(places)  # which has no fringe, like a map
+    ours, is_inside = density[rows, columns] / len(points) / balance, expected["inside"] > 0
+    assert np.mean(np.isnan(ours) == is_inside) < 1e-3
+    assert (
+        np.nanmax(abs(ours - expected["density"])[is_inside] / expected["stderr"][is_inside]) < 0.5
+    )
 
 
 @pytest.mark.slow
@@ -324,3 +327,36 @@ def test_real_clouds_need_little_balancing(name, flags, shared, cli):
     found = report(cli("map", shared(f"data/{name}"), *outputs, *flags, "--json"))
     assert abs(found["balance"] - 1) < 0.1
     assert all(shapely.is_valid(layer(each)[0]).all() for each in ("a.geojson", "b.geojson"))
+
+
+def pulses(rng, side):
+    """A regular survey of 2.04 to the square metre."""
+    nodes = np.mgrid[:side:0.7, :side:0.7].reshape(2, -1).T
+    return nodes + rng.normal(0, 0.1, nodes.shape)
+
+
+def summary_of(cli, points, *flags):
+    np.save("points.npy", points)
+    outcome = cli("map", "points.npy", "-o", "map.tif", "--overwrite", "--json", *flags)
+    return report(outcome), outcome[2]
+
+
+@slow
+def test_a_regular_survey_shows_a_slit_and_a_void_with_room_for_16(rng, cli):
+    points = pulses(rng, 42)
+    for centre, sides in (([10.15, 10.15], [2.8, 2.8]), ([25, 28], [20, 2.1])):
+        points = points[(abs(points - centre) > np.divide(sides, 2)).any(axis=1)]
+    assert summary_of(cli, points)[0]["voids"] == 2
+
+
+@slow
+def test_far_points_change_neither_the_cells_nor_the_summary(rng, cli):
+    points = pulses(rng, 28) + CORNER[:2]
+    plain, _ = summary_of(cli, points)
+    strayed, said = summary_of(cli, np.r_[points, [[0, 0], [3e5, 6e6]]])
+    assert "2 stray points" in said and strayed["spacing"] == plain["spacing"]
+    tiled, said = summary_of(cli, np.r_[points, pulses(rng, 28) + CORNER[:2] + 9000])
+    assert "2 parts" in said
+    for summary, tiles in ((strayed, 1), (tiled, 2)):
+        assert summary["area"] == pytest.approx(tiles * plain["area"], 0.02)
+        assert summary["percentiles"]["50"] == pytest.approx(2.04, 0.03)

@@ -49,6 +49,12 @@ class Field:
         )
 
     @property
+    def crisp(self) -> "Field":
+        """See `Estimator.crisp`."""
+        estimators = [each.crisp for each in self.evaluation.estimators]
+        return replace(self, evaluation=replace(self.evaluation, estimators=estimators))
+
+    @property
     def is_globe(self) -> bool:
         return self.radius is not None
 
@@ -61,6 +67,10 @@ class Field:
         """In our coordinates."""
         places = self.evaluation.estimators[-1].heap_places
         return np.reshape(places, (-1, self.points.ambient_dim))
+
+    @property
+    def draw_weight(self) -> float:
+        return self.evaluation.estimators[-1].draw_weight or self.points.totals.typical_weight
 
     @property
     def has_edge(self) -> bool:

@@ -130,7 +130,7 @@ def _limits(field: Field) -> Floats:
 def point_spacing(field: Field, survey: Survey, share: float) -> float:
     """In our lengths, where the points are closer than at that share of them."""
     dim, totals = field.attrs["dim"], field.points.totals
-    count = survey.usual(survey.density, share) * totals.weight / totals.typical_weight
+    count = survey.usual(survey.density, share) * totals.weight / field.draw_weight
     return (count * (field.geometry.stretch(dim) or 1)) ** (-1 / dim) if count else math.inf
 
 
@@ -161,7 +161,8 @@ def within_limits(field: Field, box: Floats, survey: Survey) -> Floats:
 def _round_spacing(field: Field, survey: Survey, sides: Floats) -> Floats:
     """Under half of the narrower bandwidths, unless that makes too many pixels."""
     count, narrow = field.coordinates, survey.usual(survey.bandwidths, 0.1)
-    step = min(narrow / 2, (sides / field.units).min() / _FEWEST_ACROSS[count])
+    across = np.ptp(survey.parts, axis=1).max(axis=0) if survey.is_scattered else sides
+    step = min(narrow / 2, (across / field.units).min() / _FEWEST_ACROSS[count])
     steps = np.array([round_below(step * unit) for unit in field.units])
     while np.prod(sides / steps) > max(_MOST_PIXELS[count], field.points.totals.count):
         steps = np.array([round_above(each) for each in steps])

@@ -1,6 +1,7 @@
 """The footprint and the contours, as polygons that are traced tile by tile and then joined."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,8 +21,8 @@ FOOTPRINT_SHARE = 0.99
 SUPPORT = 0.0  # as a level
 _TILE_EDGE = 512
 _STAIRS, _WIGGLES = 0.5, 0.2  # in pixels; what is simplified away
-# A void has room for so many points. Smaller gaps come by chance.
-_LEAST_VOID = 8
+# Of a void with room for 16 points, the points around it leave this much. Less comes by chance.
+_LEAST_VOID = 5
 
 
 def footprint_level(field: Field, survey: Survey) -> float:
@@ -33,6 +34,10 @@ def outlines(
 ) -> list[Any]:
     """For each level, the valid polygons where the density is above it."""
     shapely = require("shapely", "a footprint or a contour")
+    if survey.is_scattered:
+        own = (replace(survey, parts=box[None]) for box in survey.parts)
+        by_part = [outlines(field, each, levels, executor) for each in own]
+        return [polygons_in(shapely.union_all(each)) for each in zip(*by_part, strict=True)]
     lattice = layout.outline_lattice(field, survey)
     calls = [
         partial(_trace, tiles.near(field, lattice, window), lattice, window, levels)

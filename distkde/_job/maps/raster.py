@@ -20,6 +20,7 @@ from distkde._runtime.executor import Executor
 _WIDEST_PIXEL = 1.5  # in bandwidths
 # The pixels along the edge are counted if that mends an imbalance above this, and are so full.
 _TOLERATED, _FEWEST_IN_A_RIM_PIXEL = 0.015, 5
+_BALANCED_MASS = 0.02
 _CORE = np.s_[1:-1, 1:-1]
 
 
@@ -42,13 +43,18 @@ class Raster:
     counted_share: float = 0.0  # of the points
 
     @classmethod
-    def balanced(cls, field: Field, lattice: Lattice, executor: Executor) -> "Raster":
+    def balanced(
+        cls, field: Field, lattice: Lattice, measured: float, executor: Executor
+    ) -> "Raster":
+        """As far as the estimate's `measured` mass is off by more than a little, it stays so."""
         raster, totals = cls(field, lattice), field.points.totals
         sums = np.sum(executor.map("balance", list(raster._calls(_sums))), axis=0)
         (mass, share, _), (rim_mass, rim_share, rim_pixels) = sums
         plain, inner = _ratio(share + rim_share, mass + rim_mass), _ratio(share, mass)
         is_full = rim_share * totals.count >= _FEWEST_IN_A_RIM_PIXEL * rim_pixels
         is_mended = abs(plain - 1) > max(_TOLERATED, 2 * abs(inner - 1))
+        misfit = measured / np.clip(measured, 1 - _BALANCED_MASS, 1 + _BALANCED_MASS)
+        plain, inner = float(plain * misfit), float(inner * misfit)
         if (is_full and is_mended) or not mass + rim_mass:
             return replace(raster, counts_rim=True, factor=inner, counted_share=1 - share)
         return replace(raster, factor=plain, counted_share=1 - share - rim_share)
@@ -75,7 +81,7 @@ class Raster:
         weight, around, is_inside = tile.weight[_CORE], tile.is_inside, tile.is_inside[_CORE]
         is_wide = tiles.pixel_width(field, lattice) > _WIDEST_PIXEL * bandwidth
         neighbours = field.attrs.get("neighbours", np.inf)
-        is_wide |= weight > neighbours * field.points.totals.typical_weight
+        is_wide |= weight > neighbours * field.draw_weight
         for x, y in lattice.pixels_of(field.outward(field.heaps)).tolist():
             if x in window[0] and y in window[1]:
                 is_wide[y - window[1].start, x - window[0].start] = True

@@ -1,10 +1,12 @@
 """One look at every block: where the points lie, and the density that fresh draws would meet."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from distkde._job.maps import parts
 from distkde._job.maps.field import Field
 from distkde._math.jit import Floats
 from distkde._math.selection.ties import is_at
@@ -15,11 +17,14 @@ from distkde._runtime.executor import Executor
 _SAMPLED, _SAMPLED_WITH_MANY_AXES = 20_000, 8000
 # Longitudes run on past 180° only for a cloud that is this narrow across that line.
 _WIDEST_WRAP = 90
+_LEAST_FILLED, _MOST_PARTS = 0.01, 256
+_THINNEST = 0.002  # of the points; each would stand for too much of the area
 
 
 @dataclass(frozen=True)
 class Survey:
-    box: Floats  # rows: low, high
+    parts: Floats  # their boxes, each with the rows low and high
+    outliers: int  # points that are far from all of those
     # Of sampled points, each left out of its own estimate.
     places: Floats
     weights: Floats
@@ -36,15 +41,49 @@ class Survey:
             partial(_look, replace(field, points=points.take([block])), stride, block)
             for block in range(len(points))
         ]
-        boxes, *columns = zip(*executor.map("survey", calls), strict=True)
-        box = np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
-        survey = cls(box, *map(np.concatenate, columns))
+        pieces, *columns = zip(*executor.map("survey", calls), strict=True)
+        survey = cls(np.empty(0), 0, *map(np.concatenate, columns))
+        found = survey._find_parts(field, np.array(pieces), executor)
+        kept, d = parts.without_outliers(found), points.ambient_dim
+        boxes = kept[:, : parts.POINTS].reshape(len(kept), 2, -1)[..., d:]
+        outliers = points.totals.count - round(kept[:, parts.POINTS].sum())
+        survey = replace(survey, parts=boxes, outliers=outliers)
         if not field.is_globe:
             return survey
-        if np.ptp(box[:, 2]) < min(_WIDEST_WRAP, np.ptp(box[:, 0]) - 1):
+        if np.ptp(survey.box[:, 2]) < min(_WIDEST_WRAP, np.ptp(survey.box[:, 0]) - 1):
             survey.places[:, 0] %= 360
-            return replace(survey, box=box[:, [2, 1]])
-        return replace(survey, box=box[:, :2])
+            return replace(survey, parts=boxes[..., [2, 1]])
+        return replace(survey, parts=boxes[..., :2])
+
+    def _find_parts(self, field: Field, pieces: Floats, executor: Executor) -> Floats:
+        """They are further apart than twice the side that all would fill, at a low density."""
+        points, dim = field.points, field.attrs["dim"]
+        density = self.usual(self.density, 0.1) * (field.geometry.stretch(dim) or 1)
+        gap = 2 * density ** (-1 / dim) if density else math.inf
+        low, high = np.split(points.boxes, 2, axis=1)
+        is_wide = (high - low > gap).any(axis=1)
+        own = (replace(field, points=points.take([at])) for at in np.flatnonzero(is_wide))
+        split = executor.map("survey", [partial(_split, each, gap) for each in own])
+        return parts.joined(np.vstack([pieces[~is_wide], *split]), points.ambient_dim, gap)
+
+    @property
+    def box(self) -> Floats:
+        """Rows: low, high."""
+        return np.array([self.parts[:, 0].min(axis=0), self.parts[:, 1].max(axis=0)])
+
+    @property
+    def is_scattered(self) -> bool:
+        """Whether its parts fill so little of its box that each needs pixels of its own."""
+        filled = np.ptp(self.parts, axis=1).prod(axis=1).sum()
+        is_sparse = 0 < filled < _LEAST_FILLED * np.ptp(self.box, axis=0).prod()
+        return bool(is_sparse) and len(self.parts) <= _MOST_PARTS
+
+    def by_area(self, shares: Floats) -> Floats:
+        """The densities that those shares of the support lie below."""
+        density, weights = (each[self.density > 0] for each in (self.density, self.weights))
+        is_usual = density > np.quantile(density, _THINNEST)
+        areas = np.where(is_usual | ~is_usual.any(), weights / density, 0)
+        return np.quantile(density, shares, weights=areas, method="inverted_cdf")
 
     def levels(self, shares: Floats) -> Floats:
         """The densities above which those shares of the mass lie."""
@@ -56,13 +95,25 @@ class Survey:
         return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
 
 
+def _columns(field: Field, ours: Floats, places: Floats) -> Floats:
+    """Of a piece. On the globe the longitude comes twice, the second time from 0 to 360."""
+    return np.column_stack([ours, places, *[places[:, 0] % 360] * field.is_globe])
+
+
+def _split(field: Field, gap: float) -> Floats:
+    (tree,) = field.points
+    ours = tree.records[:, :WEIGHT]
+    columns = _columns(field, ours, field.outward(ours))
+    pieces = np.c_[columns, columns, np.ones(len(ours)), tree.records[:, WEIGHT]]
+    return parts.joined(pieces, ours.shape[1], gap)
+
+
 def _look(field: Field, stride: float, seed: int) -> tuple[Floats, ...]:
-    """The block's box, and the columns of its sample."""
+    """The block as one piece, and the columns of its sample."""
     (tree,) = field.points
     records, weights = tree.records, tree.records[:, WEIGHT]
     places = field.outward(records[:, :WEIGHT])
-    spans = np.column_stack([places, places[:, 0] % 360]) if field.is_globe else places
-    box = np.array([spans.min(axis=0), spans.max(axis=0)])
+    piece = parts.as_piece(_columns(field, records[:, :WEIGHT], places), weights)
     if stride:  # evenly along the tree's order, which is better than at random
         ranks = np.cumsum(np.r_[np.random.default_rng(seed).random(), weights / stride])
         weights = np.diff(np.floor(ranks))
@@ -71,4 +122,4 @@ def _look(field: Field, stride: float, seed: int) -> tuple[Floats, ...]:
     found = field.without_themselves(records[rows]) if len(rows) else {}
     columns = (found.get(name, np.empty(0)) for name in ("density", "local_bandwidth"))
     is_heaped = is_at(records[rows, :WEIGHT], field.heaps)
-    return box, places[rows], weights[rows], *columns, is_heaped
+    return piece, places[rows], weights[rows], *columns, is_heaped

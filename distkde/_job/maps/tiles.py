@@ -45,7 +45,7 @@ def tile_of(field: Field, lattice: Lattice, window: Window, names: Sequence[str]
     padded, totals = _padded(window), field.points.totals
     first, width = np.array([each.start for each in padded]), pixel_width(field, lattice)
     # From a density to the points in a square of a pixel's width.
-    per_pixel = totals.weight / totals.typical_weight * field.geometry.stretch(2) * width**2  # type: ignore[operator]
+    per_pixel = totals.weight / field.draw_weight * field.geometry.stretch(2) * width**2  # type: ignore[operator]
 
     def evaluate(rows: Ints, columns: Ints) -> Floats:
         found = field.at(lattice.places(np.column_stack([columns, rows]) + first))
@@ -56,7 +56,7 @@ def tile_of(field: Field, lattice: Lattice, window: Window, names: Sequence[str]
         return np.array([points, found["inside"], smooth, *(found[name] for name in names)])
 
     weight, squared_weight = _counted(field, lattice, padded)
-    channels = refinement.refine(evaluate, weight / totals.typical_weight)
+    channels = refinement.refine(evaluate, weight / field.draw_weight)
     kept = tuple(slice(WIDEST - 1, WIDEST + 1 + len(each)) for each in window[::-1])
     inside, own = channels[refinement.INSIDE][kept], channels[refinement.SMOOTH + 1 :]
     values = {name: each[kept] for name, each in zip(names, own, strict=True)}

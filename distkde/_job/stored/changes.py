@@ -115,10 +115,11 @@ def _kinds(variables: Sequence[Variable]) -> set[tuple[str, str]]:
     return {(each.name, each.dtype) for each in variables}
 
 
-def is_comparable(old: Snapshot, new: Snapshot) -> bool:
-    """Whether both come from the same estimator, so that rows far from any change agree."""
+def is_comparable(old: Snapshot, new: Snapshot, overwrites: bool) -> bool:
+    """Whether both come from the same choice, so that rows far from any change agree."""
+    has_followed = not overwrites and old.parameters.made_for == new.parameters.made_for
     return (
-        old.parameters.estimators == new.parameters.estimators
+        (has_followed or old.parameters.estimators == new.parameters.estimators)
         and old.settings.leave_one_out == new.settings.leave_one_out
         and old.options == new.options
         and old.geometry == new.geometry

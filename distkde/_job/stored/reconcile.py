@@ -82,7 +82,7 @@ def _has_todays_variables(old: Snapshot) -> bool:
 def earlier_parameters(
     spec: JobSpec, manifest: Manifest, segments: list[Segment]
 ) -> Parameters | None:
-    """Automatic settings stay as stored. With overwrite, only if a fresh run agrees."""
+    """To start from. With overwrite, only if a fresh run would choose the same."""
     asked, wanted = spec.as_stored(), spec.settings
     for stored in (manifest.result and manifest.result.spec, manifest.pending):
         if not stored or not stored.parameters:
@@ -91,6 +91,7 @@ def earlier_parameters(
         if changes.setting_differences(replace(stored, settings=settings), asked):
             continue
         is_same_cloud = stored.parameters.made_for == [segment.id for segment in segments]
+        is_same_cloud &= len(stored.points) == len(asked.points)  # or they have followed others
         is_same_rule = stored.settings.method == wanted.method
         is_same_rule &= type(stored.parameters.estimators[-1]) is estimators_for(wanted)[-1]
         is_one_estimator = len(stored.parameters.estimators) == len(estimators_for(wanted)) == 1

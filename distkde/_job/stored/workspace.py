@@ -45,7 +45,7 @@ from distkde._store.manifest import (
     Snapshot,
     cells_folder,
 )
-from distkde._variables import WEIGHT
+from distkde._variables import OF_SITES, WEIGHT
 
 _Outcome = TypeVar("_Outcome")
 
@@ -215,6 +215,9 @@ class StoreWorkspace(Workspace):
             return found
         return self.spec.source[1].parameters
 
+    def stored_segments(self) -> list[Segment]:
+        return self.old.segments if self.old else []
+
     def had_cells(self, estimator: Estimator) -> bool:
         folder = self.old and cells_folder(estimator, self.old.segments)
         return bool(folder and load_cells(self.storage, folder, Totals()))
@@ -223,13 +226,16 @@ class StoreWorkspace(Workspace):
         self, estimator: Estimator, points: Index, folder: str, make: Callable[..., Blocks]
     ) -> Blocks:
         totals, old = points.blocks.totals, self.old
-        if self._source and self.is_scratch and (cells := load_cells(self._source, folder, totals)):
+        # Other settings need more cells, and all of a model's must lie in one place.
+        may_borrow = self.is_scratch and (self.spec.reuses_parameters or not estimator.keeps_cells)
+        if self._source and may_borrow and (cells := load_cells(self._source, folder, totals)):
             return cells
         if cells := load_cells(self.storage, folder, totals):
             return cells
         earlier = None
         if old and _ids(points.segments[: len(old.segments)]) == _ids(old.segments):
-            earlier = cells_folder(estimator, old.segments)
+            before = next(filter(estimator.continues, old.parameters.with_bases), estimator)
+            earlier = cells_folder(before, old.segments)
         has_earlier = earlier and load_cells(self.storage, earlier, totals)
         save_cells(self.storage, folder, cells := make(folder, earlier if has_earlier else None))
         return cells
@@ -239,12 +245,14 @@ class StoreWorkspace(Workspace):
         if not self.spec.wants_results:
             new.variables = []
         elif old and old.variables and not self.spec.overwrite:
-            kept = [each for each in old.variables if each != WEIGHT]
+            # A cloud that has gained dimensions may have no volumes any more.
+            gone = {WEIGHT.name, *(name for name in OF_SITES if name not in new.names)}
+            kept = [each for each in old.variables if each.name not in gone]
             new.variables = kept + [WEIGHT] * (WEIGHT in new.variables)
         own_arrays.refuse_conflicts(self.storage, old, new)
         new.slot = 1 - old.slot if old else 0
         stale, reused = np.arange(len(queries.blocks) * bool(new.variables)), []
-        if old and new.variables and changes.is_comparable(old, new):
+        if old and new.variables and changes.is_comparable(old, new, self.spec.overwrite):
             reused = changes.reused_rows(old, new, self._damage.chunks)
             boxes = changes.changed_boxes(old, new, model.points, changed)
             stale = np.flatnonzero(changes.stale_blocks(old, new, queries, boxes, reused))

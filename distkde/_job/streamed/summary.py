@@ -142,7 +142,7 @@ def _choose(segments: list[Segment], sample: Floats, workspace: Workspace) -> Pa
     if not (chosen := workspace.earlier_parameters(thinned)):
         fast = replace(spec, settings=replace(spec.settings, method="fast"))
         with closing(Executor(Progress())) as here:
-            chosen = parameters.anew(
-                fast, thinned, thinned, pilot_for(thinned, Workspace(fast, here))
-            )
+            pilot = pilot_for(thinned, Workspace(fast, here))
+            chosen = parameters.anew(fast, thinned, thinned, pilot)
+            advice.warn_of_tuning(fast, thinned, pilot, type(chosen.estimators[-1]))
     return replace(chosen, strategy="broadcast")

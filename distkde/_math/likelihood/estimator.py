@@ -1,26 +1,31 @@
 """The declaration of the likelihood estimator."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from distkde._errors import InputError
 from distkde._log import log
 from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
-from distkde._math.jit import Bools, Floats, Table
-from distkde._math.likelihood import preparation, smoothing, tuning
-from distkde._math.likelihood.fit.fitter import FIT, Fitter, Limits
-from distkde._math.likelihood.fit.interpolation import interpolate
-from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
-from distkde._math.likelihood.trials import Trials
+from distkde._math.jit import Floats
+from distkde._math.likelihood import checking, forms, preparation, sampling, smoothing
+from distkde._math.likelihood.check import Check
+from distkde._math.likelihood.fit.fitter import Fitter, Limits
+from distkde._math.likelihood.narrowing import Narrowed
+from distkde._math.likelihood.smoothing import EVERYWHERE, Rule, Smoothing
+from distkde._math.likelihood.surface import Surface
+from distkde._math.likelihood.trials import Trials, mass_of
 from distkde._math.likelihood.volumes.support import Support, ball_volume
 from distkde._math.selection import thresholds, ties
+from distkde._math.selection.mass import Mass
 from distkde._math.selection.pilot import Pilot
+from distkde._math.selection.verdict import Audit
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.moments import MOST_CELL_AXES
-from distkde._math.spatial.tree import ROW, WEIGHT, Tree, ambient_dim_of, as_records, build_tree
+from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
 from distkde._settings import AUTO, Settings, bounds_as_array
 from distkde._variables import OF_SITES, Variable
 
@@ -38,11 +43,11 @@ class Likelihood(Estimator):
 
     dim: int
     support: str
-    volume_neighbours: int  # 0 without a support
+    volume_neighbours: int  # 0 if no volumes are measured
     typical_weight: float
-    copies: float  # of a row, on average. They are one draw, and add no precision.
+    copies: float  # of a row, on average, where they were not merged. Since format 7 it is 1.
     method: str = "fast"
-    neighbours: float = 0.0  # these four are a `Rule`
+    neighbours: float = 0.0  # these four, and `curvature`, are a `Rule`
     adaptivity: float = 0.0
     mean_radius: float = 0.0
     order: int = EVERYWHERE
@@ -53,6 +58,15 @@ class Likelihood(Estimator):
     heaps: list[list[float]] = field(default_factory=list)
     circles: list[list[float]] = field(default_factory=list)  # of periodic coordinates
     counts_ties: bool = False  # whether the rounded values are a histogram
+    # The rest came with format 7.
+    curvature: float = 1.0
+    merges_copies: bool = False  # whether the rows at one place are one draw
+    void_room: float | None = None  # see `Support`; only regular points have one
+    fringe: float = 0.0  # see `Surface`
+    # The last two fields of `Check`. With no points it is not checked, as in older formats.
+    checked_points: float = 0.0
+    dispersion: float = 1.0
+    narrows: bool = False  # whether it smooths less where the check fails
 
     name = "likelihood"
     builds_on = ("paper",)
@@ -64,36 +78,119 @@ class Likelihood(Estimator):
 
     @classmethod
     def choose(cls, settings: Settings, pilot: Pilot, queries: int) -> Self:
-        dim, totals = pilot.dimension(settings.dim), pilot.blocks.totals
-        copies = pilot.scaling.draw_weight / totals.typical_weight
-        known = cls(dim, "found", 0, totals.typical_weight, copies, bounds=pilot.bounds)
+        known = cls._from_ties(pilot, pilot.dimension(settings.dim))
+
+        if known.dim <= 3 and settings.support != "everywhere":
+            known = known._with_support(pilot)
+        elif settings.support == "found" or settings.order != AUTO:
+            cause = "" if settings.support == "found" else "order needs a support; "
+            raise InputError(
+                f"{cause}a support is found in up to three dimensions, and dim is {known.dim}"
+            )
+        cells = pilot.prepare(known)
+        totals = preparation.totals_of(cells)
+        if known.merges_copies:
+            known = replace(known, typical_weight=totals.typical_weight)
+        totals = replace(totals, squared_weight=totals.weight * known.typical_weight)
+
+        def with_rule(rule: Rule) -> Self:
+            # Any volumes stay without a support, since a result has them.
+            form = "everywhere" if rule.order == EVERYWHERE else "found"
+            ruled = replace(known, **rule._asdict(), support=form)
+            if known.dim > 3:
+                return ruled
+            points = totals.weight / known.typical_weight
+            return replace(ruled, checked_points=points, narrows=settings.is_smoothing_open)
+
+        open_fitter, check = (
+            partial(known.fitter, cells),
+            lambda rule: pilot.prepare(with_rule(rule)),
+        )
+        trials = Trials(pilot, known._support, totals, open_fitter, check)
+        rule, pilot.verdicts[cls.name], fringe = forms.choose(settings, trials)
+        chosen = replace(with_rule(rule), fringe=fringe)
+        log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", chosen.support, *rule[1:3])
+        return chosen._with_method(settings, pilot, queries)
+
+    @classmethod
+    def _from_ties(cls, pilot: Pilot, dim: int) -> Self:
+        scaling = pilot.scaling  # which refuses a cloud of one site
+        known = cls(dim, "found", 0, pilot.blocks.totals.typical_weight, 1.0, bounds=pilot.bounds)
         known = replace(known, circles=pilot.circles, heaps=pilot.heaps.tolist())
-        if pilot.steps.any():
-            origins = [] if pilot.circles else ties.commonest(pilot.weighty[:, :WEIGHT])
-            known = replace(known, steps=pilot.steps.tolist(), marks=origins)
-            if pilot.scaling.rows_at_a_site > thresholds.HISTOGRAM_ROWS:
-                known = replace(known, counts_ties=True)
+        if not pilot.steps.any():
+            return replace(known, merges_copies=True)
+        origins = [] if pilot.circles else ties.commonest(pilot.weighty[:, :WEIGHT])
+        known = replace(known, steps=pilot.steps.tolist(), marks=origins)
+        is_tied, are_draws = (
+            scaling.rows_at_a_site > thresholds.HISTOGRAM_ROWS,
+            scaling.ties_are_rounding,
+        )
+        return replace(known, counts_ties=is_tied and are_draws, merges_copies=not are_draws)
 
-        def trials_with(volume_neighbours: int) -> Trials:
-            trial = replace(known, volume_neighbours=volume_neighbours)
-            open_fitter = partial(trial.fitter, pilot.prepare(trial))
-            return Trials(pilot, trial._support, open_fitter)
+    def _with_support(self, pilot: Pilot) -> Self:
+        found = replace(self, volume_neighbours=sampling.volume_neighbours(pilot, self.dim))
+        if self.counts_ties:
+            return found
+        is_snapped, dispersion, void_room = sampling.sampling_of(pilot, found._support)
+        if is_snapped:  # each row adds precision, but a site is still the finest detail
+            return replace(found, merges_copies=False, typical_weight=pilot.scaling.draw_weight)
+        return replace(found, dispersion=dispersion, void_room=void_room)
 
-        count, (rule, verdict, _) = tuning.choose(settings, pilot, dim, trials_with)
-        pilot.verdicts[cls.name], form = verdict, "found" if count else "everywhere"
-        log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", form, *rule[1:3])
-        chosen = replace(known, support=form, volume_neighbours=count).with_rule(rule)
+    def _with_method(self, settings: Settings, pilot: Pilot, queries: int) -> Self:
         if (method := settings.method) == AUTO:
-            exact = replace(chosen, method="exact").forecast(pilot.sample, totals.count, queries)
+            points = pilot.blocks.totals.count
+            exact = replace(self, method="exact").forecast(pilot.sample, points, queries)
             method = "exact" if exact.terms < _QUICK_TERMS else "fast"
-        return replace(chosen, method=method)
+        return replace(self, method=method)
+
+    def followed(self, settings: Settings, pilot: Pilot, added: Blocks, queries: int) -> Self:
+        new = [each for each in pilot.heaps_in(added).tolist() if each not in self.heaps]
+        pilot.heaps = np.reshape([*self.heaps, *new], (-1, added.ambient_dim))
+        grown = replace(self, heaps=[*self.heaps, *new])
+        if self.dim <= 3 and not self.checked_points:  # from before format 7
+            points = pilot.blocks.totals.weight / self.typical_weight
+            grown = replace(grown, checked_points=points, narrows=settings.is_smoothing_open)
+        return grown._with_method(settings, pilot, queries) if self.method == "exact" else grown
+
+    def error_beside(self, fresh: Self, settings: Settings, pilot: Pilot) -> float:
+        kinds = [[each.dim, each.support, each.counts_ties] for each in (self, fresh)]
+        if self.checked_points:  # older formats did not look for copies or regular points
+            for kind, each in zip(kinds, (self, fresh), strict=True):
+                kind += each.merges_copies, each.void_room is None
+        if kinds[0] != kinds[1]:
+            return math.inf
+        count = self.neighbours * self.typical_weight / fresh.typical_weight
+        # As far as its bandwidth is fixed, it holds more points now.
+        now = fresh.neighbours * (self.mean_radius / fresh.mean_radius) ** self.dim
+        count = max(count**self.adaptivity * now ** (1 - self.adaptivity), 1)
+        own = {name: self.attributes.get(name, AUTO) for name in ("adaptivity", "support", "order")}
+        best = pilot.verdicts[self.name]
+        self.choose(replace(settings, neighbours=count, **own), pilot, 0)
+        error, pilot.verdicts[self.name] = pilot.verdicts[self.name].error, best
+        return error
+
+    def continues(self, earlier: Estimator) -> bool:
+        if not isinstance(earlier, Likelihood) or any(
+            each not in self.heaps for each in earlier.heaps
+        ):
+            return False
+        return replace(self, heaps=earlier.heaps).cells_identity == earlier.cells_identity
+
+    def audit(self, pilot: Pilot) -> Audit:
+        references = pilot.prepare(self)
+        # The mass needs less precision than the fast method has.
+        open_surface = partial(replace(self, method="fast").surface, references)
+        if mass := mass_of(pilot, self._edge, open_surface):
+            total, heaped = pilot.whole.totals.weight, float(pilot.heap_totals[:, 1].sum())
+            mass = Mass((mass.value + heaped) / total, mass.stderr / total)
+        if not self.checked_points:
+            return Audit(mass)
+        misfit, narrowed = checking.shares(references, pilot.whole_sample)
+        return Audit(mass, misfit, narrowed if self.narrows else None)
 
     @property
     def rule(self) -> Rule:
-        return Rule(self.order, self.neighbours, self.adaptivity, self.mean_radius)
-
-    def with_rule(self, rule: Rule) -> Self:
-        return replace(self, **rule._asdict())
+        return Rule(self.order, self.neighbours, self.adaptivity, self.mean_radius, self.curvature)
 
     @property
     def typical_bandwidth(self) -> float:
@@ -107,7 +204,7 @@ class Likelihood(Estimator):
         return {name: getattr(self, name) for name in shown}
 
     def variables(self, are_points: bool) -> list[Variable]:
-        has_sites = are_points and self.support == "found"
+        has_sites = are_points and self.volume_neighbours
         return [each for each in super().variables(True) if has_sites or each.name not in OF_SITES]
 
     def forecast(self, sample: Floats, points: int, queries: int) -> Forecast:
@@ -122,8 +219,33 @@ class Likelihood(Estimator):
 
     @property
     def cells_identity(self) -> tuple[Any, ...]:
-        known = [each for each in (self.bounds, self.steps, self.marks, self.heaps) if each]
-        return self.dim, self.volume_neighbours, *known
+        if self.checked_points:
+            smoothed = self.rule, self.typical_weight, self.narrows
+            return self.base.cells_identity, *smoothed, self.checked_points, self.dispersion
+        known = self.bounds, self.steps, self.marks, self.heaps, self.merges_copies, self.void_room
+        return self.dim, self.volume_neighbours, *filter(None, known)
+
+    @property
+    def base(self) -> Any:
+        return replace(self, checked_points=0.0) if self.checked_points else None
+
+    @property
+    def document(self) -> dict[str, Any]:
+        """A model from before format 7 keeps its name, which pickles of it hold."""
+        fields = list(asdict(self).items())
+        later = [name for name, _ in fields].index("curvature")
+        changed = [
+            (name, each) for name, each in fields[later:] if each != getattr(Likelihood, name)
+        ]
+        return dict(fields[:later] + changed)
+
+    @property
+    def crisp(self) -> Self:
+        return replace(self, fringe=0.0)
+
+    @property
+    def draw_weight(self) -> float:
+        return self.typical_weight
 
     @property
     def heap_places(self) -> list[list[float]]:
@@ -133,13 +255,31 @@ class Likelihood(Estimator):
     def _support(self) -> Support:
         cap = 1e30 if self.counts_ties else thresholds.BACKGROUND_CAPS[min(self.dim, 3) - 1]
         known = self.bounds, self.steps, self.marks, self.circles
-        return Support(self.dim, self.volume_neighbours, cap, *known)
+        return Support(self.dim, self.volume_neighbours, cap, *known, self.void_room or math.inf)
+
+    @property
+    def _edge(self) -> Support:
+        """At which the density ends."""
+        return self._support if self.support == "found" else self._support._replace(neighbours=0)
 
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
-        return preparation.prepare(points, self._support, self.heaps, stage)
+        if self.checked_points:
+            return checking.check_all(
+                points, replace(self, method="fast").check, self.narrows, stage
+            )
+        return preparation.prepare(points, self._support, self.heaps, self.merges_copies, stage)
 
     def keys_of(self, references: Blocks) -> list[str]:
         return preparation.all_keys(references, bool(self.heaps))
+
+    def check(self, references: Blocks) -> Check:
+        return Check(self.fitter(references), self.rule, self.checked_points, self.dispersion)
+
+    def surface(self, references: Blocks) -> Surface:
+        by: Smoothing = self.rule
+        if self.narrows and self.checked_points:
+            by = Narrowed(self.rule, checking.regions_of(references), self.dim)
+        return Surface(self.fitter(references), self._edge, by, self.method == "fast", self.fringe)
 
     def fitter(self, references: Blocks) -> Fitter:
         d, least = references.ambient_dim, max(self.steps, default=0.0)
@@ -150,18 +290,23 @@ class Likelihood(Estimator):
             cell_size, fewest_in_cell = 0.6, 2.5
             if self.order == 2:  # many neighbours leave little noise for a cell's error to hide in
                 cell_size *= min(max((1000 / self.neighbours) ** 0.25, 0.5), 1)
-        weights, cloud = (self.typical_weight, self.copies), preparation.open_cloud(references)
+        weights = self.typical_weight, self.merges_copies, self.copies
+        cloud = preparation.open_cloud(references)
         return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), limits)
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
-        fitter, own_weights = self.fitter(references), block.records[:, WEIGHT]
+        surface, own_weights = self.surface(references), block.records[:, WEIGHT]
         block = ties.weightless(block, self.heaps)
-        fits, is_inside = self._without_heaps(fitter, block, queries)
+        if queries.are_points:
+            fits, is_inside = surface.at_points(block, queries.leave_one_out)
+        else:
+            fits, is_inside = surface.at(block.records[:, :WEIGHT])
         values: Values = {"local_bandwidth": fits["bandwidth"], REACH: fits["reach"]}
-        if self.support == "found" and queries.are_points:
-            values |= preparation.volumes_of(block, fitter.cloud)
+        if self.volume_neighbours and queries.are_points:
+            values |= preparation.volumes_of(block, surface.fitter.cloud)
         weights = preparation.heap_weights(references) if self.heaps else ()
-        for heap, weight in zip(self.heaps, weights, strict=True):
+        for at in ties.among(block.records[:, :WEIGHT], self.heaps):
+            heap, weight = self.heaps[at], weights[at]
             # A heap is spread over the volume of one typical point.
             volume = ball_volume(self.dim, self.mean_radius) / self.neighbours
             rows = np.flatnonzero(ties.is_at(block.records[:, :WEIGHT], [heap]))
@@ -179,49 +324,3 @@ class Likelihood(Estimator):
             "inside": is_inside,
             "log_density": fits["log_density"],
         }
-
-    def _without_heaps(self, fitter: Fitter, block: Tree, queries: Queries) -> tuple[Table, Bools]:
-        """A `FIT` for each query, and whether it is inside. Beyond a bound it is fitted on that."""
-        asked, weights = block.records[:, :WEIGHT], block.records[:, WEIGHT]
-        is_clipped, has_support = self.bounds and not queries.are_points, self.support == "found"
-        places = asked.clip(*fitter.limits.bounds) if is_clipped else asked
-        is_inside, is_site = np.ones(len(places), bool), queries.are_points & (weights > 0)
-        if queries.leave_one_out:
-            fits = fitter.at(places, self.rule, weights)
-        elif has_support and not queries.are_points:
-            fits = np.empty(len(places), FIT)
-        else:
-            fits = self._at_places(fitter, places) if is_clipped else self._at_tree(fitter, block)
-        if has_support and not is_site.all():
-            fits[~is_site], is_inside[~is_site] = self._against_support(fitter, places[~is_site])
-        if is_clipped:
-            beyond = np.linalg.norm(asked - places, axis=1)
-            fits["log_density"] += self._support.log_falloff(self._log_intensity(fits), beyond)
-            fits["reach"] += beyond
-            is_inside &= (asked == places).all(axis=1)
-        return fits, is_inside
-
-    def _against_support(self, fitter: Fitter, places: Floats) -> tuple[Table, Bools]:
-        """A query outside is fitted where the line to it from its nearest site meets the edge."""
-        nearest, sites, shares, reach = self._support.locate(fitter.cloud, places)
-        steps, share = places - nearest, shares[:, None]
-        fits = self._at_places(fitter, np.where(share == 1, places, nearest + share * steps))
-        log_intensity, distance = self._log_intensity(fits), np.linalg.norm(steps, axis=1)
-        limit = self._support.background_radius(log_intensity, sites["volume"])
-        beyond = np.maximum((1 - shares) * distance, distance - limit)
-        fits["log_density"] += self._support.log_falloff(log_intensity, beyond)
-        fits["reach"] = np.maximum(distance + fits["reach"], reach)
-        return fits, beyond == 0
-
-    def _log_intensity(self, fits: Table) -> Floats:
-        """Of typical points per unit volume."""
-        return fits["log_density"] - math.log(self.typical_weight)
-
-    def _at_places(self, fitter: Fitter, places: Floats) -> Table:
-        tree = build_tree(as_records(places))
-        return self._at_tree(fitter, tree)[np.argsort(tree.records[:, ROW])]
-
-    def _at_tree(self, fitter: Fitter, tree: Tree) -> Table:
-        if self.method == "fast":
-            return interpolate(fitter, self.rule, tree)
-        return fitter.at(tree.records[:, :WEIGHT], self.rule)

@@ -21,6 +21,7 @@ from distkde._math.spatial.boxes import BoxTree, enclosing
 from distkde._math.spatial.cloud import Cloud, overview_of_points
 from distkde._math.spatial.paging import build_overview
 from distkde._math.spatial.tree import WEIGHT, Tree
+from distkde._math.totals import Totals
 
 _OVERVIEW, _OF_POINTS, _HEAPS = "overview", "overview-of-points", "heap-weights"
 
@@ -29,6 +30,12 @@ def open_cloud(references: Blocks) -> Cloud:
     overview = references.source.get(references.keys[0])
     numbered = ((beside(references, ""), len(overview.records)),)
     return Cloud(references.source, overview, [Keys(numbered, "-outline"), Keys(numbered)])
+
+
+def totals_of(references: Blocks) -> Totals:
+    """Of the draws: without the heaps, and with any copies merged."""
+    root = references.source.get(references.keys[0]).moments[0]
+    return Totals(round(root[cells.SITES]), *root[[cells.MASS, cells.SQUARED_MASS]].tolist())
 
 
 def all_keys(references: Blocks, has_heaps: bool) -> list[str]:
@@ -49,7 +56,9 @@ def volumes_of(block: Tree, cloud: Cloud) -> Values:
     return {}
 
 
-def prepare(points: Blocks, support: Support, heaps: Any, stage: Preparation) -> Blocks:
+def prepare(
+    points: Blocks, support: Support, heaps: Any, merges_copies: bool, stage: Preparation
+) -> Blocks:
     """After an append, blocks that no new point is near are copied from the earlier cells."""
     objects, folder, earlier = stage.objects, stage.folder, stage.earlier
     if heaps:
@@ -57,11 +66,13 @@ def prepare(points: Blocks, support: Support, heaps: Any, stage: Preparation) ->
         objects.write(f"{folder}/{_HEAPS}", [np.c_[stage.run("weigh-heaps", calls)]])
         points = ties.without_heaps(points, heaps)
     objects.write(f"{folder}/{_OF_POINTS}", overview_of_points(points, stage.run))
-    job = _Job(points.source, points.keys, objects, folder, support)
+    job = _Job(points.source, points.keys, objects, folder, support, merges_copies)
     tasks = [partial(job.measure, block, None) for block in range(len(points))]
     if earlier:
         radii = objects.read(f"{earlier}/radii")[0][:, 0].tolist()
-        added = BoxTree(points.boxes[len(radii) :])
+        # New rows can make a heap of older ones.
+        heap_boxes = np.tile(np.reshape(heaps, (-1, points.ambient_dim)), 2)
+        added = BoxTree(np.vstack([points.boxes[len(radii) :], heap_boxes]))
         for block, radius in enumerate(radii):
             if added.any_within(points.boxes[block], radius):
                 tasks[block] = partial(job.measure, block, earlier)
@@ -91,6 +102,7 @@ class _Job:
     objects: Any
     folder: str
     support: Support
+    merges_copies: bool
 
     def measure(self, block: int, earlier: str | None) -> list[Any]:
         cloud = Cloud(self.source, self.objects.get(f"{self.folder}/{_OF_POINTS}"), [self.keys])
@@ -106,7 +118,7 @@ class _Job:
         else:  # weights stand in for volumes, so that the moments of both are the same
             shares[rows] = weights[rows] / cloud.nearest_others(places[rows], 1).own_weight
             volumes = weights
-        whole = cells.with_volumes(tree, volumes, shares, on_edge)
+        whole = cells.with_volumes(tree, volumes, shares, on_edge, self.merges_copies)
         if earlier:
             before = cells.points_of(self.objects.get(f"{earlier}/{block}", keep=False))
             compared = ["volume", "share", "on_edge"]

@@ -10,7 +10,16 @@ from distkde._math.jit import Floats, Table, in_both
 # In place of the order of a polynomial: the fit without a support; no fit, but only its radius.
 EVERYWHERE, RADIUS_ONLY = -1, -2
 RULE = np.dtype(
-    [("order", np.int64), ("neighbours", float), ("adaptivity", float), ("mean_radius", float)]
+    [
+        ("order", np.int64),
+        ("neighbours", float),
+        ("adaptivity", float),
+        ("mean_radius", float),
+        ("curvature", float),
+        # The kernel narrows until it holds so many neighbours, or has this `neighbour_distance`.
+        ("narrowed_count", float),
+        ("narrowed_distance", float),
+    ]
 )
 
 
@@ -26,14 +35,10 @@ class Rule(NamedTuple):
     neighbours: float
     adaptivity: float
     mean_radius: float  # the geometric mean, over the cloud, of the distance to that neighbour
+    curvature: float = 1.0  # without a support, the share of it that the fit keeps
 
     def at(self, places: Floats) -> Table:
-        return np.array([self], RULE).repeat(len(places))
-
-    def with_at_most(self, neighbours: float, dim: int) -> "Rule":
-        fewer = min(self.neighbours, neighbours)
-        radius = self.mean_radius * (fewer / self.neighbours) ** (1 / dim)
-        return self._replace(neighbours=fewer, mean_radius=radius)
+        return np.array([(*self, math.inf, math.inf)], RULE).repeat(len(places))
 
 
 @in_both

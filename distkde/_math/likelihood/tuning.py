@@ -1,23 +1,19 @@
-"""Choosing the support, the neighbours, the adaptivity and the order.
+"""Choosing the neighbours, the adaptivity and the order.
 
 Neighbour counts a factor 2 apart are tried at a few hundred of the points. With a support, the
 count with the least estimated error wins; without one, that with the best leave-one-out likelihood.
 A count is a smooth one, in which nearer points count for more: see `radius_holding`.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from distkde._errors import InputError
 from distkde._math.jit import Floats, Table
 from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
-from distkde._math.likelihood.trials import Trials, trial_places
-from distkde._math.likelihood.volumes.support import usual_neighbours
+from distkde._math.likelihood.trials import Trials
 from distkde._math.selection import thresholds
-from distkde._math.selection.flatness import thickness
-from distkde._math.selection.pilot import Pilot
+from distkde._math.selection.counts import critical_z, z_scores
 from distkde._math.selection.verdict import Verdict, judge
 from distkde._settings import AUTO, Settings
 
@@ -26,88 +22,70 @@ from distkde._settings import AUTO, Settings
 _FAMILIES = [(2, 1.0), (2, 0.5), (1, 1.0), (0, 0.0)]
 # Without one. At 1 the density would fall too slowly to have an integral.
 _ADAPTIVITIES = (0.25, 0.5, 0.75)
+_CURVATURES = (0.85, 0.7)
+# A family is tried in full if, at one in so many places, its error is under so many times the best.
+_SCREENED_SHARE, _SCREENED_ERROR = 5, 1.3
 
 
 class Choice(NamedTuple):
     rule: Rule
     verdict: Verdict
-    fits: Table  # at the places of the trials
 
 
-def choose(
-    settings: Settings, pilot: Pilot, dim: int, trials_with: Callable[[int], Trials]
-) -> tuple[int, Choice]:
-    """The neighbours that a volume is measured among, or 0 for no support; and the smoothing."""
-    is_asked_for = settings.support == "found"
-    if is_asked_for and dim > 3:
-        raise InputError(f"a support is found in up to three dimensions, and dim is {dim}")
-    if dim <= 3 and settings.support != "everywhere":
-        trials = trials_with(_volume_neighbours(pilot, dim))
-        if is_asked_for or not _is_clustered(trials):
-            choice = _least_error(trials, settings)
-            if is_asked_for or pilot.bounds or not _fades_out(trials, choice.rule):
-                return trials.support.neighbours, choice
-    return 0, _likeliest(trials_with(0), settings)
-
-
-def _volume_neighbours(pilot: Pilot, dim: int) -> int:
-    """The fewest with which most neighbourhoods are flat, or the usual number if none are."""
-    usual, places = usual_neighbours(dim), trial_places(pilot)
-    for count in (usual << doublings for doublings in range(7)):
-        if dim == pilot.most_dim or count >= pilot.blocks.totals.count:
-            break
-        if np.median(thickness(pilot.shapes_around(places, count), dim)) <= thresholds.FLAT:
-            return count
-    return usual
-
-
-def _is_clustered(trials: Trials) -> bool:
-    """Edges and scan lines reward detail at one scale. Only clustered events do at all of them."""
-    if trials.points < 2 * max(thresholds.CLUSTERED_COUNTS):
-        return False
-    radii = trials.mean_radii(thresholds.CLUSTERED_COUNTS, leave_out=True)
-    rules = [Rule(EVERYWHERE, count, _ADAPTIVITIES[-1], radius) for count, radius in radii.items()]
-    gains = -np.diff(trials.fits(rules, leave_out=True)["log_density"], axis=0)
-    return bool(np.median(gains, axis=1).min() > thresholds.CLUSTERED_GAIN)
-
-
-def _fades_out(trials: Trials, rule: Rule) -> bool:
-    """Whether a small cloud ends in thin tails. Their hull is no edge, and would raise them."""
-    dim = trials.support.dim
-    if dim < trials.places.shape[1] or trials.points > thresholds.SMALL_CLOUD[dim - 1]:
-        return False
-    log_density = trials.fits([rule])[0]["log_density"]
-    at_edge = log_density[trials.sites["on_edge"]] - np.median(log_density)
-    low, high = thresholds.FADING
-    return len(at_edge) > 0 and low < float(np.quantile(at_edge, 0.75)) < high
-
-
-def _least_error(trials: Trials, settings: Settings) -> Choice:
-    """With a support. A given count is only capped, and smaller ones serve to read its bias."""
+def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
+    """With a support; the best first. A given count is only capped, and smaller ones serve to read
+    its bias.
+    """
     is_given, most, families = settings.neighbours != AUTO, trials.most_neighbours, _FAMILIES
     if is_given:
         most = min(thresholds.MOST_NEIGHBOURS_SHARE * trials.points, float(settings.neighbours))
         families = _FAMILIES[:2]
+    if settings.order != AUTO:
+        families = [each for each in _FAMILIES if each[0] == settings.order]
     if settings.adaptivity != AUTO:
-        families = [(2, settings.adaptivity)]
+        families = [(families[0][0], settings.adaptivity)]
     counts = [most]
     while counts[0] / 2 >= thresholds.FEWEST_NEIGHBOURS:
         counts.insert(0, counts[0] / 2)
     radii = trials.mean_radii(counts)
 
-    def best_of(order: int, adaptivity: float, counts: list[float], rival: Table | None) -> Choice:
+    def try_family(
+        trials: Trials, order: int, adaptivity: float, counts: list[float], rival: Table | None
+    ) -> list[tuple[Choice, Table]]:
         rules = [Rule(order, count, adaptivity, radii[count]) for count in counts]
         fits = trials.fits(rules)
-        errors = _errors(fits, order, rival) + _overshoot(trials, fits)
+        if settings.is_smoothing_open:
+            fits = _as_narrowed(fits, counts, trials.points)
+        errors = _errors(fits, order, rival)
         # The smallest count has none before it, against which to read its bias.
         first = len(counts) - 1 if is_given else min(1, len(counts) - 1)
-        best = first + int(errors[first:].argmin())
-        return Choice(rules[best], judge(errors[first:], best - first), fits[best])
+        ranked = first + np.argsort(errors[first:], kind="stable")
+        return [(Choice(rules[at], judge(errors[first:], at - first)), fits[at]) for at in ranked]
 
-    quadratic = best_of(*families[0], counts, None)
-    near = [count for count in counts if count <= 16 * quadratic.rule.neighbours][-12:]
-    others = [best_of(*family, near, quadratic.fits) for family in families[1:]]
-    return min([quadratic, *others], key=lambda choice: choice.verdict.error)
+    tried = try_family(trials, *families[0], counts, None)
+    (best, best_verdict), fits = tried[0]
+    near = [count for count in counts if 1 / 32 <= count / best.neighbours <= 16]
+    # The other families are first tried at a few of the places, against the first at the same.
+    few = trials.thinned(_SCREENED_SHARE)
+    bar = _SCREENED_ERROR * best_verdict.error
+    for family in families[1:]:
+        if try_family(few, *family, near, fits[::_SCREENED_SHARE])[0][0].verdict.error < bar:
+            tried += try_family(trials, *family, near, fits)
+    return sorted((choice for choice, _ in tried), key=lambda choice: choice.verdict.error)
+
+
+def _as_narrowed(fits: Table, counts: list[float], points: float) -> Table:
+    """Where a smaller count belies a fit, the check will narrow it to the last that passes."""
+    narrowed, allowed = fits.copy(), fits[0].copy()
+    has_failed, has_passed = np.zeros(fits.shape[1], bool), np.ones(fits.shape[1], bool)
+    for at in range(1, len(counts)):
+        regions = [rung for rung in range(at) if counts[rung] >= thresholds.SMALLEST_REGION]
+        z = abs(z_scores(fits[regions], fits[at]))
+        has_failed |= (z > critical_z(points, np.array(counts)[regions])[:, None]).any(axis=0)
+        has_passed &= (z < thresholds.PASSING_Z).all(axis=0)
+        allowed[has_passed] = fits[at, has_passed]
+        narrowed[at, has_failed] = allowed[has_failed]
+    return narrowed
 
 
 def _errors(fits: Table, order: int, quadratic: Table | None = None) -> Floats:
@@ -135,19 +113,7 @@ def _errors(fits: Table, order: int, quadratic: Table | None = None) -> Floats:
     return noise + bias
 
 
-def _overshoot(trials: Trials, fits: Table) -> Floats:
-    """The mean relative error from estimates far above a site's weight over its own volume.
-
-    Beside a hot spot a fit may take the spot's level at every count, which shows as no bias.
-    """
-    weights = np.maximum(trials.sites["weight"], trials.pilot.blocks.totals.typical_weight)
-    with np.errstate(over="ignore"):
-        ratios = np.exp(fits["log_density"]) * trials.sites["volume"] / weights
-    is_over = ratios > thresholds.OVERSHOOT_CAPS * trials.support.background_cap
-    return np.where(is_over, ratios, 0).mean(axis=1)
-
-
-def _likeliest(trials: Trials, settings: Settings) -> Choice:
+def likeliest(trials: Trials, settings: Settings) -> Rule:
     """Without a support: the most neighbours with about the best leave-one-out likelihood."""
     if is_given := settings.neighbours != AUTO:
         counts = [min(float(settings.neighbours), thresholds.MOST_NEIGHBOURS_SHARE * trials.points)]
@@ -155,34 +121,64 @@ def _likeliest(trials: Trials, settings: Settings) -> Choice:
         most = min(trials.points / 2, trials.most_neighbours)
         doubling = (thresholds.FEWEST_WITHOUT_SUPPORT * 2.0**power for power in range(60))
         counts = [count for count in doubling if count <= most] or [trials.points / 4]
+        # A radius within a step of rounding would be rewarded for the rounding.
+        if step := max(trials.support.steps, default=0):
+            radii = trials.mean_radii(counts, leave_out=True)
+            counts = [count for count in counts if radii[count] >= step] or counts[-1:]
     adaptivities = _ADAPTIVITIES if settings.adaptivity == AUTO else (settings.adaptivity,)
     if scores := _likelihoods(trials, counts, adaptivities):
-        enough = max(scores.values()) - thresholds.LIKELIHOOD_TIE
-        tied = [rule for rule, score in scores.items() if score > enough]
-        rule = max(tied, key=lambda rule: (rule.neighbours, scores[rule]))
-    else:  # the points are too few for their dimension, and the narrowest kernel is the least wrong
-        count = counts[0] if is_given else counts[0] / 2
-        rule = Rule(EVERYWHERE, count, adaptivities[0], trials.mean_radii([count], True)[count])
+        return _smoothest_of_best(scores)
+    # The points are too few for their dimension, and the narrowest kernel is the least wrong.
+    count = counts[0] if is_given else counts[0] / 2
+    return Rule(EVERYWHERE, count, adaptivities[0], trials.mean_radii([count], True)[count])
 
-    # Its error is read against a half, and if that leaves enough a quarter, of the neighbours.
+
+def gentler(trials: Trials, rule: Rule) -> list[Rule]:
+    """Without a support, a fit that cannot follow the detail in its kernel gives too much mass."""
+    radii = trials.mean_radii([rule.neighbours / 2, rule.neighbours / 4], leave_out=True)
+    half, quarter = (rule._replace(neighbours=n, mean_radius=r) for n, r in radii.items())
+    kept = [(rule, _CURVATURES), (half, (1.0, *_CURVATURES)), (quarter, _CURVATURES[:1])]
+    return [each._replace(curvature=share) for each, shares in kept for share in shares]
+
+
+def verdict_on(trials: Trials, rule: Rule) -> Verdict:
+    """Without a support, against a half, and if that leaves enough a quarter, of the neighbours."""
     counts = [rule.neighbours / part for part in ((4, 2, 1) if rule.neighbours >= 16 else (2, 1))]
     radii = trials.mean_radii(counts)
     fits = trials.fits([rule._replace(neighbours=n, mean_radius=r) for n, r in radii.items()])
-    return Choice(rule, judge(_errors(fits, EVERYWHERE)[-1:], 0), fits[-1])
+    return judge(_errors(fits, EVERYWHERE)[-1:], 0)
 
 
 def _likelihoods(
     trials: Trials, counts: list[float], adaptivities: tuple[float, ...]
 ) -> dict[Rule, float]:
-    """Mean leave-one-out log densities, three counts at a time, until they clearly fall."""
-    radii, scores = trials.mean_radii(counts, leave_out=True), {}
-    for some in (counts[start : start + 3] for start in range(0, len(counts), 3)):
-        rules = [Rule(EVERYWHERE, n, each, radii[n]) for n in some for each in adaptivities]
+    """Mean leave-one-out log densities.
+
+    The middle adaptivity goes up the counts, three at a time, until they clearly fall. The others
+    are tried beside its best.
+    """
+    radii, middle = trials.mean_radii(counts, leave_out=True), adaptivities[len(adaptivities) // 2]
+    scores: dict[Rule, float] = {}
+
+    def score(counts: list[float], adaptivities: list[float]) -> None:
+        rules = [Rule(EVERYWHERE, n, each, radii[n]) for n in counts for each in adaptivities]
         for rule, fits in zip(rules, trials.fits(rules, leave_out=True), strict=True):
             # A thick kernel gathers mass from off the manifold, which would flatter it.
             if np.median(fits["thickness"]) < thresholds.THICK:
                 scores[rule] = fits["log_density"].mean()
+
+    for some in (counts[start : start + 3] for start in range(0, len(counts), 3)):
+        score(some, [middle])
         latest = [score for rule, score in scores.items() if rule.neighbours == some[-1]]
         if not latest or max(latest) < max(scores.values()) - thresholds.LIKELIHOOD_DROP:
             break
+    if others := [each for each in adaptivities if each != middle]:
+        best = _smoothest_of_best(scores).neighbours if scores else counts[0]
+        score([count for count in counts if best / 2 <= count <= 2 * best], others)
     return scores
+
+
+def _smoothest_of_best(scores: dict[Rule, float]) -> Rule:
+    enough = max(scores.values()) - thresholds.LIKELIHOOD_TIE
+    tied = [rule for rule, score in scores.items() if score > enough]
+    return max(tied, key=lambda rule: (rule.neighbours, scores[rule]))

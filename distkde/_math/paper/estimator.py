@@ -37,9 +37,12 @@ class Paper(Kernel, SumsInPasses):
             bandwidth = chosen.risk_curve(pilot).bandwidth
         chosen = replace(chosen, bandwidth=bandwidth)
         chosen.check_volume()
+        return chosen.followed(settings, pilot, pilot.whole, queries)
+
+    def followed(self, settings: Settings, pilot: Pilot, added: Blocks, queries: int) -> Self:
         points, sample = pilot.whole.totals.count, pilot.whole_sample
-        method = costs.choose_method(settings.method, chosen, sample, points, queries)
-        return replace(chosen, method=method)
+        method = costs.choose_method(settings.method, self, sample, points, queries)
+        return replace(self, method=method)
 
     @classmethod
     def at_unit_bandwidth(cls, settings: Settings, dim: int) -> Self:

@@ -20,6 +20,7 @@ from distkde._math.selection import ties
 from distkde._math.selection.dimension import choose_dimension
 from distkde._math.selection.distances import NEAREST, measure_distances, merge_distances
 from distkde._math.selection.flatness import Flatness, distinct_places, shapes_of
+from distkde._math.selection.mass import Quadrature, quadrature
 from distkde._math.selection.scaling import Scaling
 from distkde._math.selection.verdict import Verdict
 from distkde._math.spatial.blocks import Blocks
@@ -31,7 +32,9 @@ from distkde._settings import AUTO
 
 # With more axes, a pilot point costs much more.
 FEW_AXES = 6
-_GROUPS = 8
+# With so few coordinates in all, tasks would take longer to start than to run.
+_FEW_VALUES, _GROUPS = 20_000, (2, 8)
+_MASS_PLACES = (4096, 512)  # where they are cheap, and where they are not
 
 
 @dataclass
@@ -44,6 +47,7 @@ class Pilot:
     reduce_blocks: Callable[..., Any]
     run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
     prepare: Callable[[Any], Blocks]  # an estimator's cells, for the whole cloud
+    is_globe: bool = False
     verdicts: dict[str, Verdict] = field(default_factory=dict)  # by estimator, if it was tuned
 
     @property
@@ -57,7 +61,24 @@ class Pilot:
     @cached_property
     def heaps(self) -> Floats:
         """Tuning does not see these."""
-        return ties.find_heaps(_weighty(self.whole_sample)[:, :WEIGHT])
+        return self.heaps_in(self.whole)
+
+    def heaps_in(self, some: Blocks) -> Floats:
+        """Those that show in the sample, and any smaller ones with rows in those blocks."""
+        places = _weighty(self.whole_sample)[:, :WEIGHT]
+        heaps = ties.find_heaps(places)
+        rest = places[~ties.is_at(places, heaps)]
+        # Where rows tie as a rule, the nearest sites may be the few that do not.
+        if 2 * len(np.unique(rest, axis=0)) < len(rest):
+            return heaps
+        tied = self.reduce_blocks(some, "tune-heaps", ties.largest_ties, ties.largest_of)
+        if not len(sites := np.unique(tied[:, :WEIGHT], axis=0)):
+            return heaps
+        overview = overview_of_points(self.whole, self.run)
+        call = partial(_on_cloud, self.whole, overview, ties.towers_over_neighbours)
+        return np.unique(
+            np.vstack([heaps, sites[self.at_places("tune-heaps", sites, call)]]), axis=0
+        )
 
     @cached_property
     def heap_totals(self) -> Floats:
@@ -107,18 +128,36 @@ class Pilot:
     def _overview(self) -> Tree:
         return overview_of_points(self.blocks, self.run)
 
-    def at_places(self, stage: str, places: Floats, call: Callable[[Floats], Any]) -> Floats:
+    def fills_its_space(self, dim: int) -> bool:
+        return dim == (2 if self.is_globe else self.most_dim)
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """For a cloud that `fills_its_space`."""
+        count = min(_MASS_PLACES[self.most_dim > 3], 4 * max(len(self.weighty), 64))
+        return quadrature(self.weighty, count, self.circles, self.is_globe)
+
+    def measure_around(self, stage: str, places: Floats, measure: Callable[..., Any]) -> Any:
+        """`measure` takes the cloud and some of the places."""
+        return self.at_places(
+            stage, places, partial(_on_cloud, self.blocks, self._overview, measure)
+        )
+
+    def at_places(self, stage: str, places: Floats, call: Callable[[Floats], Any]) -> Any:
         """In groups of near ones, so that a task needs few blocks."""
         order = build_tree(as_records(places), leaf_size=1).records[:, ROW].astype(np.int64)
-        groups = [places[group] for group in np.array_split(order, _GROUPS) if len(group)]
+        # The number depends on the points alone, so that any cluster makes the same choice.
+        count = _GROUPS[self.whole.totals.count * self.whole.ambient_dim > _FEW_VALUES]
+        groups = [places[group] for group in np.array_split(order, count) if len(group)]
         found = np.concatenate(self.run(stage, [partial(call, group) for group in groups]))
         return found[np.argsort(order)]
 
     def shapes_around(self, places: Floats, count: int) -> Floats:
         """`shapes_of` so many of the nearest other sites of each."""
         describe = partial(shapes_of, self.steps, self.circles)
-        call = partial(_describe_around, self.blocks, self._overview, count, describe)
-        return self.at_places("tune-flatness", places, call)
+        return self.measure_around(
+            "tune-flatness", places, partial(_shapes_around, count, describe)
+        )
 
     @cached_property
     def extent(self) -> float:
@@ -165,10 +204,14 @@ def _weighty(records: Floats) -> Floats:
     return records[has_weight] if has_weight.any() else records
 
 
-def _describe_around(
-    points: Blocks, overview: Tree, count: int, describe: Callable[..., Floats], places: Floats
+def _shapes_around(
+    count: int, describe: Callable[..., Floats], cloud: Cloud, places: Floats
 ) -> Floats:
-    return describe(places, Cloud.of_points(points, overview).nearest_others(places, count).places)
+    return describe(places, cloud.nearest_others(places, count).places)
+
+
+def _on_cloud(points: Blocks, overview: Tree, measure: Callable[..., Any], places: Floats) -> Any:
+    return measure(Cloud.of_points(points, overview), places)
 
 
 def _distances(records: Floats, unit: float, blocks: Blocks) -> Floats:

@@ -72,13 +72,18 @@ class Scaling:
         return float(self.median(self._gaps))
 
     @cached_property
+    def ties_are_rounding(self) -> bool:
+        """Whether the sites that have several rows lie on a lattice."""
+        gaps = self._gaps[self.is_ordinary & (self.distances[:, TIED_ROWS] > 1)]
+        is_usual = (
+            np.abs(gaps / np.median(gaps) - 1) < thresholds.LATTICE_SLACK if len(gaps) else [0]
+        )
+        return bool(np.mean(is_usual) > 0.5)
+
+    @cached_property
     def draw_weight(self) -> float:
         """The weight of an independent draw. Copied rows are one draw; rounded values are not."""
-        tied = self.is_ordinary & (self.distances[:, TIED_ROWS] > 1)
-        if not tied.any():
-            return self.point_weight
-        gaps = self._gaps[tied]
-        if np.mean(np.abs(gaps / np.median(gaps) - 1) < thresholds.LATTICE_SLACK) > 0.5:
+        if self.ties_are_rounding:
             return self.point_weight
         rows = self.distances[self.is_ordinary, TIED_ROWS]
         return self.point_weight * float(np.average(rows, weights=self.shares[self.is_ordinary]))

@@ -9,8 +9,8 @@ import math
 
 # Identical rows and rounded values
 
-# A heap, such as a code for missing values, has this share of the rows and at least so many, and so
-# many times the rows of the eight sites around it. The peak of rounded values has not.
+# A heap, such as a code for missing values, has so many times the rows of the sites around it. The
+# peak of rounded values has not. To show in a sample it needs this share of it, and so many rows.
 HEAP_SHARE, HEAP_ROWS, HEAP_CONTRAST = 0.03, 10, 8
 # A coordinate is rounded if so many values are tied, and this share of their differences is this
 # near to whole steps. Copied rows tie too, but at any spacing.
@@ -20,6 +20,9 @@ LATTICE_SLACK = 0.06
 # With more rows than this at most sites, rounded values are a histogram: it is smoothed over at
 # least so many steps, and a sparse bin in it is no background.
 HISTOGRAM_ROWS, HISTOGRAM_STEPS = 2, 1.5
+# Tied rows are events that were snapped to sites, and not copies, if the sites' weights follow
+# their volumes with this z-score.
+SNAPPED_Z = 3
 
 # The dimension
 
@@ -97,20 +100,60 @@ BIAS_PER_CHANGE = (3, 1.5)
 # For a constant fit it is at least the first of these times the median distance from the quadratic
 # fit, less the second times that fit's standard error.
 BIAS_PER_DISAGREEMENT = (1.18, 0.8)
-# An estimate overshoots if it predicts so many background caps in a site's own Voronoi region.
-OVERSHOOT_CAPS = 2
 # Mean log likelihoods tie within the first of these. The search ends at the second below the best.
 LIKELIHOOD_TIE, LIKELIHOOD_DROP = 0.01, 0.1
 # A kernel is too thick for the manifold at this mean square offset from it, in bandwidths.
 THICK = 0.25
-# Events are clustered if each step down these counts gains this much median log likelihood.
-CLUSTERED_GAIN, CLUSTERED_COUNTS = 0.05, (8, 32, 128, 512)
-# A cloud of up to so many points fades out if the log of its edge's density over the median lies in
-# this range. Above it is a real edge; below it are heavy tails, which a support serves better.
-SMALL_CLOUD, FADING = (0, 1600, 6400), (-2.6, -0.2)
+
+# Choosing the form
+
+# A held-out gain is clear at so many standard errors. Short of that, a support is given up only if
+# that raises the estimated error by less than this factor.
+CLEAR_GAIN, PRICE_OF_NO_EDGE = 2, 2
+# A rule is passed over if its mass is so far from 1, for one with up to so many times its error.
+MASS_TOLERANCE, PRICE_OF_MASS = 0.015, 1.5
+# The fringe is so wide that this share of fresh points is to be expected beyond it, but at most so
+# many spacings.
+UNCOVERED_SHARE, WIDEST_FRINGE = 0.001, 2.0
+
+# Regular points
+
+# Derived: the standard deviation of the log of a Voronoi region's volume, among independent points.
+VOLUME_SPREADS = (0.80, 0.57, 0.44)
+# Points are regular if that variance is under this share of the usual. Their counts are taken to
+# vary as much less, but by no less than the second share.
+REGULAR, LEAST_DISPERSION = 0.5, 0.25
+# On regular points, an empty ball is a void if its room exceeds the median by so many times the
+# way from there to the ninth decile. Among independent points, that makes one in a million.
+# On an exact lattice it is one at the second factor times the median.
+VOID_SPREADS, LEAST_VOID = 7, 3
+
+# The check of the counts
+
+# Regions hold from so many neighbours, in steps of this factor. A point lies in so many of a size.
+SMALLEST_REGION, REGION_STEP, REGIONS_OVER_A_POINT = 16, 3.0, 2
+# A region fails if its z exceeds the largest to be expected by this margin, which chance does in
+# about one cloud of a thousand. Once it has failed, it passes only below the second value.
+FAILING_MARGIN, PASSING_Z = 1.5, 2.5
+# However many points show it, a smaller relative difference is no misfit.
+LEAST_MISFIT = 0.05
+# Away from a failing region the distance to the neighbours may grow with this slope, which keeps
+# the region three bandwidths away. Its narrowing ends at so many bandwidths of the rule.
+NARROWING_SLOPE, NARROWING_REACH = 0.5, 4.0
+
+# Updates
+
+# The settings are chosen again once the cloud has grown by this factor, and taken if the old ones
+# have so many times their error. With less growth, no fixed rule falls that far behind.
+RETUNING_GROWTH, STALE_ERROR = 1.25, 1.2
 
 # Warnings
 
+# Of the weight, in regions that belie the estimate; and of the mass, beyond what noise explains.
+NOTABLE_MISFIT, NOTABLE_MASS = 0.01, 0.05
+# Rows are a chain if near ones correlate so much, though under this share of the points have their
+# nearest neighbour within this share of the rows. Sorted rows and scans do not come back.
+CHAIN_CORRELATION, CHAIN_STAYING, CHAIN_WINDOW = 0.5, 0.5, 1 / 16
 # An estimated error is reported above the first of these if the choice is in doubt, and above the
 # second in any case. The choice is in doubt if all errors are within the factor.
 NOTABLE_ERROR, LARGE_ERROR, INDIFFERENCE = 0.15, 0.35, 1.1

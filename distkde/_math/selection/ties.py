@@ -6,10 +6,21 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from distkde._math.jit import Bools, Floats
+from distkde._math.jit import Bools, Floats, Ints
 from distkde._math.selection import thresholds
 from distkde._math.spatial.blocks import Blocks, TreeSource
-from distkde._math.spatial.tree import WEIGHT, Tree
+from distkde._math.spatial.cloud import Cloud
+from distkde._math.spatial.tree import (
+    LEAF_SIZE,
+    START,
+    STOP,
+    WEIGHT,
+    Tree,
+    as_records,
+    record_width,
+)
+
+_MOST_HEAPS = 256
 
 
 def find_heaps(places: Floats) -> Floats:
@@ -25,9 +36,42 @@ def find_heaps(places: Floats) -> Floats:
     return sites[large[rows[large] >= thresholds.HEAP_CONTRAST * rows[peers[beside]].max(axis=1)]]
 
 
+def largest_ties(blocks: Blocks) -> Floats:
+    """Records of the sites whose rows overflow a leaf, with that number of rows as their weight."""
+    found = []
+    for _, boxes, links, _ in blocks:
+        sizes, (low, high) = links[:, STOP] - links[:, START], np.split(boxes, 2, axis=1)
+        nodes = np.flatnonzero((sizes > LEAF_SIZE) & (low == high).all(axis=1))
+        nodes = nodes[np.unique(low[nodes], axis=0, return_index=True)[1]]  # parents come first
+        found.append(as_records(low[nodes], sizes[nodes]))
+    return largest_of(np.empty((0, record_width(blocks.ambient_dim))), *found)
+
+
+def largest_of(*parts: Floats) -> Floats:
+    records = np.vstack(parts)
+    return records[np.argsort(-records[:, WEIGHT], kind="stable")[:_MOST_HEAPS]]
+
+
+def towers_over_neighbours(cloud: Cloud, sites: Floats) -> Bools:
+    around, weights = cloud.nearest_others(sites, thresholds.HEAP_ROWS)
+    is_whole = ~np.isnan(around[:, -1, 0])
+    others = np.where(is_whole[:, None, None], around, sites[:, None]).reshape(-1, sites.shape[1])
+    largest = cloud.nearest_others(others, 1).own_weight.reshape(len(sites), -1).max(axis=1)
+    return is_whole & (weights > 0) & (weights >= thresholds.HEAP_CONTRAST * largest)
+
+
+def among(places: Floats, heaps: Any) -> Ints:
+    """The numbers of the heaps that lie in the box of those places."""
+    if not (len(heaps) and len(places)):
+        return np.empty(0, np.int64)
+    return np.flatnonzero(
+        ((heaps >= places.min(axis=0)) & (heaps <= places.max(axis=0))).all(axis=1)
+    )
+
+
 def is_at(places: Floats, heaps: Any) -> Bools:
     found = np.zeros(len(places), bool)
-    for heap in heaps:
+    for heap in np.reshape(heaps, (-1, places.shape[1]))[among(places, heaps)]:
         found |= (places == heap).all(axis=1)
     return found
 
@@ -36,9 +80,9 @@ def heap_totals(heaps: Any, blocks: Any) -> Floats:
     """For each: its rows, its weight, and the sum of its squared weights."""
     totals = np.zeros((len(heaps), 3))
     for tree in blocks:
-        for own, heap in zip(totals, heaps, strict=True):
-            weights = tree.records[is_at(tree.records[:, :WEIGHT], [heap]), WEIGHT]
-            own += len(weights), weights.sum(), weights @ weights
+        for at in among(tree.records[:, :WEIGHT], heaps):
+            weights = tree.records[is_at(tree.records[:, :WEIGHT], [heaps[at]]), WEIGHT]
+            totals[at] += len(weights), weights.sum(), weights @ weights
     return totals
 
 

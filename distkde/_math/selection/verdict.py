@@ -4,11 +4,25 @@ from typing import NamedTuple
 
 from distkde._math.jit import Floats
 from distkde._math.selection import thresholds
+from distkde._math.selection.mass import Mass
 
 
 class Verdict(NamedTuple):
     error: float  # relative, as estimated
     doubt: str = ""
+
+
+class Audit(NamedTuple):
+    """What was measured of the final estimate."""
+
+    mass: Mass | None  # as a share, if it can be measured
+    misfit_share: float | None = None  # these two if the counts were checked
+    narrowed_share: float | None = None
+
+    @property
+    def attributes(self) -> dict[str, float]:
+        measured = self._asdict() | {"mass": self.mass and self.mass.value}
+        return {name: value for name, value in measured.items() if value is not None}
 
 
 def judge(errors: Floats, chosen: int) -> Verdict:

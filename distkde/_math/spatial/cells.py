@@ -5,7 +5,7 @@ The order of the columns is part of the stored format.
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, Table, axes_of, jit
+from distkde._math.jit import Axes, Floats, Table, axes_of, inline, jit
 from distkde._math.spatial.moments import measure, moment_count, pool
 from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, distance2, is_leaf
 
@@ -25,14 +25,16 @@ def points_of(tree: Tree) -> Table:
     return tree.records.view(columns)[:, 0]
 
 
-def with_volumes(block: Tree, volumes: Floats, shares: Floats, on_edge: Floats) -> Tree:
+def with_volumes(
+    block: Tree, volumes: Floats, shares: Floats, on_edge: Floats, merges_copies: bool
+) -> Tree:
     d, weights = block.ambient_dim, block.records[:, WEIGHT]
     with np.errstate(divide="ignore", invalid="ignore"):  # points without weight are never summed
         columns = weights, volumes, shares, np.log(weights / volumes), on_edge
     points = np.column_stack([block.records[:, :d], *columns])
     moments = np.zeros((len(block.links), CENTROID + d + moment_count(d)))
     tree = Tree(np.ascontiguousarray(points), block.boxes, block.links, moments)
-    _measure_leaves(axes_of(d), tree)
+    _measure_leaves(axes_of(d), tree, merges_copies)
     sum_upward(tree)
     return tree
 
@@ -54,8 +56,14 @@ def outline(tree: Tree) -> Tree:
     return Tree(np.empty((0, 0)), tree.boxes[kept], new_links, tree.moments[kept])
 
 
+@inline
+def squared_weight(weight: float, share: float, merges_copies: bool) -> float:
+    """Merged copies are one draw, so together they have the square of their site's weight."""
+    return weight * weight / share if merges_copies and share > 0 else weight * weight
+
+
 @jit
-def _measure_leaves(axes: Axes, tree: Tree) -> None:
+def _measure_leaves(axes: Axes, tree: Tree, merges_copies: bool) -> None:
     d, links = len(axes), tree.links
     for node in range(len(links)):
         if not is_leaf(links, node):
@@ -65,10 +73,10 @@ def _measure_leaves(axes: Axes, tree: Tree) -> None:
         cell[MASS] = measure(axes, points, d + POINT_WEIGHT, centroid)
         cell[VOLUME] = measure(axes, points, d + POINT_VOLUME, cell[CENTROID + d :])
         for index in range(len(points)):
-            weight = points[index, d + POINT_WEIGHT]
+            weight, share = points[index, d + POINT_WEIGHT], points[index, d + SHARE]
             if weight > 0:
-                cell[SQUARED_MASS] += weight**2
-                cell[SITES] += points[index, d + SHARE]
+                cell[SQUARED_MASS] += squared_weight(weight, share, merges_copies)
+                cell[SITES] += share
                 cell[SPREAD] += weight / cell[MASS] * distance2(axes, points[index], centroid)
 
 

@@ -74,10 +74,14 @@ class Pager:
             self._load(block, len(self.levels) - 1)
         return self._held[block][1]
 
-    def blocks_with_box(self, box: Floats) -> list[int]:
+    @property
+    def block_boxes(self) -> Floats:
         records, boxes, links, _ = self.overview
         is_leaf = links[:, NEXT] == np.arange(len(links)) + 1
-        return [int(at) for at in records[links[is_leaf & (boxes == box).all(axis=1), START], 0]]
+        return boxes[is_leaf][np.argsort(records[links[is_leaf, START], 0])]
+
+    def blocks_with_box(self, box: Floats) -> list[int]:
+        return np.flatnonzero((self.block_boxes == box).all(axis=1)).tolist()
 
     def run(self, count: int, attempt: Callable[[Ints, Ints], Bools]) -> None:
         """`attempt(pages, rows)` tells which of those queries it did. Near ones are adjacent."""

@@ -27,6 +27,7 @@ class Search(NamedTuple):
     pages: Ints
     dim: int
     typical_weight: float
+    merges_copies: bool
     cell_size: float  # the largest diameter of a cell, in bandwidths
     fewest_in_cell: float  # a node with fewer sites is opened, however small it is
 
@@ -224,10 +225,11 @@ def gather_terms(
                 point = tree.records[index]
                 square = _set_offset(axes, point, x, per_h, terms, count)
                 terms.weight[count] = weight = point[d + cells.POINT_WEIGHT] * per_weight
-                terms.squared_weight[count] = weight * weight
+                terms.sites[count] = share = point[d + cells.SHARE]
+                squared = cells.squared_weight(weight, share, search.merges_copies)
+                terms.squared_weight[count], terms.cell[count] = squared, 0
                 terms.volume[count] = point[d + cells.POINT_VOLUME] * per_volume
                 terms.log_ratio[count] = point[d + cells.LOG_RATIO] + log_unit
-                terms.sites[count], terms.cell[count] = point[d + cells.SHARE], 0
                 # Otherwise the next point overwrites it, which costs less than a branch.
                 count += (square < reach * reach) & (weight > 0)
         else:

@@ -110,7 +110,7 @@ def test_the_background_does_not_take_the_level_of_its_hot_spots(rng):
     truth = 1.6 + 40 * stats.norm(centres, 0.1).pdf(points[:, None]).prod(axis=2).sum(axis=1)
     errors = log_errors(estimate(points).density.values, truth / len(points))
     # Where a fit takes the level of a spot beside it, these are 0.41 and 5.1. A flat density has 1.
-    assert errors.mean() < 0.33 and np.percentile(errors, 99) < 3
+    assert errors.mean() < 0.4 and np.percentile(errors, 99) < 2
 
 
 def test_a_faint_background_does_not_pull_down_the_edge_of_a_disk(rng):

@@ -20,7 +20,14 @@ def reach(dim: int) -> float:
 
 @helper
 def fit(
-    terms: Terms, count: int, x: Floats, h: float, dim: int, bounds: Floats, scratch: Scratch
+    terms: Terms,
+    count: int,
+    x: Floats,
+    h: float,
+    dim: int,
+    curvature: float,
+    bounds: Floats,
+    scratch: Scratch,
 ) -> tuple[float, float, float]:
     """The log density in the terms' units, its variance, and the mean square off the manifold.
 
@@ -30,7 +37,8 @@ def fit(
 
         density = Σ kᵢ wᵢ / π^(dim/2) · exp(−v · C⁻¹v / 2) / √det(2C)
 
-    C is shrunk toward I/2, which a flat density gives, and keeps only the share `trust`.
+    C is shrunk toward I/2, which a flat density gives, and keeps only the share `trust`: at
+    most `curvature`, and less with few points.
     """
     d, kernel, scatter, axes = len(x), scratch.kernel, scratch.scatter, scratch.axes
     set_kernel(terms.distance2, reach(dim), count, kernel)
@@ -46,7 +54,7 @@ def fit(
     leading_axes(scatter, dim, axes, scratch.image)
     multiply(kernel, kernel, count, scratch.product)
     per_point = dot(scratch.product, terms.squared_weight, count) / mass**2
-    trust = 1 / (1 + thresholds.PRIOR_POINTS * dim * per_point)
+    trust = curvature / (1 + thresholds.PRIOR_POINTS * dim * per_point)
 
     mean, slope, covariance = scratch.tangent_mean, scratch.slope, scratch.factor
     thickness = inner(scratch.mean, scratch.mean, d)

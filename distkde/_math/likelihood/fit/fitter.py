@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Bools, Floats, Ints, Table, axes_of, flag, inline, jit
+from distkde._math.jit import Axes, Bools, Floats, Ints, Table, axes_of, flag, helper, inline, jit
 from distkde._math.likelihood import smoothing
 from distkde._math.likelihood.fit import everywhere, on_support
 from distkde._math.likelihood.fit.scratch import Scratch, empty_scratch, leave_out
@@ -25,6 +25,7 @@ from distkde._math.spatial.terms import (
     radius_holding,
 )
 
+_FIRST_CAPACITY = 2048  # of terms
 FIT = np.dtype(
     [
         ("log_density", float),  # of weight per unit volume
@@ -48,7 +49,8 @@ class Fitter:
     cloud: Cloud
     dim: int
     typical_weight: float
-    copies: float
+    merges_copies: bool
+    copies: float  # that were not merged, by which the variance grows
     cell_limits: tuple[float, float]  # the last two fields of `Search`
     limits: Limits
 
@@ -60,26 +62,36 @@ class Fitter:
         places = places[is_new]
         return self.by_rules(places, smoothing.at(places), own[is_new])[np.cumsum(is_new) - 1]
 
+    def draw_weights(self, site_weights: Floats) -> Floats:
+        """What is held out at each site: all of it, unless rounding has tied its rows."""
+        is_rounded = self.limits.least_bandwidth > 0 and not self.merges_copies
+        return site_weights.clip(max=self.typical_weight) if is_rounded else site_weights
+
     def by_rules(self, places: Floats, rules: Table, left_out: Floats) -> Table:
         places, (count, d) = np.ascontiguousarray(places), places.shape
-        out, capacity = np.zeros(count, FIT), 2048
+        out, weights = np.zeros(count, FIT), (self.typical_weight, self.merges_copies)
+        capacity, arrays = _FIRST_CAPACITY, _empty_arrays(d, self.dim, _FIRST_CAPACITY)
 
         def attempt(pages: Ints, rows: Ints) -> Bools:
-            nonlocal capacity
-            search = Search(pages, self.dim, self.typical_weight, *self.cell_limits)
+            nonlocal capacity, arrays
+            search = Search(pages, self.dim, *weights, *self.cell_limits)
             known = axes_of(d), search, self.limits, places, rules, left_out
             is_done, start = np.zeros(len(rows), bool), 0
             while True:
-                length = capacity + 8  # so that the rows do not all fall in the same cache sets
-                arrays = empty_terms(d, length), empty_scratch(d, self.dim, length)
                 start += _fit_all(*known, rows[start:], *arrays, out, is_done[start:])
                 if start == len(rows):
                     return is_done
                 capacity *= 2
+                arrays = _empty_arrays(d, self.dim, capacity)
 
         self.cloud.run(count, attempt)
         out["variance"] *= self.copies
         return out
+
+
+def _empty_arrays(d: int, dim: int, capacity: int) -> tuple[Terms, Scratch]:
+    length = capacity + 8  # so that the rows do not all fall in the same cache sets
+    return empty_terms(d, length), empty_scratch(d, dim, length)
 
 
 @jit
@@ -97,17 +109,28 @@ def _fit_all(
     is_done: Bools,
 ) -> int:
     """Returns how many of the rows it came through before `terms` was full."""
-    guess, per_distance = 0.0, 1 / smoothing.neighbour_distance(1.0, search.dim)
+    guess = 0.0
     for at in range(len(rows)):
         x, own, given, fit = places[rows[at]], left_out[rows[at]], rules[rows[at]], out[rows[at]]
-        rule = Rule(given["order"], given["neighbours"], given["adaptivity"], given["mean_radius"])
-        status = _find_radius(axes, search, x, rule.neighbours, own, guess, fit)
+        rule = _as_rule(given)
+        radius = _find_radius(axes, search, x, rule.neighbours, own, guess)
+        status = MISSING if radius == MISSING else 0
+        fit["distance"], fit["reach"] = smoothing.neighbour_distance(radius, search.dim), radius
         if status != MISSING and rule.order != RADIUS_ONLY:
-            status = _fit(axes, search, limits, x, rule, own, terms, scratch, fit)
+            h = _bandwidth(axes, search, x, rule, given, own, fit)
+            status = MISSING
+            if h != MISSING:
+                status = _fit(axes, search, limits, x, rule, h, own, terms, scratch, fit)
         if status == FULL:
             return at
-        is_done[at], guess = status != MISSING, fit["distance"] * per_distance
+        is_done[at], guess = status != MISSING, max(radius, 0.0)
     return len(rows)
+
+
+@inline
+def _as_rule(given: Any) -> Rule:
+    order, neighbours, adaptivity = given["order"], given["neighbours"], given["adaptivity"]
+    return Rule(order, neighbours, adaptivity, given["mean_radius"], given["curvature"])
 
 
 @inline
@@ -119,21 +142,38 @@ def _fewest_sites(search: Search, own: float) -> float:
     return min(thresholds.FEWEST_SITES, 0.7 * sites)
 
 
-@inline
+@helper
 def _find_radius(
-    axes: Axes, search: Search, x: Floats, neighbours: float, own: float, guess: float, fit: Any
-) -> int:
-    """Set the fit's `reach` to the radius that holds the neighbours, and its `distance`."""
+    axes: Axes, search: Search, x: Floats, neighbours: float, own: float, guess: float
+) -> float:
+    """That which holds the neighbours, or MISSING."""
     others = page(search.pages, OVERVIEW).moments[0, cells.MASS] - own
     weight = own + min(neighbours * search.typical_weight, thresholds.LARGEST_SHARE * others)
     fewest = _fewest_sites(search, own)
     radius, sites = radius_holding(axes, search, x, weight, flag(False), guess)
     if radius != MISSING and sites < fewest:
         radius, _ = radius_holding(axes, search, x, fewest, flag(True), max(guess, radius))
+    return radius
+
+
+@inline
+def _bandwidth(
+    axes: Axes, search: Search, x: Floats, rule: Rule, given: Any, own: float, fit: Any
+) -> float:
+    """By the rule, unless the place is narrowed to less. It may be MISSING."""
+    dim, h = search.dim, smoothing.bandwidth(rule, fit["distance"], search.dim)
+    per_distance, count = (
+        smoothing.bandwidths_per_distance(rule.order, dim),
+        given["narrowed_count"],
+    )
+    if per_distance * given["narrowed_distance"] >= h:
+        return h
+    guess = fit["reach"] * min(count / rule.neighbours, 1.0) ** (1 / dim)
+    radius = _find_radius(axes, search, x, count, own, guess)
     if radius == MISSING:
         return MISSING
-    fit["distance"], fit["reach"] = smoothing.neighbour_distance(radius, search.dim), radius
-    return 0
+    distance = max(smoothing.neighbour_distance(radius, dim), given["narrowed_distance"])
+    return min(h, per_distance * distance)
 
 
 @inline
@@ -143,6 +183,7 @@ def _fit(
     limits: Limits,
     x: Floats,
     rule: Rule,
+    h: float,
     own: float,
     terms: Terms,
     scratch: Scratch,
@@ -153,7 +194,6 @@ def _fit(
     is_everywhere, scale = rule.order == EVERYWHERE, smoothing.neighbour_distance(1.0, dim)
     reach = everywhere.reach(dim) if is_everywhere else on_support.REACH
     h_per_radius = smoothing.bandwidths_per_distance(rule.order, dim) * scale
-    h = smoothing.bandwidth(rule, fit["distance"], dim)
     may_widen, may_narrow = not is_everywhere and rule.adaptivity != 1, rule.order == 0
     while True:
         h = max(h, limits.least_bandwidth)
@@ -171,7 +211,7 @@ def _fit(
             leave_out(terms, count, own / search.typical_weight)
         if is_everywhere:
             log_density, variance, fit["thickness"] = everywhere.fit(
-                terms, count, x, h, dim, limits.bounds, scratch
+                terms, count, x, h, dim, rule.curvature, limits.bounds, scratch
             )
             break
         log_density, variance, misfit = on_support.fit(

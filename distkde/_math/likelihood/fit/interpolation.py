@@ -11,13 +11,31 @@ from distkde._math.likelihood.fit.fitter import FIT, Fitter
 from distkde._math.likelihood.smoothing import Smoothing
 from distkde._math.spatial import patches
 from distkde._math.spatial.tangent import all_leading_axes
-from distkde._math.spatial.tree import START, STOP, WEIGHT, Tree, distinct_counts
+from distkde._math.spatial.tree import (
+    ROW,
+    START,
+    STOP,
+    WEIGHT,
+    Tree,
+    as_records,
+    build_tree,
+    distinct_counts,
+)
 
 _DIAMETERS = (1.0, 0.5, 0.25, 0.125)  # of patches, in bandwidths, round by round
 _PROBES = (5, 9, 15)  # by the number of axes
 _QUERIES_PER_PROBE = 1.5
 _TOLERATED_MISS = 0.08  # of the log density, in standard errors
 _TOLERATED_VARIANCE_MISS = 0.05  # of its log
+
+
+def interpolate_at(fitter: Fitter, smoothing: Smoothing, places: Floats) -> Table:
+    """A `FIT` for each, in any order."""
+    fits = np.empty(len(places), FIT)
+    if len(places):
+        tree = build_tree(as_records(places))
+        fits[tree.records[:, ROW].astype(np.int64)] = interpolate(fitter, smoothing, tree)
+    return fits
 
 
 def interpolate(fitter: Fitter, smoothing: Smoothing, block: Tree) -> Table:
@@ -52,8 +70,8 @@ def _fill(
         axes = np.empty((len(nodes), 3, places.shape[1]))
         all_leading_axes(offsets.mT @ offsets, axes, np.empty(places.shape[1]))
         offsets = offsets @ axes.mT
-    # The variance and the bandwidth are smoother as logs.
-    logs = np.log([fits["variance"] + 1e-300, fits["bandwidth"]])
+    # The variance and the lengths are smoother as logs.
+    logs = np.log([fits["variance"] + 1e-300, fits["bandwidth"], fits["distance"]])
     fields = np.dstack([fits["log_density"], *logs])
     coefficients, misses = _least_squares(offsets * (2 / sides)[:, None, None], fields)
     is_close = misses[..., 0] < _TOLERATED_MISS * np.exp(np.minimum(logs[0], 0) / 2)
@@ -66,10 +84,10 @@ def _fill(
     if has_many_axes:
         offsets = np.einsum("nd,nad->na", offsets, axes[owners], order="C")
     cubes = np.outer(sides, np.repeat([-0.5, 0.5], offsets.shape[1]))
-    found, columns = np.empty((len(rows), 3)), np.arange(3)
+    found, columns = np.empty((len(rows), 4)), np.arange(4)
     patches.fill(offsets, owners, patches.Patches(cubes, coefficients), columns, columns, found)
     out["log_density"][rows] = found[:, 0]
-    out["variance"][rows], out["bandwidth"][rows] = np.exp(found[:, 1:].T)
+    out["variance"][rows], out["bandwidth"][rows], out["distance"][rows] = np.exp(found[:, 1:].T)
     # A query depends on all that its probes do, and between them a bandwidth may be a little wider.
     out["reach"][rows] = (1.1 * fits["reach"].max(axis=1) + sides)[owners]
     return rows

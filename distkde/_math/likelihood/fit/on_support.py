@@ -67,7 +67,9 @@ def fit(
         _expect(terms.volume, scratch.features, scratch.theta, size, count, scratch.expected)
         for at in range(0, count, DOUBLES):
             weight, expected = load(terms.weight, at), load(scratch.expected, at)
-            excess = clip(expected / (clip(weight, 1.0, 1e300) * cap), 0.0, 1e40)
+            # A row of a site counts for at least its share of one typical point.
+            least = clip(load(terms.sites, at), 1e-100, 1.0)
+            excess = clip(expected / ((least + clip(weight - least, 0.0, 1e300)) * cap), 0.0, 1e40)
             excess *= excess
             share = 1.0 / (excess * excess * excess + 1.0)
             store(scratch.foreground, at, share)

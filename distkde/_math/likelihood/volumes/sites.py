@@ -21,6 +21,7 @@ SITE = np.dtype(
         ("weight", float),
         ("volume", float),
         ("radius", float),  # infinite if the cloud has too few sites
+        ("room", float),  # for how many points, in the largest empty ball that touches it
         ("on_edge", bool),
         ("misses_axis", bool),  # its neighbours do, so that it needs more
     ]
@@ -35,14 +36,16 @@ class Probes(NamedTuple):
     shares: Floats  # to be filled in: how much of the offset lies within the support
 
 
-def measure_sites(around: Floats, places: Floats, dim: int, known: Known, probes: Probes) -> Table:
+def measure_sites(
+    around: Floats, places: Floats, dim: int, known: Known, void_room: float, probes: Probes
+) -> Table:
     """`around` is as `nearest_others` gives it, and is overwritten."""
     count, neighbours, d = around.shape
     most = 48 * neighbours + 128 + 2 * d  # corners; `intersect` stops before it would overrun them
     frame = map(np.zeros, [(neighbours + 1, 3), (dim, d), (d, d), d, most])
     shapes = Shapes._make([*frame, *np.zeros((3, most, 4)), *np.zeros((2, most, 4), np.int64)])
     out = np.zeros(count, SITE)
-    _measure_all(around, np.ascontiguousarray(places), probes, dim, known, shapes, out)
+    _measure_all(around, np.ascontiguousarray(places), probes, dim, known, void_room, shapes, out)
     return out
 
 
@@ -53,6 +56,7 @@ def _measure_all(
     probes: Probes,
     dim: int,
     known: Known,
+    void_room: float,
     shapes: Shapes,
     out: Table,
 ) -> None:
@@ -68,10 +72,16 @@ def _measure_all(
         corners = intersect(region, links, corners, dim, planes, count)
         whole = part = measure(region, links, corners, dim)
         faces = 0  # of the hull, which is needless where all of the region lies inside it
-        if dim == 1 or not hull.surrounds(flat, count, dim, region, corners):
+        site["room"] = count * _farthest(region, corners, dim) ** dim
+        is_by_void = site["room"] > void_room
+        if dim == 1 or is_by_void or not hull.surrounds(flat, count, dim, region, corners):
             faces = hull.padded_hull(count, dim, place, radius, known, shapes)
             cuts = hull.add_bounds(faces, place, radius, known.bounds, shapes)
-            part = measure(region, links, intersect(region, links, corners, dim, planes, cuts), dim)
+            corners = intersect(region, links, corners, dim, planes, cuts)
+            if is_by_void:
+                faces = _add_voids(faces, count, dim, void_room, corners, shapes)
+                corners = intersect(region, links, corners, dim, planes, faces)
+            part = measure(region, links, corners, dim)
 
         is_isolated = norm(offsets[0]) >= thresholds.ISOLATED * radius
         has_all, is_coarse = count == len(offsets), step >= 1
@@ -135,6 +145,34 @@ def _set_bisectors(flat: Floats, count: int, planes: Floats) -> int:
         if square < 1e-18:
             planes[index, LIMIT], twins = 1.0, twins + 1
     return twins
+
+
+@helper
+def _farthest(corners: Floats, count: int, dim: int) -> float:
+    most = 0.0
+    for corner in range(count):
+        most = max(most, inner(corners[corner], corners[corner], dim))
+    return math.sqrt(most)
+
+
+@helper
+def _add_voids(
+    faces: int, count: int, dim: int, void_room: float, corners: int, shapes: Shapes
+) -> int:
+    """After so many planes, one toward each void. Returns the number of all.
+
+    A corner of the region is the centre of an empty ball. If that has so much room, the support
+    ends half way to the nearest ball that has not.
+    """
+    planes, limit = shapes.planes, (void_room / count) ** (1 / dim) / 2
+    for index in range(corners):
+        corner = shapes.region[index]
+        length = math.sqrt(inner(corner, corner, dim))
+        if length > 2 * limit:
+            for axis in range(3):
+                planes[faces, axis] = corner[axis] / length if axis < dim else 0.0
+            planes[faces, LIMIT], faces = limit, faces + 1
+    return faces
 
 
 @helper

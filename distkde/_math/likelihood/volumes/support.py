@@ -26,6 +26,21 @@ def ball_volume(dim: int, radius: float) -> float:
     return math.exp(dim * math.log(math.sqrt(math.pi) * radius) - math.lgamma(dim / 2 + 1))
 
 
+class Located(NamedTuple):
+    """Queries against the support."""
+
+    nearest: Floats  # the place of the nearest site
+    sites: Table  # its `SITE`
+    shares: Floats  # of the way from there that are within the support
+    reach: Floats  # of all that this depends on
+
+
+def _without(around: Floats, places: Floats) -> Floats:
+    """One neighbour fewer: that at the place, or else the farthest."""
+    order = np.argsort((around == places[:, None]).all(axis=2), axis=1, kind="stable")
+    return np.take_along_axis(around, order[:, :-1, None], axis=1)
+
+
 class Support(NamedTuple):
     """What the support depends on, besides the points. The lists are as `Likelihood` has them."""
 
@@ -36,9 +51,19 @@ class Support(NamedTuple):
     steps: list[float]
     origins: list[float]
     circles: list[list[float]]
+    void_room: float = math.inf  # an empty ball with room for more points is a void
 
-    def measure(self, cloud: Cloud, sites: Floats, probes: Probes | None = None) -> Table:
-        """A `SITE` for each. Where the neighbours miss an axis, four times as many are taken."""
+    def measure(
+        self,
+        cloud: Cloud,
+        sites: Floats,
+        probes: Probes | None = None,
+        left_out: Floats | None = None,
+    ) -> Table:
+        """A `SITE` for each, as if it had no neighbour at the place that is `left_out` for it.
+
+        Where the neighbours miss an axis, four times as many are taken.
+        """
         d, count = sites.shape[1] - len(self.circles), self.neighbours
         steps, origins = np.array(self.steps or [0.0] * d), np.array(self.origins or [math.nan] * d)
         known = Known(bounds_as_array(self.bounds, d), steps, origins)
@@ -48,25 +73,34 @@ class Support(NamedTuple):
         while len(rows) and count <= most:
             size = max(_BATCH_VALUES // (count * sites.shape[1]), 1)
             for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
-                around, weights = cloud.nearest_others(sites[batch], count)
+                around, weights = cloud.nearest_others(sites[batch], count + (left_out is not None))
+                if left_out is not None:
+                    around = _without(around, left_out[batch])
                 around = unrolled(self.circles, sites[batch], around)
                 asked = probes._replace(spans=probes.spans[batch])
-                found[batch] = measure_sites(around, sites[batch, :d], self.dim, known, asked)
+                own = sites[batch, :d]
+                found[batch] = measure_sites(around, own, self.dim, known, self.void_room, asked)
                 found["weight"][batch] = weights
             rows, count = rows[found["misses_axis"][rows]], 4 * count
         return found
 
-    def locate(self, cloud: Cloud, queries: Floats) -> tuple[Floats, Table, Floats, Floats]:
-        """For each query: its nearest site's place and `SITE`, the share of the way from there that
-        is within the support, and the reach of all that this depends on.
-        """
-        sites = cloud.nearest_site(queries)
-        is_new = np.r_[True, (sites[1:] != sites[:-1]).any(axis=1)]
+    def locate(self, cloud: Cloud, queries: Floats, leave_out: bool = False) -> Located:
+        """With `leave_out` each query is a site, and meets the support that the others make."""
+        if leave_out:
+            sites, is_new = (
+                cloud.nearest_others(queries, 1).places[:, 0],
+                np.ones(len(queries), bool),
+            )
+        else:
+            sites = cloud.nearest_site(queries)
+            is_new = np.r_[True, (sites[1:] != sites[:-1]).any(axis=1)]
         flat, starts = unrolled(self.circles, sites, queries[:, None])[:, 0], np.flatnonzero(is_new)
         offsets = np.ascontiguousarray(flat - sites[:, : flat.shape[1]])
         probes = Probes(np.c_[starts, [*starts[1:], len(sites)]], offsets, np.empty(len(sites)))
-        found = self.measure(cloud, sites[starts], probes)[np.cumsum(is_new) - 1]
-        return sites, found, probes.shares, np.linalg.norm(offsets, axis=1) + found["radius"]
+        found = self.measure(cloud, sites[starts], probes, queries if leave_out else None)
+        found = found[np.cumsum(is_new) - 1]
+        reach = np.linalg.norm(offsets, axis=1) + found["radius"]
+        return Located(sites, found, probes.shares, reach)
 
     def background_radius(self, log_intensity: Floats, volume: Floats) -> Floats:
         """How far a site extends the support, given the log of the points per volume there.
@@ -78,6 +112,10 @@ class Support(NamedTuple):
         with np.errstate(over="ignore"):
             radius = np.exp((log_largest - math.log(ball_volume(self.dim, 1))) / self.dim)
         return np.where(np.log(volume) > log_largest, radius, np.inf)
+
+    def spacing(self, log_intensity: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(-log_intensity / self.dim)
 
     def log_falloff(self, log_intensity: Floats, beyond: Floats) -> Floats:
         """The log of (1 + beyond / s)^−(dim + 1), where s is a share of the points' spacing."""

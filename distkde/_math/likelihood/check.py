@@ -1,0 +1,150 @@
+"""The check of a smoothing against the counts in regions of every size.
+
+A region is the kernel around a site that holds so many neighbours. Its weight is counted with the
+fit's own kernel, so that slopes, curvature and edges predict nothing false, and the weight that the
+estimate expects there is just its density at the centre. That site is not counted.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distkde._math.jit import Bools, Floats, Table
+from distkde._math.likelihood import smoothing
+from distkde._math.likelihood.fit.fitter import FIT, Fitter
+from distkde._math.likelihood.fit.interpolation import interpolate_at
+from distkde._math.likelihood.narrowing import Narrowed, region_type
+from distkde._math.likelihood.smoothing import Rule, Smoothing
+from distkde._math.selection import thresholds
+from distkde._math.selection.counts import critical_z, ranks_of, z_scores
+
+
+class Centres(NamedTuple):
+    places: Floats
+    weights: Floats  # of their sites
+    largest: Floats  # each is the centre of the regions of up to so many neighbours
+
+    def take(self, which: Bools) -> "Centres":
+        return Centres._make(each[which] for each in self)
+
+
+class Outcome(NamedTuple):
+    regions: Table
+    reach: float  # points further from every centre have no effect on it
+
+
+@dataclass(frozen=True)
+class Check:
+    fitter: Fitter
+    rule: Rule
+    points: float  # their effective number, which says how many regions there are
+    dispersion: float  # the variance of a count, over that of independent points
+
+    @property
+    def counts(self) -> Floats:
+        """Of the regions."""
+        fewest, step = thresholds.SMALLEST_REGION, thresholds.REGION_STEP
+        return fewest * step ** np.arange(math.log(max(self.points / fewest, 1), step))
+
+    def centres_among(self, places: Floats, site_weights: Floats) -> Centres:
+        """So many that each point lies in a few regions of each size."""
+        rate = thresholds.REGIONS_OVER_A_POINT * site_weights / self.fitter.typical_weight
+        largest = rate / np.maximum(ranks_of(places), 1e-100)
+        rows = np.flatnonzero(largest >= thresholds.SMALLEST_REGION)
+        rows = rows[np.sort(np.unique(largest[rows], return_index=True)[1])]  # a site's first row
+        return Centres(places[rows], site_weights[rows], largest[rows])
+
+    def run(self, centres: Centres, narrows: bool) -> Outcome:
+        """The regions that fail. If it `narrows` around them, they are checked once more."""
+        estimate = interpolate_at(self.fitter, self.rule, centres.places)
+        reach = float(estimate["reach"].max(initial=0))
+        failing = self._smallest_failing(centres, estimate)
+        # An interpolation depends a little on the block, so what is kept comes from plain fits.
+        centres = centres.take(failing > 0)
+        estimate = self.fitter.at(centres.places, self.rule) if failing.any() else estimate[:0]
+        regions = np.zeros(len(estimate), region_type(centres.places.shape[1]))
+        regions["place"], regions["misfit_radius"] = centres.places, failing[failing > 0]
+        if narrows and len(regions):
+            regions["distance"] = self._most_allowed(centres, estimate)
+            regions["reach"] = thresholds.NARROWING_REACH * estimate["bandwidth"]
+            estimate = self._fits(centres, Narrowed(self.rule, regions, self.fitter.dim))
+            regions["misfit_radius"] = self._smallest_failing(centres, estimate, is_narrowed=True)
+        return Outcome(regions, reach)
+
+    def residuals(self, sites: Floats, by: Smoothing) -> Floats:
+        """For each, the z of its worst region, as a share of that at which the region fails."""
+        weights = self.fitter.cloud.nearest_others(sites, 1).own_weight
+        centres, worst = Centres(sites, weights, np.full(len(sites), np.inf)), np.zeros(len(sites))
+        for rows, _, z in self._tests(centres, self._fits(centres, by), isinstance(by, Narrowed)):
+            worst[rows] = np.where(abs(z) > abs(worst[rows]), z, worst[rows])
+        return worst
+
+    def _fits(self, centres: Centres, by: Smoothing) -> Table:
+        # A point among regular ones takes the place of another, and so is no excess.
+        left_out = self.dispersion * self.fitter.draw_weights(centres.weights)
+        return self.fitter.at(centres.places, by, left_out)
+
+    def _counted(self, centres: Centres, count: float) -> Table:
+        """A `FIT` from a region of that count around each."""
+        rule = self.rule._replace(neighbours=count, adaptivity=1.0)
+        return self._fits(centres, rule) if len(centres.places) else np.empty(0, FIT)
+
+    def _in_kernel(self, estimate: Table) -> Floats:
+        """The neighbours that its bandwidth would hold at an adaptivity of 1."""
+        dim = self.fitter.dim
+        distance = estimate["bandwidth"] / smoothing.bandwidths_per_distance(self.rule.order, dim)
+        return self.rule.neighbours * (distance / estimate["distance"]) ** dim
+
+    def _tests(
+        self, centres: Centres, estimate: Table, is_narrowed: bool
+    ) -> Iterator[tuple[Bools, Table, Floats]]:
+        """By size of region: the centres that have one, its count, and z over the critical one.
+
+        A region is at most half of the estimate's own kernel.
+        """
+        largest, smallest = (
+            np.minimum(centres.largest, self._in_kernel(estimate) / 2),
+            self.counts[:1],
+        )
+        sizes = [(count, count <= largest) for count in self.counts]
+        # Only a smaller region can belie the smallest, but tied rows have no finer detail.
+        if is_narrowed and self.fitter.merges_copies:
+            finer = smallest / thresholds.REGION_STEP
+            sizes[:0] = [(count, (count <= largest) & (largest < smallest)) for count in finer]
+        for count, rows in sizes:
+            if rows.any():
+                counted = self._counted(centres.take(rows), count)
+                yield (
+                    rows,
+                    counted,
+                    z_scores(counted, estimate[rows], self.dispersion)
+                    / critical_z(self.points, count),
+                )
+
+    def _smallest_failing(
+        self, centres: Centres, estimate: Table, is_narrowed: bool = False
+    ) -> Floats:
+        """For each centre, the radius of that region; 0 if all pass."""
+        radii = np.zeros(len(estimate))
+        for rows, counted, z in self._tests(centres, estimate, is_narrowed):
+            radii[rows] = np.where(radii[rows] > 0, radii[rows], (abs(z) > 1) * counted["distance"])
+        return radii
+
+    def _most_allowed(self, centres: Centres, estimate: Table) -> Floats:
+        """The distance to the neighbours of the last count that no smaller one belies.
+
+        This is Lepski's method (1990).
+        """
+        most, counts = self._in_kernel(estimate) / 2, self.counts
+        ladder = np.zeros((len(counts), len(estimate)), FIT)
+        is_open, distance = np.ones(len(most), bool), np.zeros(len(most))
+        for rung, count in enumerate(counts):
+            ladder[rung, is_open] = self._counted(centres.take(is_open), count)
+            z = z_scores(ladder[:rung, is_open], ladder[rung, is_open], self.dispersion)
+            is_open[is_open] = (abs(z) < thresholds.PASSING_Z).all(axis=0)
+            distance[is_open] = ladder[rung, is_open]["distance"]
+            is_open &= count * thresholds.REGION_STEP <= most
+        return distance

@@ -1,0 +1,99 @@
+"""Choosing the form: a found support or none, whichever makes unseen points likelier.
+
+A point is held out together with its copies. The score is the mean log density there, after
+dividing by the mass, so that excess mass gains nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distkde._math.jit import Floats
+from distkde._math.likelihood import tuning
+from distkde._math.likelihood.smoothing import Rule
+from distkde._math.likelihood.trials import Trials
+from distkde._math.selection import thresholds
+from distkde._math.selection.verdict import Verdict
+from distkde._settings import AUTO, Settings
+
+_MOST_TRIED = 8  # with a support, for their mass
+_MASS_STRIDE = 3
+
+
+class Form(NamedTuple):
+    rule: Rule
+    verdict: Verdict
+    fringe: float = 0.0
+
+
+def choose(settings: Settings, trials: Trials) -> Form:
+    if not trials.support.neighbours:
+        rule = _with_its_mass(trials, tuning.likeliest(trials, settings), settings)
+        return Form(rule, tuning.verdict_on(trials, rule))
+    found = _found(trials, settings)
+    if settings.support == "found" or settings.order != AUTO:
+        return found
+    rule = tuning.likeliest(trials, settings)
+    lead = trials.held_out(found.rule)["log_density"] - trials.held_out(rule)["log_density"]
+    noise = thresholds.CLEAR_GAIN * lead.std() / math.sqrt(len(lead))
+    # A clear loser is not measured further, since it could gain only by a lack of mass.
+    if lead.mean() - math.log(mass := trials.mass(found.rule)) > noise:
+        return found
+    rule = _with_its_mass(trials, rule, settings)
+    everywhere = Form(rule, tuning.verdict_on(trials, rule))
+    gain = _score(trials, rule, trials.mass(rule)) - _score(trials, found.rule, mass)
+    # An edge is a claim, which a tie does not bear out unless it buys much accuracy.
+    is_cheap = everywhere.verdict.error < thresholds.PRICE_OF_NO_EDGE * found.verdict.error
+    return everywhere if gain > (-noise if is_cheap else noise) else found
+
+
+def _score(trials: Trials, rule: Rule, mass: float) -> float:
+    return float(trials.held_out(rule)["log_density"].mean()) - math.log(mass)
+
+
+def _is_whole(mass: float) -> bool:
+    return abs(mass - 1) < thresholds.MASS_TOLERANCE
+
+
+def _found(trials: Trials, settings: Settings) -> Form:
+    """The rule with the least error, or one not far behind if only that has its mass."""
+    choices = tuning.by_least_error(trials, settings)[:_MOST_TRIED]
+    best, most = choices[0], thresholds.PRICE_OF_MASS * choices[0].verdict.error
+    if settings.is_smoothing_open:
+        trials.checked = trials.check(best.rule)
+        trials.fringe = _fringe(trials.held_out(best.rule)["beyond"])
+        if not _is_whole(trials.mass(best.rule)):
+            near = {each.rule: each for each in choices if each.verdict.error <= most}
+            best = near[_likeliest_whole(trials, list(near))]
+    falloff = float(trials.held_out(best.rule)["falloff"].mean())
+    # Fresh points that fall off the support are part of the error.
+    return Form(best.rule, best.verdict._replace(error=best.verdict.error - falloff), trials.fringe)
+
+
+def _with_its_mass(trials: Trials, rule: Rule, settings: Settings) -> Rule:
+    """Without a support: that rule, unless it has too much and a gentler one has not."""
+    is_open = settings.is_smoothing_open and trials.support.dim <= 3
+    if not is_open or trials.mass(rule) < 1 + thresholds.MASS_TOLERANCE:
+        return rule
+    return _likeliest_whole(trials, [rule, *tuning.gentler(trials, rule)])
+
+
+def _likeliest_whole(trials: Trials, rules: list[Rule]) -> Rule:
+    """If none has its mass, the one that comes nearest. They are screened at a few places."""
+    rough = {each: trials.mass(each, _MASS_STRIDE) for each in rules[1:]}
+    near = [each for each in rough if abs(rough[each] - 1) < 2 * thresholds.MASS_TOLERANCE]
+    near.sort(key=lambda each: -_score(trials, each, rough[each]))
+    if whole := next((each for each in near if _is_whole(trials.mass(each))), None):
+        return whole
+    near = near or sorted(rough, key=lambda each: abs(rough[each] - 1))[:1]
+    return min([rules[0], *near], key=lambda each: abs(trials.mass(each) - 1))
+
+
+def _fringe(beyond: Floats) -> float:
+    """The share of points beyond the edge falls about exponentially with the distance."""
+    gaps = beyond[beyond > 0]
+    if len(gaps) <= thresholds.UNCOVERED_SHARE * len(beyond):
+        return 0.0
+    halvings = math.log2(len(gaps) / len(beyond) / thresholds.UNCOVERED_SHARE)
+    return min(float(np.median(gaps)) * halvings, thresholds.WIDEST_FRINGE)

@@ -1,0 +1,60 @@
+"""What must be known of how the points were sampled, before their volumes are measured."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from distkde._math.jit import Floats
+from distkde._math.likelihood.trials import trial_places
+from distkde._math.likelihood.volumes.support import Support, usual_neighbours
+from distkde._math.selection import thresholds
+from distkde._math.selection.flatness import thickness
+from distkde._math.selection.pilot import Pilot
+
+_FEWEST_SITES = 100  # from fewer, a spread is too uncertain
+
+
+def volume_neighbours(pilot: Pilot, dim: int) -> int:
+    """The fewest with which most neighbourhoods are flat, or the usual number if none are."""
+    usual, places = usual_neighbours(dim), trial_places(pilot)
+    for count in (usual << doublings for doublings in range(7)):
+        if dim == pilot.most_dim or count >= pilot.blocks.totals.count:
+            break
+        if np.median(thickness(pilot.shapes_around(places, count), dim)) <= thresholds.FLAT:
+            return count
+    return usual
+
+
+class Sampling(NamedTuple):
+    is_snapped: bool = False  # to sites whose weight is what fell in their Voronoi regions
+    dispersion: float = 1.0  # see `Check`
+    void_room: float | None = None  # see `Support`
+
+
+def sampling_of(pilot: Pilot, support: Support) -> Sampling:
+    places = np.unique(trial_places(pilot), axis=0)
+    sites = pilot.measure_around("tune-volumes", places, support.measure)
+    sites = sites[~sites["on_edge"] & np.isfinite(sites["radius"]) & (sites["weight"] > 0)]
+    if len(sites) < _FEWEST_SITES:
+        return Sampling()
+    log_volumes = np.log(sites["volume"]) - support.dim * np.log(sites["radius"])
+    if pilot.scaling.rows_at_a_site > 1 and np.ptp(sites["weight"]) and np.ptp(log_volumes):
+        z = stats.spearmanr(log_volumes, sites["weight"]).statistic * math.sqrt(len(sites))
+        if z > thresholds.SNAPPED_Z:
+            return Sampling(is_snapped=True)
+
+    def over_usual(logs: Floats) -> float:
+        return (
+            float(stats.iqr(logs, scale="normal") / thresholds.VOLUME_SPREADS[support.dim - 1]) ** 2
+        )
+
+    if over_usual(log_volumes) > thresholds.REGULAR:
+        return Sampling()
+    dispersion = np.clip(
+        over_usual(log_volumes - np.log(sites["weight"])), thresholds.LEAST_DISPERSION, 1
+    )
+    median, decile = np.quantile(sites["room"], [0.5, 0.9])
+    room = max(median + thresholds.VOID_SPREADS * (decile - median), thresholds.LEAST_VOID * median)
+    return Sampling(False, float(dispersion), float(math.ceil(room)))

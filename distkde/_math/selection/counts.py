@@ -1,0 +1,31 @@
+"""Whether the weight in a region belies what an estimate predicts for it."""
+
+import numpy as np
+
+from distkde._math.jit import Floats, Table
+from distkde._math.selection import thresholds
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def z_scores(counted: Table, estimate: Table, dispersion: float = 1.0) -> Floats:
+    """Both have a `log_density` and its `variance`. The noise that they share is no difference."""
+    variance = np.maximum(counted["variance"] - estimate["variance"], counted["variance"] / 2)
+    log_ratio = counted["log_density"] - estimate["log_density"]
+    z = log_ratio / np.sqrt(dispersion * variance + 1e-100)
+    return np.where(abs(log_ratio) > thresholds.LEAST_MISFIT, z, 0)
+
+
+def critical_z(points: float, count: Floats | float) -> Floats:
+    """The largest z among the regions of that count is about √(2 log regions) by chance."""
+    return np.sqrt(2 * np.log(np.maximum(points / count, 1))) + thresholds.FAILING_MARGIN
+
+
+def ranks_of(places: Floats) -> Floats:
+    """Uniform between 0 and 1, and a function of the place alone, whatever block it is in."""
+    mixed = np.zeros(len(places), np.uint64)
+    for values in (places + 0.0).T:  # which makes −0 into 0
+        mixed = (mixed ^ np.ascontiguousarray(values).view(np.uint64)) * _GOLDEN
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * _GOLDEN
+        mixed ^= mixed >> np.uint64(29)
+    return mixed / 2.0**64

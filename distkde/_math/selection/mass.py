@@ -1,0 +1,132 @@
+"""The integral of an estimate, by importance sampling around the points of a sample.
+
+The proposal is a mixture of Student kernels, whose tails outlast an estimate's. Many places are
+drawn from it, and an even share of them is kept along a k-d tree, which removes most noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from distkde._math.geometry import unrolled
+from distkde._math.jit import Floats, Ints
+from distkde._math.spatial.tree import ROW, WEIGHT, as_records, build_tree
+
+_KERNELS, _NEIGHBOUR, _FREEDOM = 512, 5, 3
+_DRAWN_PER_KEPT = 12
+
+
+class Mass(NamedTuple):
+    value: float
+    stderr: float
+
+
+class Quadrature(NamedTuple):
+    places: Floats
+    volumes: Floats
+
+    def integral(self, density: Floats) -> Mass:
+        """Its standard error comes from the differences between neighbouring places."""
+        parts = density * self.volumes
+        return Mass(float(parts.sum()), float(np.sqrt(np.square(np.diff(parts)).sum() / 2)))
+
+
+def quadrature(
+    records: Floats, count: int, circles: list[list[float]], is_globe: bool
+) -> Quadrature:
+    """Over all of space, or the globe. Half of the kernels go by weight, and half by rows."""
+    rng, weights = np.random.default_rng(0), records[:, WEIGHT] + 1e-300
+    ranks = np.cumsum(weights / weights.sum() + 1 / len(weights)) / 2
+    kernels = min(_KERNELS, count)
+    rows = np.searchsorted(ranks[:-1], (np.arange(kernels) + 0.5) / kernels)
+    centres, shares = np.unique(records[rows, :WEIGHT], axis=0, return_counts=True)
+    space = _Globe(centres) if is_globe else _Flat(centres, circles)
+    # All of the sample shows finer detail than the centres would.
+    sites = np.unique(records[:, :WEIGHT], axis=0)
+    nearest = min(_NEIGHBOUR, len(sites) - 1)
+    squares = np.partition(space.squares(sites), nearest, axis=0)[nearest]
+    widths = np.sqrt(np.where(squares > 0, squares, 1) / space.dim)
+    widths *= (len(sites) / len(centres)) ** (1 / space.dim)
+    own = np.repeat(np.arange(len(centres)), shares * (count * _DRAWN_PER_KEPT // kernels))
+    places = space.moved(own, _student_offsets(len(own), space.dim, rng) * widths[own, None])
+    order = build_tree(as_records(places)).records[:, ROW].astype(np.int64)
+    places = places[order[_DRAWN_PER_KEPT // 2 :: _DRAWN_PER_KEPT]]
+    proposal = _student_density(space.squares(places), widths, space.dim) @ (shares / kernels)
+    return Quadrature(places, space.unit_volume * _DRAWN_PER_KEPT / len(own) / proposal)
+
+
+class _Flat:
+    """Lengths are in units of the centres' spread along each axis. Circles are laid flat."""
+
+    def __init__(self, centres: Floats, circles: list[list[float]]) -> None:
+        self._centres, self._circles = centres, circles
+        self.dim = centres.shape[1] - len(circles)
+        if circles or len(centres) <= 2 * self.dim:
+            self._root = np.eye(self.dim)
+        else:  # without the far centres, which would stretch it
+            distances = np.linalg.norm(centres - np.median(centres, axis=0), axis=1)
+            near = centres[distances <= np.quantile(distances, 0.9, method="higher")]
+            covariance = np.atleast_2d(np.cov(near.T))
+            self._root = np.linalg.cholesky(
+                covariance + 1e-12 * np.trace(covariance) * np.eye(self.dim)
+            )
+        self.unit_volume = float(np.prod(np.diag(self._root)))
+
+    def squares(self, places: Floats) -> Floats:
+        """Of the distances, by place and centre."""
+        if self._circles:
+            around = np.broadcast_to(self._centres, (len(places), *self._centres.shape))
+            offsets = unrolled(self._circles, places, around) - places[:, None, : self.dim]
+            return np.square(offsets).sum(axis=2)
+        whitening, origin = np.linalg.inv(self._root).T, self._centres[0]
+        return cdist(
+            *((each - origin) @ whitening for each in (places, self._centres)), "sqeuclidean"
+        )
+
+    def moved(self, own: Ints, offsets: Floats) -> Floats:
+        """Those centres, but for any that would go more than half way round a circle."""
+        starts, is_kept = self._centres[own], np.ones(len(own), bool)
+        places = starts.copy()
+        places[:, : self.dim] += offsets @ self._root.T
+        for sine, (number, radius) in enumerate(self._circles, self.dim):
+            axis = int(number)
+            turned = (starts[:, axis] + 1j * starts[:, sine]) * np.exp(
+                1j * offsets[:, axis] / radius
+            )
+            places[:, axis], places[:, sine] = turned.real, turned.imag
+            is_kept &= abs(offsets[:, axis]) < math.pi * radius
+        return places[is_kept]
+
+
+class _Globe:
+    """In Lambert's projection about a centre, which keeps areas, lengths are chords."""
+
+    dim, unit_volume = 2, 1.0
+
+    def __init__(self, centres: Floats) -> None:
+        self._centres = centres
+
+    def squares(self, places: Floats) -> Floats:
+        return cdist(places, self._centres, "sqeuclidean")
+
+    def moved(self, own: Ints, offsets: Floats) -> Floats:
+        centres = self._centres
+        drop = np.square(offsets).sum(axis=1) / (2 * centres[0] @ centres[0])
+        own, offsets, drop = own[drop < 2], offsets[drop < 2], drop[drop < 2, None]
+        along = np.einsum("na,nad->nd", offsets, np.linalg.svd(centres[:, None]).Vh[own, 1:])
+        return centres[own] * (1 - drop) + along * np.sqrt(1 - drop / 2)
+
+
+def _student_offsets(count: int, dim: int, rng: np.random.Generator) -> Floats:
+    normal = rng.standard_normal((count, dim))
+    return normal / np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
+
+
+def _student_density(squares: Floats, widths: Floats, dim: int) -> Floats:
+    power = (_FREEDOM + dim) / 2
+    log_top = math.lgamma(power) - math.lgamma(_FREEDOM / 2)
+    log_top -= dim * np.log(math.sqrt(_FREEDOM * math.pi) * widths)
+    logs = np.log1p((squares / (_FREEDOM * widths**2)).clip(max=1e30).astype(np.float32))
+    return np.exp(log_top - power * logs)
