@@ -1,5 +1,7 @@
 """Where the counts of the points belie an estimate."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
@@ -25,17 +27,9 @@ def residual_map(places: Floats, misfits: Floats, labels: Labels, ax: Axes | Non
     else:
         units = np.resize(labels.attrs.get("scale", 1), 2)
         (ax,) = map_panels(cropped(places, units), units[0] / units[1], labels.plane_names, 1, ax)
-    rims = np.where(abs(misfits) > 1, "black", "none")
-    dots = ax.scatter(
-        *places.T,
-        14,
-        misfits,
-        cmap="coolwarm",
-        vmin=-_WIDEST,
-        vmax=_WIDEST,
-        edgecolors=rims,
-        lw=0.5,
-    )
+    rims = np.where(abs(misfits) > 1, "black", "none").tolist()
+    colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -_WIDEST, "vmax": _WIDEST}
+    dots = ax.scatter(places[:, 0], places[:, 1], 14, misfits, edgecolors=rims, lw=0.5, **colours)
     if not is_line:
         ax.figure.colorbar(dots, ax=ax, label=_LABEL, ticks=[-1, 0, 1], extend="both")
     share = labels.attrs.get("misfit_share")

@@ -62,7 +62,7 @@ class Survey:
         gap = 2 * density ** (-1 / dim) if density else math.inf
         low, high = np.split(points.boxes, 2, axis=1)
         is_wide = (high - low > gap).any(axis=1)
-        own = (replace(field, points=points.take([at])) for at in np.flatnonzero(is_wide))
+        own = (replace(field, points=points.take([at])) for at in np.flatnonzero(is_wide).tolist())
         split = executor.map("survey", [partial(_split, each, gap) for each in own])
         return parts.joined(np.vstack([pieces[~is_wide], *split]), points.ambient_dim, gap)
 

@@ -26,6 +26,7 @@ from distkde._math.selection.verdict import Audit
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.moments import MOST_CELL_AXES
 from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
+from distkde._math.totals import Totals
 from distkde._settings import AUTO, Settings, bounds_as_array
 from distkde._variables import OF_SITES, Variable
 
@@ -92,23 +93,13 @@ class Likelihood(Estimator):
         if known.merges_copies:
             known = replace(known, typical_weight=totals.typical_weight)
         totals = replace(totals, squared_weight=totals.weight * known.typical_weight)
-
-        def with_rule(rule: Rule) -> Self:
-            # Any volumes stay without a support, since a result has them.
-            form = "everywhere" if rule.order == EVERYWHERE else "found"
-            ruled = replace(known, **rule._asdict(), support=form)
-            if known.dim > 3:
-                return ruled
-            points = totals.weight / known.typical_weight
-            return replace(ruled, checked_points=points, narrows=settings.is_smoothing_open)
-
         open_fitter, check = (
             partial(known.fitter, cells),
-            lambda rule: pilot.prepare(with_rule(rule)),
+            partial(known._check, settings, pilot, totals),
         )
         trials = Trials(pilot, known._support, totals, open_fitter, check)
         rule, pilot.verdicts[cls.name], fringe = forms.choose(settings, trials)
-        chosen = replace(with_rule(rule), fringe=fringe)
+        chosen = replace(known._with_rule(settings, totals, rule), fringe=fringe)
         log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", chosen.support, *rule[1:3])
         return chosen._with_method(settings, pilot, queries)
 
@@ -135,6 +126,18 @@ class Likelihood(Estimator):
         if is_snapped:  # each row adds precision, but a site is still the finest detail
             return replace(found, merges_copies=False, typical_weight=pilot.scaling.draw_weight)
         return replace(found, dispersion=dispersion, void_room=void_room)
+
+    def _with_rule(self, settings: Settings, totals: Totals, rule: Rule) -> Self:
+        # Any volumes stay without a support, since a result has them.
+        form = "everywhere" if rule.order == EVERYWHERE else "found"
+        ruled = replace(self, **rule._asdict(), support=form)
+        if self.dim > 3:
+            return ruled
+        points = totals.weight / self.typical_weight
+        return replace(ruled, checked_points=points, narrows=settings.is_smoothing_open)
+
+    def _check(self, settings: Settings, pilot: Pilot, totals: Totals, rule: Rule) -> Blocks:
+        return pilot.prepare(self._with_rule(settings, totals, rule))
 
     def _with_method(self, settings: Settings, pilot: Pilot, queries: int) -> Self:
         if (method := settings.method) == AUTO:

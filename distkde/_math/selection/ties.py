@@ -43,7 +43,7 @@ def largest_ties(blocks: Blocks) -> Floats:
         sizes, (low, high) = links[:, STOP] - links[:, START], np.split(boxes, 2, axis=1)
         nodes = np.flatnonzero((sizes > LEAF_SIZE) & (low == high).all(axis=1))
         nodes = nodes[np.unique(low[nodes], axis=0, return_index=True)[1]]  # parents come first
-        found.append(as_records(low[nodes], sizes[nodes]))
+        found.append(as_records(low[nodes], sizes[nodes].astype(float)))
     return largest_of(np.empty((0, record_width(blocks.ambient_dim))), *found)
 
 
