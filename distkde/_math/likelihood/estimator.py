@@ -1,82 +1,32 @@
-"""The declaration of the likelihood estimator."""
+"""How the likelihood estimator chooses its parameters, audits them, and follows an update."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from distkde._errors import InputError
 from distkde._log import log
-from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
-from distkde._math.jit import Floats
-from distkde._math.likelihood import checking, forms, preparation, sampling, smoothing
-from distkde._math.likelihood.check import Check
-from distkde._math.likelihood.fit.fitter import Fitter, Limits
-from distkde._math.likelihood.narrowing import Narrowed
-from distkde._math.likelihood.smoothing import EVERYWHERE, Rule, Smoothing
-from distkde._math.likelihood.surface import Surface
+from distkde._math.likelihood import checking, forms, preparation, sampling
+from distkde._math.likelihood.model import LikelihoodModel
+from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
 from distkde._math.likelihood.trials import Trials, mass_of
-from distkde._math.likelihood.volumes.support import Support, ball_volume
 from distkde._math.selection import thresholds, ties
 from distkde._math.selection.mass import Mass
 from distkde._math.selection.pilot import Pilot
 from distkde._math.selection.verdict import Audit
-from distkde._math.spatial.blocks import Blocks, Preparation
-from distkde._math.spatial.moments import MOST_CELL_AXES
-from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
+from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.tree import WEIGHT
 from distkde._math.totals import Totals
-from distkde._settings import AUTO, Settings, bounds_as_array
-from distkde._variables import OF_SITES, Variable
+from distkde._settings import AUTO, Settings
 
-# Rough costs on one core.
-_SECONDS_PER_TERM = 3e-8
-_SECONDS_PER_POINT = 5e-6
-_TERMS_PER_NEIGHBOUR = 5
-_MOST_TERMS = {"fast": 300, "exact": 20_000}  # on a surface
 _QUICK_TERMS = 1e7
 
 
 @dataclass(frozen=True)
-class Likelihood(Estimator):
-    """The names of the fields are part of the stored format."""
-
-    dim: int
-    support: str
-    volume_neighbours: int  # 0 if no volumes are measured
-    typical_weight: float
-    copies: float  # of a row, on average, where they were not merged. Since format 7 it is 1.
-    method: str = "fast"
-    neighbours: float = 0.0  # these four, and `curvature`, are a `Rule`
-    adaptivity: float = 0.0
-    mean_radius: float = 0.0
-    order: int = EVERYWHERE
-    # Each is empty if there are none.
-    bounds: list[list[float | None]] = field(default_factory=list)
-    steps: list[float] = field(default_factory=list)  # to which the coordinates are rounded
-    marks: list[float] = field(default_factory=list)  # the origins from which those steps count
-    heaps: list[list[float]] = field(default_factory=list)
-    circles: list[list[float]] = field(default_factory=list)  # of periodic coordinates
-    counts_ties: bool = False  # whether the rounded values are a histogram
-    # The rest came with format 7.
-    curvature: float = 1.0
-    merges_copies: bool = False  # whether the rows at one place are one draw
-    void_room: float | None = None  # see `Support`; only regular points have one
-    fringe: float = 0.0  # see `Surface`
-    # The last two fields of `Check`. With no points it is not checked, as in older formats.
-    checked_points: float = 0.0
-    dispersion: float = 1.0
-    narrows: bool = False  # whether it smooths less where the check fails
-
-    name = "likelihood"
-    builds_on = ("paper",)
-    keeps_cells = True
-    reach = math.inf  # a query's is known only once its bandwidth is
-    takes_bounds = True
-    about_heaps = "and it counts only at that very place"
-    remedy = "Trust the density only roughly; fewer coordinates, or more points, would help."
-
+class Likelihood(LikelihoodModel):
     @classmethod
     def choose(cls, settings: Settings, pilot: Pilot, queries: int) -> Self:
         known = cls._from_ties(pilot, pilot.dimension(settings.dim))
@@ -172,13 +122,6 @@ class Likelihood(Estimator):
         error, pilot.verdicts[self.name] = pilot.verdicts[self.name].error, best
         return error
 
-    def continues(self, earlier: Estimator) -> bool:
-        if not isinstance(earlier, Likelihood) or any(
-            each not in self.heaps for each in earlier.heaps
-        ):
-            return False
-        return replace(self, heaps=earlier.heaps).cells_identity == earlier.cells_identity
-
     def audit(self, pilot: Pilot) -> Audit:
         references = pilot.prepare(self)
         # The mass needs less precision than the fast method has.
@@ -190,140 +133,3 @@ class Likelihood(Estimator):
             return Audit(mass)
         misfit, narrowed = checking.shares(references, pilot.whole_sample)
         return Audit(mass, misfit, narrowed if self.narrows else None)
-
-    @property
-    def rule(self) -> Rule:
-        return Rule(self.order, self.neighbours, self.adaptivity, self.mean_radius, self.curvature)
-
-    @property
-    def typical_bandwidth(self) -> float:
-        return smoothing.bandwidth(self.rule, self.mean_radius, self.dim)
-
-    @property
-    def attributes(self) -> dict[str, Any]:
-        shown = ["dim", "method", "support", "neighbours", "adaptivity"]
-        if self.support == "found":
-            shown.append("order")
-        return {name: getattr(self, name) for name in shown}
-
-    def variables(self, are_points: bool) -> list[Variable]:
-        has_sites = are_points and self.volume_neighbours
-        return [each for each in super().variables(True) if has_sites or each.name not in OF_SITES]
-
-    def forecast(self, sample: Floats, points: int, queries: int) -> Forecast:
-        most = _MOST_TERMS[self.method] * 8.0 ** (min(self.dim, 9) - 2)
-        terms, remedy = queries * min(points, _TERMS_PER_NEIGHBOUR * self.neighbours, most), None
-        if self.method == "fast":  # the more neighbours, the more queries are interpolated
-            terms *= min(1, 500 / self.neighbours)
-        else:
-            remedy = "--method fast (method='fast'), fewer neighbours"
-        seconds = terms * _SECONDS_PER_TERM * (1 + (ambient_dim_of(sample) / 8) ** 2)
-        return Forecast(terms, seconds + queries * _SECONDS_PER_POINT, remedy)
-
-    @property
-    def cells_identity(self) -> tuple[Any, ...]:
-        if self.checked_points:
-            smoothed = self.rule, self.typical_weight, self.narrows
-            return self.base.cells_identity, *smoothed, self.checked_points, self.dispersion
-        known = self.bounds, self.steps, self.marks, self.heaps, self.merges_copies, self.void_room
-        return self.dim, self.volume_neighbours, *filter(None, known)
-
-    @property
-    def base(self) -> Any:
-        return replace(self, checked_points=0.0) if self.checked_points else None
-
-    @property
-    def document(self) -> dict[str, Any]:
-        """A model from before format 7 keeps its name, which pickles of it hold."""
-        fields = list(asdict(self).items())
-        later = [name for name, _ in fields].index("curvature")
-        changed = [
-            (name, each) for name, each in fields[later:] if each != getattr(Likelihood, name)
-        ]
-        return dict(fields[:later] + changed)
-
-    @property
-    def crisp(self) -> Self:
-        return replace(self, fringe=0.0)
-
-    @property
-    def draw_weight(self) -> float:
-        return self.typical_weight
-
-    @property
-    def heap_places(self) -> list[list[float]]:
-        return self.heaps
-
-    @property
-    def _support(self) -> Support:
-        cap = 1e30 if self.counts_ties else thresholds.BACKGROUND_CAPS[min(self.dim, 3) - 1]
-        known = self.bounds, self.steps, self.marks, self.circles
-        return Support(self.dim, self.volume_neighbours, cap, *known, self.void_room or math.inf)
-
-    @property
-    def _edge(self) -> Support:
-        """At which the density ends."""
-        return self._support if self.support == "found" else self._support._replace(neighbours=0)
-
-    def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
-        if self.checked_points:
-            return checking.check_all(
-                points, replace(self, method="fast").check, self.narrows, stage
-            )
-        return preparation.prepare(points, self._support, self.heaps, self.merges_copies, stage)
-
-    def keys_of(self, references: Blocks) -> list[str]:
-        return preparation.all_keys(references, bool(self.heaps))
-
-    def check(self, references: Blocks) -> Check:
-        return Check(self.fitter(references), self.rule, self.checked_points, self.dispersion)
-
-    def surface(self, references: Blocks) -> Surface:
-        by: Smoothing = self.rule
-        if self.narrows and self.checked_points:
-            by = Narrowed(self.rule, checking.regions_of(references), self.dim)
-        return Surface(self.fitter(references), self._edge, by, self.method == "fast", self.fringe)
-
-    def fitter(self, references: Blocks) -> Fitter:
-        d, least = references.ambient_dim, max(self.steps, default=0.0)
-        least *= thresholds.HISTOGRAM_STEPS if self.counts_ties else 1
-        limits = Limits(bounds_as_array(self.bounds, d), least, self._support.background_cap)
-        cell_size, fewest_in_cell = 1 / 16, 64.0
-        if self.method == "fast" and d <= MOST_CELL_AXES:
-            cell_size, fewest_in_cell = 0.6, 2.5
-            if self.order == 2:  # many neighbours leave little noise for a cell's error to hide in
-                cell_size *= min(max((1000 / self.neighbours) ** 0.25, 0.5), 1)
-        weights = self.typical_weight, self.merges_copies, self.copies
-        cloud = preparation.open_cloud(references)
-        return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), limits)
-
-    def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
-        surface, own_weights = self.surface(references), block.records[:, WEIGHT]
-        block = ties.weightless(block, self.heaps)
-        if queries.are_points:
-            fits, is_inside = surface.at_points(block, queries.leave_one_out)
-        else:
-            fits, is_inside = surface.at(block.records[:, :WEIGHT])
-        values: Values = {"local_bandwidth": fits["bandwidth"], REACH: fits["reach"]}
-        if self.volume_neighbours and queries.are_points:
-            values |= preparation.volumes_of(block, surface.fitter.cloud)
-        weights = preparation.heap_weights(references) if self.heaps else ()
-        for at in ties.among(block.records[:, :WEIGHT], self.heaps):
-            heap, weight = self.heaps[at], weights[at]
-            # A heap is spread over the volume of one typical point.
-            volume = ball_volume(self.dim, self.mean_radius) / self.neighbours
-            rows = np.flatnonzero(ties.is_at(block.records[:, :WEIGHT], [heap]))
-            mass = weight - own_weights[rows] if queries.leave_one_out else weight
-            fits["log_density"][rows] = np.log(mass / volume)
-            fits["variance"][rows], is_inside[rows] = self.typical_weight / mass, True
-            if "volume" in values:
-                values["volume"][rows] = volume * own_weights[rows] / weight
-                values["on_edge"][rows] = True
-        with np.errstate(over="ignore"):
-            density = np.where(is_inside, np.exp(fits["log_density"]), 0)
-        return values | {
-            "density": density,
-            "stderr": density * np.sqrt(fits["variance"]),
-            "inside": is_inside,
-            "log_density": fits["log_density"],
-        }
