@@ -78,7 +78,8 @@ def kernel(u, reach):
 
 
 def covariance(u, weights):
-    return np.atleast_2d(np.cov(u.T, aweights=weights, bias=True))
+    centred = u - weights @ u / weights.sum()
+    return centred.T * weights @ centred / weights.sum()
 
 
 def fit_on_support(u, w, shares, volume, ratio, dim, order):
@@ -115,6 +116,7 @@ def fit_everywhere(u, w, shares, dim):
     if not (k * w).any():
         return -np.inf, 1.0
 
+    u, w, shares, k = (each[k * w > 0] for each in (u, w, shares, k))
     s = u @ leading_axes(covariance(u, k * w), dim)
     trust = 1 / (1 + 2 * dim * ((k * w) ** 2 / shares).sum() / (k @ w) ** 2)
 
@@ -128,7 +130,7 @@ def fit_everywhere(u, w, shares, dim):
         (log_density(k * w * (1 + nudge * (np.arange(len(w)) == at))) - y) / nudge
         for at in np.flatnonzero(k * w)
     ]
-    return y, (np.square(influences) / shares[k * w != 0]).sum()
+    return y, (np.square(influences) / shares).sum()
 
 
 def estimate(points, queries, weights, rule, dim, left_out=None, known=None):

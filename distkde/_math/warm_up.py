@@ -17,6 +17,7 @@ from distkde._math.estimator import Queries
 from distkde._math.hashing import hash_batch
 from distkde._math.jit import UNROLLED_AXES, Floats
 from distkde._math.likelihood.estimator import Likelihood
+from distkde._math.likelihood.narrowing import Narrowed, region_type
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming import bins, leaves
 from distkde._math.paper.summary import join, summarise
@@ -47,6 +48,11 @@ def _cloud(d: int) -> tuple[Tree, Blocks, Pilot]:
     tree = build_tree(records.copy())
     objects, totals = _Objects(block=tree), Totals.of(records[:, WEIGHT])
     blocks = Blocks(objects, ["block"], tree.boxes[:1], np.array([tree.nbytes]), totals)
+
+    def prepare(estimator: Any) -> Blocks:
+        below = prepare(estimator.base) if estimator.base else blocks
+        return estimator.prepare(below, Preparation(objects, str(estimator.cells_identity), _run))
+
     pilot = Pilot(
         blocks,
         records[:100],
@@ -54,7 +60,7 @@ def _cloud(d: int) -> tuple[Tree, Blocks, Pilot]:
         [],
         lambda blocks, _stage, measure, _combine: measure(blocks),
         _run,
-        lambda estimator: estimator.prepare(blocks, Preparation(objects, "cells", _run)),
+        prepare,
     )
     return tree, blocks, pilot
 
@@ -64,6 +70,7 @@ def _likelihood(d: int) -> None:
     settings = Settings(dim=1, method="fast", neighbours=_POINTS / 2, support="found")
     chosen = Likelihood.choose(settings, pilot, _POINTS)
     chosen.evaluate(tree, Queries.of(tree, are_points=True), pilot.prepare(chosen))
+    Narrowed(chosen.rule, np.ones(1, region_type(d)), 1).at(np.ones((1, d)))
 
 
 def _paper(d: int) -> None:

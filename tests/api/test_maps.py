@@ -61,7 +61,7 @@ def test_a_grid_is_lazy_and_holds_what_at_gives(triangle, monkeypatch):
     ],
 )
 def test_the_automatic_grid_is_round_and_holds_all_the_mass(shape, names):
-    grid = fit(shape(3000)[0]).grid()
+    grid = fit(shape(3000)[0], variables="density").grid()
     assert grid.density.dims == tuple(names)
     assert f"{grid.spacing[0]:e}"[:8] in ("1.000000", "2.000000", "5.000000")
     assert float(grid.density.sum()) * np.prod(grid.spacing) == pytest.approx(1, 0.04)

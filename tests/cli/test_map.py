@@ -325,7 +325,7 @@ def test_a_missing_extra_is_named(cli, monkeypatch, survey):
 def test_real_clouds_need_little_balancing(name, flags, shared, cli):
     outputs = ("-o", "a.tif", "--footprint", "a.geojson", "--contours", "b.geojson")
     found = report(cli("map", shared(f"data/{name}"), *outputs, *flags, "--json"))
-    assert abs(found["balance"] - 1) < 0.1
+    assert abs(found["balance"] - 1) * (1 - found["counted_share"]) < 0.05  # of all the points
     assert all(shapely.is_valid(layer(each)[0]).all() for each in ("a.geojson", "b.geojson"))
 
 

@@ -119,7 +119,7 @@ def gate(monkeypatch):
     return gate
 
 
-@pytest.mark.parametrize("name", ["run[1].zarr", "run*.zarr", "run?.zarr", "site [2024]/a.zarr"])
+@pytest.mark.parametrize("name", ["run[1].zarr", "r?n*.zarr", "site [2024]/a.zarr"])
 def test_names_are_not_patterns(name, s3, bucket):
     def objects(folder):
         return ObjectStorage(f"{bucket}/{folder}").sizes("")

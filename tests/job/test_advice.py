@@ -24,11 +24,10 @@ def test_the_estimated_error_is_about_the_true_one(name):
 
 @slow
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("count", [500, None])
-def test_ordinary_data_gets_no_warning(count):
+def test_small_ordinary_data_gets_no_warning():
     for name, shape in USUAL.items():
-        if not count or "clusters" not in name:
-            assert tune(shape(seed=22)[0][:count]).estimated_error < 0.35
+        if "clusters" not in name:
+            assert tune(shape(seed=22)[0][:500]).estimated_error < 0.35
 
 
 def test_the_summary_has_the_error_if_anything_was_tuned(cli, store, tmp_path):

@@ -94,7 +94,7 @@ def test_a_crash_at_any_change_to_storage(job, tmp_path, store):
             break
         with warnings.catch_warnings(action="ignore"):  # that the points are there already
             assert_near(attempt(), expected)
-        assert len(list(store.glob("_distkde/cells/*"))) == 1
+        assert len(list(store.glob("_distkde/cells/*"))) == 2  # the volumes, and the check
     assert changes > 30
 
 

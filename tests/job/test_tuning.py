@@ -55,7 +55,7 @@ def test_doubtful_dimensions_are_reported(rng):
 @pytest.mark.slow
 def test_local_dimension():
     parts = [shapes.helix(3000)[0] + 10, shapes.sphere(3000)[0], shapes.ball(3000)[0] - 10]
-    local = tune(np.vstack(parts), local=True).local_dim
+    local = tune(np.vstack(parts), local=True, estimator="paper").local_dim
     assert np.round(np.median(local.reshape(3, -1), axis=1)).tolist() == [1, 2, 3]
 
 

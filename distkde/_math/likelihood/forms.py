@@ -14,6 +14,7 @@ from distkde._math.likelihood import tuning
 from distkde._math.likelihood.smoothing import Rule
 from distkde._math.likelihood.trials import Trials
 from distkde._math.selection import thresholds
+from distkde._math.selection.mass import Mass
 from distkde._math.selection.verdict import Verdict
 from distkde._settings import AUTO, Settings
 
@@ -35,10 +36,11 @@ def choose(settings: Settings, trials: Trials) -> Form:
     if settings.support == "found" or settings.order != AUTO:
         return found
     rule = tuning.likeliest(trials, settings)
-    lead = trials.held_out(found.rule)["log_density"] - trials.held_out(rule)["log_density"]
-    noise = thresholds.CLEAR_GAIN * lead.std() / math.sqrt(len(lead))
+    held_out, mass = trials.held_out(found.rule), trials.mass(found.rule)
+    lead = held_out["log_density"] - trials.held_out(rule)["log_density"]
+    noise = thresholds.CLEAR_Z * math.hypot(lead.std() / math.sqrt(len(lead)), mass.stderr)
     # A clear loser is not measured further, since it could gain only by a lack of mass.
-    if lead.mean() - math.log(mass := trials.mass(found.rule)) > noise:
+    if lead.mean() - math.log(mass.value) > noise:
         return found
     rule = _with_its_mass(trials, rule, settings)
     everywhere = Form(rule, tuning.verdict_on(trials, rule))
@@ -48,12 +50,15 @@ def choose(settings: Settings, trials: Trials) -> Form:
     return everywhere if gain > (-noise if is_cheap else noise) else found
 
 
-def _score(trials: Trials, rule: Rule, mass: float) -> float:
-    return float(trials.held_out(rule)["log_density"].mean()) - math.log(mass)
+def _score(trials: Trials, rule: Rule, mass: Mass) -> float:
+    return float(trials.held_out(rule)["log_density"].mean()) - math.log(mass.value)
 
 
-def _is_whole(mass: float) -> bool:
-    return abs(mass - 1) < thresholds.MASS_TOLERANCE
+def _miss(mass: Mass) -> float:
+    """From 1, in tolerances. A mass that is known only roughly is given up to twice as much."""
+    tolerance = thresholds.MASS_TOLERANCE
+    noise = min(thresholds.CLEAR_Z * mass.stderr, 2 * tolerance)
+    return abs(mass.value - 1) / max(tolerance, noise)
 
 
 def _found(trials: Trials, settings: Settings) -> Form:
@@ -63,7 +68,7 @@ def _found(trials: Trials, settings: Settings) -> Form:
     if settings.is_smoothing_open:
         trials.checked = trials.check(best.rule)
         trials.fringe = _fringe(trials.held_out(best.rule)["beyond"])
-        if not _is_whole(trials.mass(best.rule)):
+        if _miss(trials.mass(best.rule)) > 1:
             near = {each.rule: each for each in choices if each.verdict.error <= most}
             best = near[_likeliest_whole(trials, list(near))]
     falloff = float(trials.held_out(best.rule)["falloff"].mean())
@@ -74,7 +79,7 @@ def _found(trials: Trials, settings: Settings) -> Form:
 def _with_its_mass(trials: Trials, rule: Rule, settings: Settings) -> Rule:
     """Without a support: that rule, unless it has too much and a gentler one has not."""
     is_open = settings.is_smoothing_open and trials.support.dim <= 3
-    if not is_open or trials.mass(rule) < 1 + thresholds.MASS_TOLERANCE:
+    if not is_open or trials.mass(rule).value < 1 or _miss(trials.mass(rule)) < 1:
         return rule
     return _likeliest_whole(trials, [rule, *tuning.gentler(trials, rule)])
 
@@ -82,12 +87,12 @@ def _with_its_mass(trials: Trials, rule: Rule, settings: Settings) -> Rule:
 def _likeliest_whole(trials: Trials, rules: list[Rule]) -> Rule:
     """If none has its mass, the one that comes nearest. They are screened at a few places."""
     rough = {each: trials.mass(each, _MASS_STRIDE) for each in rules[1:]}
-    near = [each for each in rough if abs(rough[each] - 1) < 2 * thresholds.MASS_TOLERANCE]
+    near = [each for each in rough if _miss(rough[each]) < 2]
     near.sort(key=lambda each: -_score(trials, each, rough[each]))
-    if whole := next((each for each in near if _is_whole(trials.mass(each))), None):
+    if whole := next((each for each in near if _miss(trials.mass(each)) < 1), None):
         return whole
-    near = near or sorted(rough, key=lambda each: abs(rough[each] - 1))[:1]
-    return min([rules[0], *near], key=lambda each: abs(trials.mass(each) - 1))
+    near = near or sorted(rough, key=lambda each: _miss(rough[each]))[:1]
+    return min([rules[0], *near], key=lambda each: abs(trials.mass(each).value - 1))
 
 
 def _fringe(beyond: Floats) -> float:

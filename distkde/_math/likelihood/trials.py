@@ -64,7 +64,7 @@ class Trials:
     checked: Blocks | None = None  # whose regions narrow every rule
     fringe: float = 0.0  # see `Surface`
     _held_out: dict[Rule, Table] = field(default_factory=dict)
-    _masses: dict[tuple[Rule, int], float] = field(default_factory=dict)
+    _masses: dict[tuple[Rule, int], Mass] = field(default_factory=dict)
 
     @cached_property
     def places(self) -> Floats:
@@ -105,14 +105,15 @@ class Trials:
             self._held_out[rule] = self.pilot.at_places("tune-form", places, call)
         return self._held_out[rule]
 
-    def mass(self, rule: Rule, stride: int = 1) -> float:
+    def mass(self, rule: Rule, stride: int = 1) -> Mass:
         """As a share, from one in so many places; 1 if it is unknown."""
         if (rule, stride) not in self._masses:
             found = mass_of(self.pilot, self.support, self._opener(rule), stride)
-            self._masses[rule, stride] = (found and found.value / self.totals.weight) or 1.0
-        # Volumes do not see what leaks over a manifold's edge, which is about what is missing.
-        is_blind = rule.order == EVERYWHERE and not self.pilot.fills_its_space(self.support.dim)
-        return max(self._masses[rule, stride], float(is_blind))
+            value, stderr = np.divide(found or (0, 0), self.totals.weight).tolist()
+            # Volumes do not see what leaks over a manifold's edge, which is about what is missing.
+            is_blind = rule.order == EVERYWHERE and not self.pilot.fills_its_space(self.support.dim)
+            self._masses[rule, stride] = Mass(max(value or 1.0, is_blind), stderr)
+        return self._masses[rule, stride]
 
     def _opener(self, rule: Rule) -> Callable[[], Surface]:
         if rule.order == EVERYWHERE:

@@ -107,9 +107,9 @@ THICK = 0.25
 
 # Choosing the form
 
-# A held-out gain is clear at so many standard errors. Short of that, a support is given up only if
-# that raises the estimated error by less than this factor.
-CLEAR_GAIN, PRICE_OF_NO_EDGE = 2, 2
+# A difference is clear at so many standard errors. If the forms tie, there is no support, unless
+# that raises the estimated error by this factor.
+CLEAR_Z, PRICE_OF_NO_EDGE = 2, 2
 # A rule is passed over if its mass is so far from 1, for one with up to so many times its error.
 MASS_TOLERANCE, PRICE_OF_MASS = 0.015, 1.5
 # The fringe is so wide that this share of fresh points is to be expected beyond it, but at most so
@@ -139,7 +139,7 @@ FAILING_MARGIN, PASSING_Z = 1.5, 2.5
 LEAST_MISFIT = 0.05
 # Away from a failing region the distance to the neighbours may grow with this slope, which keeps
 # the region three bandwidths away. Its narrowing ends at so many bandwidths of the rule.
-NARROWING_SLOPE, NARROWING_REACH = 0.5, 4.0
+NARROWING_SLOPE, NARROWING_REACH = 0.5, 8.0
 
 # Updates
 

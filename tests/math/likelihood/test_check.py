@@ -43,7 +43,7 @@ def test_a_hot_spot_narrows_the_smoothing_around_it_alone(rng):
 def test_a_thin_strip_shows_whatever_the_blocks(strip, store):
     whole = estimate(strip, ALONG_STRIP)
     assert whole.density.mean() < 0.5
-    blocked = estimate(strip, ALONG_STRIP, store=store, block_size=1500)
+    blocked = estimate(strip, ALONG_STRIP, store=store, block_size=1500).compute()
     assert abs(blocked.density / whole.density - 1).median() < 0.02
 
 

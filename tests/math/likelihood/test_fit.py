@@ -113,17 +113,18 @@ def sheet_in_seven(n):
 
 
 @slow
-@pytest.mark.parametrize("method", ["exact", "fast"])
 @pytest.mark.parametrize("support", ["found", "everywhere"])
 @pytest.mark.parametrize(
     "shape", [shapes.exponential, shapes.helix, shapes.sphere, shapes.ball, sheet_in_seven]
 )
-def test_other_dimensions_agree(shape, support, method):
+def test_other_dimensions_agree(shape, support):
     points, _, dim = shape(1200)
-    settings = {"dim": dim, "neighbours": 100, "support": support, "method": method}
+    settings = {"dim": dim, "neighbours": 100, "support": support}
     rule, weights = rule_of(points, **settings), np.ones(len(points))
     expected = reference.estimate(points, points[ROWS], weights, rule, dim)
-    assert_result_agrees(estimate(points, **settings).isel(point=ROWS), expected, method)
+    for method in ("exact", "fast"):
+        result = estimate(points, method=method, **settings)
+        assert_result_agrees(result.isel(point=ROWS), expected, method)
 
 
 @slow
@@ -131,6 +132,7 @@ def test_other_dimensions_agree(shape, support, method):
 def test_cells_and_probes_stay_well_under_the_standard_error(shape, rng):
     points, _, dim = shape(count := 40_000 if shape is shapes.ball else 200_000)
     settings, rows = {"dim": dim, "neighbours": 3000, "adaptivity": 1}, rng.choice(count, 500)
+    settings |= {"support": "found", "variables": ["density", "stderr", "log_density"]}
     fast = estimate(points, method="fast", **settings).isel(point=rows)
     exact = estimate(points, points[rows], method="exact", **settings)
     expected = {"log_density": exact.log_density, "relative_stderr": exact.stderr / exact.density}
