@@ -46,7 +46,8 @@ def choose(settings: Settings, trials: Trials) -> Form:
     everywhere = Form(rule, tuning.verdict_on(trials, rule))
     gain = _score(trials, rule, trials.mass(rule)) - _score(trials, found.rule, mass)
     # An edge is a claim, which a tie does not bear out unless it buys much accuracy.
-    is_cheap = everywhere.verdict.error < thresholds.PRICE_OF_NO_EDGE * found.verdict.error
+    on_support = found.verdict.error + held_out["falloff"].mean()
+    is_cheap = everywhere.verdict.error < thresholds.PRICE_OF_NO_EDGE * on_support
     return everywhere if gain > (-noise if is_cheap else noise) else found
 
 

@@ -108,8 +108,8 @@ THICK = 0.25
 # Choosing the form
 
 # A difference is clear at so many standard errors. If the forms tie, there is no support, unless
-# that raises the estimated error by this factor.
-CLEAR_Z, PRICE_OF_NO_EDGE = 2, 2
+# that raises the estimated error at the points by this factor.
+CLEAR_Z, PRICE_OF_NO_EDGE = 2, 2.5
 # A rule is passed over if its mass is so far from 1, for one with up to so many times its error.
 MASS_TOLERANCE, PRICE_OF_MASS = 0.015, 1.5
 # The fringe is so wide that this share of fresh points is to be expected beyond it, but at most so

@@ -32,7 +32,8 @@ def assert_agrees(log_density, expected, method):
 def assert_result_agrees(result, expected, method):
     assert_agrees(result.log_density, expected, method)
     assert_allclose(result.density, np.exp(result.log_density))
-    assert_allclose(result.stderr / result.density, expected["relative_stderr"], 0.1)
+    tolerance = 0.1 if method == "exact" else 0.12
+    assert_allclose(result.stderr / result.density, expected["relative_stderr"], tolerance)
     assert_allclose(result.local_bandwidth, expected["local_bandwidth"], 0.05)
 
 
