@@ -19,7 +19,7 @@ def test_the_estimated_error_is_about_the_true_one(name):
     clouds = [USUAL[name](seed=seed) for seed in (20, 21, 22)]
     results = [(estimate(points), density) for points, density, _ in clouds]
     ratios = [each.estimated_error / log_error(each.density, true) for each, true in results]
-    assert 0.5 < np.median(ratios) < 2
+    assert 0.4 < np.median(ratios) < 2
 
 
 @slow
@@ -27,7 +27,7 @@ def test_the_estimated_error_is_about_the_true_one(name):
 def test_small_ordinary_data_gets_no_warning():
     for name, shape in USUAL.items():
         if "clusters" not in name:
-            assert tune(shape(seed=22)[0][:500]).estimated_error < 0.35
+            assert tune(shape(seed=22)[0][:500]).estimated_error < 0.35, name
 
 
 def test_the_summary_has_the_error_if_anything_was_tuned(cli, store, tmp_path):

@@ -47,7 +47,8 @@ def choose(settings: Settings, trials: Trials) -> Form:
     gain = _score(trials, rule, trials.mass(rule)) - _score(trials, found.rule, mass)
     # An edge is a claim, which a tie does not bear out unless it buys much accuracy.
     on_support = found.verdict.error + held_out["falloff"].mean()
-    is_cheap = everywhere.verdict.error < thresholds.PRICE_OF_NO_EDGE * on_support
+    most = max(thresholds.PRICE_OF_NO_EDGE * on_support, found.verdict.error)
+    is_cheap = everywhere.verdict.error < most
     return everywhere if gain > (-noise if is_cheap else noise) else found
 
 

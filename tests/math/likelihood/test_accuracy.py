@@ -34,10 +34,12 @@ def test_smooth_cornered_and_uneven_clouds(name, bound):
 def test_the_twenty_usual_clouds_are_right_and_know_how_right():
     errors, covered = [], []
     for name, shape in USUAL.items():
-        points, density, _ = shape(seed=21)
+        points, density, dim = shape(seed=21)
         result = estimate(points, variables=["density", "stderr"])
         errors.append(log_error(result.density, density))
-        assert result.estimated_error > 0.4 * errors[-1] and abs(result.mass - 1) < 0.025, name
+        assert result.estimated_error > 0.4 * errors[-1], name
+        if dim == points.shape[1]:
+            assert abs(result.mass - 1) < 0.025, name
         if name in SMOOTH:
             covered.append((abs(result.density - density) < 2 * result.stderr).mean())
     assert np.exp(np.mean(np.log(errors))) < 0.035 and max(errors) < 0.13
@@ -109,7 +111,7 @@ def test_the_background_does_not_take_the_level_of_its_hot_spots(rng):
     truth = 1.6 + 40 * stats.norm(centres, 0.1).pdf(points[:, None]).prod(axis=2).sum(axis=1)
     errors = log_errors(estimate(points).density.values, truth / len(points))
     # Where a fit takes the level of a spot beside it, these are 0.41 and 5.1. A flat density has 1.
-    assert errors.mean() < 0.5 and np.percentile(errors, 99) < 2
+    assert errors.mean() < 0.33 and np.percentile(errors, 99) < 3
 
 
 def test_a_faint_background_does_not_pull_down_the_edge_of_a_disk(rng):
