@@ -7,6 +7,7 @@ import xarray as xr
 
 from distkde._api.density import fit_with
 from distkde._math.jit import Floats
+from distkde._math.selection.thresholds import MASS_NOISE
 from distkde._runtime.progress import Progress
 
 try:
@@ -19,7 +20,6 @@ except ImportError as error:
     ) from error
 
 _CHOSEN = ("estimator", "bandwidth", "dim", "method", "neighbours", "adaptivity", "support")
-_TOLERATED_MASS = 0.02  # within this, a measured mass is mostly noise
 
 
 class BoundaryKDE(DensityMixin, BaseEstimator):
@@ -173,7 +173,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         """
         result = self._estimate(X)
         mass = self._model._mass()
-        excess = result.sizes["point"] * np.log(mass) if mass > 1 + _TOLERATED_MASS else 0.0
+        excess = result.sizes["point"] * np.log(mass) if mass > 1 + MASS_NOISE else 0.0
         if "log_density" in result:
             return float(result.log_density.sum() - excess)
         density = np.where(result.density > 0, result.density, result.density_standard)

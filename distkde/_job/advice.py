@@ -18,6 +18,7 @@ from distkde._math.selection.flatness import Flatness
 from distkde._math.selection.pilot import Pilot
 from distkde._math.selection.verdict import Audit, Verdict
 from distkde._math.spatial.tree import WEIGHT
+from distkde._settings import AUTO
 
 # Of the bandwidth. Coordinates in coarser steps distort the result.
 _COARSEST_STEP = 0.005
@@ -49,17 +50,17 @@ def warn_of_heaps(points: Index, pilot: Pilot, kind: type[Estimator], known: int
     )
 
 
-def warn_of_audit(audit: Audit, spec: JobSpec, points: Index) -> None:
+def warn_of_audit(audit: Audit, spec: JobSpec, points: Index, kind: type[Estimator]) -> None:
     faults, totals = [], points.blocks.totals
     if (audit.misfit_share or 0) > thresholds.NOTABLE_MISFIT:
         faults.append(f"the counts belie it around {audit.misfit_share:.0%} of the points")
     # A mass cannot be held more closely than a count of all the points would be.
-    tolerance = max(thresholds.NOTABLE_MASS, math.sqrt(totals.typical_weight / totals.weight))
+    tolerance = max(audit.slack, math.sqrt(totals.typical_weight / totals.weight))
     if audit.mass and abs(audit.mass.value - 1) > tolerance + 3 * audit.mass.stderr:
         faults.append(f"its mass is {audit.mass.value:.2f}, not 1")
     if faults:
-        remedy = "Trust it only roughly."
-        if not spec.settings.is_smoothing_open:
+        remedy = kind.remedy
+        if spec.settings.neighbours != AUTO or spec.settings.adaptivity != AUTO:
             remedy = "Leave out neighbours and adaptivity, and the smoothing follows the points."
         warn(f"the estimate disagrees with its points: {', and '.join(faults)}. {remedy}")
 

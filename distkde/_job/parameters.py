@@ -22,8 +22,13 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
     before = workspace.stored_segments()
     if not (chosen := workspace.earlier_parameters(points)):
         chosen = _audited(anew(spec, points, queries, pilot), spec, points, pilot)
-    elif chosen.estimators[-1].keeps_cells and not spec.overwrite and _has_grown(before, points):
-        chosen = _updated(chosen, before, points, queries, workspace)
+    elif not spec.overwrite and _has_grown(before, points):
+        chosen = replace(chosen, tuned_on=chosen.tuned_on or _count(before))
+        if chosen.estimators[-1].keeps_cells:
+            chosen = _updated(chosen, before, points, queries, workspace)
+        elif _is_outgrown(chosen, points):  # a bandwidth stays, and a check reads every block
+            chosen = replace(chosen, tuned_on=points.blocks.totals.count)
+            chosen = _audited(chosen, spec, points, pilot)
     advice.warn_of_precision(spec.inputs, points, chosen.estimators[0].typical_bandwidth)
     work = costs.Workload.of(points, queries, chosen, spec.settings)
     strategy = costs.choose_strategy(spec.settings.strategy, work, workspace.executor.resources)
@@ -43,6 +48,10 @@ def _has_grown(before: list[Segment], points: Index) -> bool:
     return 0 < _count(before) < points.blocks.totals.count
 
 
+def _is_outgrown(chosen: Parameters, points: Index) -> bool:
+    return points.blocks.totals.count >= thresholds.RETUNING_GROWTH * (chosen.tuned_on or 0)
+
+
 def _count(segments: list[Segment]) -> int:
     return sum(each.totals.count for each in segments)
 
@@ -52,8 +61,8 @@ def _updated(
 ) -> Parameters:
     """They stay while they are nearly as good as fresh ones, so that far results stay too."""
     spec, count = workspace.spec, points.blocks.totals.count
-    kept = replace(old, tuned_on=old.tuned_on or _count(before))
-    if spec.settings.is_smoothing_open and count >= thresholds.RETUNING_GROWTH * kept.tuned_on:
+    kept = old
+    if spec.settings.is_smoothing_open and _is_outgrown(old, points):
         fresh = anew(spec, points, queries, pilot := pilot_for(points, workspace))
         error = old.estimators[-1].error_beside(fresh.estimators[-1], spec.settings, pilot)
         if error > thresholds.STALE_ERROR * (fresh.estimated_error or 0):
@@ -74,5 +83,5 @@ def _audited(chosen: Parameters, spec: JobSpec, points: Index, pilot: Pilot) -> 
     advice.warn_of_tuning(spec, points, pilot, type(chosen.estimators[-1]))
     if not (audit := chosen.estimators[-1].audit(pilot)):
         return chosen
-    advice.warn_of_audit(audit, spec, points)
+    advice.warn_of_audit(audit, spec, points, type(chosen.estimators[-1]))
     return replace(chosen, audit=audit.attributes)

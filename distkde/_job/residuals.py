@@ -19,11 +19,8 @@ _MOST_FAILING, _TASKS = 2048, 8
 
 def residuals_of(model: Model, executor: Executor) -> tuple[Floats, Floats]:
     """Places in our coordinates, and `Check.residuals` there: a sample, and any known misfits."""
-    estimator, references, sample = (
-        model.parameters.estimators[-1],
-        model.references[-1],
-        model.points.sample,
-    )
+    estimator, references = model.parameters.estimators[-1], model.references[-1]
+    sample = model.points.sample
     if not isinstance(estimator, Likelihood) or estimator.dim > 3:
         raise InputError("residuals need the likelihood estimator, in up to three dimensions")
     places = sample[sample[:, WEIGHT] > 0, :WEIGHT]

@@ -31,7 +31,7 @@ def pilot_for(points: Index, workspace: Workspace) -> Pilot:
     return Pilot(
         points.blocks,
         points.sample,
-        [[axis, radius] for axis, _, radius in points.geometry.circles],
+        points.geometry.circle_radii,
         points.geometry.inward_bounds(workspace.spec.options.bounds or []),
         partial(_over_blocks, workspace.executor),
         workspace.executor.map,

@@ -66,6 +66,11 @@ class Geometry:
         pairs = enumerate(zip(self.period, self.scale, strict=True))
         return [(axis, each, each / scale / (2 * np.pi)) for axis, (each, scale) in pairs if each]
 
+    @property
+    def circle_radii(self) -> list[list[float]]:
+        """As `unrolled` takes them."""
+        return [[axis, radius] for axis, _, radius in self.circles]
+
     def inward(self, rows: Floats) -> Floats:
         """Columns after the coordinates stay as they are."""
         if not self:

@@ -70,7 +70,7 @@ def _likelihood(d: int) -> None:
     settings = Settings(dim=1, method="fast", neighbours=_POINTS / 2, support="found")
     chosen = Likelihood.choose(settings, pilot, _POINTS)
     chosen.evaluate(tree, Queries.of(tree, are_points=True), pilot.prepare(chosen))
-    Narrowed(chosen.rule, np.ones(1, region_type(d)), 1).at(np.ones((1, d)))
+    Narrowed(chosen.rule, np.ones(1, region_type(d))).at(np.ones((1, d)))
 
 
 def _paper(d: int) -> None:

@@ -2,10 +2,8 @@
 
 from distkde._job.maps.field import Field
 from distkde._math.jit import Floats
-from distkde._math.selection.mass import quadrature
+from distkde._math.selection.mass import AUDIT_SEED, quadrature
 from distkde._math.spatial.tree import WEIGHT
-
-_PLACES = 4096
 
 
 def mass_of(field: Field, sample: Floats) -> float:
@@ -13,7 +11,6 @@ def mass_of(field: Field, sample: Floats) -> float:
     sample = sample[sample[:, WEIGHT] > 0]
     if field.attrs["dim"] != field.coordinates or len(sample) < 2:
         return 1.0
-    circles = [[axis, radius] for axis, _, radius in field.geometry.circles]
-    rule = quadrature(sample, _PLACES, circles, field.is_globe)
+    rule = quadrature(sample, field.geometry.circle_radii, field.is_globe, AUDIT_SEED)
     density = field.at(field.outward(rule.places))["density"]
     return rule.integral(density).value * (field.geometry.stretch(field.coordinates) or 1)

@@ -38,7 +38,7 @@ def _draw(field: Field, block: int, count: int, seed: int) -> Floats:
     rows, which = np.unique(drawn, return_inverse=True)
     ours = records[rows, :WEIGHT]
     starts, dim = field.outward(ours), field.attrs["dim"]
-    circles = [[axis, radius] for axis, _, radius in field.geometry.circles]
+    circles = field.geometry.circle_radii
     around = unrolled(circles, ours, cloud.nearest_others(ours, charts.neighbours_for(dim)).places)
     offsets = np.nan_to_num(around - ours[:, None, : around.shape[2]])
     offsets[is_at(ours, field.heaps)] = 0

@@ -70,7 +70,7 @@ class Check:
         if narrows and len(regions):
             regions["distance"] = self._most_allowed(centres, estimate)
             regions["reach"] = thresholds.NARROWING_REACH * estimate["bandwidth"]
-            estimate = self._fits(centres, Narrowed(self.rule, regions, self.fitter.dim))
+            estimate = self._fits(centres, Narrowed(self.rule, regions))
             regions["misfit_radius"] = self._smallest_failing(centres, estimate, is_narrowed=True)
         return Outcome(regions, reach)
 
@@ -84,7 +84,7 @@ class Check:
 
     def _fits(self, centres: Centres, by: Smoothing) -> Table:
         # A point among regular ones takes the place of another, and so is no excess.
-        left_out = self.dispersion * self.fitter.draw_weights(centres.weights)
+        left_out = min(self.dispersion, 1) * self.fitter.draw_weights(centres.weights)
         return self.fitter.at(centres.places, by, left_out)
 
     def _counted(self, centres: Centres, count: float) -> Table:
@@ -105,10 +105,8 @@ class Check:
 
         A region is at most half of the estimate's own kernel.
         """
-        largest, smallest = (
-            np.minimum(centres.largest, self._in_kernel(estimate) / 2),
-            self.counts[:1],
-        )
+        largest = np.minimum(centres.largest, self._in_kernel(estimate) / 2)
+        smallest = self.counts[:1]
         sizes = [(count, count <= largest) for count in self.counts]
         # Only a smaller region can belie the smallest, but tied rows have no finer detail.
         if is_narrowed and self.fitter.merges_copies:
@@ -117,12 +115,8 @@ class Check:
         for count, rows in sizes:
             if rows.any():
                 counted = self._counted(centres.take(rows), count)
-                yield (
-                    rows,
-                    counted,
-                    z_scores(counted, estimate[rows], self.dispersion)
-                    / critical_z(self.points, count),
-                )
+                z = z_scores(counted, estimate[rows], self.dispersion)
+                yield rows, counted, z / critical_z(self.points, count)
 
     def _smallest_failing(
         self, centres: Centres, estimate: Table, is_narrowed: bool = False

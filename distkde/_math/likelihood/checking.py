@@ -22,7 +22,7 @@ from distkde._math.spatial.boxes import BoxTree
 from distkde._math.spatial.tree import WEIGHT
 
 _REGIONS, _BLOCKS = "regions", "blocks"
-_COLUMNS = 3  # of a region, after its place
+_COLUMNS = region_type(0).itemsize // 8  # of a region, after its place
 
 
 def regions_of(references: Blocks) -> Table:

@@ -12,11 +12,11 @@ from distkde._log import log
 from distkde._math.likelihood import checking, forms, preparation, sampling
 from distkde._math.likelihood.model import LikelihoodModel
 from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
-from distkde._math.likelihood.trials import Trials, mass_of
+from distkde._math.likelihood.trials import Trials, mass_of, quadrature_for
 from distkde._math.selection import thresholds, ties
-from distkde._math.selection.mass import Mass
+from distkde._math.selection.mass import AUDIT_SEED, Mass
 from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import Audit
+from distkde._math.selection.verdict import Audit, Verdict
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import WEIGHT
 from distkde._math.totals import Totals
@@ -29,8 +29,14 @@ _QUICK_TERMS = 1e7
 class Likelihood(LikelihoodModel):
     @classmethod
     def choose(cls, settings: Settings, pilot: Pilot, queries: int) -> Self:
-        known = cls._from_ties(pilot, pilot.dimension(settings.dim))
+        chosen, pilot.verdicts[cls.name] = cls._judged(settings, pilot)
+        shown = chosen.support, chosen.neighbours, chosen.adaptivity
+        log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", *shown)
+        return chosen._with_method(settings, pilot, queries)
 
+    @classmethod
+    def _judged(cls, settings: Settings, pilot: Pilot) -> tuple[Self, Verdict]:
+        known = cls._from_ties(pilot, pilot.dimension(settings.dim))
         if known.dim <= 3 and settings.support != "everywhere":
             known = known._with_support(pilot)
         elif settings.support == "found" or settings.order != AUTO:
@@ -41,17 +47,20 @@ class Likelihood(LikelihoodModel):
         cells = pilot.prepare(known)
         totals = preparation.totals_of(cells)
         if known.merges_copies:
-            known = replace(known, typical_weight=totals.typical_weight)
+            dispersion = known.dispersion * sampling.unevenness(pilot)
+            known = replace(known, typical_weight=totals.typical_weight, dispersion=dispersion)
         totals = replace(totals, squared_weight=totals.weight * known.typical_weight)
-        open_fitter, check = (
+        check = partial(known._check, settings, pilot, totals)
+        trials = Trials(
+            pilot,
+            known._support,
+            totals,
             partial(known.fitter, cells),
-            partial(known._check, settings, pilot, totals),
+            check,
+            max(known.dispersion, 1),
         )
-        trials = Trials(pilot, known._support, totals, open_fitter, check)
-        rule, pilot.verdicts[cls.name], fringe = forms.choose(settings, trials)
-        chosen = replace(known._with_rule(settings, totals, rule), fringe=fringe)
-        log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", chosen.support, *rule[1:3])
-        return chosen._with_method(settings, pilot, queries)
+        rule, verdict, fringe = forms.choose(settings, trials)
+        return replace(known._with_rule(settings, totals, rule), fringe=fringe), verdict
 
     @classmethod
     def _from_ties(cls, pilot: Pilot, dim: int) -> Self:
@@ -62,10 +71,8 @@ class Likelihood(LikelihoodModel):
             return replace(known, merges_copies=True)
         origins = [] if pilot.circles else ties.commonest(pilot.weighty[:, :WEIGHT])
         known = replace(known, steps=pilot.steps.tolist(), marks=origins)
-        is_tied, are_draws = (
-            scaling.rows_at_a_site > thresholds.HISTOGRAM_ROWS,
-            scaling.ties_are_rounding,
-        )
+        is_tied = scaling.rows_at_a_site > thresholds.HISTOGRAM_ROWS
+        are_draws = scaling.ties_are_rounding
         return replace(known, counts_ties=is_tied and are_draws, merges_copies=not are_draws)
 
     def _with_support(self, pilot: Pilot) -> Self:
@@ -117,16 +124,15 @@ class Likelihood(LikelihoodModel):
         now = fresh.neighbours * (self.mean_radius / fresh.mean_radius) ** self.dim
         count = max(count**self.adaptivity * now ** (1 - self.adaptivity), 1)
         own = {name: self.attributes.get(name, AUTO) for name in ("adaptivity", "support", "order")}
-        best = pilot.verdicts[self.name]
-        self.choose(replace(settings, neighbours=count, **own), pilot, 0)
-        error, pilot.verdicts[self.name] = pilot.verdicts[self.name].error, best
-        return error
+        error = self._judged(replace(settings, neighbours=count, **own), pilot)[1].error
+        return max(error, pilot.verdicts[self.name].error)  # it cannot beat the best of all rules
 
     def audit(self, pilot: Pilot) -> Audit:
         references = pilot.prepare(self)
         # The mass needs less precision than the fast method has.
-        open_surface = partial(replace(self, method="fast").surface, references)
-        if mass := mass_of(pilot, self._edge, open_surface):
+        fast, mass = replace(self, method="fast"), None
+        if rule := quadrature_for(pilot, self._edge, partial(fast.fitter, references), AUDIT_SEED):
+            mass = mass_of(pilot, self.dim, rule, partial(fast.surface, references))
             total, heaped = pilot.whole.totals.weight, float(pilot.heap_totals[:, 1].sum())
             mass = Mass((mass.value + heaped) / total, mass.stderr / total)
         if not self.checked_points:

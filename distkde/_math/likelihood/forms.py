@@ -5,9 +5,11 @@ dividing by the mass, so that excess mass gains nothing.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from distkde._math.jit import Floats
 from distkde._math.likelihood import tuning
@@ -30,26 +32,51 @@ class Form(NamedTuple):
 
 def choose(settings: Settings, trials: Trials) -> Form:
     if not trials.support.neighbours:
-        rule = _with_its_mass(trials, tuning.likeliest(trials, settings), settings)
-        return Form(rule, tuning.verdict_on(trials, rule))
-    found = _found(trials, settings)
+        return _everywhere(trials, tuning.likeliest(trials, settings), settings)
+    choices = tuning.by_least_error(trials, settings)[:_MOST_TRIED]
+    if settings.is_smoothing_open:
+        trials = replace(trials, checked=trials.check(choices[0].rule))
+        trials = trials.with_fringe(_fringe(trials.held_out(choices[0].rule)["beyond"]))
     if settings.support == "found" or settings.order != AUTO:
-        return found
+        return _found(trials, choices, settings)
+    # A clear loser is not measured further.
     rule = tuning.likeliest(trials, settings)
-    held_out, mass = trials.held_out(found.rule), trials.mass(found.rule)
-    lead = held_out["log_density"] - trials.held_out(rule)["log_density"]
-    noise = thresholds.CLEAR_Z * math.hypot(lead.std() / math.sqrt(len(lead)), mass.stderr)
-    # A clear loser is not measured further, since it could gain only by a lack of mass.
-    if lead.mean() - math.log(mass.value) > noise:
+    lead, noise = _lead(trials, choices[0].rule, rule)
+    if lead < -noise and -lead - noise > math.log(trials.mass(rule).value):
+        return _everywhere(trials, rule, settings)
+    found = _found(trials, choices, settings)
+    lead, noise = _lead(trials, found.rule, rule)
+    if lead > noise:
         return found
-    rule = _with_its_mass(trials, rule, settings)
-    everywhere = Form(rule, tuning.verdict_on(trials, rule))
-    gain = _score(trials, rule, trials.mass(rule)) - _score(trials, found.rule, mass)
-    # An edge is a claim, which a tie does not bear out unless it buys much accuracy.
-    on_support = found.verdict.error + held_out["falloff"].mean()
-    most = max(thresholds.PRICE_OF_NO_EDGE * on_support, found.verdict.error)
-    is_cheap = everywhere.verdict.error < most
-    return everywhere if gain > (-noise if is_cheap else noise) else found
+    everywhere = _everywhere(trials, rule, settings)
+    mass, found_mass = trials.mass(everywhere.rule), trials.mass(found.rule)
+    gain = _score(trials, everywhere.rule, mass) - _score(trials, found.rule, found_mass)
+    if abs(gain) > noise:
+        return everywhere if gain > 0 else found
+    return _on_a_tie(trials, found, everywhere)
+
+
+def _on_a_tie(trials: Trials, found: Form, everywhere: Form) -> Form:
+    """Most points are far from an edge, and so cannot tell the forms apart. Those on it can."""
+    mass = trials.mass(everywhere.rule)
+    if mass.value > 1 and _miss(mass) > max(_miss(trials.mass(found.rule)), 1):
+        return found
+    lead = trials.lead_on_edge(found.rule, everywhere.rule)
+    if len(lead) > 1:
+        clear = stats.t.isf(stats.norm.sf(thresholds.CLEAR_Z), len(lead) - 1) * stats.sem(lead)
+        if abs(lead.mean()) > clear:
+            return found if lead.mean() > 0 else everywhere
+    # An edge is a claim, so an unproven one has to buy accuracy.
+    is_cheap = everywhere.verdict.error < thresholds.FAIR_PRICE * found.verdict.error
+    return everywhere if is_cheap else found
+
+
+def _lead(trials: Trials, found: Rule, everywhere: Rule) -> tuple[float, float]:
+    """Of the first, before the mass of the second is known; and the least lead that is clear."""
+    ours, theirs = (trials.held_out(each)["log_density"] for each in (found, everywhere))
+    lead, mass = ours - theirs, trials.mass(found)
+    stderr = math.hypot(lead.std() / math.sqrt(len(lead)), mass.stderr)
+    return lead.mean() - math.log(mass.value), thresholds.CLEAR_Z * stderr
 
 
 def _score(trials: Trials, rule: Rule, mass: Mass) -> float:
@@ -63,27 +90,24 @@ def _miss(mass: Mass) -> float:
     return abs(mass.value - 1) / max(tolerance, noise)
 
 
-def _found(trials: Trials, settings: Settings) -> Form:
+def _found(trials: Trials, choices: list[tuning.Choice], settings: Settings) -> Form:
     """The rule with the least error, or one not far behind if only that has its mass."""
-    choices = tuning.by_least_error(trials, settings)[:_MOST_TRIED]
-    best, most = choices[0], thresholds.PRICE_OF_MASS * choices[0].verdict.error
-    if settings.is_smoothing_open:
-        trials.checked = trials.check(best.rule)
-        trials.fringe = _fringe(trials.held_out(best.rule)["beyond"])
-        if _miss(trials.mass(best.rule)) > 1:
-            near = {each.rule: each for each in choices if each.verdict.error <= most}
-            best = near[_likeliest_whole(trials, list(near))]
+    best = choices[0]
+    if settings.is_smoothing_open and _miss(trials.mass(best.rule)) > 1:
+        most = thresholds.FAIR_PRICE * best.verdict.error
+        near = {each.rule: each for each in choices if each.verdict.error <= most}
+        best = near[_likeliest_whole(trials, list(near))]
     falloff = float(trials.held_out(best.rule)["falloff"].mean())
     # Fresh points that fall off the support are part of the error.
     return Form(best.rule, best.verdict._replace(error=best.verdict.error - falloff), trials.fringe)
 
 
-def _with_its_mass(trials: Trials, rule: Rule, settings: Settings) -> Rule:
-    """Without a support: that rule, unless it has too much and a gentler one has not."""
+def _everywhere(trials: Trials, rule: Rule, settings: Settings) -> Form:
+    """That rule, unless it has too much mass and a gentler one has not."""
     is_open = settings.is_smoothing_open and trials.support.dim <= 3
-    if not is_open or trials.mass(rule).value < 1 or _miss(trials.mass(rule)) < 1:
-        return rule
-    return _likeliest_whole(trials, [rule, *tuning.gentler(trials, rule)])
+    if is_open and (mass := trials.mass(rule)).value > 1 and _miss(mass) >= 1:
+        rule = _likeliest_whole(trials, [rule, *tuning.gentler(trials, rule)])
+    return Form(rule, tuning.verdict_on(trials, rule))
 
 
 def _likeliest_whole(trials: Trials, rules: list[Rule]) -> Rule:

@@ -165,7 +165,7 @@ class LikelihoodModel(Estimator):
     def surface(self, references: Blocks) -> Surface:
         by: Smoothing = self.rule
         if self.narrows and self.checked_points:
-            by = Narrowed(self.rule, checking.regions_of(references), self.dim)
+            by = Narrowed(self.rule, checking.regions_of(references))
         return Surface(self.fitter(references), self._edge, by, self.method == "fast", self.fringe)
 
     def fitter(self, references: Blocks) -> Fitter:

@@ -46,7 +46,6 @@ class Narrowed:
 
     rule: Rule
     regions: Table
-    dim: int
 
     def at(self, places: Floats) -> Table:
         rules = self.rule.at(places)
@@ -56,15 +55,11 @@ class Narrowed:
         regions = regions[tree.records[:, ROW].astype(np.int64)]
         tree = tree._replace(moments=np.empty((len(tree.links), 3)))
         slopes = np.full(len(regions), thresholds.NARROWING_SLOPE**2)
-        cones, lowest = (
-            np.c_[regions["distance"] ** 2, slopes, regions["reach"] ** -2.0],
-            np.empty(len(places)),
-        )
+        cones = np.c_[regions["distance"] ** 2, slopes, regions["reach"] ** -2.0]
+        lowest = np.empty(len(places))
         _find_lowest(axes_of(places.shape[1]), tree, cones, np.ascontiguousarray(places), lowest)
-        rules["narrowed_distance"], rules["narrowed_count"] = (
-            np.sqrt(lowest),
-            thresholds.SMALLEST_REGION,
-        )
+        rules["narrowed_distance"] = np.sqrt(lowest)
+        rules["narrowed_count"] = thresholds.SMALLEST_REGION
         return rules
 
     def _reaching(self, places: Floats) -> Table:

@@ -12,6 +12,7 @@ from distkde._math.likelihood.volumes.support import Support, usual_neighbours
 from distkde._math.selection import thresholds
 from distkde._math.selection.flatness import thickness
 from distkde._math.selection.pilot import Pilot
+from distkde._math.spatial.cloud import Cloud
 
 _FEWEST_SITES = 100  # from fewer, a spread is too uncertain
 
@@ -25,6 +26,21 @@ def volume_neighbours(pilot: Pilot, dim: int) -> int:
         if np.median(thickness(pilot.shapes_around(places, count), dim)) <= thresholds.FLAT:
             return count
     return usual
+
+
+def unevenness(pilot: Pilot) -> float:
+    """Of the sites' weights: Σw³ Σw / (Σw²)², which is 1 if they are equal.
+
+    A region that happens to miss the heavy sites seems both too light and too sure of that. So the
+    check takes its variance as this much larger.
+    """
+    weights = pilot.measure_around("tune-volumes", trial_places(pilot), _site_weights)
+    weights = weights / (weights.max() or 1)
+    return float(np.mean(weights**2) / weights.mean() ** 2) if np.ptp(weights) else 1.0
+
+
+def _site_weights(cloud: Cloud, places: Floats) -> Floats:
+    return cloud.nearest_others(places, 1).own_weight
 
 
 class Sampling(NamedTuple):
@@ -46,15 +62,13 @@ def sampling_of(pilot: Pilot, support: Support) -> Sampling:
             return Sampling(is_snapped=True)
 
     def over_usual(logs: Floats) -> float:
-        return (
-            float(stats.iqr(logs, scale="normal") / thresholds.VOLUME_SPREADS[support.dim - 1]) ** 2
-        )
+        spread = float(stats.iqr(logs, scale="normal"))
+        return (spread / thresholds.VOLUME_SPREADS[support.dim - 1]) ** 2
 
     if over_usual(log_volumes) > thresholds.REGULAR:
         return Sampling()
-    dispersion = np.clip(
-        over_usual(log_volumes - np.log(sites["weight"])), thresholds.LEAST_DISPERSION, 1
-    )
+    of_weight = over_usual(log_volumes - np.log(sites["weight"]))
+    dispersion = np.clip(of_weight, thresholds.LEAST_DISPERSION, 1)
     median, decile = np.quantile(sites["room"], [0.5, 0.9])
     room = max(median + thresholds.VOID_SPREADS * (decile - median), thresholds.LEAST_VOID * median)
     return Sampling(False, float(dispersion), float(math.ceil(room)))

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from distkde._math.jit import Floats, Table
+from distkde._math.likelihood import sites
 from distkde._math.likelihood.checking import regions_of
 from distkde._math.likelihood.fit.fitter import Fitter
 from distkde._math.likelihood.narrowing import Narrowed
@@ -15,63 +17,68 @@ from distkde._math.likelihood.smoothing import EVERYWHERE, RADIUS_ONLY, Rule
 from distkde._math.likelihood.surface import Surface
 from distkde._math.likelihood.volumes.support import Support
 from distkde._math.selection import thresholds
-from distkde._math.selection.mass import Mass, Quadrature
-from distkde._math.selection.pilot import FEW_AXES, Pilot
+from distkde._math.selection.mass import AUDIT_SEED, TUNING_SEED, Mass, Quadrature, quadrature
+from distkde._math.selection.pilot import FEW_AXES, Pilot, drawn_by_weight
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.moments import MOST_CELL_AXES
 from distkde._math.spatial.tree import WEIGHT
 from distkde._math.totals import Totals
 
 _PLACES, _HELD_OUT_PLACES = 400, 1024
+_SITES = (4096, 8192)  # for a manifold's mass, in tuning and in the audit
 
 
 def trial_places(pilot: Pilot, most: int = _PLACES) -> Floats:
-    """Drawn by weight."""
-    records = pilot.weighty
-    affordable = max(most * FEW_AXES // pilot.blocks.ambient_dim, most // 6)
-    count = min(most, affordable, len(records))
-    mass = np.cumsum(records[:, WEIGHT] + 1e-300)
-    return records[np.searchsorted(mass, (np.arange(count) + 0.5) * mass[-1] / count), :WEIGHT]
+    return drawn_by_weight(pilot.weighty, _affordable(pilot, most))[:, :WEIGHT]
 
 
-def mass_of(
-    pilot: Pilot, support: Support, open_surface: Callable[[], Surface], stride: int = 1
-) -> Mass | None:
-    """In weight, from one in so many of the places.
+def _affordable(pilot: Pilot, most: int) -> int:
+    return min(most, max(most * FEW_AXES // pilot.blocks.ambient_dim, most // 6))
 
-    A manifold is known only through its volumes, so without those there is none.
-    """
+
+def quadrature_for(
+    pilot: Pilot, support: Support, open_fitter: Callable[[], Fitter], seed: int
+) -> Quadrature | None:
+    """A manifold is known only through its volumes, so without those there is none."""
     if pilot.fills_its_space(support.dim):
-        (places, volumes), call = pilot.quadrature, partial(_density, open_surface)
-    elif support.neighbours:
-        places, call = trial_places(pilot, _HELD_OUT_PLACES), partial(_over_count, open_surface)
-        volumes = np.full(len(places), pilot.blocks.totals.weight / len(places))
-    else:
+        return quadrature(pilot.weighty, pilot.circles, pilot.is_globe, seed)
+    if not support.neighbours:
         return None
-    some = Quadrature(places[::stride], stride * volumes[::stride])
-    return some.integral(pilot.at_places("tune-mass", some.places, call))
+    count = _affordable(pilot, _SITES[seed == AUDIT_SEED])
+    return sites.quadrature(pilot, open_fitter, count, seed)
 
 
-@dataclass
+def mass_of(pilot: Pilot, dim: int, rule: Quadrature, open_surface: Callable[[], Surface]) -> Mass:
+    """In weight."""
+    density = _density if pilot.fills_its_space(dim) else _density_at_sites
+    return rule.integral(pilot.at_places("tune-mass", rule.places, partial(density, open_surface)))
+
+
+@dataclass(frozen=True)
 class Trials:
     pilot: Pilot
     support: Support
     totals: Totals  # of the draws
     open_fitter: Callable[[], Fitter]  # each task has its own
     check: Callable[[Rule], Blocks]  # the cells, with the regions that belie a rule
+    dispersion: float  # see `Check`
     stride: int = 1  # among the places
-    # With a support and open settings, these are set before any mass is measured.
-    checked: Blocks | None = None  # whose regions narrow every rule
+    checked: Blocks | None = None  # whose regions narrow every rule with a support
     fringe: float = 0.0  # see `Surface`
-    _held_out: dict[Rule, Table] = field(default_factory=dict)
-    _masses: dict[tuple[Rule, int], Mass] = field(default_factory=dict)
+    _held_out: dict[Rule, Table] = field(default_factory=dict, init=False)
+    _masses: dict[tuple[Rule, int], Mass] = field(default_factory=dict, init=False)
 
     @cached_property
     def places(self) -> Floats:
         return trial_places(self.pilot)[:: self.stride]
 
-    def thinned(self, stride: int) -> "Trials":
+    def thinned(self, stride: int) -> Self:
         return replace(self, stride=stride)
+
+    def with_fringe(self, fringe: float) -> Self:
+        fringed = replace(self, fringe=fringe)
+        fringed._held_out.update(self._held_out)  # which a fringe does not change
+        return fringed
 
     @property
     def points(self) -> float:
@@ -105,24 +112,36 @@ class Trials:
             self._held_out[rule] = self.pilot.at_places("tune-form", places, call)
         return self._held_out[rule]
 
+    def lead_on_edge(self, found: Rule, everywhere: Rule) -> Floats:
+        """Of the first's held-out log density, at sites on the edge. Few other places are."""
+        if not len(places := sites.on_edge(self.pilot, self.open_fitter, _PLACES)):
+            return np.empty(0)
+        calls = (partial(_held_out, self._opener(rule)) for rule in (found, everywhere))
+        ours, theirs = (self.pilot.at_places("tune-form", places, call) for call in calls)
+        return ours["log_density"] - theirs["log_density"]
+
+    @cached_property
+    def _quadrature(self) -> Quadrature | None:
+        return quadrature_for(self.pilot, self.support, self.open_fitter, TUNING_SEED)
+
     def mass(self, rule: Rule, stride: int = 1) -> Mass:
         """As a share, from one in so many places; 1 if it is unknown."""
+        dim = self.support.dim
+        # Volumes do not see what leaks over a manifold's edge, which is about what is missing.
+        is_blind = rule.order == EVERYWHERE and not self.pilot.fills_its_space(dim)
+        if not self._quadrature:
+            return Mass(1.0, 0.0)
         if (rule, stride) not in self._masses:
-            found = mass_of(self.pilot, self.support, self._opener(rule), stride)
-            value, stderr = np.divide(found or (0, 0), self.totals.weight).tolist()
-            # Volumes do not see what leaks over a manifold's edge, which is about what is missing.
-            is_blind = rule.order == EVERYWHERE and not self.pilot.fills_its_space(self.support.dim)
+            found = mass_of(self.pilot, dim, self._quadrature.thinned(stride), self._opener(rule))
+            value, stderr = np.divide(found, self.totals.weight).tolist()
             self._masses[rule, stride] = Mass(max(value or 1.0, is_blind), stderr)
         return self._masses[rule, stride]
 
     def _opener(self, rule: Rule) -> Callable[[], Surface]:
+        open_surface = partial(_open_surface, self.open_fitter)
         if rule.order == EVERYWHERE:
-            return partial(
-                _open_surface, self.open_fitter, self.support._replace(neighbours=0), rule
-            )
-        return partial(
-            _open_surface, self.open_fitter, self.support, rule, self.checked, self.fringe
-        )
+            return partial(open_surface, self.support._replace(neighbours=0), rule)
+        return partial(open_surface, self.support, rule, self.checked, self.fringe)
 
 
 def _open_surface(
@@ -132,7 +151,7 @@ def _open_surface(
     checked: Blocks | None = None,
     fringe: float = 0.0,
 ) -> Surface:
-    by = Narrowed(rule, regions_of(checked), support.dim) if checked else rule
+    by = Narrowed(rule, regions_of(checked)) if checked else rule
     return Surface(open_fitter(), support, by, interpolates=True, fringe=fringe)
 
 
@@ -144,11 +163,8 @@ def _density(open_surface: Callable[[], Surface], places: Floats) -> Floats:
     return open_surface().density(places)
 
 
-def _over_count(open_surface: Callable[[], Surface], sites: Floats) -> Floats:
-    """The estimate at each, over the weight per volume of its nearest few."""
-    surface = open_surface()
-    counted = surface.fitter.at(sites, Rule(0, thresholds.SMALLEST_REGION, 1.0, 1.0))
-    return np.exp(surface.fits_at(sites)["log_density"] - counted["log_density"])
+def _density_at_sites(open_surface: Callable[[], Surface], places: Floats) -> Floats:
+    return np.exp(open_surface().fits_at(places)["log_density"])
 
 
 def _fit(open_fitter: Callable[[], Fitter], rules: Table, leave_out: bool, places: Floats) -> Table:

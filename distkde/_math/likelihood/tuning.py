@@ -30,6 +30,7 @@ _SCREENED_SHARE, _SCREENED_ERROR = 5, 1.3
 class Choice(NamedTuple):
     rule: Rule
     verdict: Verdict
+    is_narrowed: bool  # at any of the places
 
 
 def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
@@ -53,18 +54,28 @@ def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
         trials: Trials, order: int, adaptivity: float, counts: list[float], rival: Table | None
     ) -> list[tuple[Choice, Table]]:
         rules = [Rule(order, count, adaptivity, radii[count]) for count in counts]
-        fits = trials.fits(rules)
+        fits = plain = trials.fits(rules)
         if settings.is_smoothing_open:
-            fits = _as_narrowed(fits, counts, trials.points)
+            fits = _as_narrowed(plain, counts, trials)
+        is_narrowed = (fits["bandwidth"] != plain["bandwidth"]).any(axis=1)
         errors = _errors(fits, order, rival)
         # The smallest count has none before it, against which to read its bias.
         first = len(counts) - 1 if is_given else min(1, len(counts) - 1)
         ranked = first + np.argsort(errors[first:], kind="stable")
-        return [(Choice(rules[at], judge(errors[first:], at - first)), fits[at]) for at in ranked]
+        return [
+            (Choice(rules[at], judge(errors[first:], at - first), is_narrowed[at]), fits[at])
+            for at in ranked
+        ]
 
-    tried = try_family(trials, *families[0], counts, None)
-    (best, best_verdict), fits = tried[0]
-    near = [count for count in counts if 1 / 32 <= count / best.neighbours <= 16]
+    rival = None
+    if families[0][0] == 0:  # its bias shows only against the best quadratic fit
+        quadratic = trials.fits([Rule(2, count, 1.0, radii[count]) for count in counts])
+        rival = quadratic[_errors(quadratic, 2).argmin()]
+    tried = try_family(trials, *families[0], counts, rival)
+    (best, best_verdict, is_narrowed), fits = tried[0]
+    # Without the small counts, a family would not be charged for the places that narrow to them.
+    fewest = 0 if is_narrowed else best.neighbours / 32
+    near = [count for count in counts if fewest <= count <= 16 * best.neighbours]
     # The other families are first tried at a few of the places, against the first at the same.
     few = trials.thinned(_SCREENED_SHARE)
     bar = _SCREENED_ERROR * best_verdict.error
@@ -74,14 +85,15 @@ def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
     return sorted((choice for choice, _ in tried), key=lambda choice: choice.verdict.error)
 
 
-def _as_narrowed(fits: Table, counts: list[float], points: float) -> Table:
+def _as_narrowed(fits: Table, counts: list[float], trials: Trials) -> Table:
     """Where a smaller count belies a fit, the check will narrow it to the last that passes."""
     narrowed, allowed = fits.copy(), fits[0].copy()
     has_failed, has_passed = np.zeros(fits.shape[1], bool), np.ones(fits.shape[1], bool)
     for at in range(1, len(counts)):
         regions = [rung for rung in range(at) if counts[rung] >= thresholds.SMALLEST_REGION]
-        z = abs(z_scores(fits[regions], fits[at]))
-        has_failed |= (z > critical_z(points, np.array(counts)[regions])[:, None]).any(axis=0)
+        z = abs(z_scores(fits[regions], fits[at], trials.dispersion))
+        critical = critical_z(trials.points, np.array(counts)[regions])
+        has_failed |= (z > critical[:, None]).any(axis=0)
         has_passed &= (z < thresholds.PASSING_Z).all(axis=0)
         allowed[has_passed] = fits[at, has_passed]
         narrowed[at, has_failed] = allowed[has_failed]
@@ -121,12 +133,11 @@ def likeliest(trials: Trials, settings: Settings) -> Rule:
         most = min(trials.points / 2, trials.most_neighbours)
         doubling = (thresholds.FEWEST_WITHOUT_SUPPORT * 2.0**power for power in range(60))
         counts = [count for count in doubling if count <= most] or [trials.points / 4]
-        # A radius within a step of rounding would be rewarded for the rounding.
-        if step := max(trials.support.steps, default=0):
-            radii = trials.mean_radii(counts, leave_out=True)
-            counts = [count for count in counts if radii[count] >= step] or counts[-1:]
+    radii, step = trials.mean_radii(counts, leave_out=True), max(trials.support.steps, default=0)
+    # A radius within a step of rounding would be rewarded for the rounding.
+    counts = [count for count in counts if radii[count] >= step] or counts[-1:]
     adaptivities = _ADAPTIVITIES if settings.adaptivity == AUTO else (settings.adaptivity,)
-    if scores := _likelihoods(trials, counts, adaptivities):
+    if scores := _likelihoods(trials, counts, radii, adaptivities):
         return _smoothest_of_best(scores)
     # The points are too few for their dimension, and the narrowest kernel is the least wrong.
     count = counts[0] if is_given else counts[0] / 2
@@ -150,14 +161,14 @@ def verdict_on(trials: Trials, rule: Rule) -> Verdict:
 
 
 def _likelihoods(
-    trials: Trials, counts: list[float], adaptivities: tuple[float, ...]
+    trials: Trials, counts: list[float], radii: dict[float, float], adaptivities: tuple[float, ...]
 ) -> dict[Rule, float]:
     """Mean leave-one-out log densities.
 
     The middle adaptivity goes up the counts, three at a time, until they clearly fall. The others
     are tried beside its best.
     """
-    radii, middle = trials.mean_radii(counts, leave_out=True), adaptivities[len(adaptivities) // 2]
+    middle = adaptivities[len(adaptivities) // 2]
     scores: dict[Rule, float] = {}
 
     def score(counts: list[float], adaptivities: list[float]) -> None:

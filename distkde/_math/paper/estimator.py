@@ -9,13 +9,22 @@ import numpy as np
 from distkde._log import log, warn
 from distkde._math.estimator import IS_ISOLATED, Forecast, Queries, Values
 from distkde._math.jit import Floats
-from distkde._math.paper import boundary, costs, passes, preparation, shortcuts, strays, tuning
+from distkde._math.paper import (
+    audit,
+    boundary,
+    costs,
+    passes,
+    preparation,
+    shortcuts,
+    strays,
+    tuning,
+)
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.risk import Risk
 from distkde._math.passes import SumsInPasses
 from distkde._math.selection import thresholds
 from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import judge
+from distkde._math.selection.verdict import Audit, judge
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._settings import AUTO, Settings
@@ -43,6 +52,9 @@ class Paper(Kernel, SumsInPasses):
         points, sample = pilot.whole.totals.count, pilot.whole_sample
         method = costs.choose_method(settings.method, self, sample, points, queries)
         return replace(self, method=method)
+
+    def audit(self, pilot: Pilot) -> Audit | None:
+        return audit.audit(self, pilot)
 
     @classmethod
     def at_unit_bandwidth(cls, settings: Settings, dim: int) -> Self:

@@ -17,39 +17,46 @@ from distkde._math.paper.passes import PASSES
 from distkde._math.paper.summary import summarise
 from distkde._math.passes import Pass, run_passes
 from distkde._math.selection.pilot import FEW_AXES, Pilot
+from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import ROW, build_tree, tile_labels
 
 
 def risk_curve(kernel: Kernel, pilot: Pilot) -> risk.Risk:
     """`kernel` gives all settings but the bandwidth."""
     bandwidths = risk.candidates(pilot.scaling)
-    estimates = _estimates(kernel, pilot, bandwidths)
-    return risk.weigh(bandwidths, *estimates, pilot.scaling, kernel.dim)
+    asked = [(h, in_tree_order(pilot.records, h)) for h in bandwidths.tolist()]
+    results = np.array(estimates(kernel, asked, pilot, pilot.blocks))
+    volumes = (bandwidths / bandwidths[0])[:, None] ** kernel.dim
+    density, variance = results[:, :, DENSITY] / volumes, np.square(results[:, :, STDERR] / volumes)
+    return risk.weigh(bandwidths, density, variance, pilot.scaling, kernel.dim)
 
 
-def _estimates(kernel: Kernel, pilot: Pilot, bandwidths: Floats) -> tuple[Floats, Floats]:
-    """For each bandwidth and pilot point: the density, and its variance for unit weights."""
+def estimates(
+    kernel: Kernel, asked: Sequence[tuple[float, Queries]], pilot: Pilot, points: Blocks
+) -> list[Floats]:
+    """The columns of `Results` for each bandwidth and its queries, the finest bandwidth first."""
     # With many axes, cells and the tangent projection cost more than tuning gains from them.
-    has_few = pilot.blocks.ambient_dim <= FEW_AXES
+    has_few = points.ambient_dim <= FEW_AXES
     method = "fast" if has_few else "exact"
     kernel = replace(kernel, tol=1e-4, tangent=kernel.tangent and has_few, method=method)
-    kernels = [replace(kernel, bandwidth=h) for h in bandwidths.tolist()]
-    # In tree order, so that points which are close at large bandwidths can share a search.
-    numbered = np.column_stack([pilot.records[:, :ROW], np.arange(len(pilot.records))])
-    tree = build_tree(numbered, leaf_size=1)
-    queries = [Queries(tree.records, tile_labels(tree, 16, 2 * h), True) for h in bandwidths]
+    kernels = [replace(kernel, bandwidth=h) for h, _ in asked]
+    queries = [each for _, each in asked]
 
     def sum_over(this: Pass, sums: Any, *known: Any) -> list[Floats]:
-        return [pilot.over_blocks(f"tune-{this.name}", partial(sums, *known), add)]
+        return [pilot.reduce_blocks(points, f"tune-{this.name}", partial(sums, *known), add)]
 
     passes = [
         each._replace(sums=partial(_sum_each, each), conclude=partial(_conclude_each, each))
         for each in PASSES
     ]
-    results = np.array([each.columns for each in run_passes(passes, kernels, queries, sum_over)])
-    results = results[:, np.argsort(tree.records[:, ROW])]
-    volumes = (bandwidths / bandwidths[0])[:, None] ** kernel.dim
-    return results[:, :, DENSITY] / volumes, np.square(results[:, :, STDERR] / volumes)
+    results = zip(run_passes(passes, kernels, queries, sum_over), queries, strict=True)
+    return [each.columns[np.argsort(its.records[:, ROW])] for each, its in results]
+
+
+def in_tree_order(records: Floats, bandwidth: float) -> Queries:
+    """So that points which are close at a large bandwidth can share a search."""
+    tree = build_tree(np.column_stack([records[:, :ROW], np.arange(len(records))]), leaf_size=1)
+    return Queries(tree.records, tile_labels(tree, 16, 2 * bandwidth), True)
 
 
 def _sum_each(this: Pass, kernels: Sequence[Kernel], *arguments: Any) -> Floats:
@@ -58,8 +65,12 @@ def _sum_each(this: Pass, kernels: Sequence[Kernel], *arguments: Any) -> Floats:
     finest = kernels[0]
     trees = (summarise(each, finest.bandwidth) if finest.is_fast else each for each in blocks)
     calls = list(zip(kernels, *known, strict=True))
-    return reduce(add, (np.array([this.sums(*call, [tree]) for call in calls]) for tree in trees))
+    return reduce(add, (np.vstack([this.sums(*call, [tree]) for call in calls]) for tree in trees))
 
 
-def _conclude_each(this: Pass, *arguments: Any) -> list[Any]:
-    return list(map(this.conclude, *arguments))
+def _conclude_each(
+    this: Pass, kernels: Sequence[Kernel], queries: Sequence[Queries], *arguments: Any
+) -> list[Any]:
+    *states, sums = arguments
+    parts = np.split(sums, np.cumsum([len(each) for each in queries[:-1]]))
+    return list(map(this.conclude, kernels, queries, *states, parts))

@@ -5,15 +5,18 @@ import numpy as np
 from distkde._math.jit import Floats, Table
 from distkde._math.selection import thresholds
 
+COUNTED = np.dtype([("log_density", float), ("variance", float)])
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def z_scores(counted: Table, estimate: Table, dispersion: float = 1.0) -> Floats:
-    """Both have a `log_density` and its `variance`. The noise that they share is no difference."""
+def z_scores(
+    counted: Table, estimate: Table, dispersion: float = 1.0, least: float = thresholds.LEAST_MISFIT
+) -> Floats:
+    """Both have the fields of `COUNTED`. The noise that they share is no difference."""
     variance = np.maximum(counted["variance"] - estimate["variance"], counted["variance"] / 2)
     log_ratio = counted["log_density"] - estimate["log_density"]
     z = log_ratio / np.sqrt(dispersion * variance + 1e-100)
-    return np.where(abs(log_ratio) > thresholds.LEAST_MISFIT, z, 0)
+    return np.where(abs(log_ratio) > least, z, 0)
 
 
 def critical_z(points: float, count: Floats | float) -> Floats:
@@ -21,9 +24,9 @@ def critical_z(points: float, count: Floats | float) -> Floats:
     return np.sqrt(2 * np.log(np.maximum(points / count, 1))) + thresholds.FAILING_MARGIN
 
 
-def ranks_of(places: Floats) -> Floats:
+def ranks_of(places: Floats, seed: int = 0) -> Floats:
     """Uniform between 0 and 1, and a function of the place alone, whatever block it is in."""
-    mixed = np.zeros(len(places), np.uint64)
+    mixed = np.full(len(places), seed, np.uint64)
     for values in (places + 0.0).T:  # which makes −0 into 0
         mixed = (mixed ^ np.ascontiguousarray(values).view(np.uint64)) * _GOLDEN
         mixed = (mixed ^ (mixed >> np.uint64(32))) * _GOLDEN

@@ -12,10 +12,13 @@ from scipy.spatial.distance import cdist
 
 from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats, Ints
-from distkde._math.spatial.tree import ROW, WEIGHT, as_records, build_tree
+from distkde._math.spatial.tree import ROW, WEIGHT, ambient_dim_of, as_records, build_tree
 
 _KERNELS, _NEIGHBOUR, _FREEDOM = 512, 5, 3
-_DRAWN_PER_KEPT = 12
+_DRAWN_PER_KEPT, _PLACES_AT_ONCE = 12, 128
+_PLACES = (4096, 512)  # in up to three dimensions, and above, where each costs more
+# The places that chose a rule would flatter its mass, so the audit has others.
+TUNING_SEED, AUDIT_SEED = 0, 1
 
 
 class Mass(NamedTuple):
@@ -27,6 +30,9 @@ class Quadrature(NamedTuple):
     places: Floats
     volumes: Floats
 
+    def thinned(self, stride: int) -> "Quadrature":
+        return Quadrature(self.places[::stride], stride * self.volumes[::stride])
+
     def integral(self, density: Floats) -> Mass:
         """Its standard error comes from the differences between neighbouring places."""
         parts = density * self.volumes
@@ -34,10 +40,12 @@ class Quadrature(NamedTuple):
 
 
 def quadrature(
-    records: Floats, count: int, circles: list[list[float]], is_globe: bool
+    records: Floats, circles: list[list[float]], is_globe: bool, seed: int
 ) -> Quadrature:
     """Over all of space, or the globe. Half of the kernels go by weight, and half by rows."""
-    rng, weights = np.random.default_rng(0), records[:, WEIGHT] + 1e-300
+    dim = ambient_dim_of(records) - len(circles)
+    count = min(_PLACES[dim > 3], 4 * max(len(records), 64))
+    rng, weights = np.random.default_rng(seed), records[:, WEIGHT] + 1e-300
     ranks = np.cumsum(weights / weights.sum() + 1 / len(weights)) / 2
     kernels = min(_KERNELS, count)
     rows = np.searchsorted(ranks[:-1], (np.arange(kernels) + 0.5) / kernels)
@@ -46,14 +54,14 @@ def quadrature(
     # All of the sample shows finer detail than the centres would.
     sites = np.unique(records[:, :WEIGHT], axis=0)
     nearest = min(_NEIGHBOUR, len(sites) - 1)
-    squares = np.partition(space.squares(sites), nearest, axis=0)[nearest]
+    squares = np.partition(space.squares(sites).T.copy(), nearest)[:, nearest]
     widths = np.sqrt(np.where(squares > 0, squares, 1) / space.dim)
     widths *= (len(sites) / len(centres)) ** (1 / space.dim)
     own = np.repeat(np.arange(len(centres)), shares * (count * _DRAWN_PER_KEPT // kernels))
     places = space.moved(own, _student_offsets(len(own), space.dim, rng) * widths[own, None])
     order = build_tree(as_records(places)).records[:, ROW].astype(np.int64)
     places = places[order[_DRAWN_PER_KEPT // 2 :: _DRAWN_PER_KEPT]]
-    proposal = _student_density(space.squares(places), widths, space.dim) @ (shares / kernels)
+    proposal = _mixture_density(space, places, widths, shares / kernels)
     return Quadrature(places, space.unit_volume * _DRAWN_PER_KEPT / len(own) / proposal)
 
 
@@ -72,6 +80,7 @@ class _Flat:
             self._root = np.linalg.cholesky(
                 covariance + 1e-12 * np.trace(covariance) * np.eye(self.dim)
             )
+        self._whitening = np.linalg.inv(self._root).T
         self.unit_volume = float(np.prod(np.diag(self._root)))
 
     def squares(self, places: Floats) -> Floats:
@@ -80,10 +89,10 @@ class _Flat:
             around = np.broadcast_to(self._centres, (len(places), *self._centres.shape))
             offsets = unrolled(self._circles, places, around) - places[:, None, : self.dim]
             return np.square(offsets).sum(axis=2)
-        whitening, origin = np.linalg.inv(self._root).T, self._centres[0]
-        return cdist(
-            *((each - origin) @ whitening for each in (places, self._centres)), "sqeuclidean"
-        )
+        return cdist(self._whitened(places), self._whitened(self._centres), "sqeuclidean")
+
+    def _whitened(self, places: Floats) -> Floats:
+        return (places - self._centres[0]) @ self._whitening
 
     def moved(self, own: Ints, offsets: Floats) -> Floats:
         """Those centres, but for any that would go more than half way round a circle."""
@@ -124,9 +133,19 @@ def _student_offsets(count: int, dim: int, rng: np.random.Generator) -> Floats:
     return normal / np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
 
 
-def _student_density(squares: Floats, widths: Floats, dim: int) -> Floats:
-    power = (_FREEDOM + dim) / 2
-    log_top = math.lgamma(power) - math.lgamma(_FREEDOM / 2)
-    log_top -= dim * np.log(math.sqrt(_FREEDOM * math.pi) * widths)
-    logs = np.log1p((squares / (_FREEDOM * widths**2)).clip(max=1e30).astype(np.float32))
-    return np.exp(log_top - power * logs)
+def _mixture_density(
+    space: _Flat | _Globe, places: Floats, widths: Floats, shares: Floats
+) -> Floats:
+    """Of Student kernels, a few places at a time so that the arrays stay in the cache."""
+    power = _FREEDOM + space.dim
+    log_tops = math.lgamma(power / 2) - math.lgamma(_FREEDOM / 2)
+    log_tops -= space.dim * np.log(math.sqrt(_FREEDOM * math.pi) * widths)
+    tops, density = shares * np.exp(log_tops), np.empty(len(places))
+    for start in range(0, len(places), _PLACES_AT_ONCE):
+        some = slice(start, start + _PLACES_AT_ONCE)
+        roots = 1 / np.sqrt(1 + space.squares(places[some]) / (_FREEDOM * widths**2))
+        kernels = roots.copy()
+        for bit in f"{power:b}"[1:]:  # by squaring, which is many times quicker than np.power
+            kernels *= kernels * roots if bit == "1" else kernels
+        density[some] = kernels @ tops
+    return density

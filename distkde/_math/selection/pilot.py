@@ -20,7 +20,6 @@ from distkde._math.selection import ties
 from distkde._math.selection.dimension import choose_dimension
 from distkde._math.selection.distances import NEAREST, measure_distances, merge_distances
 from distkde._math.selection.flatness import Flatness, distinct_places, shapes_of
-from distkde._math.selection.mass import Quadrature, quadrature
 from distkde._math.selection.scaling import Scaling
 from distkde._math.selection.verdict import Verdict
 from distkde._math.spatial.blocks import Blocks
@@ -34,7 +33,6 @@ from distkde._settings import AUTO
 FEW_AXES = 6
 # With so few coordinates in all, tasks would take longer to start than to run.
 _FEW_VALUES, _GROUPS = 20_000, (2, 8)
-_MASS_PLACES = (4096, 512)  # where they are cheap, and where they are not
 
 
 @dataclass
@@ -69,7 +67,7 @@ class Pilot:
         heaps = ties.find_heaps(places)
         rest = places[~ties.is_at(places, heaps)]
         # Where rows tie as a rule, the nearest sites may be the few that do not.
-        if 2 * len(np.unique(rest, axis=0)) < len(rest):
+        if 2 * len(np.unique(rest, axis=0)) < len(rest) or self._steps_of(rest).all():
             return heaps
         tied = self.reduce_blocks(some, "tune-heaps", ties.largest_ties, ties.largest_of)
         if not len(sites := np.unique(tied[:, :WEIGHT], axis=0)):
@@ -109,7 +107,9 @@ class Pilot:
     @cached_property
     def steps(self) -> Floats:
         """By coordinate, that to which it is rounded, or 0."""
-        places = self.weighty[:, :WEIGHT]
+        return self._steps_of(self.weighty[:, :WEIGHT])
+
+    def _steps_of(self, places: Floats) -> Floats:
         (flat,) = unrolled(self.circles, places[:1], places[None])
         return np.array([ties.rounding_step(each) for each in flat.T])
 
@@ -130,12 +130,6 @@ class Pilot:
 
     def fills_its_space(self, dim: int) -> bool:
         return dim == (2 if self.is_globe else self.most_dim)
-
-    @cached_property
-    def quadrature(self) -> Quadrature:
-        """For a cloud that `fills_its_space`."""
-        count = min(_MASS_PLACES[self.most_dim > 3], 4 * max(len(self.weighty), 64))
-        return quadrature(self.weighty, count, self.circles, self.is_globe)
 
     def measure_around(self, stage: str, places: Floats, measure: Callable[..., Any]) -> Any:
         """`measure` takes the cloud and some of the places."""
@@ -197,6 +191,12 @@ class Pilot:
             )
         log.info("Dimension: %d", dim)
         return dim
+
+
+def drawn_by_weight(records: Floats, count: int) -> Floats:
+    """So many of the records, or as many as there are. A heavy one comes several times."""
+    count, mass = min(count, len(records)), np.cumsum(records[:, WEIGHT] + 1e-300)
+    return records[np.searchsorted(mass, (np.arange(count) + 0.5) * mass[-1] / count)]
 
 
 def _weighty(records: Floats) -> Floats:

@@ -75,10 +75,9 @@ class Scaling:
     def ties_are_rounding(self) -> bool:
         """Whether the sites that have several rows lie on a lattice."""
         gaps = self._gaps[self.is_ordinary & (self.distances[:, TIED_ROWS] > 1)]
-        is_usual = (
-            np.abs(gaps / np.median(gaps) - 1) < thresholds.LATTICE_SLACK if len(gaps) else [0]
-        )
-        return bool(np.mean(is_usual) > 0.5)
+        if not len(gaps):
+            return False
+        return bool(np.mean(abs(gaps / np.median(gaps) - 1) < thresholds.LATTICE_SLACK) > 0.5)
 
     @cached_property
     def draw_weight(self) -> float:

@@ -107,11 +107,14 @@ THICK = 0.25
 
 # Choosing the form
 
-# A difference is clear at so many standard errors. If the forms tie, there is no support, unless
-# that raises the estimated error at the points by this factor.
-CLEAR_Z, PRICE_OF_NO_EDGE = 2, 2.5
-# A rule is passed over if its mass is so far from 1, for one with up to so many times its error.
-MASS_TOLERANCE, PRICE_OF_MASS = 0.015, 1.5
+# A difference is clear at so many standard errors.
+CLEAR_Z = 2
+# A rule is passed over if its mass is so far from 1.
+MASS_TOLERANCE = 0.015
+# The right mass, or doing without an unproven edge, may raise the estimated error by this factor.
+FAIR_PRICE = 1.5
+# Within this of 1, a measured mass is mostly noise: a map balances it, and a score ignores it.
+MASS_NOISE = 0.02
 # The fringe is so wide that this share of fresh points is to be expected beyond it, but at most so
 # many spacings.
 UNCOVERED_SHARE, WIDEST_FRINGE = 0.001, 2.0
@@ -137,6 +140,8 @@ SMALLEST_REGION, REGION_STEP, REGIONS_OVER_A_POINT = 16, 3.0, 2
 FAILING_MARGIN, PASSING_Z = 1.5, 2.5
 # However many points show it, a smaller relative difference is no misfit.
 LEAST_MISFIT = 0.05
+# For the paper's estimator it is this, which covers its bias at an edge. So it is for its mass.
+PAPERS_OWN_BIAS = 0.25
 # Away from a failing region the distance to the neighbours may grow with this slope, which keeps
 # the region three bandwidths away. Its narrowing ends at so many bandwidths of the rule.
 NARROWING_SLOPE, NARROWING_REACH = 0.5, 8.0

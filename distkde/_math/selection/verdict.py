@@ -16,13 +16,15 @@ class Audit(NamedTuple):
     """What was measured of the final estimate."""
 
     mass: Mass | None  # as a share, if it can be measured
-    misfit_share: float | None = None  # these two if the counts were checked
+    misfit_share: float | None = None  # if the counts were checked
     narrowed_share: float | None = None
+    slack: float = thresholds.NOTABLE_MASS  # how far from 1 the mass may be without a warning
 
     @property
     def attributes(self) -> dict[str, float]:
-        measured = self._asdict() | {"mass": self.mass and self.mass.value}
-        return {name: value for name, value in measured.items() if value is not None}
+        """Further digits would be noise, and would depend on the order of the sums."""
+        measured = self._asdict() | {"mass": self.mass and self.mass.value, "slack": None}
+        return {name: round(value, 5) for name, value in measured.items() if value is not None}
 
 
 def judge(errors: Floats, chosen: int) -> Verdict:
