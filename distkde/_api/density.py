@@ -2,6 +2,7 @@
 
 import weakref
 from dataclasses import fields
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -278,11 +279,15 @@ class Density:
         with start.executor_for(field.points, progress) as executor:
             return draw(field, int(n), rng, executor)
 
+    @property
+    def _audited_mass(self) -> float | None:
+        """As the audit found it. That of the paper's estimator is only rough."""
+        return self.attrs.get("mass") if self.attrs["estimator"] == "likelihood" else None
+
+    @cached_property
     def _mass(self) -> float:
-        """As the audit found it, or else as it is measured now; 1 where it cannot be."""
-        if "mass" in self.attrs:
-            return self.attrs["mass"]
-        return mass_of(self._field(), self._model.points.sample)
+        """1 where it cannot be measured."""
+        return self._audited_mass or mass_of(self._field(), self._model.points.sample)
 
     def _field(self, *also: str) -> Field:
         self._require_current()

@@ -7,7 +7,7 @@ import xarray as xr
 
 from distkde._api.density import fit_with
 from distkde._math.jit import Floats
-from distkde._math.selection.thresholds import MASS_NOISE
+from distkde._math.selection.thresholds import MASS_TOLERANCE
 from distkde._runtime.progress import Progress
 
 try:
@@ -172,8 +172,9 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         -1.1
         """
         result = self._estimate(X)
-        mass = self._model._mass()
-        excess = result.sizes["point"] * np.log(mass) if mass > 1 + MASS_NOISE else 0.0
+        mass = self._model._mass
+        # A right mass is within the tolerance, and is measured to within as much again.
+        excess = result.sizes["point"] * np.log(mass) if mass > 1 + 2 * MASS_TOLERANCE else 0.0
         if "log_density" in result:
             return float(result.log_density.sum() - excess)
         density = np.where(result.density > 0, result.density, result.density_standard)

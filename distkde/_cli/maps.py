@@ -57,7 +57,7 @@ def make_map(flags: Namespace) -> None:
         _warn_of_projection(where)
         _warn_of_distances(survey)
         with start.executor_for(field.points, progress) as executor:
-            raster = Raster.balanced(field, lattice, model.attrs.get("mass", 1), executor)
+            raster = Raster.balanced(field, lattice, model._audited_mass or 1, executor)
             report = _write(model, raster, where, outputs.paths, drafts, executor)
         drafts.put_in_place()
     report = outputs.paths | model.attrs | report | {"seconds": time.perf_counter() - started}

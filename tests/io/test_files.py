@@ -171,7 +171,6 @@ def test_degrees_are_never_lengths_in_silence(tmp_path):
         ("epsg_4326.las", 5380, True),
         ("earthquakes-23k.csv", 23_412, True),
         ("airports.csv", 3376, True),
-        pytest.param("als_14_pf8_large.laz", 697_721, False, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.slow

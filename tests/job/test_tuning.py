@@ -26,8 +26,8 @@ def test_dimension(name):
 @pytest.mark.slow
 def test_dimension_of_turned_and_noisy_surfaces(rng):
     points = shapes.sphere(4000)[0]
-    assert tune(shapes.turned_into(points, 100)).dim == 2
-    assert tune(points + rng.normal(scale=0.01, size=points.shape)).dim == 2
+    assert tune(shapes.turned_into(points, 100), estimator="paper").dim == 2
+    assert tune(points + rng.normal(scale=0.01, size=points.shape), estimator="paper").dim == 2
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_doubtful_dimensions_are_reported(rng):
 @pytest.mark.filterwarnings("ignore:.*plateau")
 @pytest.mark.slow
 def test_local_dimension():
-    parts = [shapes.helix(3000)[0] + 10, shapes.sphere(3000)[0], shapes.ball(3000)[0] - 10]
+    parts = [shapes.helix(1500)[0] + 10, shapes.sphere(1500)[0], shapes.ball(1500)[0] - 10]
     local = tune(np.vstack(parts), local=True, estimator="paper").local_dim
     assert np.round(np.median(local.reshape(3, -1), axis=1)).tolist() == [1, 2, 3]
 

@@ -36,6 +36,7 @@ def test_each_variable_alone_is_as_among_all(settings):
     ],
 )
 def test_what_no_variable_needs_is_not_computed(settings, owner, unneeded, monkeypatch):
+    monkeypatch.setattr(Paper, "audit", lambda *_: None)  # which needs the density at a few places
     monkeypatch.setattr(owner, unneeded, lambda *_: pytest.fail("it was computed"))
     assert len(estimate(POINTS, **settings)) == settings["variables"].count(",") + 2
 

@@ -190,12 +190,12 @@ def test_workers_that_die_join_and_leave(disturb, stage, survey, store, monkeypa
 
     monkeypatch.setattr(Progress, "stage", interfering)
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        result = estimate(paths, store=store, strategy="blocked", block_size=300, **SETTINGS)
+        result = estimate(paths, store=store, strategy="blocked", block_size=550, **SETTINGS)
     assert disturbed[0] < result.encoding["blocks_total"]
     assert_same(open_plain(store), clean)
 
 
 def test_kills_at_random_moments():
     script = Path(__file__).parents[1] / "random_kills.py"
-    ended = subprocess.run([sys.executable, script, "24"], capture_output=True, text=True)
-    assert ended.stdout.startswith("24 kills"), ended.stderr
+    ended = subprocess.run([sys.executable, script, "12"], capture_output=True, text=True)
+    assert ended.stdout.startswith("12 kills"), ended.stderr

@@ -24,6 +24,14 @@ def test_a_patchy_tile_beside_an_even_one_gets_a_fresh_runs_error(rng, store):
     updated, fresh = append(store, patchy), estimate(np.r_[even, patchy])
     ours, best = (log_error(each.density[2500:], waves(patchy) / 2) for each in (updated, fresh))
     assert ours < 1.3 * best and ours < 0.2  # a flat density has 0.36
+    assert updated.estimated_error > 0.4 * ours / 2  # the even half has hardly any
+
+
+def test_a_bandwidth_is_checked_again_once_the_cloud_has_grown(rng, store):
+    assert estimate(rng.random((3000, 2)), store=store, bandwidth=0.2, dim=2).misfit_share == 0
+    with pytest.warns(DistKDEWarning, match="counts belie it"):
+        grown = append(store, rng.normal(0.5, 0.02, (1500, 2)))
+    assert grown.bandwidth == 0.2 and grown.misfit_share > 0.2
 
 
 @pytest.mark.slow

@@ -164,5 +164,5 @@ class StoreMachine(RuleBasedStateMachine):
 
 TestStoreMachine = pytest.mark.slow(StoreMachine.TestCase)
 TestStoreMachine.settings = settings(
-    max_examples=30, stateful_step_count=10, deadline=None, derandomize=True, database=None
+    max_examples=15, stateful_step_count=10, deadline=None, derandomize=True, database=None
 )

@@ -14,13 +14,13 @@ import numpy as np
 from distkde._job.maps import tiles
 from distkde._job.maps.field import Field
 from distkde._math.jit import Bools, Floats
-from distkde._math.selection.thresholds import MASS_NOISE
 from distkde._math.spatial.lattice import Lattice, Window
 from distkde._runtime.executor import Executor
 
 _WIDEST_PIXEL = 1.5  # in bandwidths
 # The pixels along the edge are counted if that mends an imbalance above this, and are so full.
 _TOLERATED, _FEWEST_IN_A_RIM_PIXEL = 0.015, 5
+_BALANCED_MASS = 0.02
 _CORE = np.s_[1:-1, 1:-1]
 
 
@@ -53,7 +53,7 @@ class Raster:
         plain, inner = _ratio(share + rim_share, mass + rim_mass), _ratio(share, mass)
         is_full = rim_share * totals.count >= _FEWEST_IN_A_RIM_PIXEL * rim_pixels
         is_mended = abs(plain - 1) > max(_TOLERATED, 2 * abs(inner - 1))
-        misfit = measured / np.clip(measured, 1 - MASS_NOISE, 1 + MASS_NOISE)
+        misfit = measured / np.clip(measured, 1 - _BALANCED_MASS, 1 + _BALANCED_MASS)
         plain, inner = float(plain * misfit), float(inner * misfit)
         if (is_full and is_mended) or not mass + rim_mass:
             return replace(raster, counts_rim=True, factor=inner, counted_share=1 - share)

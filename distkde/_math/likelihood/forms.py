@@ -61,14 +61,16 @@ def _on_a_tie(trials: Trials, found: Form, everywhere: Form) -> Form:
     mass = trials.mass(everywhere.rule)
     if mass.value > 1 and _miss(mass) > max(_miss(trials.mass(found.rule)), 1):
         return found
+    # An edge is a claim, so an unproven one has to buy much accuracy.
+    on_support = found.verdict.error + trials.held_out(found.rule)["falloff"].mean()
+    most = max(thresholds.PRICE_OF_NO_EDGE * on_support, found.verdict.error)
+    if everywhere.verdict.error > most:
+        return found
     lead = trials.lead_on_edge(found.rule, everywhere.rule)
-    if len(lead) > 1:
-        clear = stats.t.isf(stats.norm.sf(thresholds.CLEAR_Z), len(lead) - 1) * stats.sem(lead)
-        if abs(lead.mean()) > clear:
-            return found if lead.mean() > 0 else everywhere
-    # An edge is a claim, so an unproven one has to buy accuracy.
-    is_cheap = everywhere.verdict.error < thresholds.FAIR_PRICE * found.verdict.error
-    return everywhere if is_cheap else found
+    if len(lead) < 2:
+        return everywhere
+    clear = stats.t.isf(stats.norm.sf(thresholds.CLEAR_Z), len(lead) - 1) * stats.sem(lead)
+    return found if lead.mean() > clear else everywhere
 
 
 def _lead(trials: Trials, found: Rule, everywhere: Rule) -> tuple[float, float]:
@@ -94,7 +96,7 @@ def _found(trials: Trials, choices: list[tuning.Choice], settings: Settings) -> 
     """The rule with the least error, or one not far behind if only that has its mass."""
     best = choices[0]
     if settings.is_smoothing_open and _miss(trials.mass(best.rule)) > 1:
-        most = thresholds.FAIR_PRICE * best.verdict.error
+        most = thresholds.PRICE_OF_MASS * best.verdict.error
         near = {each.rule: each for each in choices if each.verdict.error <= most}
         best = near[_likeliest_whole(trials, list(near))]
     falloff = float(trials.held_out(best.rule)["falloff"].mean())

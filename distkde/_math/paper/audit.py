@@ -6,6 +6,7 @@ import numpy as np
 
 from distkde._math.jit import Floats, Table
 from distkde._math.paper.boundary import DENSITY, STDERR
+from distkde._math.paper.costs import is_fast_quicker
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.tuning import estimates, in_tree_order
 from distkde._math.selection import thresholds
@@ -15,39 +16,49 @@ from distkde._math.selection.pilot import Pilot, drawn_by_weight
 from distkde._math.selection.verdict import Audit
 from distkde._math.spatial.tree import WEIGHT, as_records
 
-_CENTRES = 400
-_NARROWER = (1 / 8, 1 / 4, 1 / 2)  # of the bandwidth
+_CENTRES, _MASS_PLACES = 256, 1024  # few, since the job itself may be very quick
+_SHARES = (1 / 8, 1 / 4, 1 / 2, 1)  # of the bandwidth
 
 
 def audit(kernel: Kernel, pilot: Pilot) -> Audit | None:
-    """From one visit to the blocks for each pass, at a few thousand places."""
+    """None if the kernel holds too few points. None on a manifold too: where that is rough, as
+    vegetation is, a narrower kernel rightly counts less.
+    """
     sample, totals = pilot.whole_sample[pilot.whole_sample[:, WEIGHT] > 0], pilot.whole.totals
-    sites = np.unique(sample[:, :WEIGHT], axis=0)
-    if kernel.dim > 3 or len(sites) < thresholds.SMALLEST_REGION:
+    if kernel.dim > 3 or not pilot.fills_its_space(kernel.dim):
+        return None
+    if len(np.unique(sample[:, :WEIGHT], axis=0)) < thresholds.SMALLEST_REGION:
         return None
     centres = drawn_by_weight(sample, _CENTRES)
-    kernels = [replace(kernel, bandwidth=share * kernel.bandwidth) for share in (*_NARROWER, 1)]
+    kernels = [replace(kernel, bandwidth=share * kernel.bandwidth) for share in _SHARES]
     asked = [(each.bandwidth, in_tree_order(centres, each.bandwidth)) for each in kernels]
-    rule = None
-    if pilot.fills_its_space(kernel.dim):
-        rule = quadrature(sample, pilot.circles, pilot.is_globe, AUDIT_SEED)
-        places = in_tree_order(as_records(rule.places), kernel.bandwidth)
-        asked.append((kernel.bandwidth, replace(places, are_points=False)))
-    found = estimates(kernel, asked, pilot, pilot.whole)
-    *narrower, estimate = map(_as_fits, kernels, found, [totals.typical_weight] * len(kernels))
-    is_belied = np.zeros(len(centres), bool)
-    for counted in narrower:
-        count = 1 / counted["variance"]
-        z = z_scores(counted, estimate, least=thresholds.PAPERS_OWN_BIAS)
-        critical = critical_z(totals.weight / totals.typical_weight, count)
-        is_belied |= (abs(z) > critical) & (count >= thresholds.SMALLEST_REGION)
-    mass = rule and rule.integral(found[-1][:, DENSITY] / kernel.volume / totals.weight)
-    return Audit(mass, float(is_belied.mean()), slack=thresholds.PAPERS_OWN_BIAS)
+    rule = quadrature(sample, pilot.circles, pilot.is_globe, AUDIT_SEED, _MASS_PLACES)
+    places = in_tree_order(as_records(rule.places), kernel.bandwidth)
+    asked.append((kernel.bandwidth, replace(places, are_points=False)))
+    is_fast = is_fast_quicker(kernel, sample, totals.count, sum(len(each) for _, each in asked))
+    found = estimates(kernel, asked, pilot, pilot.whole, is_fast)
+    fits = np.array(list(map(_as_fits, kernels, found)))
+    if np.median(fits[-1]["variance"]) * totals.typical_weight > 1 / thresholds.SMALLEST_REGION:
+        return None
+    share = _misfit_share(fits, totals.typical_weight, totals.weight)
+    if share:  # copied rows may explain it, and looking for them takes a pass
+        draw_weight = max(pilot.scaling.draw_weight, totals.typical_weight)
+        share = _misfit_share(fits, draw_weight, totals.weight)
+    mass = rule.integral(found[-1][:, DENSITY] / kernel.volume / totals.weight)
+    return Audit(mass, share, slack=thresholds.PAPERS_OWN_BIAS)
 
 
-def _as_fits(kernel: Kernel, columns: Floats, typical_weight: float) -> Table:
-    """As `z_scores` takes them. A point's own weight keeps its density above 0."""
+def _misfit_share(fits: Table, draw_weight: float, weight: float) -> float:
+    """Of the centres at which a narrower kernel belies the last one."""
+    z = z_scores(fits[:-1], fits[-1], draw_weight, thresholds.PAPERS_OWN_BIAS)
+    counts = 1 / (draw_weight * fits[:-1]["variance"])
+    fails = abs(z) > critical_z(weight / draw_weight, counts)
+    return float((fails & (counts >= thresholds.SMALLEST_REGION)).any(axis=0).mean())
+
+
+def _as_fits(kernel: Kernel, columns: Floats) -> Table:
+    """For draws of unit weight. A point's own weight keeps its density above 0."""
     density, fits = columns[:, DENSITY], np.empty(len(columns), COUNTED)
     fits["log_density"] = np.log(density / kernel.volume)
-    fits["variance"] = typical_weight * np.square(columns[:, STDERR] / density)
+    fits["variance"] = np.square(columns[:, STDERR] / density)
     return fits

@@ -50,9 +50,12 @@ def choose_method(asked: str, kernel: Kernel, sample: Floats, points: int, queri
         return "exact"
     if asked != AUTO:
         return asked
-    neighbours = _mean_neighbours(sample, points, kernel.reach)
-    # A very short job is not worth approximating.
-    is_faster = neighbours > _BREAK_EVEN_NEIGHBOURS and queries * neighbours > 2e8
-    method = "fast" if is_faster else "exact"
-    log.info("Method: %s (about %s points within reach of each)", method, f"{neighbours:,.0f}")
+    method = "fast" if is_fast_quicker(kernel, sample, points, queries) else "exact"
+    log.info("Method: %s", method)
     return method
+
+
+def is_fast_quicker(kernel: Kernel, sample: Floats, points: int, queries: int) -> bool:
+    """A very short job is not worth approximating."""
+    neighbours = _mean_neighbours(sample, points, kernel.reach)
+    return neighbours > _BREAK_EVEN_NEIGHBOURS and queries * neighbours > 2e8

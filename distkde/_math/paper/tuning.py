@@ -25,19 +25,23 @@ def risk_curve(kernel: Kernel, pilot: Pilot) -> risk.Risk:
     """`kernel` gives all settings but the bandwidth."""
     bandwidths = risk.candidates(pilot.scaling)
     asked = [(h, in_tree_order(pilot.records, h)) for h in bandwidths.tolist()]
-    results = np.array(estimates(kernel, asked, pilot, pilot.blocks))
+    results = np.array(estimates(kernel, asked, pilot, pilot.blocks, is_fast=True))
     volumes = (bandwidths / bandwidths[0])[:, None] ** kernel.dim
     density, variance = results[:, :, DENSITY] / volumes, np.square(results[:, :, STDERR] / volumes)
     return risk.weigh(bandwidths, density, variance, pilot.scaling, kernel.dim)
 
 
 def estimates(
-    kernel: Kernel, asked: Sequence[tuple[float, Queries]], pilot: Pilot, points: Blocks
+    kernel: Kernel,
+    asked: Sequence[tuple[float, Queries]],
+    pilot: Pilot,
+    points: Blocks,
+    is_fast: bool,
 ) -> list[Floats]:
     """The columns of `Results` for each bandwidth and its queries, the finest bandwidth first."""
     # With many axes, cells and the tangent projection cost more than tuning gains from them.
     has_few = points.ambient_dim <= FEW_AXES
-    method = "fast" if has_few else "exact"
+    method = "fast" if is_fast and has_few else "exact"
     kernel = replace(kernel, tol=1e-4, tangent=kernel.tangent and has_few, method=method)
     kernels = [replace(kernel, bandwidth=h) for h, _ in asked]
     queries = [each for _, each in asked]

@@ -14,9 +14,8 @@ from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats, Ints
 from distkde._math.spatial.tree import ROW, WEIGHT, ambient_dim_of, as_records, build_tree
 
-_KERNELS, _NEIGHBOUR, _FREEDOM = 512, 5, 3
+_PLACES_PER_KERNEL, _NEIGHBOUR, _FREEDOM = 8, 5, 3
 _DRAWN_PER_KEPT, _PLACES_AT_ONCE = 12, 128
-_PLACES = (4096, 512)  # in up to three dimensions, and above, where each costs more
 # The places that chose a rule would flatter its mass, so the audit has others.
 TUNING_SEED, AUDIT_SEED = 0, 1
 
@@ -40,14 +39,17 @@ class Quadrature(NamedTuple):
 
 
 def quadrature(
-    records: Floats, circles: list[list[float]], is_globe: bool, seed: int
+    records: Floats, circles: list[list[float]], is_globe: bool, seed: int, most: int = 4096
 ) -> Quadrature:
-    """Over all of space, or the globe. Half of the kernels go by weight, and half by rows."""
+    """Over all of space, or the globe. Half of the kernels go by weight, and half by rows.
+
+    Above three dimensions each place costs more, so there are fewer.
+    """
     dim = ambient_dim_of(records) - len(circles)
-    count = min(_PLACES[dim > 3], 4 * max(len(records), 64))
+    count = min(most // 8 if dim > 3 else most, 4 * max(len(records), 64))
     rng, weights = np.random.default_rng(seed), records[:, WEIGHT] + 1e-300
     ranks = np.cumsum(weights / weights.sum() + 1 / len(weights)) / 2
-    kernels = min(_KERNELS, count)
+    kernels = min(most // _PLACES_PER_KERNEL, count)
     rows = np.searchsorted(ranks[:-1], (np.arange(kernels) + 0.5) / kernels)
     centres, shares = np.unique(records[rows, :WEIGHT], axis=0, return_counts=True)
     space = _Globe(centres) if is_globe else _Flat(centres, circles)

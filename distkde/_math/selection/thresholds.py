@@ -107,14 +107,11 @@ THICK = 0.25
 
 # Choosing the form
 
-# A difference is clear at so many standard errors.
-CLEAR_Z = 2
-# A rule is passed over if its mass is so far from 1.
-MASS_TOLERANCE = 0.015
-# The right mass, or doing without an unproven edge, may raise the estimated error by this factor.
-FAIR_PRICE = 1.5
-# Within this of 1, a measured mass is mostly noise: a map balances it, and a score ignores it.
-MASS_NOISE = 0.02
+# A difference is clear at so many standard errors. If the forms tie, an edge stays if the points on
+# it bear it out, or if doing without raises the estimated error at the points by this factor.
+CLEAR_Z, PRICE_OF_NO_EDGE = 2, 2.5
+# A rule is passed over if its mass is so far from 1, for one with up to so many times its error.
+MASS_TOLERANCE, PRICE_OF_MASS = 0.015, 1.5
 # The fringe is so wide that this share of fresh points is to be expected beyond it, but at most so
 # many spacings.
 UNCOVERED_SHARE, WIDEST_FRINGE = 0.001, 2.0

@@ -1,11 +1,15 @@
 """The estimate answers to its own points: its form, its counts and its mass."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+import shapes
 import yardstick
 from clustered_shapes import CLUSTERED
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from samplings import importance_weights, noisy_weights
 from scipy import signal, stats
 from scipy.spatial import KDTree
 from usual_shapes import USUAL
@@ -52,9 +56,18 @@ def test_given_settings_keep_their_numbers_and_are_told_where_they_fail(strip):
         model = fit(strip, neighbours=5000, adaptivity=1, support="found")
     assert model.at(ALONG_STRIP).density.min() > 0.6 and model.attrs["misfit_share"] > 0.01
     dots = plot.residuals(model).axes[0].collections[0]
-    too_few = dots.get_offsets()[dots.get_array() < -1]
+    too_few = dots.get_offsets()[np.asarray(dots.get_array()) < -1].data
     assert len(too_few) > 5 and np.median(abs(too_few[:, 0] - 0.5)) < 0.05
     pyplot.close("all")
+
+
+def test_a_given_bandwidth_is_checked_too(strip, rng):
+    with pytest.warns(DistKDEWarning, match="counts belie it .* The default estimator"):
+        assert fit(strip, bandwidth=0.2, dim=2).attrs["misfit_share"] > 0.01
+    narrow = fit(strip, bandwidth=0.03, dim=2).attrs
+    assert narrow["misfit_share"] == 0 and narrow["mass"] == pytest.approx(1, abs=0.04)
+    copied = rng.random((1000, 2)).repeat(15, axis=0)
+    assert fit(copied, bandwidth=0.2, dim=2).attrs["misfit_share"] == 0
 
 
 def test_residuals_of_a_good_fit_stay_within_chance(rng, store, cli, tmp_path):
@@ -81,6 +94,25 @@ def test_repeated_rows_give_the_density_that_weights_give(rng):
 def test_a_smooth_law_has_no_edge_and_keeps_its_volumes(rng):
     result = estimate(rng.normal(size=(1000, 2)))
     assert result.support == "everywhere" and result.on_edge.any() and result.volume.min() > 0
+
+
+def test_an_edge_is_kept_where_most_points_are_too_far_from_it_to_tell():
+    rng = np.random.default_rng(30)
+    points = rng.random((6000, 2))
+    points = points[1.8 * rng.random(6000) < 1 + 0.8 * np.sin(4 * np.pi * points).prod(axis=1)]
+    assert fit(points).attrs["support"] == "found"
+
+
+@slow
+@pytest.mark.parametrize(
+    ("shape", "sampling", "bound"),
+    [("normal, 2-D", importance_weights, 0.03), ("square", partial(noisy_weights, 1.5), 0.095)],
+)
+def test_uneven_weights_raise_no_false_alarm(shape, sampling, bound):
+    points, density, weights = sampling(USUAL[shape], 30)
+    result = estimate(points, weights=weights)
+    errors = abs(result.log_density - np.log(density))
+    assert np.average(errors, weights=weights) < bound and result.narrowed_share < 0.02
 
 
 @pytest.mark.parametrize("d", [2, pytest.param(3, marks=slow)])
@@ -111,9 +143,18 @@ def test_the_mass_is_measured_on_the_globe_and_on_circles(known, rng):
     assert fit(points, support="everywhere", **known).attrs["mass"] == pytest.approx(1, abs=0.025)
 
 
+def test_the_mass_of_a_manifold_is_the_sum_over_its_volumes():
+    result = estimate(shapes.sphere(1500)[0], dim=2, neighbours=200, support="found")
+    assert result.mass == pytest.approx(float((result.density * result.volume).sum()), abs=0.002)
+    larger = estimate(shapes.helix(20_000)[0], dim=1, neighbours=500, support="found")
+    assert larger.mass == pytest.approx(float((larger.density * larger.volume).sum()), abs=0.015)
+
+
 def test_excess_mass_does_not_raise_the_score(rng):
     points, fresh = rng.normal(size=(2, 600, 2))
-    wide, right = (BoundaryKDE(bandwidth=h, dim=2).fit(points) for h in (1.5, 0.6))
+    with pytest.warns(DistKDEWarning, match=r"its mass is 1\.[678]"):
+        wide = BoundaryKDE(bandwidth=1.5, dim=2).fit(points)
+    right = BoundaryKDE(bandwidth=0.6, dim=2).fit(points)
     assert np.median(wide.score_samples(fresh)) > np.median(right.score_samples(fresh)) + 0.1
     assert wide.score(fresh) < right.score(fresh)
 
@@ -134,6 +175,14 @@ def test_heaps_too_small_for_the_sample_leave_their_neighbours_alone(rows, rng):
     assert result.heaps == places and abs(result.density * 62 / 60 - 1).max() < 0.15
 
 
+def test_partly_rounded_points_are_no_heaps(rng):
+    points, fresh = rng.normal(size=(5000, 2)), rng.normal(size=(500, 2))
+    points[:3000] = (4 * points[:3000]).round() / 4
+    result = estimate(points, fresh)
+    assert "heaps" not in result.attrs
+    assert yardstick.log_error(result.density + 1e-3, stats.norm.pdf(fresh).prod(1) + 1e-3) < 0.1
+
+
 def test_the_order_repeats_a_fit_from_its_attributes(rng):
     first = estimate(points := rng.random((600, 2)))
     given = {name: first.attrs[name] for name in ("neighbours", "adaptivity", "order")}
@@ -142,6 +191,8 @@ def test_the_order_repeats_a_fit_from_its_attributes(rng):
         estimate(points, order=3)
     with pytest.raises(InputError, match="without a support"):
         estimate(points, order=1, support="everywhere")
+    with pytest.raises(InputError, match="order needs a support"):
+        estimate(rng.random((200, 4)), order=1, dim=4)
 
 
 @slow

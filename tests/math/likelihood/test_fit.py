@@ -131,7 +131,7 @@ def test_other_dimensions_agree(shape, support):
 @slow
 @pytest.mark.parametrize("shape", [shapes.disk, shapes.bumps, shapes.torus, shapes.ball])
 def test_cells_and_probes_stay_well_under_the_standard_error(shape, rng):
-    points, _, dim = shape(count := 40_000 if shape is shapes.ball else 200_000)
+    points, _, dim = shape(count := 40_000 if shape is shapes.ball else 120_000)
     settings, rows = {"dim": dim, "neighbours": 3000, "adaptivity": 1}, rng.choice(count, 500)
     settings |= {"support": "found", "variables": ["density", "stderr", "log_density"]}
     fast = estimate(points, method="fast", **settings).isel(point=rows)

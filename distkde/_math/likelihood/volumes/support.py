@@ -87,10 +87,8 @@ class Support(NamedTuple):
     def locate(self, cloud: Cloud, queries: Floats, leave_out: bool = False) -> Located:
         """With `leave_out` each query is a site, and meets the support that the others make."""
         if leave_out:
-            sites, is_new = (
-                cloud.nearest_others(queries, 1).places[:, 0],
-                np.ones(len(queries), bool),
-            )
+            sites = cloud.nearest_others(queries, 1).places[:, 0]
+            is_new = np.ones(len(queries), bool)
         else:
             sites = cloud.nearest_site(queries)
             is_new = np.r_[True, (sites[1:] != sites[:-1]).any(axis=1)]
