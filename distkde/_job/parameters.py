@@ -22,13 +22,15 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
     before = workspace.stored_segments()
     if not (chosen := workspace.earlier_parameters(points)):
         chosen = _audited(anew(spec, points, queries, pilot), spec, points, pilot)
-    elif not spec.overwrite and _has_grown(before, points):
+    elif spec.overwrite:
+        if chosen.made_for != [segment.id for segment in points.segments]:
+            chosen = _audited_again(chosen, spec, points, pilot)
+    elif _has_grown(before, points):
         chosen = replace(chosen, tuned_on=chosen.tuned_on or _count(before))
         if chosen.estimators[-1].keeps_cells:
             chosen = _updated(chosen, before, points, queries, workspace)
         elif _is_outgrown(chosen, points):  # a bandwidth stays, and a check reads every block
-            chosen = replace(chosen, tuned_on=points.blocks.totals.count)
-            chosen = _audited(chosen, spec, points, pilot)
+            chosen = _audited_again(chosen, spec, points, pilot)
     advice.warn_of_precision(spec.inputs, points, chosen.estimators[0].typical_bandwidth)
     work = costs.Workload.of(points, queries, chosen, spec.settings)
     strategy = costs.choose_strategy(spec.settings.strategy, work, workspace.executor.resources)
@@ -79,9 +81,13 @@ def _updated(
     return _audited(kept, spec, points, pilot)
 
 
+def _audited_again(chosen: Parameters, spec: JobSpec, points: Index, pilot: Pilot) -> Parameters:
+    return _audited(replace(chosen, tuned_on=points.blocks.totals.count), spec, points, pilot)
+
+
 def _audited(chosen: Parameters, spec: JobSpec, points: Index, pilot: Pilot) -> Parameters:
     advice.warn_of_tuning(spec, points, pilot, type(chosen.estimators[-1]))
     if not (audit := chosen.estimators[-1].audit(pilot)):
-        return chosen
+        return replace(chosen, audit=None)
     advice.warn_of_audit(audit, spec, points, type(chosen.estimators[-1]))
     return replace(chosen, audit=audit.attributes)

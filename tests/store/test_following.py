@@ -34,6 +34,13 @@ def test_a_bandwidth_is_checked_again_once_the_cloud_has_grown(rng, store):
     assert grown.bandwidth == 0.2 and grown.misfit_share > 0.2
 
 
+def test_other_points_in_the_same_store_get_their_own_check(rng, store):
+    settings = {"bandwidth": 1.5, "dim": 2, "method": "exact", "store": store}
+    assert estimate(10 * rng.random((2000, 2)), **settings).mass < 1.15
+    with pytest.warns(DistKDEWarning, match="its mass is"):
+        assert estimate(rng.normal(size=(2000, 2)), overwrite=True, **settings).mass > 1.6
+
+
 @pytest.mark.slow
 def test_a_small_update_brings_a_heap_and_a_hot_spot_and_far_blocks_stay(rng, store):
     points = np.vstack([wavy_tile(rng, index, 3000) for index in range(6)])

@@ -145,4 +145,4 @@ def _choose(segments: list[Segment], sample: Floats, workspace: Workspace) -> Pa
             pilot = pilot_for(thinned, Workspace(fast, here))
             chosen = parameters.anew(fast, thinned, thinned, pilot)
             advice.warn_of_tuning(fast, thinned, pilot, type(chosen.estimators[-1]))
-    return replace(chosen, strategy="broadcast")
+    return replace(chosen, strategy="broadcast", audit=None)

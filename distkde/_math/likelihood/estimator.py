@@ -131,7 +131,8 @@ class Likelihood(LikelihoodModel):
         references = pilot.prepare(self)
         # The mass needs less precision than the fast method has.
         fast, mass = replace(self, method="fast"), None
-        if rule := quadrature_for(pilot, self._edge, partial(fast.fitter, references), AUDIT_SEED):
+        open_fitter, draws = partial(fast.fitter, references), preparation.totals_of(references)
+        if rule := quadrature_for(pilot, self._edge, open_fitter, draws, AUDIT_SEED):
             mass = mass_of(pilot, self.dim, rule, partial(fast.surface, references))
             total, heaped = pilot.whole.totals.weight, float(pilot.heap_totals[:, 1].sum())
             mass = Mass((mass.value + heaped) / total, mass.stderr / total)

@@ -12,6 +12,7 @@ from distkde._math.selection.mass import Quadrature
 from distkde._math.selection.pilot import Pilot
 from distkde._math.spatial import cells
 from distkde._math.spatial.blocks import Blocks
+from distkde._math.totals import Totals
 
 # The columns of a draw, after which come the places. The lowest keys are drawn.
 _KEY, _SIZE, _VOLUME, _PLACE = range(4)
@@ -23,27 +24,30 @@ def on_edge(pilot: Pilot, open_fitter: Callable[[], Fitter], count: int) -> Floa
 
 
 def quadrature(
-    pilot: Pilot, open_fitter: Callable[[], Fitter], count: int, seed: int
+    pilot: Pilot, open_fitter: Callable[[], Fitter], draws: Totals, count: int, seed: int
 ) -> Quadrature:
     """Over the support: each site stands for its volume, over its chance to be drawn.
 
-    This is priority sampling by weight (Duffield, Lund and Thorup, 2007).
+    This is priority sampling (Duffield, Lund and Thorup, 2007). Half goes by weight and half by
+    sites, since a light site has as much volume as any.
     """
-    drawn = _drawn(pilot, open_fitter, _site_weights, count + 1, seed)
-    limit = drawn[count, _KEY] if len(drawn) > count else np.inf
-    drawn = drawn[:count]
+    size_of = partial(_weight_plus, draws.weight / draws.count)
+    drawn = _drawn(pilot, open_fitter, size_of, count + 1, seed)
+    if len(drawn) <= count:
+        return Quadrature(drawn[:, _PLACE:], drawn[:, _VOLUME], drawn_share=1.0)
+    drawn, limit = drawn[:count], drawn[count, _KEY]
     chances = np.minimum(drawn[:, _SIZE] * limit, 1)
-    # The total weight is known, which takes out the noise of the limit.
-    scale = pilot.blocks.totals.weight / (drawn[:, _SIZE] / chances).sum()
-    return Quadrature(drawn[:, _PLACE:], scale * drawn[:, _VOLUME] / chances)
+    # The sum of all sizes is known, which takes out the noise of the limit.
+    scale = 2 * draws.weight / (drawn[:, _SIZE] / chances).sum()
+    return Quadrature(drawn[:, _PLACE:], scale * drawn[:, _VOLUME] / chances, count / draws.count)
 
 
 def _is_on_edge(points: Table) -> Floats:
     return (points["on_edge"] > 0).astype(float)
 
 
-def _site_weights(points: Table) -> Floats:
-    return points["weight"] / points["share"]
+def _weight_plus(mean_weight: float, points: Table) -> Floats:
+    return points["weight"] / points["share"] + mean_weight
 
 
 def _drawn(
@@ -64,14 +68,15 @@ def _from_blocks(
     seed: int,
     blocks: Blocks,
 ) -> Floats:
-    cloud, drawn = open_fitter().cloud, np.empty((0, _PLACE + blocks.ambient_dim))
-    for block in {each for box in blocks.boxes for each in cloud.blocks_with_box(box)}:
-        points = cells.points_of(cloud.whole(block))
-        points = points[points["weight"] > 0]
-        points = points[size_of(points) > 0]
-        places, sizes = points["place"], size_of(points)
-        keys, volumes = ranks_of(places, seed) / sizes, points["volume"] / points["share"]
-        drawn = _lowest(count, drawn, np.c_[keys, sizes, volumes, places])
+    drawn = np.empty((0, _PLACE + blocks.ambient_dim))
+    for box in blocks.boxes:
+        cloud = open_fitter().cloud  # anew, since it holds on to the blocks that it has loaded
+        for points in map(cells.points_of, map(cloud.whole, cloud.blocks_with_box(box))):
+            weighty = points[points["weight"] > 0]
+            sites = weighty[size_of(weighty) > 0]
+            places, sizes = sites["place"], size_of(sites)
+            keys, volumes = ranks_of(places, seed) / sizes, sites["volume"] / sites["share"]
+            drawn = _lowest(count, drawn, np.c_[keys, sizes, volumes, places])
     return drawn
 
 

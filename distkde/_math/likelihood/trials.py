@@ -17,7 +17,15 @@ from distkde._math.likelihood.smoothing import EVERYWHERE, RADIUS_ONLY, Rule
 from distkde._math.likelihood.surface import Surface
 from distkde._math.likelihood.volumes.support import Support
 from distkde._math.selection import thresholds
-from distkde._math.selection.mass import AUDIT_SEED, TUNING_SEED, Mass, Quadrature, quadrature
+from distkde._math.selection.mass import (
+    AUDIT_SEED,
+    PRECISE,
+    TUNING_SEED,
+    Mass,
+    Quadrature,
+    Size,
+    quadrature,
+)
 from distkde._math.selection.pilot import FEW_AXES, Pilot, drawn_by_weight
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.moments import MOST_CELL_AXES
@@ -25,6 +33,7 @@ from distkde._math.spatial.tree import WEIGHT
 from distkde._math.totals import Totals
 
 _PLACES, _HELD_OUT_PLACES = 400, 1024
+_WHERE_FITS_ARE_COSTLY = Size(places=512, kernels=512)
 _SITES = (4096, 8192)  # for a manifold's mass, in tuning and in the audit
 
 
@@ -37,15 +46,16 @@ def _affordable(pilot: Pilot, most: int) -> int:
 
 
 def quadrature_for(
-    pilot: Pilot, support: Support, open_fitter: Callable[[], Fitter], seed: int
+    pilot: Pilot, support: Support, open_fitter: Callable[[], Fitter], draws: Totals, seed: int
 ) -> Quadrature | None:
     """A manifold is known only through its volumes, so without those there is none."""
     if pilot.fills_its_space(support.dim):
-        return quadrature(pilot.weighty, pilot.circles, pilot.is_globe, seed)
+        size = PRECISE if support.dim <= 3 else _WHERE_FITS_ARE_COSTLY
+        return quadrature(pilot.weighty, pilot.circles, pilot.is_globe, seed, size)
     if not support.neighbours:
         return None
     count = _affordable(pilot, _SITES[seed == AUDIT_SEED])
-    return sites.quadrature(pilot, open_fitter, count, seed)
+    return sites.quadrature(pilot, open_fitter, draws, count, seed)
 
 
 def mass_of(pilot: Pilot, dim: int, rule: Quadrature, open_surface: Callable[[], Surface]) -> Mass:
@@ -122,7 +132,7 @@ class Trials:
 
     @cached_property
     def _quadrature(self) -> Quadrature | None:
-        return quadrature_for(self.pilot, self.support, self.open_fitter, TUNING_SEED)
+        return quadrature_for(self.pilot, self.support, self.open_fitter, self.totals, TUNING_SEED)
 
     def mass(self, rule: Rule, stride: int = 1) -> Mass:
         """As a share, from one in so many places; 1 if it is unknown."""

@@ -11,12 +11,12 @@ from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.tuning import estimates, in_tree_order
 from distkde._math.selection import thresholds
 from distkde._math.selection.counts import COUNTED, critical_z, z_scores
-from distkde._math.selection.mass import AUDIT_SEED, quadrature
+from distkde._math.selection.mass import AUDIT_SEED, Size, quadrature
 from distkde._math.selection.pilot import Pilot, drawn_by_weight
 from distkde._math.selection.verdict import Audit
 from distkde._math.spatial.tree import WEIGHT, as_records
 
-_CENTRES, _MASS_PLACES = 256, 1024  # few, since the job itself may be very quick
+_CENTRES, _ROUGH = 256, Size(1024, 128)  # few, since the job itself may be very quick
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 1)  # of the bandwidth
 
 
@@ -32,7 +32,7 @@ def audit(kernel: Kernel, pilot: Pilot) -> Audit | None:
     centres = drawn_by_weight(sample, _CENTRES)
     kernels = [replace(kernel, bandwidth=share * kernel.bandwidth) for share in _SHARES]
     asked = [(each.bandwidth, in_tree_order(centres, each.bandwidth)) for each in kernels]
-    rule = quadrature(sample, pilot.circles, pilot.is_globe, AUDIT_SEED, _MASS_PLACES)
+    rule = quadrature(sample, pilot.circles, pilot.is_globe, AUDIT_SEED, _ROUGH)
     places = in_tree_order(as_records(rule.places), kernel.bandwidth)
     asked.append((kernel.bandwidth, replace(places, are_points=False)))
     is_fast = is_fast_quicker(kernel, sample, totals.count, sum(len(each) for _, each in asked))

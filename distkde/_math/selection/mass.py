@@ -12,12 +12,20 @@ from scipy.spatial.distance import cdist
 
 from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats, Ints
-from distkde._math.spatial.tree import ROW, WEIGHT, ambient_dim_of, as_records, build_tree
+from distkde._math.spatial.tree import ROW, WEIGHT, as_records, build_tree
 
-_PLACES_PER_KERNEL, _NEIGHBOUR, _FREEDOM = 8, 5, 3
+_NEIGHBOUR, _FREEDOM = 5, 3
 _DRAWN_PER_KEPT, _PLACES_AT_ONCE = 12, 128
 # The places that chose a rule would flatter its mass, so the audit has others.
 TUNING_SEED, AUDIT_SEED = 0, 1
+
+
+class Size(NamedTuple):
+    places: int
+    kernels: int
+
+
+PRECISE = Size(4096, 512)
 
 
 class Mass(NamedTuple):
@@ -28,28 +36,28 @@ class Mass(NamedTuple):
 class Quadrature(NamedTuple):
     places: Floats
     volumes: Floats
+    drawn_share: float = 0.0  # of a finite number of places; with all of them there is no noise
 
     def thinned(self, stride: int) -> "Quadrature":
-        return Quadrature(self.places[::stride], stride * self.volumes[::stride])
+        return Quadrature(
+            self.places[::stride], stride * self.volumes[::stride], self.drawn_share / stride
+        )
 
     def integral(self, density: Floats) -> Mass:
         """Its standard error comes from the differences between neighbouring places."""
         parts = density * self.volumes
-        return Mass(float(parts.sum()), float(np.sqrt(np.square(np.diff(parts)).sum() / 2)))
+        variance = max(1 - self.drawn_share, 0) * np.square(np.diff(parts)).sum() / 2
+        return Mass(float(parts.sum()), math.sqrt(variance))
 
 
 def quadrature(
-    records: Floats, circles: list[list[float]], is_globe: bool, seed: int, most: int = 4096
+    records: Floats, circles: list[list[float]], is_globe: bool, seed: int, size: Size = PRECISE
 ) -> Quadrature:
-    """Over all of space, or the globe. Half of the kernels go by weight, and half by rows.
-
-    Above three dimensions each place costs more, so there are fewer.
-    """
-    dim = ambient_dim_of(records) - len(circles)
-    count = min(most // 8 if dim > 3 else most, 4 * max(len(records), 64))
+    """Over all of space, or the globe. Half of the kernels go by weight, and half by rows."""
+    count = min(size.places, 4 * max(len(records), 64))
     rng, weights = np.random.default_rng(seed), records[:, WEIGHT] + 1e-300
     ranks = np.cumsum(weights / weights.sum() + 1 / len(weights)) / 2
-    kernels = min(most // _PLACES_PER_KERNEL, count)
+    kernels = min(size.kernels, count)
     rows = np.searchsorted(ranks[:-1], (np.arange(kernels) + 0.5) / kernels)
     centres, shares = np.unique(records[rows, :WEIGHT], axis=0, return_counts=True)
     space = _Globe(centres) if is_globe else _Flat(centres, circles)

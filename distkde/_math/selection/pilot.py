@@ -66,8 +66,9 @@ class Pilot:
         places = _weighty(self.whole_sample)[:, :WEIGHT]
         heaps = ties.find_heaps(places)
         rest = places[~ties.is_at(places, heaps)]
-        # Where rows tie as a rule, the nearest sites may be the few that do not.
-        if 2 * len(np.unique(rest, axis=0)) < len(rest) or self._steps_of(rest).all():
+        # Where rows tie as a rule, or many are rounded, the nearest sites may be those that do not.
+        repeated = 1 - len(np.unique(rest, axis=0)) / max(len(rest), 1)
+        if repeated > 1 / 2 or (repeated > 1 / 4 and self._steps_of(rest).all()):
             return heaps
         tied = self.reduce_blocks(some, "tune-heaps", ties.largest_ties, ties.largest_of)
         if not len(sites := np.unique(tied[:, :WEIGHT], axis=0)):

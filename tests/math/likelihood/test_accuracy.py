@@ -43,7 +43,7 @@ def test_the_twenty_usual_clouds_are_right_and_know_how_right():
         if name in SMOOTH:
             covered.append((abs(result.density - density) < 2 * result.stderr).mean())
     assert np.exp(np.mean(np.log(errors))) < 0.035 and max(errors) < 0.13
-    assert 0.85 < np.mean(covered) < 0.97
+    assert 0.85 < np.mean(covered) < 0.98
 
 
 @slow

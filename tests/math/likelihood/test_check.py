@@ -146,8 +146,9 @@ def test_the_mass_is_measured_on_the_globe_and_on_circles(known, rng):
 def test_the_mass_of_a_manifold_is_the_sum_over_its_volumes():
     result = estimate(shapes.sphere(1500)[0], dim=2, neighbours=200, support="found")
     assert result.mass == pytest.approx(float((result.density * result.volume).sum()), abs=0.002)
-    larger = estimate(shapes.helix(20_000)[0], dim=1, neighbours=500, support="found")
-    assert larger.mass == pytest.approx(float((larger.density * larger.volume).sum()), abs=0.015)
+    weights = np.resize([1, 1e-6], 20_000)  # the light sites have half of the volume
+    larger = estimate(shapes.helix(20_000)[0], weights=weights, dim=1, neighbours=500, order=2)
+    assert larger.mass == pytest.approx(float((larger.density * larger.volume).sum()), abs=0.03)
 
 
 def test_excess_mass_does_not_raise_the_score(rng):
@@ -181,6 +182,13 @@ def test_partly_rounded_points_are_no_heaps(rng):
     result = estimate(points, fresh)
     assert "heaps" not in result.attrs
     assert yardstick.log_error(result.density + 1e-3, stats.norm.pdf(fresh).prod(1) + 1e-3) < 0.1
+
+
+@slow
+def test_a_small_heap_shows_among_finely_rounded_points(rng):
+    points = np.r_[rng.normal(size=(20_000, 2)).round(2), np.zeros((400, 2))]
+    with pytest.warns(DistKDEWarning, match=r"one heap, at \(0, 0\)"):
+        fit(points, neighbours=1000, support="everywhere")
 
 
 def test_the_order_repeats_a_fit_from_its_attributes(rng):

@@ -146,8 +146,9 @@ def test_cells_stay_under_the_standard_error_where_the_kernel_spans_steep_slopes
     points = shape(20_000)[0]
     model = fit(points, method="fast")._model
     fast = model.parameters.estimators[-1]
+    smoothing = fast.surface(model.references[-1]).smoothing
     ours, exact = (
-        each.fitter(model.references[-1]).at(points[:200], fast.rule)
+        each.fitter(model.references[-1]).at(points[:200], smoothing)
         for each in (fast, replace(fast, method="exact"))
     )
     expected = {"log_density": exact["log_density"], "relative_stderr": exact["variance"] ** 0.5}
