@@ -18,7 +18,6 @@ from distkde._math.selection.flatness import Flatness
 from distkde._math.selection.pilot import Pilot
 from distkde._math.selection.verdict import Audit, Verdict
 from distkde._math.spatial.tree import WEIGHT
-from distkde._settings import AUTO
 
 # Of the bandwidth. Coordinates in coarser steps distort the result.
 _COARSEST_STEP = 0.005
@@ -60,7 +59,7 @@ def warn_of_audit(audit: Audit, spec: JobSpec, points: Index, kind: type[Estimat
         faults.append(f"its mass is {audit.mass.value:.2f}, not 1")
     if faults:
         remedy = kind.remedy
-        if spec.settings.neighbours != AUTO or spec.settings.adaptivity != AUTO:
+        if not spec.settings.is_smoothing_open:
             remedy = "Leave out neighbours and adaptivity, and the smoothing follows the points."
         warn(f"the estimate disagrees with its points: {', and '.join(faults)}. {remedy}")
 

@@ -51,7 +51,7 @@ def _has_grown(before: list[Segment], points: Index) -> bool:
 
 
 def _is_outgrown(chosen: Parameters, points: Index) -> bool:
-    return points.blocks.totals.count >= thresholds.RETUNING_GROWTH * (chosen.tuned_on or 0)
+    return points.blocks.totals.count >= thresholds.RETUNING_GROWTH * chosen.tuned_on
 
 
 def _count(segments: list[Segment]) -> int:

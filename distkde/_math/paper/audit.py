@@ -31,10 +31,9 @@ def audit(kernel: Kernel, pilot: Pilot) -> Audit | None:
         return None
     centres = drawn_by_weight(sample, _CENTRES)
     kernels = [replace(kernel, bandwidth=share * kernel.bandwidth) for share in _SHARES]
-    asked = [(each.bandwidth, in_tree_order(centres, each.bandwidth)) for each in kernels]
+    asked = in_tree_order(centres, [each.bandwidth for each in kernels])
     rule = quadrature(sample, pilot.circles, pilot.is_globe, AUDIT_SEED, _ROUGH)
-    places = in_tree_order(as_records(rule.places), kernel.bandwidth)
-    asked.append((kernel.bandwidth, replace(places, are_points=False)))
+    asked += in_tree_order(as_records(rule.places), [kernel.bandwidth], are_points=False)
     is_fast = is_fast_quicker(kernel, sample, totals.count, sum(len(each) for _, each in asked))
     found = estimates(kernel, asked, pilot, pilot.whole, is_fast)
     fits = np.array(list(map(_as_fits, kernels, found)))

@@ -24,7 +24,7 @@ from distkde._math.spatial.tree import ROW, build_tree, tile_labels
 def risk_curve(kernel: Kernel, pilot: Pilot) -> risk.Risk:
     """`kernel` gives all settings but the bandwidth."""
     bandwidths = risk.candidates(pilot.scaling)
-    asked = [(h, in_tree_order(pilot.records, h)) for h in bandwidths.tolist()]
+    asked = in_tree_order(pilot.records, bandwidths.tolist())
     results = np.array(estimates(kernel, asked, pilot, pilot.blocks, is_fast=True))
     volumes = (bandwidths / bandwidths[0])[:, None] ** kernel.dim
     density, variance = results[:, :, DENSITY] / volumes, np.square(results[:, :, STDERR] / volumes)
@@ -57,10 +57,14 @@ def estimates(
     return [each.columns[np.argsort(its.records[:, ROW])] for each, its in results]
 
 
-def in_tree_order(records: Floats, bandwidth: float) -> Queries:
+def in_tree_order(
+    records: Floats, bandwidths: Sequence[float], are_points: bool = True
+) -> list[tuple[float, Queries]]:
     """So that points which are close at a large bandwidth can share a search."""
     tree = build_tree(np.column_stack([records[:, :ROW], np.arange(len(records))]), leaf_size=1)
-    return Queries(tree.records, tile_labels(tree, 16, 2 * bandwidth), True)
+    return [
+        (h, Queries(tree.records, tile_labels(tree, 16, 2 * h), are_points)) for h in bandwidths
+    ]
 
 
 def _sum_each(this: Pass, kernels: Sequence[Kernel], *arguments: Any) -> Floats:
