@@ -13,6 +13,7 @@ from distkde._errors import InputError
 AUTO = "auto"
 # `keep_withheld` of a store from before that flag was read. It counts those points, unasked.
 UNCHECKED = "unchecked"
+MOST_COMPONENTS = 64
 
 
 _FAR = (-math.inf, math.inf)
@@ -65,6 +66,7 @@ class Settings:
     variables: Any = None
     dtype: Any = "float64"
     order: Any = AUTO
+    mixture: Any = AUTO
 
     def __post_init__(self) -> None:
         if not _is_one_of(self.bandwidth, AUTO, "scaling"):
@@ -94,6 +96,11 @@ class Settings:
             _require(_is_number(order) and order in (0, 1, 2), "order", order, "0, 1, 2 or 'auto'")
             _require(self.support != "everywhere", "order", order, "'auto' without a support")
             self.order = int(order)
+        if not _is_one_of(size := self.mixture, AUTO):
+            is_valid = _is_number(size) and size in range(MOST_COMPONENTS + 1)
+            expected = f"a number of components from 0 to {MOST_COMPONENTS}, or 'auto'"
+            _require(is_valid, "mixture", size, expected)
+            self.mixture = int(size)
         for name, words in _WORDS.items():
             value = getattr(self, name)
             _require(_is_one_of(value, AUTO, *words), name, value, f"{', '.join(words)} or auto")
@@ -130,7 +137,7 @@ class Settings:
 
     @property
     def likelihood_options(self) -> list[str]:
-        return self._changed("neighbours", "adaptivity", "support", "order")
+        return self._changed("neighbours", "adaptivity", "support", "order", "mixture")
 
     def _changed(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]

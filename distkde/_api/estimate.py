@@ -49,6 +49,7 @@ def estimate(
     adaptivity: float | Literal["auto"] = "auto",
     support: Literal["auto", "found", "everywhere"] = "auto",
     order: int | Literal["auto"] = "auto",
+    mixture: int | Literal["auto"] = "auto",
     variables: Sequence[str] | str | None = None,
     dtype: DTypeLike = "float64",
     columns: Columns = None,
@@ -111,6 +112,8 @@ def estimate(
         "found" ends the density where the points end. "everywhere" does not.
     order
         Of the polynomial that is fitted on a found support: 0, 1 or 2.
+    mixture
+        The number of components in the mixture that is blended with the local fit, or 0 for none.
     variables
         The names of those to compute, by default all. `points`, and any `weight`, always come too.
     dtype
@@ -162,6 +165,7 @@ def estimate(
         variables,
         dtype,
         order,
+        mixture,
     )
     reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
     options = ReadOptions(*reading, scale, period, bounds, returns, layer)

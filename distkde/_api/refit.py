@@ -72,7 +72,7 @@ def _places(result: xr.Dataset) -> np.ndarray:
 def _refitted(result: xr.Dataset) -> Density | None:
     names = {each.name for each in fields(Settings)} - {"leave_one_out", "strategy"}
     names |= {"lonlat", "scale", "period", "bounds"}
-    if "narrowed_share" in result.attrs:  # the smoothing was chosen place by place
+    if "narrowed_share" in result.attrs or result.attrs.get("mixture"):  # numbers do not say all
         names -= {"neighbours", "adaptivity"}
     settings = {name: value for name, value in result.attrs.items() if name in names}
     settings["drop_invalid"] = True

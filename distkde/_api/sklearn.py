@@ -32,7 +32,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
     ----------
     estimator, dim, method
         As for `distkde.estimate`, like all the others.
-    neighbours, adaptivity, support, order
+    neighbours, adaptivity, support, order, mixture
         The likelihood estimator's settings.
     bandwidth, ratio, tangent, tol
         The settings of the paper's estimator. Giving one chooses it.
@@ -72,6 +72,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         period: Any = None,
         bounds: Any = None,
         order: int | str = "auto",
+        mixture: int | str = "auto",
     ) -> None:
         self.bandwidth = bandwidth
         self.dim = dim
@@ -87,12 +88,13 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         self.period = period
         self.bounds = bounds
         self.order = order
+        self.mixture = mixture
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles hold the points in place of a model, and mean the paper's estimator."""
         points, weights = state.pop("_points", None), state.pop("_weights", None)
         added: dict[str, Any] = dict.fromkeys(("scale", "period", "bounds"))
-        added |= dict.fromkeys(("neighbours", "adaptivity", "support", "order"), "auto")
+        added |= dict.fromkeys(("neighbours", "adaptivity", "support", "order", "mixture"), "auto")
         super().__setstate__({"estimator": "paper"} | added | state)
         if points is not None:
             chosen = {name: state[f"{name}_"] for name in ("bandwidth", "dim", "method")}

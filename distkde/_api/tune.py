@@ -67,6 +67,10 @@ class Tuning:
     """How far the bandwidth follows the points' spacing."""
     estimated_error: float | None = None
     """The chosen estimator's, relative to the density."""
+    mixture: int | None = None
+    """The components of the likelihood estimator's mixture, or 0."""
+    mixture_share: float | None = None
+    """Their part in the blend with the local fit."""
 
     @property
     def error(self) -> float:
@@ -109,10 +113,13 @@ class Tuning:
 
 
 def describe_likelihood(chosen: dict[str, Any]) -> str:
-    return (
-        f"{chosen['neighbours']:,.0f} neighbours, adaptivity {chosen['adaptivity']:g}, "
-        f"support {chosen['support']}"
-    )
+    parts = [f"{chosen['neighbours']:,.0f} neighbours, adaptivity {chosen['adaptivity']:g}"]
+    if size := chosen.get("mixture"):
+        share = chosen["mixture_share"]
+        mixed = f"a mixture of {size}"
+        is_alone = share == 1 and chosen["dim"] > 3
+        parts = [mixed] if is_alone else [*parts, f"{share:.0%} from {mixed}"]
+    return ", ".join([*parts, f"support {chosen['support']}"])
 
 
 def tune(
@@ -134,6 +141,7 @@ def tune(
     adaptivity: float | Literal["auto"] = "auto",
     support: Literal["auto", "found", "everywhere"] = "auto",
     order: int | Literal["auto"] = "auto",
+    mixture: int | Literal["auto"] = "auto",
     scale: Lengths | Literal["std"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
@@ -148,7 +156,7 @@ def tune(
         As for `estimate`.
     local
         Also find a dimension for each point, and hold them in memory.
-    dim, estimator, neighbours, adaptivity, support, order
+    dim, estimator, neighbours, adaptivity, support, order, mixture
         As for `estimate`. Those that are given stand, and the others are chosen to suit them.
     scale, period, bounds
         What is known of the coordinates; see `estimate`.
@@ -171,6 +179,7 @@ def tune(
         adaptivity=adaptivity,
         support=support,
         order=order,
+        mixture=mixture,
     )
     spec = new_spec(points, None, weights, settings, options)
     return tune_spec(spec, local, default_progress())
@@ -207,4 +216,6 @@ def _tune(local: bool, workspace: Workspace) -> Tuning:
         chosen.get("neighbours"),
         chosen.get("adaptivity"),
         pilot.verdicts[asked.name].error,
+        chosen.get("mixture"),
+        chosen.get("mixture_share"),
     )

@@ -104,6 +104,7 @@ def _add_estimator(group: Any) -> None:
         ("--neighbours", "N", "points that set the local bandwidth"),
         ("--adaptivity", "A", "how far the bandwidth follows their spacing, from 0 to 1"),
         ("--order", "0|1|2", "of the polynomial that is fitted on a found support"),
+        ("--mixture", "N", "components that are blended with the local fit, or 0 for none"),
     ):
         group.add_argument(name, type=_number_or_word, default="auto", metavar=metavar, help=text)
     group.add_argument(

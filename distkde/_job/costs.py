@@ -47,7 +47,9 @@ class Workload:
     ) -> "Workload":
         d, counts = points.blocks.ambient_dim, queries.counts
         width = RowLayout(tuple(variables_for(settings)), d).width
-        keeps_cells = chosen.estimators[-1].keeps_cells
+        keeps_cells = chosen.estimators[-1].keeps_cells and bool(
+            chosen.estimators[-1].cells_identity
+        )
         return cls(
             d, points.blocks.totals.count, int(counts.sum()), int(counts.max()), width, keeps_cells
         )

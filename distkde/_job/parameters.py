@@ -29,7 +29,7 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
         chosen = replace(chosen, tuned_on=chosen.tuned_on or _count(before))
         if chosen.estimators[-1].keeps_cells:
             chosen = _updated(chosen, before, points, queries, workspace)
-        elif _is_outgrown(chosen, points):  # a bandwidth stays, and a check reads every block
+        elif _is_outgrown(chosen, spec, points):  # a bandwidth stays; a check reads every block
             chosen = _audited_again(chosen, spec, points, pilot)
     advice.warn_of_precision(spec.inputs, points, chosen.estimators[0].typical_bandwidth)
     work = costs.Workload.of(points, queries, chosen, spec.settings)
@@ -50,8 +50,9 @@ def _has_grown(before: list[Segment], points: Index) -> bool:
     return 0 < _count(before) < points.blocks.totals.count
 
 
-def _is_outgrown(chosen: Parameters, points: Index) -> bool:
-    return points.blocks.totals.count >= thresholds.RETUNING_GROWTH * chosen.tuned_on
+def _is_outgrown(chosen: Parameters, spec: JobSpec, points: Index) -> bool:
+    growth = points.blocks.totals.count / chosen.tuned_on
+    return chosen.estimators[-1].is_outgrown(spec.settings, growth, chosen.estimated_error or 0)
 
 
 def _count(segments: list[Segment]) -> int:
@@ -64,7 +65,7 @@ def _updated(
     """They stay while they are nearly as good as fresh ones, so that far results stay too."""
     spec, count = workspace.spec, points.blocks.totals.count
     kept = old
-    if spec.settings.is_smoothing_open and _is_outgrown(old, points):
+    if _is_outgrown(old, spec, points):
         fresh = anew(spec, points, queries, pilot := pilot_for(points, workspace))
         error = old.estimators[-1].error_beside(fresh.estimators[-1], spec.settings, pilot)
         if error > thresholds.STALE_ERROR * (fresh.estimated_error or 0):

@@ -32,9 +32,8 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
 
 def changed_boxes(model: Model, workspace: Workspace) -> Floats:
     """Where an append has changed what is known of older points."""
-    kept = [
-        each for each in model.parameters.estimators if each.keeps_cells and not model.references
-    ]
+    estimators = [] if model.references else model.parameters.estimators
+    kept = [each for each in estimators if each.keeps_cells and each.cells_identity]
     cells = [of_whole_cloud(each, model.points, workspace) for each in kept]
     boxes = [each.source.read(beside(each.take([len(each) - 1]), CHANGED))[0] for each in cells]
     return np.vstack([model.points.blocks.boxes[:0], *boxes])

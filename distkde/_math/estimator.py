@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from distkde._math.jit import Bools, Floats, Ints
+from distkde._math.selection import thresholds
 from distkde._math.selection.pilot import Pilot
 from distkde._math.selection.verdict import Audit
 from distkde._math.spatial.blocks import Blocks, Preparation
@@ -134,6 +135,10 @@ class Estimator(ABC):
     def followed(self, settings: Settings, pilot: Pilot, added: Blocks, queries: int) -> Self:
         """For a cloud with more blocks. Its results far from those are as good as before."""
         return self
+
+    def is_outgrown(self, settings: Settings, growth: float, error: float) -> bool:
+        """Whether it is weighed again, now that the cloud has grown by that factor."""
+        return growth >= thresholds.RETUNING_GROWTH
 
     def error_beside(self, fresh: Self, settings: Settings, pilot: Pilot) -> float:
         """As estimated on the cloud for which that one has just been chosen; infinite if it is of

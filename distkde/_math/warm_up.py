@@ -18,6 +18,7 @@ from distkde._math.hashing import hash_batch
 from distkde._math.jit import UNROLLED_AXES, Floats
 from distkde._math.likelihood.estimator import Likelihood
 from distkde._math.likelihood.narrowing import Narrowed, region_type
+from distkde._math.mixture.hull import are_surrounded, steps_to_hull
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming import bins, leaves
 from distkde._math.paper.summary import join, summarise
@@ -89,6 +90,8 @@ def _others(d: int) -> None:
     blocks.near(tree.boxes[0], 0)
     local_dimension(records[:1], [tree], kernel.bandwidth)
     hash_batch(batch := records[:, :ROW].copy(), 0)
+    are_surrounded(batch, batch[:1])
+    steps_to_hull(batch[None, :9])
     if d <= bins.MOST_AXES:
         _bin(batch, tree.boxes[0], kernel)
 

@@ -20,7 +20,7 @@ from distkde._store.frames import digest, read_document, write_document
 from distkde._store.migrations import upgrade
 from distkde._variables import Variable, selected
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"

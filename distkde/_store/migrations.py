@@ -102,6 +102,13 @@ def _from_6(manifest: Document) -> Document:
     return manifest
 
 
+def _from_7(manifest: Document) -> Document:
+    """Format 8 has a mixture, and its setting. An older estimate may get one when it is outgrown."""
+    for job in filter(None, (manifest["result"], manifest["pending"])):
+        job["settings"]["mixture"] = "auto"
+    return manifest
+
+
 _STEPS: dict[int, Callable[[Document], Document]] = dict(
-    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5, _from_6), 1)
+    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7), 1)
 )

@@ -8,21 +8,26 @@ from typing import Self
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._log import log
-from distkde._math.likelihood import checking, forms, preparation, sampling
+from distkde._log import log, warn
+from distkde._math.likelihood import checking, forms, preparation, sampling, smoothing
+from distkde._math.likelihood.mixing import Mixing
 from distkde._math.likelihood.model import LikelihoodModel
 from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
-from distkde._math.likelihood.trials import Trials, mass_of, quadrature_for
+from distkde._math.likelihood.trials import Trials, density_of, mass_of, quadrature_for
+from distkde._math.mixture import check
+from distkde._math.mixture.model import Mixture
 from distkde._math.selection import thresholds, ties
 from distkde._math.selection.mass import AUDIT_SEED, Mass
 from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import Audit, Verdict
+from distkde._math.selection.verdict import Audit, Verdict, judge
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import WEIGHT
 from distkde._math.totals import Totals
 from distkde._settings import AUTO, Settings
 
 _QUICK_TERMS = 1e7
+# For the audit of a mixture, if each needs its neighbours and if not.
+_COSTLY_DUMMIES, _QUICK_DUMMIES = 6144, 2**17
 
 
 @dataclass(frozen=True)
@@ -36,37 +41,75 @@ class Likelihood(LikelihoodModel):
 
     @classmethod
     def _judged(cls, settings: Settings, pilot: Pilot) -> tuple[Self, Verdict]:
-        known = cls._from_ties(pilot, pilot.dimension(settings.dim))
+        known, alone = cls._from_ties(pilot, pilot.dimension(settings.dim)), None
         if known.dim <= 3 and settings.support != "everywhere":
             known = known._with_support(pilot)
-        elif settings.support == "found" or settings.order != AUTO:
-            cause = "" if settings.support == "found" else "order needs a support; "
+        elif settings.order != AUTO:
+            raise InputError(f"order needs up to three dimensions, and dim is {known.dim}")
+        mixing = known._mixing(settings, pilot)
+        if known.dim > 3 and mixing and (alone := mixing.in_many_dimensions()):
+            chosen = known._with_mixture_alone(alone.mixture)
+            pilot.audits[cls.name] = audit = chosen.audit(pilot)
+            if (audit.misfit_share or 0) <= thresholds.NOTABLE_MISFIT:
+                return chosen, judge(np.array([alone.error]), 0)
+            del pilot.audits[cls.name]
+        if known.dim > 3 and settings.support == "found" and not (alone and alone.mixture.fade):
             raise InputError(
-                f"{cause}a support is found in up to three dimensions, and dim is {known.dim}"
+                f"dim is {known.dim}, and above three dimensions a support is found only by a "
+                f"mixture, for points that fill a flat of up to {thresholds.MOST_HULL_DIM}"
             )
+        known, trials = known._with_trials(settings, pilot)
+        form = forms.choose(settings, trials)
+        local = replace(known._with_rule(settings, trials.totals, form.rule), fringe=form.fringe)
+        mixed = alone
+        if mixing and alone:
+            mixed = mixing.by_contest(alone, trials, form)
+        elif mixing and known.dim <= 3 and (local.support != "found" or settings.mixture != AUTO):
+            mixed = mixing.beside_checked_fit(trials, form)
+        if not mixed or (mixed.share < thresholds.LEAST_MIXTURE_SHARE and not mixed.mixture.fade):
+            if settings.mixture not in (AUTO, 0):
+                warn(f"mixture is {settings.mixture}, but no such mixture suits the points")
+            return local, form.verdict
+        return local._with_mixture(mixed.mixture, mixed.share), judge(np.array([mixed.error]), 0)
+
+    def _mixing(self, settings: Settings, pilot: Pilot) -> Mixing | None:
+        """A mixture is smoother than a user's own numbers, and would shrink onto a few sites."""
+        is_tied = not self.merges_copies and pilot.scaling.rows_at_a_site > 1
+        is_open = settings.is_smoothing_open and not is_tied
+        is_wanted = is_open if settings.mixture == AUTO else settings.mixture > 0
+        return Mixing(settings, pilot, self.dim, self.merges_copies) if is_wanted else None
+
+    def _with_mixture(self, mixture: Mixture, share: float) -> Self:
+        mixed = replace(self, mixture=mixture.document, mixture_share=round(float(share), 3))
+        return replace(mixed, support="found") if mixture.fade else mixed
+
+    def _with_mixture_alone(self, mixture: Mixture) -> Self:
+        """Its rule is that of a kernel like one of the components."""
+        centres = mixture.frame.outward(mixture.normals.means)
+        width = float(np.median(mixture.at(centres).bandwidth))
+        radius = width / smoothing.bandwidths_per_distance(EVERYWHERE, self.dim)
+        count = float(mixture.normals.counts.mean()) * mixture.draw_weight / self.typical_weight
+        ruled = replace(self, support="everywhere", neighbours=count, mean_radius=radius)
+        return ruled._with_mixture(mixture, 1.0)
+
+    def _with_trials(self, settings: Settings, pilot: Pilot) -> tuple[Self, Trials]:
+        known = self
         cells = pilot.prepare(known)
         totals = preparation.totals_of(cells)
         if known.merges_copies:
             dispersion = known.dispersion * sampling.unevenness(pilot)
             known = replace(known, typical_weight=totals.typical_weight, dispersion=dispersion)
         totals = replace(totals, squared_weight=totals.weight * known.typical_weight)
-        check = partial(known._check, settings, pilot, totals)
-        trials = Trials(
-            pilot,
-            known._support,
-            totals,
-            partial(known.fitter, cells),
-            check,
-            max(known.dispersion, 1),
-        )
-        rule, verdict, fringe = forms.choose(settings, trials)
-        return replace(known._with_rule(settings, totals, rule), fringe=fringe), verdict
+        checked = partial(known._check, settings, pilot, totals)
+        open_fitter, dispersion = partial(known.fitter, cells), max(known.dispersion, 1)
+        return known, Trials(pilot, known._support, totals, open_fitter, checked, dispersion)
 
     @classmethod
     def _from_ties(cls, pilot: Pilot, dim: int) -> Self:
         scaling = pilot.scaling  # which refuses a cloud of one site
         known = cls(dim, "found", 0, pilot.blocks.totals.typical_weight, 1.0, bounds=pilot.bounds)
         known = replace(known, circles=pilot.circles, heaps=pilot.heaps.tolist())
+        known = replace(known, falls_off=not pilot.fills_its_space(dim))
         if not pilot.steps.any():
             return replace(known, merges_copies=True)
         origins = [] if pilot.circles else ties.commonest(pilot.weighty[:, :WEIGHT])
@@ -112,28 +155,44 @@ class Likelihood(LikelihoodModel):
             grown = replace(grown, checked_points=points, narrows=settings.is_smoothing_open)
         return grown._with_method(settings, pilot, queries) if self.method == "exact" else grown
 
+    def is_outgrown(self, settings: Settings, growth: float, error: float) -> bool:
+        """A mixture does not follow new points, but up to three dimensions it gives way to them."""
+        if self.mixture:
+            return self.dim > 3 or growth > 1 + min(error / 2, thresholds.LEAST_MISFIT)
+        return settings.is_smoothing_open and super().is_outgrown(settings, growth, error)
+
     def error_beside(self, fresh: Self, settings: Settings, pilot: Pilot) -> float:
         kinds = [[each.dim, each.support, each.counts_ties] for each in (self, fresh)]
         if self.checked_points:  # older formats did not look for copies or regular points
             for kind, each in zip(kinds, (self, fresh), strict=True):
                 kind += each.merges_copies, each.void_room is None
-        if kinds[0] != kinds[1]:
+        if kinds[0] != kinds[1] or self.mixture or fresh.mixture:
             return math.inf
         count = self.neighbours * self.typical_weight / fresh.typical_weight
         # As far as its bandwidth is fixed, it holds more points now.
         now = fresh.neighbours * (self.mean_radius / fresh.mean_radius) ** self.dim
         count = max(count**self.adaptivity * now ** (1 - self.adaptivity), 1)
         own = {name: self.attributes.get(name, AUTO) for name in ("adaptivity", "support", "order")}
-        error = self._judged(replace(settings, neighbours=count, **own), pilot)[1].error
+        error = self._judged(replace(settings, neighbours=count, mixture=0, **own), pilot)[1].error
         return max(error, pilot.verdicts[self.name].error)  # it cannot beat the best of all rules
 
     def audit(self, pilot: Pilot) -> Audit:
-        references = pilot.prepare(self)
+        if self.name in pilot.audits:
+            return pilot.audits[self.name]
+        references = pilot.blocks if self.is_mixture_alone else pilot.prepare(self)
         # The mass needs less precision than the fast method has.
         fast, mass = replace(self, method="fast"), None
+        if self.mixture and self.dim > 3:
+            is_quick = self.is_mixture_alone and self.support != "found"
+            dummies = _COSTLY_DUMMIES
+            if is_quick:
+                dummies = min(max(4 * pilot.blocks.totals.count, dummies), _QUICK_DUMMIES)
+                references = references.take([])
+            density = partial(density_of, partial(fast.blend, references))
+            return check.audit(pilot, Mixture.parse(self.mixture), density, dummies)
         open_fitter, draws = partial(fast.fitter, references), preparation.totals_of(references)
         if rule := quadrature_for(pilot, self._edge, open_fitter, draws, AUDIT_SEED):
-            mass = mass_of(pilot, self.dim, rule, partial(fast.surface, references))
+            mass = mass_of(pilot, self.dim, rule, partial(fast.blend, references))
             total, heaped = pilot.whole.totals.weight, float(pilot.heap_totals[:, 1].sum())
             mass = Mass((mass.value + heaped) / total, mass.stderr / total)
         if not self.checked_points:

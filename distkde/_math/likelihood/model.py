@@ -9,14 +9,17 @@ import numpy as np
 from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
 from distkde._math.jit import Floats
 from distkde._math.likelihood import checking, preparation, smoothing
+from distkde._math.likelihood.blend import Blend
 from distkde._math.likelihood.check import Check
 from distkde._math.likelihood.fit.fitter import Fitter, Limits
 from distkde._math.likelihood.narrowing import Narrowed
 from distkde._math.likelihood.smoothing import EVERYWHERE, Rule, Smoothing
 from distkde._math.likelihood.surface import Surface
 from distkde._math.likelihood.volumes.support import Support, ball_volume
+from distkde._math.mixture.model import Mixture
 from distkde._math.selection import thresholds, ties
 from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.moments import MOST_CELL_AXES
 from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
 from distkde._settings import bounds_as_array
@@ -59,6 +62,10 @@ class LikelihoodModel(Estimator):
     checked_points: float = 0.0
     dispersion: float = 1.0
     narrows: bool = False  # whether it smooths less where the check fails
+    # These came with format 8.
+    mixture: dict[str, Any] | None = None  # `Mixture.document`
+    mixture_share: float = 0.0
+    falls_off: bool = False  # with the distance from the manifold, even without a support
 
     name = "likelihood"
     builds_on = ("paper",)
@@ -79,15 +86,24 @@ class LikelihoodModel(Estimator):
     @property
     def attributes(self) -> dict[str, Any]:
         shown = ["dim", "method", "support", "neighbours", "adaptivity"]
-        if self.support == "found":
+        if self.support == "found" and self.dim <= 3:
             shown.append("order")
-        return {name: getattr(self, name) for name in shown}
+        components = len(self.mixture["counts"]) if self.mixture else 0
+        mixed = {"mixture": components, "mixture_share": self.mixture_share}
+        return {name: getattr(self, name) for name in shown} | mixed
+
+    @property
+    def is_mixture_alone(self) -> bool:
+        """Then there are no cells, and its references are the points themselves."""
+        return self.dim > 3 and self.mixture_share == 1
 
     def variables(self, are_points: bool) -> list[Variable]:
         has_sites = are_points and self.volume_neighbours
         return [each for each in super().variables(True) if has_sites or each.name not in OF_SITES]
 
     def forecast(self, sample: Floats, points: int, queries: int) -> Forecast:
+        if self.is_mixture_alone:
+            return Forecast(0, queries * _SECONDS_PER_POINT)
         most = _MOST_TERMS[self.method] * 8.0 ** (min(self.dim, 9) - 2)
         terms, remedy = queries * min(points, _TERMS_PER_NEIGHBOUR * self.neighbours, most), None
         if self.method == "fast":  # the more neighbours, the more queries are interpolated
@@ -98,7 +114,9 @@ class LikelihoodModel(Estimator):
         return Forecast(terms, seconds + queries * _SECONDS_PER_POINT, remedy)
 
     @property
-    def cells_identity(self) -> tuple[Any, ...]:
+    def cells_identity(self) -> tuple[Any, ...] | None:
+        if self.is_mixture_alone:
+            return None
         if self.checked_points:
             smoothed = self.rule, self.typical_weight, self.narrows
             return self.base.cells_identity, *smoothed, self.checked_points, self.dispersion
@@ -157,6 +175,8 @@ class LikelihoodModel(Estimator):
         return preparation.prepare(points, self._support, self.heaps, self.merges_copies, stage)
 
     def keys_of(self, references: Blocks) -> list[str]:
+        if self.is_mixture_alone:
+            return list(references.keys)
         return preparation.all_keys(references, bool(self.heaps))
 
     def check(self, references: Blocks) -> Check:
@@ -168,10 +188,27 @@ class LikelihoodModel(Estimator):
             by = Narrowed(self.rule, checking.regions_of(references))
         return Surface(self.fitter(references), self._edge, by, self.method == "fast", self.fringe)
 
+    def blend(self, references: Blocks) -> Surface | Blend:
+        local = None if self.is_mixture_alone else self.surface(references)
+        if local and not self.mixture:
+            return local
+        assert self.mixture
+        mixture, cloud = Mixture.parse(self.mixture), None
+        if mixture.fade:
+            cloud = local.fitter.cloud if local else Cloud.of_points(references)
+        return Blend(mixture, self.mixture_share, local, cloud, self.bounds)
+
+    def _heap_weights(self, references: Blocks) -> Floats:
+        if not self.is_mixture_alone:
+            return preparation.heap_weights(references)
+        near = (references.near(np.tile(heap, 2), 0) for heap in self.heaps)
+        return np.array([*map(preparation.heap_weight, self.heaps, near)])
+
     def fitter(self, references: Blocks) -> Fitter:
         d, least = references.ambient_dim, max(self.steps, default=0.0)
         least *= thresholds.HISTOGRAM_STEPS if self.counts_ties else 1
-        limits = Limits(bounds_as_array(self.bounds, d), least, self._support.background_cap)
+        bounds, cap = bounds_as_array(self.bounds, d), self._support.background_cap
+        limits = Limits(bounds, least, cap, self.falls_off)
         cell_size, fewest_in_cell = 1 / 16, 64.0
         if self.method == "fast" and d <= MOST_CELL_AXES:
             cell_size, fewest_in_cell = 0.6, 2.5
@@ -182,7 +219,7 @@ class LikelihoodModel(Estimator):
         return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), limits)
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
-        surface, own_weights = self.surface(references), block.records[:, WEIGHT]
+        surface, own_weights = self.blend(references), block.records[:, WEIGHT]
         block = ties.weightless(block, self.heaps)
         if queries.are_points:
             fits, is_inside = surface.at_points(block, queries.leave_one_out)
@@ -190,9 +227,11 @@ class LikelihoodModel(Estimator):
             fits, is_inside = surface.at(block.records[:, :WEIGHT])
         values: Values = {"local_bandwidth": fits["bandwidth"], REACH: fits["reach"]}
         if self.volume_neighbours and queries.are_points:
-            values |= preparation.volumes_of(block, surface.fitter.cloud)
-        weights = preparation.heap_weights(references) if self.heaps else ()
-        for at in ties.among(block.records[:, :WEIGHT], self.heaps):
+            local: Any = surface.local if isinstance(surface, Blend) else surface
+            values |= preparation.volumes_of(block, local.fitter.cloud)
+        heaps = ties.among(block.records[:, :WEIGHT], self.heaps)
+        weights = self._heap_weights(references) if len(heaps) else ()
+        for at in heaps:
             heap, weight = self.heaps[at], weights[at]
             # A heap is spread over the volume of one typical point.
             volume = ball_volume(self.dim, self.mean_radius) / self.neighbours

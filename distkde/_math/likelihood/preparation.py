@@ -62,7 +62,7 @@ def prepare(
     """After an append, blocks that no new point is near are copied from the earlier cells."""
     objects, folder, earlier = stage.objects, stage.folder, stage.earlier
     if heaps:
-        calls = [partial(_heap_weight, heap, points.near(np.tile(heap, 2), 0)) for heap in heaps]
+        calls = [partial(heap_weight, heap, points.near(np.tile(heap, 2), 0)) for heap in heaps]
         objects.write(f"{folder}/{_HEAPS}", [np.c_[stage.run("weigh-heaps", calls)]])
         points = ties.without_heaps(points, heaps)
     objects.write(f"{folder}/{_OF_POINTS}", overview_of_points(points, stage.run))
@@ -89,7 +89,7 @@ def prepare(
     return Blocks(objects, [key], box, np.array([sum(sizes)]), points.totals)
 
 
-def _heap_weight(heap: list[float], near: Blocks) -> float:
+def heap_weight(heap: list[float], near: Blocks) -> float:
     return float(ties.heap_totals([heap], near)[0, 1])
 
 

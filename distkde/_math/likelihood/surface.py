@@ -10,6 +10,7 @@ from distkde._math.likelihood.fit.fitter import Fitter
 from distkde._math.likelihood.fit.interpolation import interpolate, interpolate_at
 from distkde._math.likelihood.smoothing import Smoothing
 from distkde._math.likelihood.volumes.support import Located, Support
+from distkde._math.selection import thresholds
 from distkde._math.spatial.tree import WEIGHT, Tree
 
 HELD_OUT = np.dtype(
@@ -49,6 +50,9 @@ class Surface:
         places = asked.clip(*self.fitter.limits.bounds)
         if self.support.neighbours:
             fits, is_inside = self._against_support(places)
+        elif self.fitter.limits.falls_off:  # which interpolating along the manifold would miss
+            fits = self.fitter.at(places, self.smoothing)
+            is_inside = fits["excess"] < thresholds.OFF_MANIFOLD
         else:
             fits, is_inside = self.fits_at(places), np.ones(len(places), bool)
         if self.support.bounds:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -58,9 +58,9 @@ def quadrature_for(
     return sites.quadrature(pilot, open_fitter, draws, count, seed)
 
 
-def mass_of(pilot: Pilot, dim: int, rule: Quadrature, open_surface: Callable[[], Surface]) -> Mass:
+def mass_of(pilot: Pilot, dim: int, rule: Quadrature, open_surface: Callable[[], Any]) -> Mass:
     """In weight."""
-    density = _density if pilot.fills_its_space(dim) else _density_at_sites
+    density = density_of if pilot.fills_its_space(dim) else _density_at_sites
     return rule.integral(pilot.at_places("tune-mass", rule.places, partial(density, open_surface)))
 
 
@@ -118,16 +118,17 @@ class Trials:
         """A `HELD_OUT` at more places, since a few of them decide between the forms."""
         if rule not in self._held_out:
             places = trial_places(self.pilot, _HELD_OUT_PLACES)
-            call = partial(_held_out, self._opener(rule))
-            self._held_out[rule] = self.pilot.at_places("tune-form", places, call)
+            self._held_out[rule] = self.held_out_at(rule, places)
         return self._held_out[rule]
+
+    def held_out_at(self, rule: Rule, places: Floats) -> Table:
+        return self.pilot.at_places("tune-form", places, partial(_held_out, self._opener(rule)))
 
     def lead_on_edge(self, found: Rule, everywhere: Rule) -> Floats:
         """Of the first's held-out log density, at sites on the edge. Few other places are."""
         if not len(places := sites.on_edge(self.pilot, self.open_fitter, _PLACES)):
             return np.empty(0)
-        calls = (partial(_held_out, self._opener(rule)) for rule in (found, everywhere))
-        ours, theirs = (self.pilot.at_places("tune-form", places, call) for call in calls)
+        ours, theirs = (self.held_out_at(rule, places) for rule in (found, everywhere))
         return ours["log_density"] - theirs["log_density"]
 
     @cached_property
@@ -169,7 +170,7 @@ def _held_out(open_surface: Callable[[], Surface], places: Floats) -> Table:
     return open_surface().held_out(places)
 
 
-def _density(open_surface: Callable[[], Surface], places: Floats) -> Floats:
+def density_of(open_surface: Callable[[], Any], places: Floats) -> Floats:
     return open_surface().density(places)
 
 

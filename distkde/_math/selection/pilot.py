@@ -21,7 +21,7 @@ from distkde._math.selection.dimension import choose_dimension
 from distkde._math.selection.distances import NEAREST, measure_distances, merge_distances
 from distkde._math.selection.flatness import Flatness, distinct_places, shapes_of
 from distkde._math.selection.scaling import Scaling
-from distkde._math.selection.verdict import Verdict
+from distkde._math.selection.verdict import Audit, Verdict
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.boxes import enclosing
 from distkde._math.spatial.cloud import Cloud, overview_of_points
@@ -47,6 +47,7 @@ class Pilot:
     prepare: Callable[[Any], Blocks]  # an estimator's cells, for the whole cloud
     is_globe: bool = False
     verdicts: dict[str, Verdict] = field(default_factory=dict)  # by estimator, if it was tuned
+    audits: dict[str, Audit] = field(default_factory=dict)  # likewise, if that took an audit
 
     @property
     def most_dim(self) -> int:

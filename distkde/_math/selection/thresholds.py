@@ -102,6 +102,11 @@ BIAS_PER_CHANGE = (3, 1.5)
 BIAS_PER_DISAGREEMENT = (1.18, 0.8)
 # Mean log likelihoods tie within the first of these. The search ends at the second below the best.
 LIKELIHOOD_TIE, LIKELIHOOD_DROP = 0.01, 0.1
+# A place is off the manifold at so many times the distance within which nearly all points lie.
+OFF_MANIFOLD = 4
+# Near a place that distance is so many times its neighbours' rms offset from their tangent space,
+# which may be tilted by this slope.
+USUAL_OFFSET, TILT = 3, 0.1
 # A kernel is too thick for the manifold at this mean square offset from it, in bandwidths.
 THICK = 0.25
 
@@ -115,6 +120,28 @@ MASS_TOLERANCE, PRICE_OF_MASS = 0.015, 1.5
 # The fringe is so wide that this share of fresh points is to be expected beyond it, but at most so
 # many spacings.
 UNCOVERED_SHARE, WIDEST_FRINGE = 0.001, 2.0
+
+# The mixture
+
+# The numbers of components that are tried, until so many in a row are no better.
+MIXTURE_SIZES, FUTILE_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32), 2
+# In log likelihood. Akaike's rule has 1, but a needless component is free to go where noise is.
+PRICE_OF_A_PARAMETER = 1.3
+# In draws for each axis: how strongly a component is drawn toward a round one.
+ROUNDING_PRIOR = 0.5
+# In draws: the same toward the plain component from which a refit starts.
+REFIT_PRIOR = 2.0
+# A place is surrounded if it lies in the hull of so many neighbours for each dimension. Beyond so
+# many dimensions hardly any is.
+HULL_NEIGHBOURS, MOST_HULL_DIM = 24, 12
+# Beyond the hull, the support ends where the density has faded to this share.
+FADED = 0.001
+# Up to three dimensions, the mixture gives way where it is so many standard errors from the local
+# fit. With less than this share of the blend it is left out.
+DISOWNING_Z, LEAST_MIXTURE_SHARE = 6, 0.25
+# A cloud lies in a flat if its offsets from that vary at most so many times as much as they do
+# between neighbours. Noise gives 1.
+BENT = 1.5
 
 # Regular points
 

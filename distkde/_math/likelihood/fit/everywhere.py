@@ -28,8 +28,8 @@ def fit(
     curvature: float,
     bounds: Floats,
     scratch: Scratch,
-) -> tuple[float, float, float]:
-    """The log density in the terms' units, its variance, and the mean square off the manifold.
+) -> tuple[float, float, float, float]:
+    """The log density in the terms' units, its variance, and the last two fields of `FIT`.
 
     A log-quadratic times a Gaussian kernel is a Gaussian, so local likelihood only matches moments
     (Hjort and Jones, 1996). With the kernel-weighted mean v and covariance C of the offsets in the
@@ -47,7 +47,7 @@ def fit(
     multiply(kernel, terms.weight, count, scratch.weighted)
     mass = dot(kernel, terms.weight, count)
     if not mass > 0:
-        return -math.inf, 1.0, math.inf
+        return -math.inf, 1.0, math.inf, 0.0
     set_scatter(terms.offsets, count, mass, scratch)
     if d <= MOST_CELL_AXES:
         _add_scatter_within_cells(terms, count, scratch.weighted, mass * h * h, scatter)
@@ -57,7 +57,7 @@ def fit(
     trust = curvature / (1 + thresholds.PRIOR_POINTS * dim * per_point)
 
     mean, slope, covariance = scratch.tangent_mean, scratch.slope, scratch.factor
-    thickness = inner(scratch.mean, scratch.mean, d)
+    thickness = 0.0
     for axis in range(d):
         thickness += scatter[axis, axis]
     for row in range(dim):
@@ -66,8 +66,13 @@ def fit(
             scratch.image[axis] = inner(scatter[axis], axes[row], d)
         for column in range(row + 1):
             covariance[row, column] = trust * inner(scratch.image, axes[column], d)
-        thickness -= inner(scratch.image, axes[row], d) + mean[row] ** 2
+        thickness -= inner(scratch.image, axes[row], d)
         covariance[row, row] += (1 - trust) / 2
+    along = inner(mean, mean, dim)
+    across = max(inner(scratch.mean, scratch.mean, d) - along, 0.0)
+    # The tangent space may be tilted, and from few points it is hardly known.
+    usual = thresholds.USUAL_OFFSET**2 * max(thickness, 0.0) + thresholds.TILT**2 * (along + 0.01)
+    excess = math.sqrt(across / (usual + (dim * per_point) ** 2))
     factorise(covariance, dim)
     solve(covariance, dim, slope)
     log_density = math.log(mass) - dim / 2 * math.log(math.pi) - inner(slope, mean, dim) / 2
@@ -77,7 +82,8 @@ def fit(
         low, high = (bounds[0, axis] - x[axis]) / h, (bounds[1, axis] - x[axis]) / h
         log_density -= _log_fit_of_uniform(low, high, trust)
     project(terms.offsets, axes, dim, count, scratch.features)
-    return log_density, _variance(terms, count, mean[:dim], mass, trust, scratch), thickness
+    variance = _variance(terms, count, mean[:dim], mass, trust, scratch)
+    return log_density, variance, thickness + across, excess
 
 
 @helper

@@ -12,6 +12,7 @@ from distkde._math.likelihood.fit import everywhere, on_support
 from distkde._math.likelihood.fit.scratch import Scratch, empty_scratch, leave_out
 from distkde._math.likelihood.smoothing import EVERYWHERE, RADIUS_ONLY, Rule, Smoothing
 from distkde._math.selection import thresholds
+from distkde._math.selection.off_manifold import log_off_manifold
 from distkde._math.spatial import cells
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.paging import OVERVIEW, page
@@ -32,8 +33,9 @@ FIT = np.dtype(
         ("variance", float),  # of that log
         ("bandwidth", float),
         ("distance", float),  # see `neighbour_distance`
-        ("thickness", float),  # the mean square offset from the tangent space, in bandwidths
         ("reach", float),  # points further away have no effect
+        ("thickness", float),  # the mean square offset from the tangent space, in bandwidths
+        ("excess", float),  # the place's own offset from that, over the most that is usual
     ]
 )
 
@@ -42,6 +44,7 @@ class Limits(NamedTuple):
     bounds: Floats  # the lower ones, and the upper ones
     least_bandwidth: float
     background_cap: float
+    falls_off: bool  # with the distance from the manifold
 
 
 @dataclass(frozen=True)
@@ -210,7 +213,7 @@ def _fit(
         if own > 0:
             leave_out(terms, count, own / search.typical_weight)
         if is_everywhere:
-            log_density, variance, fit["thickness"] = everywhere.fit(
+            log_density, variance, fit["thickness"], fit["excess"] = everywhere.fit(
                 terms, count, x, h, dim, rule.curvature, limits.bounds, scratch
             )
             break
@@ -227,6 +230,8 @@ def _fit(
         log_density, variance = everywhere.add_tail(
             log_density, variance, radius, rule.mean_radius / scale, rule.neighbours, dim
         )
+        if limits.falls_off:
+            log_density += log_off_manifold(fit["excess"], dim)
     fit["log_density"], fit["variance"] = log_density + math.log(search.typical_weight), variance
     return 0
 

@@ -1,0 +1,70 @@
+"""The coordinates in which a cloud is round: along its flat, and in units of its spread."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from distkde._math.jit import Floats
+from distkde._math.selection import thresholds
+
+_COMPARED, _ROUNDING = 2048, 1e-6
+
+
+class Frame(NamedTuple):
+    centre: Floats
+    axes: Floats  # a row for each; a step of one along it is this vector
+    thickness: float = 0.0  # the distance from the flat within which nearly all points lie
+
+    def inward(self, places: Floats) -> Floats:
+        return (places - self.centre) @ np.linalg.pinv(self.axes, rcond=0)
+
+    def outward(self, whitened: Floats) -> Floats:
+        return self.centre + whitened @ self.axes
+
+    def offsets(self, places: Floats) -> Floats:
+        """From the flat."""
+        return places - self.outward(self.inward(places))
+
+    @property
+    def log_volume(self) -> float:
+        """Of the unit cube."""
+        return float(np.log(np.linalg.svd(self.axes, compute_uv=False)).sum())
+
+
+def frame_of(places: Floats, weights: Floats, dim: int) -> Frame | None:
+    """None unless they fill a flat of that dimension, but for noise."""
+    centre, spread = central_moments(places, weights)
+    units = np.ones(len(centre))
+    if dim == len(centre):  # so that columns of unlike units keep their digits
+        units = np.sqrt(np.diag(spread)) + 1e-300
+    variances, axes = np.linalg.eigh(spread / units / units[:, None])
+    if not variances[-dim] > 1e-12 * variances[-1]:
+        return None
+    variances, axes = variances[-dim:], axes[:, -dim:]
+    if dim == len(centre):  # the symmetric root, which does not turn with noise
+        return Frame(centre, (axes * np.sqrt(variances)) @ axes.T * units)
+    axes *= np.sign(axes[abs(axes).argmax(axis=0), np.arange(dim)])
+    frame = Frame(centre, (axes * np.sqrt(variances)).T)
+    some = places[:: -(-len(places) // _COMPARED)]
+    whitened, offsets = frame.inward(some), frame.offsets(some)
+    neighbours = cKDTree(whitened).query(whitened, [2])[1][:, 0]
+    thickness, noise = (
+        float(np.quantile(np.square(each).sum(axis=1), 0.9))
+        for each in (offsets, (offsets - offsets[neighbours]) / 2**0.5)
+    )
+    least = _ROUNDING**2 * variances[-1]
+    if thickness > max(thresholds.BENT * noise, least):
+        return None
+    farthest = np.quantile(np.square(offsets).sum(axis=1), 0.99, method="higher")
+    return frame._replace(thickness=float(max(farthest, least)) ** 0.5)
+
+
+def central_moments(places: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The mean and the covariance, without any points that are far enough to sway them."""
+    offsets = abs(places - np.median(places, axis=0))
+    reach = np.quantile(offsets, 0.9, axis=0, method="higher")
+    is_near = ((offsets <= 10 * reach) | (reach == 0)).all(axis=1)
+    places, weights = places[is_near], weights[is_near] + 1e-300
+    centre = places[0] + np.average(places - places[0], axis=0, weights=weights)
+    return centre, ((places - centre).T * weights) @ (places - centre) / weights.sum()

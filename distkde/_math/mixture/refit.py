@@ -1,0 +1,64 @@
+"""Freeing the components of a plain mixture, to be flat or to rise toward an edge.
+
+Points are compared with the prediction only where the support is sure, so nothing has to fall off.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from distkde._math.jit import Floats
+from distkde._math.mixture.quadratics import to_shares
+from distkde._math.selection import thresholds
+
+_MOST_STEPS, _SETTLED = 60, 0.002  # the latter is a step's gain, for each parameter
+
+
+@dataclass(frozen=True)
+class AgainstDummies:
+    """Logistic regression of points against dummies of a known law (Baddeley and others, 2014)."""
+
+    weights: Floats
+    is_point: Floats
+    log_dummies: Floats  # per unit volume
+
+    def __call__(self, logs: Floats) -> tuple[float, Floats]:
+        """The negative log likelihood of those log draws per unit volume, and its slopes."""
+        odds = logs - self.log_dummies
+        losses = np.maximum(odds, 0) + np.log1p(np.exp(-abs(odds))) - self.is_point * odds
+        return float(self.weights @ losses), self.weights * (expit(odds) - self.is_point)
+
+    def curvature(self, logs: Floats) -> Floats:
+        chances = expit(logs - self.log_dummies)
+        return self.weights * chances * (1 - chances)
+
+
+def refitted(start: Floats, features: Floats, loss: AgainstDummies) -> tuple[Floats, float]:
+    """The coefficients, by component, and their loss."""
+    shares = start @ features
+    logs = to_shares(shares)
+    shares *= loss.curvature(logs)
+    # In units of their standard errors all coefficients are alike, and few steps are needed.
+    information = np.array([(features * each) @ features.T for each in shares])
+    strengths, directions = np.linalg.eigh(information)
+    units = directions / np.sqrt(np.maximum(strengths, 1e-13 * strengths[:, -1:] + 1e-9))[:, None]
+    stiffness = thresholds.REFIT_PRIOR / (information[:, :1, 0] + 1e-9)
+
+    def coefficients(moves: Floats) -> Floats:
+        return start + np.einsum("cij,cj->ci", units, moves.reshape(start.shape))
+
+    def penalised(moves: Floats) -> tuple[float, Floats]:
+        np.matmul(coefficients(moves), features, out=shares)
+        value, slopes = loss(to_shares(shares))
+        pulls = stiffness * moves.reshape(start.shape)
+        slopes = np.einsum(
+            "cij,ci->cj", units, np.multiply(shares, slopes, out=shares) @ features.T
+        )
+        return value + pulls.ravel() @ moves / 2, (slopes + pulls).ravel()
+
+    tolerance = _SETTLED * start.size / max(abs(loss(logs)[0]), 1)
+    options = {"maxiter": _MOST_STEPS, "ftol": tolerance}
+    found = minimize(penalised, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
+    return coefficients(found.x), float(found.fun)
