@@ -188,13 +188,19 @@ class ReadOptions:
         _as_flags(self, "lonlat", "drop_invalid")
         if not _is_one_of(self.keep_withheld, UNCHECKED):
             _as_flags(self, "keep_withheld")
-        if self.scale is not None and not _is_one_of(self.scale, "std"):
-            self.scale = _as_lengths(self.scale, "scale", "'std', or a positive length for each")
+        if self.scale is not None and not _is_one_of(self.scale, "std", "covariance"):
+            expected = "'std', 'covariance', or a positive length for each"
+            self.scale = _as_lengths(self.scale, "scale", expected)
         if self.period is not None:
             expected = "one positive length, or such a length or None for each"
             self.period = _as_lengths(self.period, "period", expected, may_skip=True)
         if self.bounds is not None:
             self.bounds = _as_bounds(self.bounds)
+        if self.scale == "covariance" and (self.period or self.bounds):
+            raise InputError(
+                "scale='covariance' mixes the coordinates, so none can have a period or bounds; "
+                "give scale='std'"
+            )
         if self.lonlat and (given := list(self.of_coordinates)):
             raise InputError(f"{given[0]} does not apply on the globe; leave out that, or lonlat")
 

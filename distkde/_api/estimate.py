@@ -60,7 +60,7 @@ def estimate(
     keep_withheld: bool = False,
     returns: Returns = None,
     layer: str | None = None,
-    scale: Lengths | Literal["std"] = None,
+    scale: Lengths | Literal["std", "covariance"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
 ) -> xr.Dataset:
@@ -119,8 +119,9 @@ def estimate(
     dtype
         "float64" or "float32", for the computed variables.
     scale
-        For coordinates in unlike units: "std", or a length for each that counts as 1. Densities
-        stay per unit of your own coordinates; bandwidths and distances are in these lengths.
+        For coordinates in unlike units: "std", or a length for each that counts as 1. For
+        correlated ones too: "covariance". Densities stay per unit of your own coordinates;
+        bandwidths and distances are in these lengths.
     period
         For angles, times of day and simulation boxes: one length, or a length or None for each
         coordinate.

@@ -76,6 +76,8 @@ def _refitted(result: xr.Dataset) -> Density | None:
         names -= {"neighbours", "adaptivity"}
     settings = {name: value for name, value in result.attrs.items() if name in names}
     settings["drop_invalid"] = True
+    if "whitening" in result.attrs:
+        settings["scale"] = "covariance"
     like = Source("", "", 0, radius=result.attrs.get("globe_radius"))
     weights = result.weight.to_numpy() if "weight" in result else None
     try:

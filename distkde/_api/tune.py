@@ -142,7 +142,7 @@ def tune(
     support: Literal["auto", "found", "everywhere"] = "auto",
     order: int | Literal["auto"] = "auto",
     mixture: int | Literal["auto"] = "auto",
-    scale: Lengths | Literal["std"] = None,
+    scale: Lengths | Literal["std", "covariance"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
 ) -> Tuning:

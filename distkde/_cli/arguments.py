@@ -76,7 +76,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", metavar="MARK", help=". or , where text is ambiguous")
     group = parser.add_argument_group("what you know of the coordinates")
     for name, kind, metavar, text in (
-        ("--scale", _lengths, "std|A,B", "for unlike units: the length that counts as 1 in each"),
+        (
+            "--scale",
+            _lengths,
+            "std|covariance|A,B",
+            "for unlike units: the length that counts as 1 in each",
+        ),
         ("--period", _lengths, "P|A,B", "of all coordinates, or of each: 24,none"),
         ("--bounds", _bounds, "LOW:HIGH,...", "for each; an end may be empty: --bounds=-1:1,0:"),
     ):

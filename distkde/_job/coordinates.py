@@ -1,30 +1,46 @@
 """The geometry of a job: settling it, and bringing results back through it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
+from distkde._errors import InputError
 from distkde._job.model import Index, Model
+from distkde._job.spec import JobSpec
+from distkde._log import log
 from distkde._math.estimator import Values
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
+from distkde._math.selection import whitening
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.tangent import tangent_axes
 from distkde._math.spatial.tree import WEIGHT
 from distkde._runtime.executor import Executor
-from distkde._settings import ReadOptions
 from distkde._variables import Variable
 
 _TANGENT_NEIGHBOURS = 24  # for each dimension
 _BATCH_VALUES = 2**20
 
 
-def settle(options: ReadOptions, d: int, batches: Sequence[Any], executor: Executor) -> Geometry:
+def settle(
+    spec: JobSpec, d: int, batches: Sequence[Any], sample: Callable[[], Floats], executor: Executor
+) -> Geometry:
     """For the first points of a cloud. All that follow, and the queries, get the same."""
+    options = spec.options
+    if spec.may_whiten and (preferred := whitening.if_preferred(sample())):
+        log.info("Distances are taken after whitening, as with scale='covariance'")
+        return preferred
+    if options.scale == "covariance":
+        if not (whitened := whitening.by_covariance(sample())):
+            raise InputError(
+                "scale='covariance' needs points that spread in every direction, but a coordinate "
+                "is constant or follows from the others. Leave that out, or give scale='std'."
+            )
+        return whitened
     if options.scale is None and options.period is None:
         return Geometry()
     period = options.period if isinstance(options.period, list) else [options.period] * d
@@ -94,4 +110,5 @@ class WayBack:
             offsets = np.nan_to_num(cloud.nearest_others(batch, count).places - batch[:, None])
             parts.append(self.geometry.local_stretch(tangent_axes(offsets, self.dim), batch))
         # On the circle of a periodic coordinate, a chord may have no length along any axis.
-        return np.fmax(np.concatenate(parts), np.prod(sorted(self.geometry.scale)[: self.dim]))
+        least = np.prod(sorted(self.geometry.scale)[: self.dim]) if self.geometry.circles else 0
+        return np.fmax(np.concatenate(parts), least)

@@ -121,7 +121,8 @@ def _read(
 
     d = inputs[0].ambient_dim
     if geometry is None:
-        geometry = coordinates.settle(workspace.spec.options, d, batches, workspace.executor)
+        sample = partial(_pilot_sample, batches, d, workspace.executor)
+        geometry = coordinates.settle(workspace.spec, d, batches, sample, workspace.executor)
     batches, d = [each._replace(geometry=geometry) for each in batches], d + len(geometry.circles)
     size = segment.block_size or default_block_size(segment.first_row + totals.count, d)
     blocks = -(-totals.count // size)
@@ -198,6 +199,17 @@ def ranks_by_batch(batches: Sequence[Batch], ranks: Ints) -> list[Ints]:
     return [share - start for share, start in zip(shares, starts, strict=False)]
 
 
+def _picked(batches: Sequence[Batch], ranks: Ints, executor: Executor) -> Floats:
+    pairs = zip(batches, ranks_by_batch(batches, ranks), strict=True)
+    calls = [partial(batch.pick, own) for batch, own in pairs if len(own)]
+    return np.vstack(executor.map("sample", calls))
+
+
+def _pilot_sample(batches: Sequence[Batch], ambient_dim: int, executor: Executor) -> Floats:
+    ranks = sample_ranks(sum(batch.valid for batch in batches), 1, ambient_dim)[0]
+    return _picked(batches, np.sort(ranks), executor)[ranks.argsort().argsort()]
+
+
 def _sample(
     batches: Sequence[Batch], blocks: int, ambient_dim: int, executor: Executor
 ) -> tuple[Floats, Splits]:
@@ -205,8 +217,6 @@ def _sample(
     count = sum(batch.valid for batch in batches)
     for_pilot, for_splits = sample_ranks(count, blocks, ambient_dim)
     ranks = np.union1d(for_pilot, for_splits)
-    pairs = zip(batches, ranks_by_batch(batches, ranks), strict=True)
-    calls = [partial(batch.pick, own) for batch, own in pairs if len(own)]
-    records = np.vstack(executor.map("sample", calls))
+    records = _picked(batches, ranks, executor)
     splits = find_splits(records[np.searchsorted(ranks, for_splits)], blocks)
     return records[np.searchsorted(ranks, for_pilot)], splits

@@ -7,7 +7,7 @@ from typing import Any
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
-from distkde._io.readers.files import expand, is_paths, is_zarr
+from distkde._io.readers.files import expand, is_paths, is_point_cloud, is_zarr
 from distkde._io.readers.inputs import Input, open_files, open_inputs
 from distkde._io.readers.merging import check_alike, check_one_cloud, warn_of_unknown_crs
 from distkde._io.readers.parts import Part
@@ -46,6 +46,25 @@ class JobSpec:
     @property
     def ambient_dim(self) -> int:
         return (self.inputs or self.queries)[0].ambient_dim
+
+    @property
+    def has_common_unit(self) -> bool:
+        """Whether the coordinates are known to be lengths of one kind, or the user has a scale."""
+        first, options = self.inputs[0], self.options
+        is_spatial = first.unit or first.crs or is_point_cloud(first.name) or options.lonlat
+        is_named_so = set(map(str.lower, first.columns)) == set("xyz")
+        return bool(options.scale or is_spatial or is_named_so)
+
+    @property
+    def may_whiten(self) -> bool:
+        """Unasked. Numbers that the user has given would lose their meaning."""
+        asked, options = self.settings, self.options
+        return (
+            not (self.has_common_unit or options.of_coordinates or options.plan_view)
+            and not (asked.paper_options or asked.estimator == Paper.name)
+            and asked.is_smoothing_open
+            and asked.dim in (AUTO, self.ambient_dim)
+        )
 
     @property
     def parts(self) -> list[Part]:

@@ -3,7 +3,7 @@
 Degrees become places on the globe as they are read, and results keep those. A scale or a period
 applies only between the index and the result. There each coordinate is divided by its scale, and a
 periodic one is wound on a circle of the same length: its cosine stays in its column, and its sine
-follows the last.
+follows the last. Or else the scaled coordinates are whitened.
 """
 
 from dataclasses import dataclass, field
@@ -50,12 +50,21 @@ def without_rounding_errors(values: Floats) -> Floats:
     return np.where((powers > 1) & (powers < 1e22), np.round(values * powers) / powers, values)
 
 
+def _times(rows: Floats, matrix: Floats) -> Floats:
+    """BLAS may round a row by where it stands, and identical rows must stay identical."""
+    return sum((rows[..., [axis]] * each for axis, each in enumerate(matrix)), np.zeros(1))
+
+
 @dataclass(frozen=True)
 class Geometry:
     """Both lists have an entry for each of the user's coordinates, or both are empty."""
 
     scale: list[float] = field(default_factory=list)
     period: list[float | None] = field(default_factory=list)
+    whitening: list[list[float]] = field(default_factory=list)  # symmetric; empty if there is none
+
+    def __setstate__(self, state: dict[str, list]) -> None:
+        vars(self).update({"whitening": []} | state)  # which older pickles lack
 
     def __bool__(self) -> bool:
         return bool(self.scale)
@@ -79,6 +88,8 @@ class Geometry:
         ours = np.hstack(
             [rows[:, :d] / self.scale, np.empty((len(rows), len(circles))), rows[:, d:]]
         )
+        if self.whitening:
+            ours[:, :d] = _times(ours[:, :d], np.array(self.whitening))
         for sine, (axis, period, radius) in enumerate(circles, d):
             angle = np.mod(rows[:, axis], period) * (2 * np.pi / period)
             ours[:, axis], ours[:, sine] = radius * np.cos(angle), radius * np.sin(angle)
@@ -89,13 +100,24 @@ class Geometry:
         if not self:
             return rows
         d, circles = len(self.scale), self.circles
-        theirs = np.hstack([rows[:, :d] * self.scale, rows[:, d + len(circles) :]])
+        theirs = np.hstack([self.outward_steps(rows[:, :d]), rows[:, d + len(circles) :]])
         for sine, (axis, period, _) in enumerate(circles, d):
             values = np.arctan2(rows[:, sine], rows[:, axis]) * (period / (2 * np.pi))
             size = period + abs(lowest[axis])
             values -= period * np.floor((values - lowest[axis] + size * 1e-13) / period)
             theirs[:, axis] = values.round(_DIGITS - int(np.ceil(np.log10(size)))) + 0.0
         return theirs
+
+    def outward_steps(self, steps: Floats) -> Floats:
+        """Along the last dimension, with any circles laid flat."""
+        if self.whitening:
+            steps = _times(steps, np.linalg.inv(self.whitening).astype(float))
+        return steps * (self.scale or 1.0)
+
+    @property
+    def narrowing(self) -> Floats | float:
+        """By coordinate: how much longer a step along it is for us than its scale says."""
+        return np.linalg.norm(self.whitening, axis=1) if self.whitening else 1.0
 
     def along_axes(self, vectors: Floats, places: Floats) -> Floats:
         """The parts of our vectors, by place and in the last dimension, along the user's axes."""
@@ -108,7 +130,8 @@ class Geometry:
         return parts
 
     def outward_normals(self, normals: Floats, places: Floats) -> Floats:
-        normals = self.along_axes(normals, places) / self.scale
+        normals = self.along_axes(normals, places)
+        normals = (normals @ self.whitening if self.whitening else normals) / self.scale
         lengths = np.linalg.norm(normals, axis=1, keepdims=True)
         return normals / np.where(lengths > 0, lengths, 1)
 
@@ -117,6 +140,10 @@ class Geometry:
         if not self:
             return box
         low, high = self.inward(np.reshape(box, (2, -1)))
+        if self.whitening:
+            reach = np.ptp(np.reshape(box, (2, -1)), axis=0) / self.scale @ np.abs(self.whitening)
+            reach += 1e-12 * np.abs([low, high]).max()  # for rounding
+            low, high = (low + high - reach) / 2, (low + high + reach) / 2
         for sine, (axis, _, radius) in enumerate(self.circles, len(self.scale)):
             low[[axis, sine]], high[[axis, sine]] = -radius, radius
         return [*low.tolist(), *high.tolist()]
@@ -130,11 +157,14 @@ class Geometry:
 
     def stretch(self, dim: int) -> float | None:
         """The user's volume for one of ours. None if that depends on how the manifold lies."""
+        if self.whitening:
+            whole = float(np.prod(self.scale) / np.linalg.det(self.whitening))
+            return whole if dim == len(self.scale) else None
         if dim == len(self.scale):
             return float(np.prod(self.scale))
         return max(self.scale, default=1.0) ** dim if len(set(self.scale)) <= 1 else None
 
     def local_stretch(self, tangents: Floats, places: Floats) -> Floats:
         """The same, from orthonormal rows that span the tangent space at each place."""
-        sides = self.along_axes(tangents, places) * self.scale
+        sides = self.outward_steps(self.along_axes(tangents, places))
         return np.sqrt(np.linalg.det(sides @ sides.mT))

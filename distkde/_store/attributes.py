@@ -19,7 +19,7 @@ def variable_attributes(snapshot: Snapshot, variable: Variable) -> dict[str, str
 
 
 def _is_scaled(snapshot: Snapshot) -> bool:
-    return bool(set(snapshot.geometry.scale) - {1})
+    return bool(set(snapshot.geometry.scale) - {1} or snapshot.geometry.whitening)
 
 
 def _of_coordinates(snapshot: Snapshot) -> dict[str, Any]:
@@ -27,6 +27,7 @@ def _of_coordinates(snapshot: Snapshot) -> dict[str, Any]:
     heaps = np.array(snapshot.parameters.estimators[-1].heap_places)
     return {
         "scale": _is_scaled(snapshot) and geometry.scale,
+        "whitening": geometry.whitening,
         "period": geometry.circles and geometry.period,
         "bounds": snapshot.options.bounds,
         "heaps": len(heaps) and geometry.outward(heaps, box).tolist(),

@@ -103,7 +103,7 @@ def _from_6(manifest: Document) -> Document:
 
 
 def _from_7(manifest: Document) -> Document:
-    """Format 8 has a mixture, and its setting. An older estimate may get one when it is outgrown."""
+    """Format 8 has a mixture, and its setting. An older estimate may get one as it grows."""
     for job in filter(None, (manifest["result"], manifest["pending"])):
         job["settings"]["mixture"] = "auto"
     return manifest

@@ -84,7 +84,7 @@ class Field:
     def units(self) -> Floats:
         """By coordinate, the user's length for one of ours, in which bandwidths are."""
         own = 1 / math.radians(self.radius) if self.radius else self.geometry.scale or 1.0
-        return np.broadcast_to(own, self.coordinates)
+        return np.broadcast_to(own, self.coordinates) / self.geometry.narrowing
 
     @property
     def periods(self) -> Sequence[float | None]:

@@ -137,8 +137,10 @@ def point_spacing(field: Field, survey: Survey, share: float) -> float:
 def margin(field: Field, survey: Survey) -> Floats:
     """By coordinate, how far the mass reaches beyond the points."""
     wide = survey.usual(survey.bandwidths, 0.9)
-    return field.units * (
-        min(2 * point_spacing(field, survey, 0.1), wide) if field.has_edge else 2 * wide
+    return (
+        field.units
+        * field.geometry.narrowing
+        * (min(2 * point_spacing(field, survey, 0.1), wide) if field.has_edge else 2 * wide)
     )
 
 

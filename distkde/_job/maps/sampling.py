@@ -46,7 +46,7 @@ def _draw(field: Field, block: int, count: int, seed: int) -> Floats:
     def moved(start: Ints, steps: Floats) -> Floats:
         if field.is_globe:
             return to_degrees(ours[start] + steps)
-        return starts[start] + steps * field.units
+        return starts[start] + field.geometry.outward_steps(steps)
 
     def density_at(start: Ints, steps: Floats) -> Floats:
         return field.at(moved(start, steps))["density"]

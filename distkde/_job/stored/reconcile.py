@@ -8,6 +8,7 @@ from distkde._job.spec import JobSpec
 from distkde._job.stored import changes
 from distkde._log import log, warn
 from distkde._math.estimators import estimators_for
+from distkde._math.paper.estimator import is_left_untuned
 from distkde._settings import AUTO
 from distkde._store.manifest import Manifest, Parameters, Segment, Snapshot, Source, sources_of
 from distkde._variables import POINTS, WEIGHT
@@ -94,6 +95,8 @@ def earlier_parameters(
         is_same_cloud &= len(stored.points) == len(asked.points)  # or they have followed others
         is_same_rule = stored.settings.method == wanted.method
         is_same_rule &= type(stored.parameters.estimators[-1]) is estimators_for(wanted)[-1]
+        dim = stored.parameters.attributes["dim"]
+        is_same_rule &= is_left_untuned(stored.settings, dim) == is_left_untuned(wanted, dim)
         is_one_estimator = len(stored.parameters.estimators) == len(estimators_for(wanted)) == 1
         is_explicit = wanted.is_explicit and is_one_estimator
         if not spec.overwrite or is_explicit or (is_same_cloud and is_same_rule):

@@ -33,17 +33,25 @@ def group_inputs(
         if each.options == spec.options and geometry in (None, each.geometry)
         for segment in (each.segments if role == "points" else each.query_segments)
         if not spec.overwrite or size in (None, segment.block_size)
+        if geometry or not segment.geometry.whitening or spec.options.scale or spec.may_whiten
     ]
     groups: list[tuple[Segment, Sequence[Input]]] = []
     start = 0
     reusable = reusable_segments(candidates, inputs)
-    if spec.overwrite and geometry is None and spec.options.scale == "std":  # it is found anew
+    is_measured = isinstance(spec.options.scale, str) or any(
+        each.geometry.whitening for each in reusable
+    )
+    if spec.overwrite and geometry is None and is_measured:  # it is found anew
         reusable = [each for each in reusable[:1] if len(each.sources) == len(inputs)]
     for segment in reusable:
         groups.append((segment, inputs[start : (start := start + len(segment.sources))]))
     if rest := inputs[start:]:
         earlier, own = ([each.identity for each in group] for group in (inputs[:start], rest))
         known = asdict(groups[0][0].geometry if groups else geometry or Geometry())
+        if not known["whitening"]:  # so that the names of older formats stay
+            del known["whitening"]
+        if not (groups or geometry) and spec.may_whiten:
+            known["may_whiten"] = True
         name = digest([role, earlier, own, asdict(spec.options), size, known])
         groups.append((Segment(name, 0, [], size or 0, 0, Totals()), rest))
     return groups

@@ -34,11 +34,12 @@ class Blend:
             mixed = mixed._replace(log_density=mixed.log_density - own)
         else:
             mixed = mixed._replace(is_inside=mixed.is_inside | (weights > 0))
-        return self._blended(mixed, self.local and self.local.at_points(block, leave_one_out))
+        local = self.local.at_points(block, leave_one_out) if self.local else None
+        return self._blended(mixed, local)
 
     def at(self, places: Floats) -> tuple[Table, Bools]:
         mixed = self._mixed(places, np.ones(len(places), bool), True)
-        return self._blended(mixed, self.local and self.local.at(places))
+        return self._blended(mixed, self.local.at(places) if self.local else None)
 
     def density(self, places: Floats) -> Floats:
         fits, is_inside = self.at(places)

@@ -10,7 +10,7 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._log import log, warn
 from distkde._math.likelihood import checking, forms, preparation, sampling, smoothing
-from distkde._math.likelihood.mixing import Mixing
+from distkde._math.likelihood.mixing import Mixed, Mixing
 from distkde._math.likelihood.model import LikelihoodModel
 from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
 from distkde._math.likelihood.trials import Trials, density_of, mass_of, quadrature_for
@@ -41,34 +41,58 @@ class Likelihood(LikelihoodModel):
 
     @classmethod
     def _judged(cls, settings: Settings, pilot: Pilot) -> tuple[Self, Verdict]:
-        known, alone = cls._from_ties(pilot, pilot.dimension(settings.dim)), None
-        if known.dim <= 3 and settings.support != "everywhere":
-            known = known._with_support(pilot)
-        elif settings.order != AUTO:
-            raise InputError(f"order needs up to three dimensions, and dim is {known.dim}")
+        known = cls._from_ties(pilot, pilot.dimension(settings.dim))
+        if known.dim > 3:
+            chosen, verdict = known._in_many_dimensions(settings, pilot)
+        else:
+            chosen, verdict = known._in_few_dimensions(settings, pilot)
+        if settings.mixture not in (AUTO, 0) and not chosen.mixture:
+            warn(
+                f"mixture is {settings.mixture}, but none is used: the local fit suits the points "
+                "better, or they do not fill a flat space"
+            )
+        return chosen, verdict
+
+    def _in_few_dimensions(self, settings: Settings, pilot: Pilot) -> tuple[Self, Verdict]:
+        """The local fit comes first. With a support, it is as good as any mixture."""
+        known = self if settings.support == "everywhere" else self._with_support(pilot)
         mixing = known._mixing(settings, pilot)
-        if known.dim > 3 and mixing and (alone := mixing.in_many_dimensions()):
-            chosen = known._with_mixture_alone(alone.mixture)
-            pilot.audits[cls.name] = audit = chosen.audit(pilot)
-            if (audit.misfit_share or 0) <= thresholds.NOTABLE_MISFIT:
-                return chosen, judge(np.array([alone.error]), 0)
-            del pilot.audits[cls.name]
-        if known.dim > 3 and settings.support == "found" and not (alone and alone.mixture.fade):
+        known, trials = known._with_trials(settings, pilot)
+        form, mixed = forms.choose(settings, trials), None
+        is_open = form.rule.order != EVERYWHERE and settings.support == settings.order == AUTO
+        if mixing and is_open and mixing.outdoes_edge(trials, form):
+            form = forms.without_support(settings, trials)
+        if mixing and (form.rule.order == EVERYWHERE or settings.mixture != AUTO):
+            mixed = mixing.beside_checked_fit(trials, form)
+        return known._blended(settings, trials, form, mixed)
+
+    def _in_many_dimensions(self, settings: Settings, pilot: Pilot) -> tuple[Self, Verdict]:
+        """The mixture comes first. If it passes the check, there is no local fit."""
+        if settings.order != AUTO:
+            raise InputError(f"order needs up to three dimensions, and dim is {self.dim}")
+        mixing = self._mixing(settings, pilot)
+        mixed = mixing.in_many_dimensions() if mixing else None
+        if settings.support == "found" and not (mixed and mixed.mixture.fade):
             raise InputError(
-                f"dim is {known.dim}, and above three dimensions a support is found only by a "
+                f"dim is {self.dim}, and above three dimensions a support is found only by a "
                 f"mixture, for points that fill a flat of up to {thresholds.MOST_HULL_DIM}"
             )
-        known, trials = known._with_trials(settings, pilot)
-        form = forms.choose(settings, trials)
-        local = replace(known._with_rule(settings, trials.totals, form.rule), fringe=form.fringe)
-        mixed = alone
-        if mixing and alone:
-            mixed = mixing.by_contest(alone, trials, form)
-        elif mixing and known.dim <= 3 and (local.support != "found" or settings.mixture != AUTO):
-            mixed = mixing.beside_checked_fit(trials, form)
-        if not mixed or (mixed.share < thresholds.LEAST_MIXTURE_SHARE and not mixed.mixture.fade):
-            if settings.mixture not in (AUTO, 0):
-                warn(f"mixture is {settings.mixture}, but no such mixture suits the points")
+        if mixed:
+            alone = self._with_mixture_alone(mixed.mixture)
+            if ((audit := alone.audit(pilot)).misfit_share or 0) <= thresholds.NOTABLE_MISFIT:
+                pilot.audits[self.name] = audit
+                return alone, judge(np.array([mixed.error]), 0)
+        known, trials = self._with_trials(settings, pilot)
+        form = forms.without_support(settings, trials)
+        mixed = mixing.by_contest(mixed, trials, form) if mixing and mixed else None
+        return known._blended(settings, trials, form, mixed)
+
+    def _blended(
+        self, settings: Settings, trials: Trials, form: forms.Form, mixed: Mixed | None
+    ) -> tuple[Self, Verdict]:
+        local = replace(self._with_rule(settings, trials.totals, form.rule), fringe=form.fringe)
+        is_slight = not mixed or mixed.share < thresholds.LEAST_MIXTURE_SHARE
+        if not mixed or (is_slight and not mixed.mixture.fade):
             return local, form.verdict
         return local._with_mixture(mixed.mixture, mixed.share), judge(np.array([mixed.error]), 0)
 

@@ -32,7 +32,7 @@ class Form(NamedTuple):
 
 def choose(settings: Settings, trials: Trials) -> Form:
     if not trials.support.neighbours:
-        return _everywhere(trials, tuning.likeliest(trials, settings), settings)
+        return without_support(settings, trials)
     choices = tuning.by_least_error(trials, settings)[:_MOST_TRIED]
     if settings.is_smoothing_open:
         trials = replace(trials, checked=trials.check(choices[0].rule))
@@ -50,10 +50,14 @@ def choose(settings: Settings, trials: Trials) -> Form:
         return found
     everywhere = _everywhere(trials, rule, settings)
     mass, found_mass = trials.mass(everywhere.rule), trials.mass(found.rule)
-    gain = _score(trials, everywhere.rule, mass) - _score(trials, found.rule, found_mass)
+    gain = trials.score(everywhere.rule, mass) - trials.score(found.rule, found_mass)
     if abs(gain) > noise:
         return everywhere if gain > 0 else found
     return _on_a_tie(trials, found, everywhere)
+
+
+def without_support(settings: Settings, trials: Trials) -> Form:
+    return _everywhere(trials, tuning.likeliest(trials, settings), settings)
 
 
 def _on_a_tie(trials: Trials, found: Form, everywhere: Form) -> Form:
@@ -82,10 +86,6 @@ def _lead(trials: Trials, found: Rule, everywhere: Rule) -> tuple[float, float]:
     lead, mass = ours - theirs, trials.mass(found)
     stderr = math.hypot(lead.std() / math.sqrt(len(lead)), mass.stderr)
     return lead.mean() - math.log(mass.value), thresholds.CLEAR_Z * stderr
-
-
-def _score(trials: Trials, rule: Rule, mass: Mass) -> float:
-    return float(trials.held_out(rule)["log_density"].mean()) - math.log(mass.value)
 
 
 def _miss(mass: Mass) -> float:
@@ -119,7 +119,7 @@ def _likeliest_whole(trials: Trials, rules: list[Rule]) -> Rule:
     """If none has its mass, the one that comes nearest. They are screened at a few places."""
     rough = {each: trials.mass(each, _MASS_STRIDE) for each in rules[1:]}
     near = [each for each in rough if _miss(rough[each]) < 2]
-    near.sort(key=lambda each: -_score(trials, each, rough[each]))
+    near.sort(key=lambda each: -trials.score(each, rough[each]))
     if whole := next((each for each in near if _miss(trials.mass(each)) < 1), None):
         return whole
     near = near or sorted(rough, key=lambda each: _miss(rough[each]))[:1]

@@ -79,6 +79,16 @@ class Mixing:
         own = share * alone.error + (1 - share) * form.verdict.error
         return Mixed(raised, share, max(own, math.sqrt(share * (1 - share)) * differ))
 
+    def outdoes_edge(self, trials: Trials, found: Form) -> bool:
+        """Among few points a tail looks like an edge, and the local fit is too rough to tell."""
+        if trials.points > thresholds.FEW_FOR_AN_EDGE or not self.pilot.fills_its_space(self.dim):
+            return False
+        if not (plain := self._plain(2, 1 / 2)):
+            return False
+        fits = plain[1].at(trials.held_out_places)
+        score = float(np.mean(fits.log_density - fits.variance))
+        return score > trials.score(found.rule, trials.mass(found.rule))
+
     def beside_checked_fit(self, trials: Trials, form: Form) -> Mixed | None:
         """The local fit is shrunk toward a plain mixture, as by James and Stein (1961).
 
@@ -113,4 +123,5 @@ class Mixing:
             return None
         most = min(most, max(sample.draws.count * per_draw, 1)) if given == AUTO else given
         fit = partial(plain_mixtures, sample, most, given != AUTO)
-        return sample, *pilot.run("tune-mixture", [fit])[0]
+        ((mixture, rivals),) = pilot.run("tune-mixture", [fit])
+        return sample, mixture, rivals

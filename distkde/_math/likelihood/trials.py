@@ -82,6 +82,10 @@ class Trials:
     def places(self) -> Floats:
         return trial_places(self.pilot)[:: self.stride]
 
+    @property
+    def held_out_places(self) -> Floats:
+        return trial_places(self.pilot, _HELD_OUT_PLACES)
+
     def thinned(self, stride: int) -> Self:
         return replace(self, stride=stride)
 
@@ -117,9 +121,11 @@ class Trials:
     def held_out(self, rule: Rule) -> Table:
         """A `HELD_OUT` at more places, since a few of them decide between the forms."""
         if rule not in self._held_out:
-            places = trial_places(self.pilot, _HELD_OUT_PLACES)
-            self._held_out[rule] = self.held_out_at(rule, places)
+            self._held_out[rule] = self.held_out_at(rule, self.held_out_places)
         return self._held_out[rule]
+
+    def score(self, rule: Rule, mass: Mass) -> float:
+        return float(self.held_out(rule)["log_density"].mean()) - math.log(mass.value)
 
     def held_out_at(self, rule: Rule, places: Floats) -> Table:
         return self.pilot.at_places("tune-form", places, partial(_held_out, self._opener(rule)))

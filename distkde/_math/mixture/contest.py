@@ -30,7 +30,7 @@ class Contest:
         logs = mixture.log_dummies(count, frame.inward(places)) - frame.log_volume
         logs += np.log(pilot.blocks.totals.weight / len(points))
         is_point = np.arange(len(places)) < len(points)
-        return cls(places, AgainstDummies(np.ones(len(places)), 1.0 * is_point, logs))
+        return cls(places, AgainstDummies(np.ones(len(places)), is_point.astype(float), logs))
 
     def held_out(self, log_density: Floats, variance: Floats, seen_share: float) -> Floats:
         """A fit to so much of the cloud is too high at its points, by about its variance."""

@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 
 from distkde._math.jit import Floats
 from distkde._math.selection import thresholds
+from distkde._math.selection.spread import central_moments
 
 _COMPARED, _ROUNDING = 2048, 1e-6
 
@@ -39,7 +40,7 @@ def frame_of(places: Floats, weights: Floats, dim: int) -> Frame | None:
     if dim == len(centre):  # so that columns of unlike units keep their digits
         units = np.sqrt(np.diag(spread)) + 1e-300
     variances, axes = np.linalg.eigh(spread / units / units[:, None])
-    if not variances[-dim] > 1e-12 * variances[-1]:
+    if not variances[-dim] > thresholds.LEAST_VARIANCE * variances[-1]:
         return None
     variances, axes = variances[-dim:], axes[:, -dim:]
     if dim == len(centre):  # the symmetric root, which does not turn with noise
@@ -58,13 +59,3 @@ def frame_of(places: Floats, weights: Floats, dim: int) -> Frame | None:
         return None
     farthest = np.quantile(np.square(offsets).sum(axis=1), 0.99, method="higher")
     return frame._replace(thickness=float(max(farthest, least)) ** 0.5)
-
-
-def central_moments(places: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The mean and the covariance, without any points that are far enough to sway them."""
-    offsets = abs(places - np.median(places, axis=0))
-    reach = np.quantile(offsets, 0.9, axis=0, method="higher")
-    is_near = ((offsets <= 10 * reach) | (reach == 0)).all(axis=1)
-    places, weights = places[is_near], weights[is_near] + 1e-300
-    centre = places[0] + np.average(places - places[0], axis=0, weights=weights)
-    return centre, ((places - centre).T * weights) @ (places - centre) / weights.sum()

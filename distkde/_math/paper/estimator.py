@@ -28,8 +28,16 @@ from distkde._math.selection.verdict import Audit, judge
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._settings import AUTO, Settings
+from distkde._variables import BY_ESTIMATOR
 
 _ENOUGH_NEIGHBOURS = 30  # in a kernel of the bandwidth that a warning proposes
+
+
+def is_left_untuned(settings: Settings, dim: int) -> bool:
+    """Above three dimensions, its tuning would take longer than the rest of a job without it."""
+    is_asked = settings.estimator == Paper.name or settings.paper_options
+    own = {each.name for each in BY_ESTIMATOR["likelihood"]}
+    return dim > 3 and not is_asked and own.issuperset(settings.variables or ["all"])
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,8 @@ class Paper(Kernel, SumsInPasses):
     @classmethod
     def choose(cls, settings: Settings, pilot: Pilot, queries: int) -> Self:
         chosen = cls.at_unit_bandwidth(settings, pilot.dimension(settings.dim))
-        if (bandwidth := settings.bandwidth) == "scaling":
+        bandwidth = settings.bandwidth
+        if bandwidth == "scaling" or (bandwidth == AUTO and is_left_untuned(settings, chosen.dim)):
             bandwidth = pilot.scaling.plateau(chosen.dim).bandwidth
         elif bandwidth == AUTO:
             bandwidth = chosen.risk_curve(pilot).bandwidth

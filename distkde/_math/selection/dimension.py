@@ -23,8 +23,12 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
             plateau.is_clear and flatness.overlooks(scaling.neighbours_at(plateau.bandwidth))
         )
 
-    # In many dimensions the curve reads low, but not by more than half.
-    candidates = range(best.dim, min(max(2 * best.dim + 2, 8), ambient_dim) + 1)
+    # Clusters and many dimensions make the curve read low, but not by more than half. Noise makes
+    # it read high. All of space is the answer only if nothing less is flat.
+    finest = flatness.finest_dimension
+    most = min(max(2 * best.dim + 2, round(2 * finest), 8), ambient_dim)
+    candidates = [*range(best.dim, most + 1), *range(1, best.dim)]
+    candidates.sort(key=lambda each: each == ambient_dim != best.dim)
     if (dim := next(filter(is_borne_out, candidates), None)) is None:
         return best.dim, f"{_UNCLEAR} that flat neighbourhoods bear out"
     rivals = [each for each in (best, *others) if each.dim != dim and each.is_clear]
@@ -38,7 +42,7 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
         return dim, f"{_UNCLEAR}, and about half of the cloud looks {best.dim}-dimensional"
     if dim == ambient_dim == 2:
         return dim, ""  # events in the plane are a map, however they cluster
-    if not scaling.plateau(dim).is_clear and abs(flatness.finest_dimension - dim) > 0.5:
+    if not scaling.plateau(dim).is_clear and abs(finest - dim) > max(0.5, dim / 4):
         return dim, _UNCLEAR
     if dim <= 3 and scaling.dissent(dim) > thresholds.DISSENTING_SHARE:
         return dim, "parts of the cloud differ in dimension, so there is no clear plateau for all"

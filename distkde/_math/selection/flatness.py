@@ -54,7 +54,9 @@ class Flatness:
         low, high = thresholds.EVENLY_FILLED
         for shapes in (self._shapes(*each) for each in self._sizes() if each[1] >= 4 * dim):
             is_filled = (low < dim * shapes[:, 0]) & (dim * shapes[:, 0] < high)
-            is_flat = thickness(shapes, dim) < np.where(is_filled, thresholds.FLAT, 1e-8)
+            # Noise in many directions adds up to a thickness, but leaves a gap in the variances.
+            gap = thickness(shapes[:, : dim + 2], dim)
+            is_flat = gap < np.where(is_filled, thresholds.FLAT, 1e-8)
             best = max(best, float(is_flat.mean()))
             if best >= enough:
                 break

@@ -46,6 +46,14 @@ FLAT_SHARE, FLAT_SHARE_OF_CURVE, FLAT_SHARE_MARGIN = 0.5, 0.75, 0.2
 # The cloud is of mixed dimension if this share of its points reads a dimension that is so far off.
 DISSENTING_SHARE, DISSENT = 0.3, 1.2
 
+# Whitening
+
+# A direction with less than this share of the largest variance has none but for rounding.
+LEAST_VARIANCE = 1e-12
+# Whitening is tried if the spreads along two directions differ by the first of these factors.
+# Within the second they are alike.
+ELONGATED, ALIKE = 6, 1.25
+
 # The support
 
 # Derived for a line, where k random points end 1/k of their range short of its end: the hull of k
@@ -139,6 +147,8 @@ FADED = 0.001
 # Up to three dimensions, the mixture gives way where it is so many standard errors from the local
 # fit. With less than this share of the blend it is left out.
 DISOWNING_Z, LEAST_MIXTURE_SHARE = 6, 0.25
+# With no more points than this, a support must also make them likelier than a mixture does.
+FEW_FOR_AN_EDGE = 500
 # A cloud lies in a flat if its offsets from that vary at most so many times as much as they do
 # between neighbours. Noise gives 1.
 BENT = 1.5
