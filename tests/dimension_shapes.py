@@ -3,6 +3,7 @@
 import numpy as np
 import shapes
 from hard_shapes import tight_helix
+from high_shapes import blobs, sheet
 from usual_shapes import USUAL
 
 
@@ -92,6 +93,8 @@ DIMENSIONS = {
     "fifty points in space": (3, lambda rng: rng.normal(size=(50, 3))),
     "five normal columns": (5, lambda rng: rng.normal(size=(3000, 5))),
     "ten normal columns": (10, lambda rng: rng.normal(size=(2000, 10))),
+    "blobs in ten columns": (10, _of(blobs, 10)),
+    "unevenly noisy sheet": (2, _of(sheet, (0.005, 0.04))),
     "a ball in 12 columns": (
         3,
         lambda rng: shapes.turned_into(_of(shapes.ball, 3000)(rng), 12),

@@ -57,6 +57,18 @@ def _tripod_scan(seed=0):
     return np.c_[place.real, place.imag], 40 ** (-2 * reach) / (2 * np.pi * np.log(40)), 2
 
 
+def _planar_mixture(number, seed=0):
+    """Of 2 to 4 correlated normals, which depend only on the number."""
+    fixed, rng, size = np.random.default_rng(number), np.random.default_rng(seed), 2 + number % 3
+    covariances = stats.wishart(4, np.eye(2) / 4).rvs(size, fixed) + 0.03 * np.eye(2)
+    laws = [stats.multivariate_normal(fixed.normal(0, 1.8, 2), each) for each in covariances]
+    shares = fixed.dirichlet([4] * size)
+    drawn = np.array([law.rvs(4000, rng) for law in laws])
+    points = drawn[rng.choice(size, 4000, p=shares), np.arange(4000)]
+    return points, shares @ [law.pdf(points) for law in laws], 2
+
+
+PLANAR_MIXTURES = {f"mixture {number}": partial(_planar_mixture, number) for number in range(6)}
 SMOOTH = {
     "normal, 1-D": partial(_law, stats.norm()),
     "two modes, 1-D": partial(_gaussians, (0.6, [-1], 0.6), (0.4, [1.3], 0.4)),

@@ -13,6 +13,7 @@ from distkde._job.spec import JobSpec, new_spec
 from distkde._job.start import open_workspace
 from distkde._job.tune import local_dimensions, pilot_for
 from distkde._job.workspace import Workspace
+from distkde._log import warn
 from distkde._math.estimators import estimators_for
 from distkde._math.jit import Floats
 from distkde._math.paper.estimator import Paper
@@ -200,6 +201,11 @@ def _tune(local: bool, workspace: Workspace) -> Tuning:
     asked, count = estimators_for(spec.settings)[-1], points.blocks.totals.count
     chosen = {} if asked is Paper else asked.choose(spec.settings, pilot, count).attributes
     advice.warn_of_tuning(spec, points, pilot, asked)
+    if points.geometry.whitening and not spec.options.scale:
+        warn(
+            "the columns were whitened, so the bandwidths are in those lengths. To use one, give "
+            "scale='covariance' (--scale covariance) with it; scale=1 tunes without whitening."
+        )
     return Tuning(
         dim,
         risk.bandwidth,

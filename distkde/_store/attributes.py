@@ -47,8 +47,11 @@ def label_attributes(source: Source) -> dict[str, Any]:
 def model_attributes(snapshot: Snapshot) -> dict[str, Any]:
     totals, known = snapshot.totals, label_attributes(snapshot.labels)
     known |= _of_coordinates(snapshot) | {"estimated_error": snapshot.parameters.estimated_error}
+    chosen = snapshot.parameters.attributes
+    if snapshot.format_version < 8:  # its arrays were published without these
+        chosen = {name: each for name, each in chosen.items() if not name.startswith("mixture")}
     return {
-        **snapshot.parameters.attributes,
+        **chosen,
         "strategy": snapshot.parameters.strategy,
         "block_size": snapshot.segments[0].block_size,
         "n_points": totals.count,

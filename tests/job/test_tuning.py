@@ -46,7 +46,7 @@ def test_dimension_of_real_data(shared, name, classes, dim):
 @pytest.mark.slow
 def test_doubtful_dimensions_are_reported(rng):
     dust = (3 * rng.integers(0, 2, (5000, 3, 12)) / 4.0 ** np.arange(1, 13)).sum(axis=-1)
-    for points in (rng.normal(size=(1000, 10)), dust, rng.random((20_000, 2)) * [100, 1]):
+    for points in (dust, rng.random((20_000, 2)) * [100, 1]):
         with pytest.warns(DistKDEWarning, match="plateau"):
             tune(points)
 

@@ -6,6 +6,8 @@ from scipy import stats
 from yardstick import log_error
 
 from distkde import DistKDEWarning, InputError, append, estimate, fit, tune
+from distkde._math.selection.whitening import by_covariance, if_preferred
+from distkde._math.spatial.tree import as_records
 
 LAW = stats.multivariate_normal([5, -300], [[1, 99.9], [99.9, 1e4]])
 
@@ -20,7 +22,7 @@ def test_correlated_parameters_are_whitened_unasked(store, cli, rng):
     model = fit(store)
     assert log_error(model.at(fresh).density, LAW.pdf(fresh)) < 0.12
     assert np.corrcoef(model.sample(500, seed=0).T)[0, 1] == pytest.approx(0.999, abs=3e-4)
-    grid = model.grid()
+    grid = model.grid(shape=(250, 250))
     assert grid.density.integrate(grid.density.dims) == pytest.approx(1, abs=0.03)
 
 
@@ -65,3 +67,18 @@ def test_what_cannot_be_whitened_is_refused(rng):
         estimate(np.c_[points, points.sum(axis=1)], scale="covariance")
     with pytest.raises(InputError, match="period or bounds"):
         estimate(points, scale="covariance", bounds=[(0, 1), None])
+
+
+def test_tune_says_that_its_bandwidths_are_whitened(rng):
+    with pytest.warns(DistKDEWarning, match="were whitened.*scale='covariance'"):
+        assert tune(LAW.rvs(300, rng)).dim == 2
+
+
+def test_columns_with_steps_are_not_whitened_unasked(rng):
+    assert if_preferred(as_records(points := LAW.rvs(1000, rng)))
+    assert not if_preferred(as_records(np.c_[points[:, 0].round(), points[:, 1]]))
+
+
+def test_points_that_are_each_far_out_in_one_column_have_a_covariance(rng):
+    points = np.eye(20)[rng.integers(20, size=1000)] + rng.normal(0, 0.01, (1000, 20))
+    assert by_covariance(as_records(points)).scale == pytest.approx(points.std(axis=0))

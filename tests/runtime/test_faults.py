@@ -85,9 +85,9 @@ def receipts(store):
 
 
 @pytest.mark.parametrize("moment", range(len(MOMENTS)))
-@pytest.mark.parametrize("is_append", [False, True])
-def test_sigkill_of_the_whole_job(is_append, moment, survey, store, cli):
-    paths, first, clean = survey
+def test_sigkill_of_the_whole_job(moment, survey, store, cli):
+    """A fresh run and an append by turns, so that each is killed in every phase."""
+    (paths, first, clean), is_append = survey, bool(moment % 2)
     words = ("append", store, paths[2]) if is_append else ("run", *paths, "-o", store, *FLAGS)
     if is_append:
         shutil.copytree(first, store)

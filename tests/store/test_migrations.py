@@ -51,6 +51,16 @@ def test_a_store_of_the_likelihood_estimator_opens_and_appends(name, store, cli)
     assert result.volume.sum() == pytest.approx(2, 0.05)
 
 
+def test_a_stored_mixture_with_an_edge_keeps_its_values(store, cli):
+    """It was made from 600 uniform points in four dimensions, with scale="covariance"."""
+    stored = open_plain(shutil.copytree(FIXTURES / "mixture-8.zarr", store))
+    assert cli("info", store, "--verify")[0] == 0
+    found = fit(store).at(np.r_[stored.points.values, np.full((1, 4), 3)])
+    assert (found.support, found.mixture_share, found.density[-1]) == ("found", 1, 0)
+    assert np.median(abs(found.density[:-1] / stored.density.values - 1)) < 1e-9
+    assert append(store, stored.points.values[:99] / 2).n_points == 699
+
+
 def test_a_streamed_store_opens_and_appends(store, cli):
     """It was made from those points and settings, with no lower limit on the points to stream."""
     points, settings = tile(0, 2100), {"bandwidth": 0.6, "dim": 2}

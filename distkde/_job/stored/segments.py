@@ -41,6 +41,7 @@ def group_inputs(
     is_measured = isinstance(spec.options.scale, str) or any(
         each.geometry.whitening for each in reusable
     )
+    is_measured &= not spec.reuses_parameters
     if spec.overwrite and geometry is None and is_measured:  # it is found anew
         reusable = [each for each in reusable[:1] if len(each.sources) == len(inputs)]
     for segment in reusable:

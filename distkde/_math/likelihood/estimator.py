@@ -26,8 +26,8 @@ from distkde._math.totals import Totals
 from distkde._settings import AUTO, Settings
 
 _QUICK_TERMS = 1e7
-# For the audit of a mixture, if each needs its neighbours and if not.
-_COSTLY_DUMMIES, _QUICK_DUMMIES = 6144, 2**17
+# For the audit of a mixture: if each needs a local fit, only a hull, or no neighbours at all.
+_FITTED_DUMMIES, _HULL_DUMMIES, _PLAIN_DUMMIES = 2**12, 2**14, 2**16
 
 
 @dataclass(frozen=True)
@@ -69,15 +69,17 @@ class Likelihood(LikelihoodModel):
     def _in_many_dimensions(self, settings: Settings, pilot: Pilot) -> tuple[Self, Verdict]:
         """The mixture comes first. If it passes the check, there is no local fit."""
         if settings.order != AUTO:
-            raise InputError(f"order needs up to three dimensions, and dim is {self.dim}")
+            raise InputError(
+                f"order needs a support of up to three dimensions, and dim is {self.dim}"
+            )
         mixing = self._mixing(settings, pilot)
         mixed = mixing.in_many_dimensions() if mixing else None
         if settings.support == "found" and not (mixed and mixed.mixture.fade):
             raise InputError(
                 f"dim is {self.dim}, and above three dimensions a support is found only by a "
-                f"mixture, for points that fill a flat of up to {thresholds.MOST_HULL_DIM}"
+                f"mixture, for enough points that fill a flat of up to {thresholds.MOST_HULL_DIM}"
             )
-        if mixed:
+        if mixed and settings.is_smoothing_open:
             alone = self._with_mixture_alone(mixed.mixture)
             if ((audit := alone.audit(pilot)).misfit_share or 0) <= thresholds.NOTABLE_MISFIT:
                 pilot.audits[self.name] = audit
@@ -112,7 +114,7 @@ class Likelihood(LikelihoodModel):
         centres = mixture.frame.outward(mixture.normals.means)
         width = float(np.median(mixture.at(centres).bandwidth))
         radius = width / smoothing.bandwidths_per_distance(EVERYWHERE, self.dim)
-        count = float(mixture.normals.counts.mean()) * mixture.draw_weight / self.typical_weight
+        count = float(mixture.normals.counts.mean() * mixture.draw_weight / self.typical_weight)
         ruled = replace(self, support="everywhere", neighbours=count, mean_radius=radius)
         return ruled._with_mixture(mixture, 1.0)
 
@@ -207,11 +209,9 @@ class Likelihood(LikelihoodModel):
         # The mass needs less precision than the fast method has.
         fast, mass = replace(self, method="fast"), None
         if self.mixture and self.dim > 3:
-            is_quick = self.is_mixture_alone and self.support != "found"
-            dummies = _COSTLY_DUMMIES
-            if is_quick:
-                dummies = min(max(4 * pilot.blocks.totals.count, dummies), _QUICK_DUMMIES)
-                references = references.take([])
+            dummies = _HULL_DUMMIES if self.is_mixture_alone else _FITTED_DUMMIES
+            if self.is_mixture_alone and self.support != "found":
+                dummies, references = _PLAIN_DUMMIES, references.take([])
             density = partial(density_of, partial(fast.blend, references))
             return check.audit(pilot, Mixture.parse(self.mixture), density, dummies)
         open_fitter, draws = partial(fast.fitter, references), preparation.totals_of(references)

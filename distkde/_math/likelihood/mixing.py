@@ -21,7 +21,7 @@ from distkde._math.selection import thresholds
 from distkde._math.selection.pilot import Pilot
 from distkde._settings import AUTO, Settings
 
-_MOST_BESIDE_LOCAL, _CONTESTED_POINTS = 12, 768
+_MOST_BESIDE_LOCAL, _CONTESTED_DUMMIES = 12, 1536
 
 
 class Mixed(NamedTuple):
@@ -53,7 +53,7 @@ class Mixing:
         A mean of logs has too little mass, so a constant is fitted with it.
         """
         mixture, pilot = alone.mixture, self.pilot
-        contest, steps = Contest.of(pilot, mixture, _CONTESTED_POINTS), None
+        contest, steps = Contest.of(pilot, mixture, _CONTESTED_DUMMIES), None
         if mixture.fade:
             measure = partial(steps_in_cloud, mixture.frame, False)
             steps = pilot.measure_around("tune-edge", contest.places, measure)

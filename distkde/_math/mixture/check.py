@@ -41,7 +41,8 @@ def audit(
     leaves = 2 ** int(np.log2(max(most, 1)))
     splits = find_splits(as_records(frame.inward(pilot.sites)), leaves)
     counted = pilot.over_blocks("tune-counts", partial(_in_blocks, frame, splits), add)
-    predicted = _by_leaf(splits, whitened, parts)
+    # An error in the mass is reported as that, and not in every region again.
+    predicted = _by_leaf(splits, whitened, parts * total / (parts.sum() or 1))
     # A mixture that has seen only a sample is as far off as that was.
     unseen = max(1 - pilot.blocks.totals.typical_weight / mixture.draw_weight, 0)
     is_misfit = _are_misfits(counted, predicted, unseen * mixture.noise**2)

@@ -22,9 +22,10 @@ class Contest:
     loss: AgainstDummies  # of the log of weight per unit volume
 
     @classmethod
-    def of(cls, pilot: Pilot, mixture: Mixture, most_points: int) -> Self:
-        points = drawn_by_weight(pilot.weighty, most_points)[:, :WEIGHT]
-        frame, count = mixture.frame, _DUMMIES_PER_POINT * len(points)
+    def of(cls, pilot: Pilot, mixture: Mixture, count: int) -> Self:
+        """With so many dummies."""
+        points = drawn_by_weight(pilot.weighty, count // _DUMMIES_PER_POINT)[:, :WEIGHT]
+        frame = mixture.frame
         dummies = frame.outward(mixture.dummies(count, TUNING_SEED))
         places = np.r_[points, dummies[are_within(pilot.bounds, dummies)]]
         logs = mixture.log_dummies(count, frame.inward(places)) - frame.log_volume

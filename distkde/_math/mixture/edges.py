@@ -25,7 +25,7 @@ from distkde._math.selection import thresholds
 from distkde._math.selection.pilot import Pilot
 
 _MOST_POINTS, _DUMMIES_PER_POINT, _MOST_COMPONENTS, _TASKS = 2**14, 3, 16, 4
-_CONTESTED_POINTS, _SEED = 2048, 2
+_FEWEST_DUMMIES, _CONTESTED_DUMMIES, _SEED = 2**13, 2**14, 2
 _STEEPEST = 8.0  # the log of a fade's rate at the usual gap
 
 
@@ -40,14 +40,15 @@ def with_any_edge(
 ) -> Mixture:
     """The plain one, unless one with an edge makes held-out points likelier."""
     draws = Draws(sample.draws.places[:_MOST_POINTS], sample.draws.weights[:_MOST_POINTS])
-    count, share = _DUMMIES_PER_POINT * len(draws.places), draws.count / sample.draws.count
+    count = max(_DUMMIES_PER_POINT * len(draws.places), _FEWEST_DUMMIES)
+    share = draws.count / sample.draws.count
     dummies = plain.dummies(count, _SEED)
     dummies = dummies[are_within(pilot.bounds, plain.frame.outward(dummies))]
     places, weights = np.r_[draws.places, dummies], np.r_[draws.weights, np.zeros(len(dummies))]
     calls = [partial(are_surrounded, draws.places, each) for each in np.array_split(places, _TASKS)]
     is_sure = np.concatenate(pilot.run("tune-edge", calls))
     places, weights = places[is_sure], weights[is_sure]
-    if not is_required and weights.sum() < 2 * plain.coefficients.shape[1]:
+    if weights.sum() < 2 * plain.coefficients.shape[1]:
         return plain
     # Each dummy has the mean weight, and all of them stand beside the whole sample.
     mean_weight = draws.count / len(draws.places)
@@ -56,10 +57,13 @@ def with_any_edge(
     (found,) = pilot.run("tune-edge", [partial(_best_refit, rivals, places, loss)])
     if not is_required and found.gain < found.coefficients.size:
         return plain
-    determining = weights.sum() / (1 + 1 / _DUMMIES_PER_POINT)
+    determining = weights.sum() / (1 + len(draws.places) / count)
+    # The dummies' law was fitted to the same points, which makes the regression a few percent high.
+    odds = np.exp(log_intensity(found.coefficients, places) - log_dummies)
+    found.coefficients[:, 0] += math.log(weights.sum() / (mean_weight * odds[weights == 0].sum()))
     normals = _moments(found.coefficients, draws, determining)
     edged = replace(plain, coefficients=found.coefficients, normals=normals)
-    contest = Contest.of(pilot, edged, _CONTESTED_POINTS)
+    contest = Contest.of(pilot, edged, _CONTESTED_DUMMIES)
     measure = partial(steps_in_cloud, plain.frame, False)
     steps = pilot.measure_around("tune-edge", contest.places, measure)
     edged = replace(edged, fade=_fade(edged, contest, steps))

@@ -14,7 +14,7 @@ from distkde._math.selection import thresholds
 from distkde._math.selection.off_manifold import log_off_manifold
 from distkde._math.spatial.cloud import Cloud
 
-_BATCH_VALUES = 2**19
+_BATCH_VALUES, _FAR = 2**19, 1e9
 _WIDE_SHARE, _WIDENING = 0.15, 2.5  # of the dummies, and of their covariance
 
 
@@ -85,7 +85,7 @@ class Mixture:
 
     def dummies(self, count: int, seed: int) -> Floats:
         """Places in the frame, about as the points lie but with wider tails."""
-        return self._law_of_dummies(count).draw(count, np.random.default_rng(seed))
+        return self._law_of_dummies(count).draw(count, seed)
 
     def log_dummies(self, count: int, whitened: Floats) -> Floats:
         """Of their number per unit volume."""
@@ -100,13 +100,17 @@ class Mixture:
     def at(self, places: Floats, steps: Floats | None = None) -> Fits:
         """`steps` lead to the hull. Without them all places are taken to be in it."""
         whitened = self.frame.inward(places)
-        parts = [self._in_frame(each) for each in _batches(whitened, self.coefficients.shape[1])]
+        is_far = abs(whitened).max(axis=1) > _FAR  # there a quadratic is all rounding errors
+        near = np.where(is_far[:, None], 0, whitened)
+        parts = [self._in_frame(each) for each in _batches(near, self.coefficients.shape[1])]
         logs, variance, width = map(np.concatenate, zip(*parts, strict=True))
         falloff, is_inside = np.zeros(len(places)), np.ones(len(places), bool)
         if self.fade and steps is not None:
-            on_hull = log_intensity(self.coefficients, whitened + steps)
+            on_hull = log_intensity(self.coefficients, near + steps * ~is_far[:, None])
             falloff = self.fade.log_at(np.linalg.norm(steps, axis=1), on_hull)
             logs, is_inside = np.minimum(logs, on_hull), falloff > math.log(thresholds.FADED)
+            is_inside &= ~is_far
+        logs[is_far] = -np.inf
         tail = math.log(self.strays) + log_cauchy(whitened)
         logs, faded = np.logaddexp(logs, tail), np.logaddexp(logs + falloff, tail)
         variance = 1 + -np.expm1(tail - logs) * (np.minimum(variance, 1) - 1)

@@ -56,7 +56,7 @@ class Plain(NamedTuple):
         """By component, the Cauchy law last, and place; and the log of the draws per volume."""
         logs = np.empty((self.size + 1, len(draws.places)))
         np.matmul(self.normals.coefficients(), draws.features, out=logs[:-1])
-        logs[-1] = math.log(self.strays) + draws.log_cauchy
+        logs[-1] = draws.log_cauchy  # as one draw: with more it would take whole clusters
         return logs, to_shares(logs)
 
 
@@ -111,14 +111,17 @@ def _split(plain: Plain, draws: Draws, more: int) -> Plain:
     """Those components that are least normal are halved."""
     if more <= 0:
         return plain._replace(log_likelihood=-math.inf)
-    shares = plain.shares(draws)[0][:-1] * draws.weights
+    *shares, astray = plain.shares(draws)[0] * draws.weights
     halves = [
         _halves(mean, covariance, draws.places, own)
         for (_, mean, covariance), own in zip(zip(*plain.normals, strict=True), shares, strict=True)
     ]
-    worst = np.argsort([-misfit for misfit, _ in halves])[:more]
+    added = []
+    if astray.sum() > len(draws.features):  # enough for a component of their own
+        added = [steadied(Normals.of_sums((draws.features @ astray)[None], draws.dim))]
+    worst = np.argsort([-misfit for misfit, _ in halves])[: more - len(added)]
     kept = Normals(*(np.delete(each, worst, axis=0) for each in plain.normals))
-    parts = zip(kept, *(halves[at][1] for at in worst), strict=True)
+    parts = zip(kept, *(halves[at][1] for at in worst), *added, strict=True)
     return Plain(Normals(*map(np.concatenate, parts)), plain.strays)
 
 

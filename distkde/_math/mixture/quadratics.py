@@ -5,6 +5,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from distkde._math.jit import Floats, Ints
 
@@ -73,10 +75,12 @@ class Normals(NamedTuple):
         coefficients[:, 0] += np.log(self.counts) - log_volumes
         return coefficients
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        ranks = (np.arange(count) + 0.5) / count * self.counts.sum()
-        own = rng.permutation(np.searchsorted(np.cumsum(self.counts), ranks))
-        places = rng.standard_normal((count, self.means.shape[1]))
+    def draw(self, count: int, seed: int) -> Floats:
+        """Each component's come from a run of Sobol's sequence, which is more even than chance."""
+        ranks, dim = (np.arange(count) + 0.5) / count * self.counts.sum(), self.means.shape[1]
+        own = np.searchsorted(np.cumsum(self.counts), ranks)
+        uniform = qmc.Sobol(dim, seed=seed).random_base2((count - 1).bit_length())[:count]
+        places = ndtri(uniform + 2.0**-31)  # the middle of its step, and so never 0
         for at, root in enumerate(np.linalg.cholesky(self.covariances)):
             places[own == at] = self.means[at] + places[own == at] @ root.T
         return places

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
-from distkde._math.selection import thresholds
+from distkde._math.selection import thresholds, ties
 from distkde._math.selection.flatness import Flatness, distinct_places
 from distkde._math.selection.spread import central_moments
 from distkde._math.spatial.tree import WEIGHT
@@ -40,6 +40,8 @@ def if_preferred(records: Floats) -> Geometry | None:
     is_noise = d > 2 and variances[1] < thresholds.ALIKE**2 * variances[0]
     is_rounding = variances[0] < _decimal_step(places) ** 2 / 6  # twice what that gives
     if is_round or is_noise or is_rounding:
+        return None
+    if any(map(ties.rounding_step, records[:, :WEIGHT].T)):  # whitening would hide the steps
         return None
     whitened = geometry.inward(places - centre)
     score = _held_out(whitened)

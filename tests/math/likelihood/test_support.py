@@ -139,6 +139,10 @@ def test_the_log_density_falls_away_from_a_surface(support):
     assert support == "everywhere" or not result.inside[1:].any()
 
 
-def test_no_support_is_found_above_three_dimensions(rng):
-    with pytest.raises(InputError, match="up to three dimensions, and dim is 4"):
-        estimate(rng.random((100, 4)), dim=4, support="found", bandwidth=1, estimator="likelihood")
+def test_above_three_dimensions_only_a_mixture_finds_a_support(rng):
+    settings = {"dim": 4, "support": "found", "variables": "density"}
+    assert estimate(rng.random((300, 4)), **settings).support == "found"
+    with pytest.raises(InputError, match=r"dim is 4.*only by a mixture"):
+        estimate(rng.random((100, 4)), mixture=0, **settings)
+    with pytest.raises(InputError, match="for enough points"):
+        estimate(rng.random((8, 4)), mixture=1, **settings)
