@@ -10,7 +10,7 @@ from distkde._math.jit import Floats
 from distkde._math.likelihood.trials import trial_places
 from distkde._math.likelihood.volumes.support import Support, usual_neighbours
 from distkde._math.selection import thresholds
-from distkde._math.selection.flatness import thickness
+from distkde._math.selection.flatness import greatest_thickness, thickness
 from distkde._math.selection.pilot import Pilot
 from distkde._math.spatial.cloud import Cloud
 
@@ -18,14 +18,21 @@ _FEWEST_SITES = 100  # from fewer, a spread is too uncertain
 
 
 def volume_neighbours(pilot: Pilot, dim: int) -> int:
-    """The fewest with which most neighbourhoods are flat, or the usual number if none are."""
-    usual, places = usual_neighbours(dim), trial_places(pilot)
+    """The fewest with which most neighbourhoods are flat.
+
+    Noise in many directions may keep any from being so. Then it is the flattest of those that are
+    thin along each one, or else the usual number.
+    """
+    usual, places, thin = usual_neighbours(dim), trial_places(pilot), {}
     for count in (usual << doublings for doublings in range(7)):
         if dim == pilot.most_dim or count >= pilot.blocks.totals.count:
             break
-        if np.median(thickness(pilot.shapes_around(places, count), dim)) <= thresholds.FLAT:
+        shapes = pilot.shapes_around(places, count)
+        if (in_all := float(np.median(thickness(shapes, dim)))) <= thresholds.FLAT:
             return count
-    return usual
+        if np.median(greatest_thickness(shapes, dim)) <= thresholds.FLAT:
+            thin[count] = in_all
+    return min(thin, key=thin.__getitem__, default=usual)
 
 
 def unevenness(pilot: Pilot) -> float:

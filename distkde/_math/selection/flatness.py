@@ -36,6 +36,11 @@ def thickness(shapes: Floats, dim: int) -> Floats:
     return variances[:, dim:].sum(axis=1) / (variances[:, :dim].mean(axis=1) + 1e-300)
 
 
+def greatest_thickness(shapes: Floats, dim: int) -> Floats:
+    """Along one direction. Noise in many adds up to a thickness, but is slight in each."""
+    return thickness(shapes[:, : dim + 2], dim)
+
+
 @dataclass
 class Flatness:
     """At neighbourhoods of distinct places, whose sizes double."""
@@ -54,9 +59,7 @@ class Flatness:
         low, high = thresholds.EVENLY_FILLED
         for shapes in (self._shapes(*each) for each in self._sizes() if each[1] >= 4 * dim):
             is_filled = (low < dim * shapes[:, 0]) & (dim * shapes[:, 0] < high)
-            # Noise in many directions adds up to a thickness, but leaves a gap in the variances.
-            gap = thickness(shapes[:, : dim + 2], dim)
-            is_flat = gap < np.where(is_filled, thresholds.FLAT, 1e-8)
+            is_flat = greatest_thickness(shapes, dim) < np.where(is_filled, thresholds.FLAT, 1e-8)
             best = max(best, float(is_flat.mean()))
             if best >= enough:
                 break

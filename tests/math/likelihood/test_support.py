@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import shapes
+from high_shapes import sheet
 
 from distkde import InputError, estimate, fit
 
@@ -146,3 +147,10 @@ def test_above_three_dimensions_only_a_mixture_finds_a_support(rng):
         estimate(rng.random((100, 4)), mixture=0, **settings)
     with pytest.raises(InputError, match="for enough points"):
         estimate(rng.random((8, 4)), mixture=1, **settings)
+
+
+@pytest.mark.slow
+def test_a_sheet_with_uneven_noise_in_many_directions_has_its_area():
+    points = sheet((0.005, 0.04))[0][:2000]
+    settings = {"dim": 2, "neighbours": 20, "adaptivity": 1, "support": "found"}
+    assert estimate(points, variables="volume", **settings).volume.sum() == pytest.approx(12, 0.15)
