@@ -23,6 +23,7 @@ nav:
       - Python: api.md
   - How it works:
       - Likelihood estimator: likelihood.md
+      - Mixture: mixture.md
       - Paper's estimator: method.md
       - Architecture: architecture.md
   - Figures:

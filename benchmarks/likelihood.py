@@ -20,7 +20,7 @@ import numpy as np
 from common import print_table
 from held_out import novel_digits, real_points
 from scipy.stats import gmean
-from unseen_shapes import UNSEEN
+from unseen_shapes import NO_MIXTURES, UNSEEN
 
 import distkde
 
@@ -30,7 +30,7 @@ import yardstick
 from clustered_shapes import CLUSTERED
 from hard_shapes import HARD
 from high_shapes import CURVED, FLAT
-from usual_shapes import USUAL
+from usual_shapes import PLANAR_MIXTURES, USUAL
 
 FIRST_SEED = 100  # no constant of the estimator was set on these
 QUERIES = 2000
@@ -55,7 +55,9 @@ def cases(shapes: dict[str, Callable[..., tuple]]) -> dict[str, Case]:
 GROUPS = {
     "usual": cases(USUAL),
     "hard": cases({each.__name__.replace("_", " "): each for each in HARD}),
+    "mixtures": cases(PLANAR_MIXTURES),
     "flat": cases(FLAT),
+    "other": cases(NO_MIXTURES),
     "curved": cases(CURVED),
     "small": {
         f"{name}, {count} points": Case(USUAL[name], partial(samplings.few, count))

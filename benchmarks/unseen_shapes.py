@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 Cloud = tuple[np.ndarray, np.ndarray, int]
 
@@ -40,6 +40,44 @@ def saddle(seed: int = 0) -> Cloud:
     return np.c_[x, y, x * y], 0.25 / np.sqrt(1 + x * x + y * y), 2
 
 
+def _radial(law: Any, d: int, seed: int = 0) -> Cloud:
+    """Alike in all directions, with that law for the distance from the origin."""
+    rng = np.random.default_rng(seed)
+    radii, area = law.rvs(8000, rng), 2 * np.pi ** (d / 2) / special.gamma(d / 2)
+    points = radii[:, None] * stats.uniform_direction(d).rvs(8000, rng)
+    return points, law.pdf(radii) / (area * radii ** (d - 1)), d
+
+
+def _skew_normal(seed: int = 0) -> Cloud:
+    rng, slant = np.random.default_rng(seed), np.linspace(0, 3, 7)
+    points = rng.normal(size=(8000, 7))
+    points *= np.where(rng.normal(size=8000) < points @ slant, 1, -1)[:, None]
+    return points, 2 * stats.norm.pdf(points).prod(axis=1) * stats.norm.cdf(points @ slant), 7
+
+
+def _cross_polytope(seed: int = 0) -> Cloud:
+    rng = np.random.default_rng(seed)
+    points = rng.dirichlet(np.ones(6), 8000)[:, :5] * rng.choice([-1, 1], (8000, 5))
+    return points, np.full(8000, 120 / 32), 5
+
+
+def _chain(seed: int = 0) -> Cloud:
+    """Each coordinate is normal around the sine of the one before."""
+    steps = np.random.default_rng(seed).normal(0, 0.7, (8000, 5))
+    points = steps.copy()
+    for axis in range(1, 5):
+        points[:, axis] += np.sin(1.5 * points[:, axis - 1])
+    return points, stats.norm(0, 0.7).pdf(steps).prod(axis=1), 5
+
+
+NO_MIXTURES: dict[str, Callable[..., Cloud]] = {
+    "Gumbels, 4-D": partial(product, [stats.gumbel_r()] * 4, 8000),
+    "cross-polytope, 5-D": _cross_polytope,
+    "chain of sines, 5-D": _chain,
+    "radial exponential, 6-D": partial(_radial, stats.gamma(6), 6),
+    "skew normal, 7-D": _skew_normal,
+    "blunt normals, 10-D": partial(product, [stats.gennorm(3)] * 10, 8000),
+}
 UNSEEN: dict[str, Callable[..., Cloud]] = {
     "Weibull": partial(product, [stats.weibull_min(1.5)], 2000),
     "Laplace by Gumbel": partial(product, [stats.laplace(), stats.gumbel_r()], 5000),
