@@ -19,7 +19,7 @@ from distkde._math.mixture.model import Mixture
 from distkde._math.selection import thresholds, ties
 from distkde._math.selection.mass import AUDIT_SEED, Mass
 from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import Audit, Verdict, judge
+from distkde._math.selection.verdict import Audit, Verdict
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import WEIGHT
 from distkde._math.totals import Totals
@@ -83,7 +83,7 @@ class Likelihood(LikelihoodModel):
             alone = self._with_mixture_alone(mixed.mixture)
             if ((audit := alone.audit(pilot)).misfit_share or 0) <= thresholds.NOTABLE_MISFIT:
                 pilot.audits[self.name] = audit
-                return alone, judge(np.array([mixed.error]), 0)
+                return alone, mixed.verdict
         known, trials = self._with_trials(settings, pilot)
         form = forms.without_support(settings, trials)
         mixed = mixing.by_contest(mixed, trials, form) if mixing and mixed else None
@@ -96,7 +96,7 @@ class Likelihood(LikelihoodModel):
         is_slight = not mixed or mixed.share < thresholds.LEAST_MIXTURE_SHARE
         if not mixed or (is_slight and not mixed.mixture.fade):
             return local, form.verdict
-        return local._with_mixture(mixed.mixture, mixed.share), judge(np.array([mixed.error]), 0)
+        return local._with_mixture(mixed.mixture, mixed.share), mixed.verdict
 
     def _mixing(self, settings: Settings, pilot: Pilot) -> Mixing | None:
         """A mixture is smoother than a user's own numbers, and would shrink onto a few sites."""

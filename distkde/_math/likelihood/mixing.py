@@ -19,6 +19,7 @@ from distkde._math.mixture.sample import Sample, most_sites, sample_of
 from distkde._math.mixture.sizes import plain_mixtures
 from distkde._math.selection import thresholds
 from distkde._math.selection.pilot import Pilot
+from distkde._math.selection.verdict import Verdict, judge
 from distkde._settings import AUTO, Settings
 
 _MOST_BESIDE_LOCAL, _CONTESTED_DUMMIES = 12, 1536
@@ -28,6 +29,11 @@ class Mixed(NamedTuple):
     mixture: Mixture
     share: float
     error: float  # of the blend, as estimated
+    falloff: float = 0.0  # the further error of fresh points, of which some lie beyond the hull
+
+    @property
+    def verdict(self) -> Verdict:
+        return judge(np.array([self.error]), 0)._replace(error=self.error + self.falloff)
 
 
 @dataclass(frozen=True)
@@ -42,10 +48,11 @@ class Mixing:
         if not (found := self._plain(math.inf, 1 / 2)):
             return None
         sample, mixture, rivals = found
-        support = self.settings.support
+        support, falloff = self.settings.support, 0.0
         if support != "everywhere" and self.dim <= thresholds.MOST_HULL_DIM:
-            mixture = edges.with_any_edge(self.pilot, sample, mixture, rivals, support == "found")
-        return Mixed(mixture, 1.0, math.sqrt(2) * mixture.noise)
+            is_required = support == "found"
+            mixture, falloff = edges.with_any_edge(self.pilot, sample, mixture, rivals, is_required)
+        return Mixed(mixture, 1.0, math.sqrt(2) * mixture.noise, falloff)
 
     def by_contest(self, alone: Mixed, trials: Trials, form: Form) -> Mixed:
         """The share that best tells held-out points from dummies.
@@ -77,7 +84,8 @@ class Mixing:
         # The check has failed, so neither's own estimate will do. How far they differ says more.
         differ = float(np.minimum(abs(apart - apart.mean()), 2)[contest.loss.is_point > 0].mean())
         own = share * alone.error + (1 - share) * form.verdict.error
-        return Mixed(raised, share, max(own, math.sqrt(share * (1 - share)) * differ))
+        error = max(own, math.sqrt(share * (1 - share)) * differ)
+        return Mixed(raised, share, error, alone.falloff)
 
     def outdoes_edge(self, trials: Trials, found: Form) -> bool:
         """Among few points a tail looks like an edge, and the local fit is too rough to tell."""
@@ -108,6 +116,8 @@ class Mixing:
         apart = abs(mixture.at(trials.places).log_density - local["log_density"])
         apart2, saved = float(np.minimum(apart, 1).mean()) ** 2, error**2 - mixture.noise**2
         share = max(min(1, error**2 / apart2, 2 * saved / error**2), 0)
+        if share and self.settings.mixture == AUTO and _is_belied(mixture, share, trials, form):
+            return None
         blended = mixture.noise**2 + (1 - share) ** 2 * saved + share**2 * max(apart2 - saved, 0)
         return Mixed(mixture, share, min(math.sqrt(blended), error))
 
@@ -125,3 +135,13 @@ class Mixing:
         fit = partial(plain_mixtures, sample, most, given != AUTO)
         ((mixture, rivals),) = pilot.run("tune-mixture", [fit])
         return sample, mixture, rivals
+
+
+def _is_belied(mixture: Mixture, share: float, trials: Trials, form: Form) -> bool:
+    """By held-out points; or by the mass, which a mean of logs loses where the two differ."""
+    fits, mass = mixture.at(trials.held_out_places), trials.mass(form.rule)
+    local = trials.held_out(form.rule)["log_density"] - math.log(mass.value)
+    lead = np.clip(fits.log_density - fits.variance - local, -3, 3)
+    lost = 1 - np.mean(np.exp(share * lead) / (share * np.exp(lead) + 1 - share))
+    noise = math.hypot(lead.std() / math.sqrt(len(lead)), mass.stderr)
+    return bool(lead.mean() < -noise or lost > thresholds.MASS_TOLERANCE)

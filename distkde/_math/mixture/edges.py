@@ -37,8 +37,11 @@ class _Refit(NamedTuple):
 
 def with_any_edge(
     pilot: Pilot, sample: Sample, plain: Mixture, rivals: list[Plain], is_required: bool
-) -> Mixture:
-    """The plain one, unless one with an edge makes held-out points likelier."""
+) -> tuple[Mixture, float]:
+    """The plain one, unless one with an edge makes held-out points likelier.
+
+    With it comes the mean log that those lose by lying beyond the hull.
+    """
     draws = Draws(sample.draws.places[:_MOST_POINTS], sample.draws.weights[:_MOST_POINTS])
     count = max(_DUMMIES_PER_POINT * len(draws.places), _FEWEST_DUMMIES)
     share = draws.count / sample.draws.count
@@ -49,14 +52,14 @@ def with_any_edge(
     is_sure = np.concatenate(pilot.run("tune-edge", calls))
     places, weights = places[is_sure], weights[is_sure]
     if weights.sum() < 2 * plain.coefficients.shape[1]:
-        return plain
+        return plain, 0.0
     # Each dummy has the mean weight, and all of them stand beside the whole sample.
     mean_weight = draws.count / len(draws.places)
     log_dummies = plain.log_dummies(count, places) + math.log(mean_weight / share)
     loss = AgainstDummies(np.where(weights, weights, mean_weight), 1.0 * (weights > 0), log_dummies)
     (found,) = pilot.run("tune-edge", [partial(_best_refit, rivals, places, loss)])
     if not is_required and found.gain < found.coefficients.size:
-        return plain
+        return plain, 0.0
     determining = weights.sum() / (1 + len(draws.places) / count)
     # The dummies' law was fitted to the same points, which makes the regression a few percent high.
     odds = np.exp(log_intensity(found.coefficients, places) - log_dummies)
@@ -73,7 +76,9 @@ def with_any_edge(
         fits = mixture.at(contest.places, steps)
         return contest.loss(contest.held_out(fits.log_density, fits.variance, seen_share))[0]
 
-    return edged if is_required or loss_of(edged, seen * share) < loss_of(plain, seen) else plain
+    if not is_required and loss_of(edged, seen * share) >= loss_of(plain, seen):
+        return plain, 0.0
+    return edged, -float(edged.at(contest.places, steps).falloff[contest.loss.is_point > 0].mean())
 
 
 def _best_refit(plains: list[Plain], places: Floats, loss: AgainstDummies) -> _Refit:

@@ -7,6 +7,7 @@ import high_shapes
 import numpy as np
 import pytest
 import shapes
+from clustered_shapes import CLUSTERED
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 from yardstick import log_error
@@ -41,6 +42,12 @@ def test_the_local_fit_has_the_last_word_where_a_mixture_is_wrong(rng):
     assert model.at([[1, 1]]).density > 10  # the truth is 39, and the mixture has 0.06
 
 
+@pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
+def test_a_blend_that_would_lose_mass_is_not_taken():
+    points = CLUSTERED["Thomas, 400 events"](seed=100)[0]
+    assert estimate(points, variables=OWN).mass == pytest.approx(1, abs=0.03)  # blended, 0.92
+
+
 def test_given_numbers_and_clean_edges_get_no_mixture(rng):
     assert estimate(rng.normal(size=(500, 2)), neighbours=100, variables=OWN).mixture == 0
     with pytest.warns(DistKDEWarning, match="mixture is 2, but none is used"):
@@ -56,7 +63,9 @@ def test_a_ball_in_four_dimensions_has_an_edge(rng):
     result, directions = model.at(points[:500]), stats.uniform_direction(4).rvs(200, rng)
     assert (result.support, result.mixture, result.mixture_share) == ("found", 1, 1)
     assert log_error(result.density, density[:500]) < min(0.1, result.estimated_error / 0.4)
-    assert model.at(points[3000:4000]).inside.mean() > 0.99
+    fresh = model.at(points[3000:4000])
+    assert fresh.inside.mean() > 0.99
+    assert result.estimated_error > 0.8 * abs(fresh.log_density - np.log(density[0])).mean()
     outside = [model.at(radius * directions) for radius in (1.3, 3, 1e6, 1e90)]
     assert not any(each.inside.any() or each.density.any() for each in outside)
     assert (np.diff([each.log_density for each in outside], axis=0) < 0).all()
