@@ -227,11 +227,11 @@ def _fit(
 
     log_density -= dim * math.log(h)
     if is_everywhere:
+        if limits.falls_off:  # before the tail, which alone is sure to fall all the way
+            log_density += log_off_manifold(fit["excess"], dim)
         log_density, variance = everywhere.add_tail(
             log_density, variance, radius, rule.mean_radius / scale, rule.neighbours, dim
         )
-        if limits.falls_off:
-            log_density += log_off_manifold(fit["excess"], dim)
     fit["log_density"], fit["variance"] = log_density + math.log(search.typical_weight), variance
     return 0
 
