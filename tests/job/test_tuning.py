@@ -111,6 +111,11 @@ def test_a_handful_of_points(count, rng):
     assert 0.01 < result.bandwidth < 5 and (result.density > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
+def test_equally_distant_points_get_a_dimension():
+    assert 1 <= tune(np.eye(12), estimator="paper").dim <= 12
+
+
 def test_identical_points_cannot_be_tuned():
     with pytest.raises(InputError, match="identical"):
         tune(np.ones((500, 3)))

@@ -26,7 +26,7 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
     # Clusters and many dimensions make the curve read low, but not by more than half. Noise makes
     # it read high. All of space is the answer only if nothing less is flat.
     finest = flatness.finest_dimension
-    most = min(max(2 * best.dim + 2, round(2 * finest), 8), ambient_dim)
+    most = min(max(2 * best.dim + 2, round(min(ambient_dim, 2 * finest)), 8), ambient_dim)
     candidates = [*range(best.dim, most + 1), *range(1, best.dim)]
     candidates.sort(key=lambda each: each == ambient_dim != best.dim)
     if (dim := next(filter(is_borne_out, candidates), None)) is None:
