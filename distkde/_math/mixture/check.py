@@ -36,7 +36,7 @@ def audit(
     whole, heaped = pilot.whole.totals.weight, float(pilot.heap_totals[:, 1].sum())
     mass = Mass(float(parts.sum() + heaped) / whole, float(parts.std()) * dummies**0.5 / whole)
 
-    most = min(len(pilot.sites) / _PILOTS_PER_LEAF, len(pilot.weighty) / 2)
+    most = len(pilot.sites) / _PILOTS_PER_LEAF
     most = min(most, pilot.blocks.totals.count / thresholds.SMALLEST_REGION)
     leaves = 2 ** int(np.log2(max(most, 1)))
     splits = find_splits(as_records(frame.inward(pilot.sites)), leaves)

@@ -113,7 +113,7 @@ class Mixture:
         logs[is_far] = -np.inf
         tail = math.log(self.strays) + log_cauchy(whitened)
         logs, faded = np.logaddexp(logs, tail), np.logaddexp(logs + falloff, tail)
-        variance = 1 + -np.expm1(tail - logs) * (np.minimum(variance, 1) - 1)
+        variance = 1 - np.expm1(tail - logs) * (np.minimum(variance, 1) - 1)
         if self.frame.thickness:
             excess = np.linalg.norm(self.frame.offsets(places), axis=1) / self.frame.thickness
             faded += log_off_manifold(excess, self.dim)

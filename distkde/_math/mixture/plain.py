@@ -102,7 +102,7 @@ def steadied(normals: Normals) -> Normals:
     variances, axes = np.linalg.eigh(covariances)
     variances = np.maximum(variances, _LEAST_VARIANCE * (1 + variances[:, -1:]))
     typical = np.exp(np.log(variances).mean(axis=1, keepdims=True))
-    prior = thresholds.ROUNDING_PRIOR * dim
+    prior = thresholds.ROUNDNESS_PRIOR * dim
     variances = (counts[:, None] * variances + prior * typical) / (counts[:, None] + prior)
     return Normals(counts, means, (axes * variances[:, None]) @ axes.mT)
 

@@ -136,7 +136,7 @@ MIXTURE_SIZES, FUTILE_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32), 2
 # In log likelihood. Akaike's rule has 1, but a needless component is free to go where noise is.
 PRICE_OF_A_PARAMETER = 1.3
 # In draws for each axis: how strongly a component is drawn toward a round one.
-ROUNDING_PRIOR = 0.5
+ROUNDNESS_PRIOR = 0.5
 # In draws: the same toward the plain component from which a refit starts.
 REFIT_PRIOR = 2.0
 # A place is surrounded if it lies in the hull of so many neighbours for each dimension. Beyond so
