@@ -16,15 +16,8 @@ from distkde._math.selection.off_manifold import log_off_manifold
 from distkde._math.spatial import cells
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.paging import OVERVIEW, page
-from distkde._math.spatial.terms import (
-    FULL,
-    MISSING,
-    Search,
-    Terms,
-    empty_terms,
-    gather_terms,
-    radius_holding,
-)
+from distkde._math.spatial.radius import radius_holding
+from distkde._math.spatial.terms import FULL, MISSING, Search, Terms, empty_terms, gather_terms
 
 _FIRST_CAPACITY = 2048  # of terms
 FIT = np.dtype(

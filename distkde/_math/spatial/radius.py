@@ -1,0 +1,103 @@
+"""The radius that holds so many neighbours. Its search walks the cloud as that of terms does."""
+
+import math
+from typing import NamedTuple
+
+from distkde._math.jit import Axes, Floats, flag, helper, inline, signed
+from distkde._math.spatial import cells
+from distkde._math.spatial.cells import CENTROID, MASS, SITES, SPREAD
+from distkde._math.spatial.paging import IS_LOADED, IS_WHOLE, OVERVIEW, block_at, page, want
+from distkde._math.spatial.terms import MISSING, Search, is_small
+from distkde._math.spatial.tree import NEXT, START, STOP, diameter2, distance2, point_gap2
+
+
+class _Ball(NamedTuple):
+    """Sums within a radius: of weights and of sites, and of each times its squared distance."""
+
+    weight: float
+    weight_moment: float
+    sites: float
+    site_moment: float
+
+
+@inline
+def _plus(ball: _Ball, square: float, radius2: float, weight: float, sites: float) -> _Ball:
+    is_in = square < radius2  # a factor, since a branch here is often mispredicted
+    weight, sites = is_in * weight, is_in * sites
+    return _Ball(
+        ball.weight + weight,
+        ball.weight_moment + weight * square,
+        ball.sites + sites,
+        ball.site_moment + sites * square,
+    )
+
+
+@helper
+def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> tuple[_Ball, bool]:
+    """The sums, and whether no block was missing. Those that were are wanted if it `asks`."""
+    d, pages, size2 = len(axes), search.pages, radius2 * (search.cell_size / 2) ** 2
+    overview = tree = page(pages, OVERVIEW)
+    block, node, resume = signed(OVERVIEW), signed(0), signed(0)
+    ball, is_complete = _Ball(0.0, 0.0, 0.0, 0.0), True
+    while node < len(tree.links) or block != OVERVIEW:
+        if node == len(tree.links):
+            tree, block, node = overview, signed(OVERVIEW), resume
+            continue
+        boxes, after, cell = tree.boxes, tree.links[node, NEXT], tree.moments[node]
+        if point_gap2(axes, boxes, node, x) >= radius2 or not cell[MASS] > 0:
+            node = after
+            continue
+        furthest2 = 0.0
+        for axis in range(d):
+            furthest2 += max(x[axis] - boxes[node, axis], boxes[node, d + axis] - x[axis]) ** 2
+        is_summed = furthest2 < radius2 or is_small(axes, search, tree, node, size2)
+        if is_summed:
+            pass
+        elif after > node + 1:
+            after = node + 1
+        elif block == OVERVIEW and pages[block_at(overview, node), IS_LOADED]:
+            block, resume = block_at(overview, node), after
+            tree, after = page(pages, block), signed(0)
+        elif block != OVERVIEW and pages[block, IS_WHOLE]:
+            for index in range(tree.links[node, START], tree.links[node, STOP]):
+                point = tree.records[index]
+                weight, share = point[d + cells.POINT_WEIGHT], point[d + cells.SHARE]
+                ball = _plus(ball, distance2(axes, point, x), radius2, weight, share)
+        else:
+            is_summed, is_complete = True, False
+            if asks:
+                want(pages, block_at(overview, node) if block == OVERVIEW else block)
+        if is_summed:
+            square = cell[SPREAD] + distance2(axes, cell[CENTROID:], x)
+            ball = _plus(ball, square, radius2, cell[MASS], cell[SITES])
+        node = after
+    return ball, is_complete
+
+
+@helper
+def radius_holding(
+    axes: Axes, search: Search, x: Floats, amount: float, by_sites: bool, guess: float
+) -> tuple[float, float]:
+    """The R at which Σ wᵢ max(1 − |Xᵢ − x|²/R², 0) = amount, or MISSING; and that sum of sites.
+
+    `by_sites` puts one for each site in place of the weights. The sum is convex in 1/R², so
+    Newton's method converges from above after its first step.
+    """
+    boxes = page(search.pages, OVERVIEW).boxes
+    least2 = point_gap2(axes, boxes, signed(0), x)
+    radius2 = guess * guess if guess > 0 else least2 + diameter2(axes, boxes, signed(0))
+    for step in range(600):
+        tried2, (ball, is_complete) = radius2, _ball(axes, search, x, radius2, flag(False))
+        total = ball.sites if by_sites else ball.weight
+        if total <= amount:
+            radius2 = 4 * max(radius2, least2)
+            continue
+        radius2 = (ball.site_moment if by_sites else ball.weight_moment) / (total - amount)
+        if radius2 == 0 or abs(radius2 / tried2 - 1) < 0.2 * search.cell_size**2:
+            break
+        if not is_complete and radius2 > tried2 and step > 20:
+            break  # with whole blocks as cells, the steps may cycle
+    if not is_complete:
+        _ball(axes, search, x, tried2, flag(True))
+        return MISSING, 0.0
+    return math.sqrt(radius2), ball.sites - ball.site_moment / radius2 if radius2 > 0 else 0.0
