@@ -3,11 +3,13 @@
 import importlib.metadata
 import json
 import os
+import runpy
 import shutil
 import socket
 import subprocess
 import sys
 import time
+from argparse import Namespace
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -177,7 +179,8 @@ def test_slurm_with_a_cancelled_worker_and_a_requeued_job(slurm, tmp_path, store
     eventually(lambda: done() > before + 3 and set(workers()) - {cancelled})
     output("scancel", "--batch", "--signal=USR1", job)  # as at the time limit
     eventually(lambda: "Restarts=1" in output("scontrol", "show", "job", job))
-    eventually(lambda: "COMPLETED" in output("scontrol", "show", "job", job))
+    eventually(lambda: job not in output("squeue", "-ho%i").split(), 600)
+    assert "COMPLETED" in output("scontrol", "show", "job", job), Path("log").read_text()
     (summary,) = (
         json.loads(line) for line in Path("log").read_text().splitlines() if line.startswith("{")
     )
@@ -188,6 +191,15 @@ def test_slurm_with_a_cancelled_worker_and_a_requeued_job(slurm, tmp_path, store
         estimate(points, points[rows], bandwidth=0.1, dim=2, method="exact"),
         rows=rows,
     )
+
+
+def test_a_slurm_cluster_closes_while_its_jobs_are_still_referred_to(slurm, tmp_path):
+    flags = Namespace(partition=None, account=None, cores=1, memory="1GB", minutes=5)
+    flags.interface, flags.folder = "lo", tmp_path / "jobs"
+    with runpy.run_path(DEPLOY / "slurm/launch.py")["make_cluster"](flags) as cluster:
+        cluster.scale(jobs=1)
+        (job,) = eventually(lambda: list(cluster.workers.values()))
+    assert job.status.name == "closed"
 
 
 def test_slurm_s_default_workers_are_replaced_when_their_time_is_up(slurm, tmp_path, monkeypatch):

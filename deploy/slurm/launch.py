@@ -13,9 +13,17 @@ import threading
 from pathlib import Path
 
 from dask_jobqueue import SLURMCluster
-from distributed import Client
+from dask_jobqueue.slurm import SLURMJob
+from distributed import Client, Status
 
 SECONDS_BETWEEN_CHECKS = 15
+
+
+class WorkerJob(SLURMJob):
+    async def close(self) -> None:
+        """Dask's own stays "running", so closing the cluster fails unless it was freed by then."""
+        await super().close()
+        self.status = Status.closed
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -41,6 +49,7 @@ def parse_arguments() -> argparse.Namespace:
 def make_cluster(flags: argparse.Namespace) -> SLURMCluster:
     flags.folder.mkdir(mode=0o700, exist_ok=True)
     return SLURMCluster(
+        job_cls=WorkerJob,
         queue=flags.partition,
         account=flags.account,
         cores=flags.cores,
