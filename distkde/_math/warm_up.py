@@ -19,6 +19,7 @@ from distkde._math.jit import UNROLLED_AXES, Floats
 from distkde._math.likelihood.estimator import Likelihood
 from distkde._math.likelihood.narrowing import Narrowed, region_type
 from distkde._math.mixture.hull import are_surrounded, steps_to_hull
+from distkde._math.mixture.quadratics import to_shares
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.streaming import bins, leaves
 from distkde._math.paper.summary import join, summarise
@@ -92,6 +93,7 @@ def _others(d: int) -> None:
     hash_batch(batch := records[:, :ROW].copy(), 0)
     are_surrounded(batch, batch[:1])
     steps_to_hull(batch[None, :9])
+    to_shares(batch.copy())
     if d <= bins.MOST_AXES:
         _bin(batch, tree.boxes[0], kernel)
 

@@ -82,12 +82,9 @@ def with_any_edge(
 
 
 def _best_refit(plains: list[Plain], places: Floats, loss: AgainstDummies) -> _Refit:
-    features = features_of(places)
-
     def refit(plain: Plain) -> _Refit:
-        start = plain.normals.coefficients()
-        coefficients, least = refitted(start, features, loss)
-        return _Refit(coefficients, least, loss(to_shares(start @ features))[0] - least)
+        coefficients, least, before = refitted(plain.normals.coefficients(), places, loss)
+        return _Refit(coefficients, least, before - least)
 
     plains = [each for each in plains if each.size <= _MOST_COMPONENTS] or plains
     price = thresholds.PRICE_OF_A_PARAMETER
@@ -95,12 +92,11 @@ def _best_refit(plains: list[Plain], places: Floats, loss: AgainstDummies) -> _R
 
 
 def _moments(coefficients: Floats, draws: Draws, count: float) -> Normals:
-    shares = coefficients @ draws.features
+    features = features_of(draws.places)
+    shares = coefficients @ features
     to_shares(shares)
     # One more draw in all, spread like the whole, serves a component that is left with none.
-    normals = Normals.of_sums(
-        (shares + 1 / draws.count) * draws.weights @ draws.features.T, draws.dim
-    )
+    normals = Normals.of_sums((shares + 1 / draws.count) * draws.weights @ features.T, draws.dim)
     return steadied(normals)._replace(counts=normals.counts * count / normals.counts.sum())
 
 

@@ -12,7 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Floats
-from distkde._math.mixture.quadratics import Normals, features_of, log_cauchy, to_shares
+from distkde._math.mixture.quadratics import (
+    Normals,
+    feature_count,
+    features_of,
+    in_batches,
+    log_cauchy,
+    to_shares,
+)
 from distkde._math.selection import thresholds
 
 _MOST_STEPS, _FIRST_STEPS = 200, 6
@@ -27,8 +34,8 @@ class Draws:
     weights: Floats  # whose sum is their effective number
 
     @cached_property
-    def features(self) -> Floats:
-        return features_of(self.places)
+    def batches(self) -> list[tuple[slice, Floats]]:
+        return in_batches(self.places)
 
     @cached_property
     def log_cauchy(self) -> Floats:
@@ -52,12 +59,24 @@ class Plain(NamedTuple):
     def size(self) -> int:
         return len(self.normals.counts)
 
-    def shares(self, draws: Draws) -> tuple[Floats, Floats]:
-        """By component, the Cauchy law last, and place; and the log of the draws per volume."""
-        logs = np.empty((self.size + 1, len(draws.places)))
-        np.matmul(self.normals.coefficients(), draws.features, out=logs[:-1])
-        logs[-1] = draws.log_cauchy  # as one draw: with more it would take whole clusters
-        return logs, to_shares(logs)
+    def shares(self, draws: Draws) -> Iterator[tuple[Floats, Floats, float]]:
+        """For each batch: features, weights by component (Cauchy's last), and log likelihood."""
+        coefficients = self.normals.coefficients()
+        for rows, features in draws.batches:
+            shares = np.empty((self.size + 1, features.shape[1]))
+            np.matmul(coefficients, features, out=shares[:-1])
+            shares[-1] = draws.log_cauchy[rows]  # as one draw: with more it would take clusters
+            log_likelihood = float(draws.weights[rows] @ to_shares(shares))
+            shares *= draws.weights[rows]
+            yield features, shares, log_likelihood
+
+    def expected(self, draws: Draws) -> tuple[float, Floats]:
+        """EM's first half: the log likelihood, and the sums of the features by component."""
+        score, sums = 0.0, np.zeros((self.size + 1, feature_count(draws.dim)))
+        for features, shares, log_likelihood in self.shares(draws):
+            score += log_likelihood
+            sums += shares @ features.T
+        return score, sums
 
 
 def growing(draws: Draws, sizes: list[int]) -> Iterator[Plain]:
@@ -72,14 +91,13 @@ def growing(draws: Draws, sizes: list[int]) -> Iterator[Plain]:
 def settled(plain: Plain, draws: Draws) -> Plain:
     sums = None
     for step in range(_MOST_STEPS):
-        shares, logs = plain.shares(draws)
-        gain = (score := float(draws.weights @ logs)) - plain.log_likelihood
+        score, new = plain.expected(draws)
+        gain = score - plain.log_likelihood
         plain = plain._replace(log_likelihood=score)
-        enough = _SETTLED * plain.size * len(draws.features)
+        enough = _SETTLED * plain.size * feature_count(draws.dim)
         if abs(gain) < enough and (step >= _FIRST_STEPS or plain.size == 1):
             break
-        shares *= draws.weights
-        new, strays = shares[:-1] @ draws.features.T, max(float(shares[-1].sum()), 0.5)
+        new, strays = new[:-1], max(float(new[-1, 0]), 0.5)
         new = new[new[:, 0] >= min(draws.dim + 2, new[:, 0].max())]
         if sums is not None and len(sums) == len(new) > 1 and gain > 0:
             further = sums + _OVERSHOOT * (new - sums)
@@ -111,14 +129,15 @@ def _split(plain: Plain, draws: Draws, more: int) -> Plain:
     """Those components that are least normal are halved."""
     if more <= 0:
         return plain._replace(log_likelihood=-math.inf)
-    *shares, astray = plain.shares(draws)[0] * draws.weights
+    shares = np.hstack([each for _, each, _ in plain.shares(draws)])[:-1]
+    astray = plain.expected(draws)[1][-1:]
     halves = [
         _halves(mean, covariance, draws.places, own)
         for (_, mean, covariance), own in zip(zip(*plain.normals, strict=True), shares, strict=True)
     ]
     added = []
-    if astray.sum() > len(draws.features):  # enough for a component of their own
-        added = [steadied(Normals.of_sums((draws.features @ astray)[None], draws.dim))]
+    if astray[0, 0] > feature_count(draws.dim):  # enough for a component of their own
+        added = [steadied(Normals.of_sums(astray, draws.dim))]
     worst = np.argsort([-misfit for misfit, _ in halves])[: more - len(added)]
     kept = Normals(*(np.delete(each, worst, axis=0) for each in plain.normals))
     parts = zip(kept, *(halves[at][1] for at in worst), *added, strict=True)

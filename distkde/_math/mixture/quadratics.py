@@ -8,7 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from distkde._math.jit import Floats, Ints
+from distkde._math.jit import Floats, Ints, jit
+from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e15, load, store, zeros
+
+_LOG2_E = math.log2(math.e)
+_CACHED_VALUES = 2**16
 
 
 @cache
@@ -35,12 +39,40 @@ def features_of(places: Floats) -> Floats:
 
 def to_shares(logs: Floats) -> Floats:
     """Turn logs, by component and place, into shares of their sum. Returns the log of that."""
-    largest = logs.max(axis=0)
-    logs -= largest
-    np.exp(np.maximum(logs, -100, out=logs), out=logs)  # subnormal numbers are very slow
-    total = logs.sum(axis=0)
-    logs /= total
-    return largest + np.log(total)
+    whole = logs.shape[1] - logs.shape[1] % DOUBLES
+    largest, sums = np.empty((2, whole + DOUBLES))
+    _to_shares(logs, largest, sums)
+    if rest := logs.shape[1] - whole:
+        last = np.zeros((len(logs), DOUBLES))
+        last[:, :rest] = logs[:, whole:]
+        _to_shares(last, largest[whole:], sums[whole:])
+        logs[:, whole:] = last[:, :rest]
+    return largest[: logs.shape[1]] + np.log(sums[: logs.shape[1]])
+
+
+@jit
+def _to_shares(logs: Floats, largest: Floats, sums: Floats) -> None:
+    """As far as the places fill whole vectors."""
+    for at in range(0, logs.shape[1] - DOUBLES + 1, DOUBLES):
+        top, summed = load(logs[0], at), zeros(sums)
+        for row in range(1, len(logs)):
+            top = clip(load(logs[row], at), top, math.inf)
+        for row in range(len(logs)):  # clipped, since subnormal numbers are very slow
+            share = exp2_to_1e15(clip(load(logs[row], at) - top, -100.0, 0.0) * _LOG2_E)
+            store(logs[row], at, share)
+            summed += share
+        store(largest, at, top)
+        store(sums, at, summed)
+        per_sum = 1.0 / summed
+        for row in range(len(logs)):
+            store(logs[row], at, load(logs[row], at) * per_sum)
+
+
+def in_batches(places: Floats) -> list[tuple[slice, Floats]]:
+    """Rows of the places and their features, so few that they stay in the processor's cache."""
+    size = max(_CACHED_VALUES // feature_count(places.shape[1]) // DOUBLES, 16) * DOUBLES
+    batches = (slice(start, start + size) for start in range(0, len(places), size))
+    return [(rows, features_of(places[rows])) for rows in batches]
 
 
 def log_cauchy(places: Floats) -> Floats:

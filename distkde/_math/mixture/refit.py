@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from distkde._math.jit import Floats
-from distkde._math.mixture.quadratics import to_shares
+from distkde._math.mixture.quadratics import in_batches, to_shares
 from distkde._math.selection import thresholds
 
 _MOST_STEPS, _SETTLED = 60, 0.002  # the latter is a step's gain, for each parameter
@@ -27,21 +27,29 @@ class AgainstDummies:
     def __call__(self, logs: Floats) -> tuple[float, Floats]:
         """The negative log likelihood of those log draws per unit volume, and its slopes."""
         odds = logs - self.log_dummies
-        losses = np.maximum(odds, 0) + np.log1p(np.exp(-abs(odds))) - self.is_point * odds
-        return float(self.weights @ losses), self.weights * (expit(odds) - self.is_point)
+        lesser = np.exp(-abs(odds))  # of the odds for and against
+        losses = np.maximum(odds, 0) + np.log1p(lesser) - self.is_point * odds
+        chances = np.where(odds > 0, 1, lesser) / (1 + lesser)
+        return float(self.weights @ losses), self.weights * (chances - self.is_point)
+
+    def part(self, rows: slice) -> "AgainstDummies":
+        return AgainstDummies(self.weights[rows], self.is_point[rows], self.log_dummies[rows])
 
     def curvature(self, logs: Floats) -> Floats:
         chances = expit(logs - self.log_dummies)
         return self.weights * chances * (1 - chances)
 
 
-def refitted(start: Floats, features: Floats, loss: AgainstDummies) -> tuple[Floats, float]:
-    """The coefficients, by component, and their loss."""
-    shares = start @ features
-    logs = to_shares(shares)
-    shares *= loss.curvature(logs)
+def refitted(start: Floats, places: Floats, loss: AgainstDummies) -> tuple[Floats, float, float]:
+    """The coefficients, by component; their loss; and that of the start."""
+    batches = [(features, loss.part(rows)) for rows, features in in_batches(places)]
+    information, before = np.zeros((*start.shape, start.shape[1])), 0.0
+    for features, part in batches:
+        shares = start @ features
+        logs = to_shares(shares)
+        before += part(logs)[0]
+        information += [(features * each) @ features.T for each in shares * part.curvature(logs)]
     # In units of their standard errors all coefficients are alike, and few steps are needed.
-    information = np.array([(features * each) @ features.T for each in shares])
     strengths, directions = np.linalg.eigh(information)
     units = directions / np.sqrt(np.maximum(strengths, 1e-13 * strengths[:, -1:] + 1e-9))[:, None]
     stiffness = thresholds.REFIT_PRIOR / (information[:, :1, 0] + 1e-9)
@@ -50,15 +58,17 @@ def refitted(start: Floats, features: Floats, loss: AgainstDummies) -> tuple[Flo
         return start + np.einsum("cij,cj->ci", units, moves.reshape(start.shape))
 
     def penalised(moves: Floats) -> tuple[float, Floats]:
-        np.matmul(coefficients(moves), features, out=shares)
-        value, slopes = loss(to_shares(shares))
+        moved, value, slopes = coefficients(moves), 0.0, np.zeros(start.shape)
+        for features, part in batches:
+            shares = moved @ features
+            own, by_log = part(to_shares(shares))
+            value += own
+            slopes += np.multiply(shares, by_log, out=shares) @ features.T
         pulls = stiffness * moves.reshape(start.shape)
-        slopes = np.einsum(
-            "cij,ci->cj", units, np.multiply(shares, slopes, out=shares) @ features.T
-        )
-        return value + pulls.ravel() @ moves / 2, (slopes + pulls).ravel()
+        slopes = np.einsum("cij,ci->cj", units, slopes)
+        return value + float(pulls.ravel() @ moves) / 2, (slopes + pulls).ravel()
 
-    tolerance = _SETTLED * start.size / max(abs(loss(logs)[0]), 1)
+    tolerance = _SETTLED * start.size / max(abs(before), 1)
     options = {"maxiter": _MOST_STEPS, "ftol": tolerance}
     found = minimize(penalised, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
-    return coefficients(found.x), float(found.fun)
+    return coefficients(found.x), float(found.fun), before

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from distkde._math.mixture.model import Mixture
 from distkde._math.mixture.plain import Plain, growing
+from distkde._math.mixture.quadratics import feature_count
 from distkde._math.mixture.sample import Sample
 from distkde._math.selection import thresholds
 
@@ -29,7 +30,7 @@ def best_of(fits: Iterable[_Fit], loss: Callable[[_Fit], float]) -> tuple[_Fit, 
 def plain_mixtures(sample: Sample, most: float, is_given: bool) -> tuple[Mixture, list[Plain]]:
     """The best with at most so many components, or that with just so many; and its rivals."""
     draws = sample.draws
-    price = thresholds.PRICE_OF_A_PARAMETER * len(draws.features)
+    price = thresholds.PRICE_OF_A_PARAMETER * feature_count(draws.dim)
     if is_given:
         rivals = list(growing(draws, [*sizes_up_to(most - 1), int(most)]))[-1:]
         best = rivals[0]

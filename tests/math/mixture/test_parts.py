@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import nnls
+from scipy.special import logsumexp, softmax
 
 from distkde._math.geometry import Geometry
 from distkde._math.mixture.frame import frame_of
 from distkde._math.mixture.hull import are_surrounded, steps_to_hull
-from distkde._math.mixture.quadratics import Normals, features_of
+from distkde._math.mixture.quadratics import Normals, features_of, to_shares
 from distkde._math.selection.whitening import by_covariance
 from distkde._math.spatial.tree import as_records
 
@@ -37,6 +38,15 @@ def test_the_coefficients_of_a_normal_law_give_its_density(rng):
     law = stats.multivariate_normal(points.mean(axis=0), np.cov(points.T, bias=True))
     logs = normals.coefficients() @ features_of(points)
     np.testing.assert_allclose(logs[0], np.log(50) + law.logpdf(points))
+
+
+@pytest.mark.parametrize("places", [1, 16, 37])
+def test_shares_and_their_sum_are_scipys(places, rng):
+    logs = rng.normal(0, 5, (6, places)) + rng.normal(0, 1000, places)
+    logs[2] = -np.inf
+    shares = logs.copy()
+    np.testing.assert_allclose(to_shares(shares), logsumexp(logs, axis=0), 1e-13)
+    np.testing.assert_allclose(shares, softmax(logs, axis=0), 1e-11, 1e-40)
 
 
 def test_a_noisy_flat_has_a_frame_and_a_bent_one_has_none(rng):
