@@ -27,7 +27,7 @@ def volume_neighbours(pilot: Pilot, dim: int) -> int:
     for count in (usual << doublings for doublings in range(7)):
         if dim == pilot.most_dim or count >= pilot.blocks.totals.count:
             break
-        shapes = pilot.shapes_around(places, count)
+        (shapes,) = pilot.shapes_around(places, [count])
         if (in_all := float(np.median(thickness(shapes, dim)))) <= thresholds.FLAT:
             return count
         if np.median(greatest_thickness(shapes, dim)) <= thresholds.FLAT:

@@ -50,7 +50,7 @@ class Flatness:
     circles: list[list[float]] = field(default_factory=list)
     # If the cloud has more points than the sample: their number, and `shapes_of` places among them.
     total: int = 0
-    in_cloud: Callable[[Floats, int], Floats] | None = None
+    in_cloud: Callable[[Floats, list[int]], list[Floats]] | None = None
     _measured: dict[tuple[bool, int], Floats] = field(default_factory=dict)
 
     def share(self, dim: int, enough: float) -> float:
@@ -89,15 +89,20 @@ class Flatness:
             size *= 2
 
     def _shapes(self, is_in_cloud: bool, count: int) -> Floats:
-        if (is_in_cloud, count) not in self._measured:
-            places = self.sites[:_PLACES]
-            if self.in_cloud and is_in_cloud:
-                found = self.in_cloud(places, count)
-            else:
-                nearest = cKDTree(self.sites).query(places, count + 1)[1]
-                found = shapes_of(self.steps, self.circles, places, self.sites[nearest[:, 1:]])
-            self._measured[is_in_cloud, count] = found
-        return self._measured[is_in_cloud, count]
+        places, known = self.sites[:_PLACES], self._measured
+        if (is_in_cloud, count) in known:
+            pass
+        elif self.in_cloud and is_in_cloud:
+            # The smallest size often settles it. If not, one search serves for all the others.
+            first, *others = (size for searches, size in self._sizes() if searches)
+            counts = [first] if count == first else others
+            for size, shapes in zip(counts, self.in_cloud(places, counts), strict=True):
+                known[True, size] = shapes
+        else:
+            nearest = cKDTree(self.sites).query(places, count + 1)[1]
+            around = self.sites[nearest[:, 1:]]
+            known[False, count] = shapes_of(self.steps, self.circles, places, around)
+        return known[is_in_cloud, count]
 
 
 def distinct_places(records: Floats) -> Floats:

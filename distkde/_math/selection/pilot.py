@@ -25,6 +25,7 @@ from distkde._math.selection.verdict import Audit, Verdict
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.boxes import enclosing
 from distkde._math.spatial.cloud import Cloud, overview_of_points
+from distkde._math.spatial.sweep import nearest_in, nearest_of
 from distkde._math.spatial.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._math.totals import Totals
 from distkde._settings import AUTO
@@ -148,12 +149,15 @@ class Pilot:
         found = np.concatenate(self.run(stage, [partial(call, group) for group in groups]))
         return found[np.argsort(order)]
 
-    def shapes_around(self, places: Floats, count: int) -> Floats:
-        """`shapes_of` so many of the nearest other sites of each."""
-        describe = partial(shapes_of, self.steps, self.circles)
-        return self.measure_around(
-            "tune-flatness", places, partial(_shapes_around, count, describe)
-        )
+    def shapes_around(self, places: Floats, counts: list[int]) -> list[Floats]:
+        """For each count, `shapes_of` so many of the nearest other sites of each place."""
+        describe, most = partial(_shapes, self.steps, self.circles, counts), max(counts)
+        if self.blocks.ambient_dim <= FEW_AXES:
+            found = self.measure_around("tune-flatness", places, partial(_around, most, describe))
+        else:  # a place is near most blocks, so each of them is read once for all places
+            search, merge = partial(nearest_in, places, most), partial(nearest_of, places)
+            found = describe(places, self.over_blocks("tune-flatness", search, merge))
+        return list(np.moveaxis(found, 1, 0))
 
     @cached_property
     def extent(self) -> float:
@@ -206,9 +210,18 @@ def _weighty(records: Floats) -> Floats:
     return records[has_weight] if has_weight.any() else records
 
 
-def _shapes_around(
-    count: int, describe: Callable[..., Floats], cloud: Cloud, places: Floats
+def _shapes(
+    steps: Floats, circles: list[list[float]], counts: list[int], places: Floats, around: Floats
 ) -> Floats:
+    """By place and count. Too few neighbours have fewer variances, and the rest are 0."""
+    found = np.zeros((len(places), len(counts), 1 + len(steps)))
+    for at, count in enumerate(counts):
+        shapes = shapes_of(steps, circles, places, around[:, :count])
+        found[:, at, : shapes.shape[1]] = shapes
+    return found
+
+
+def _around(count: int, describe: Callable[..., Floats], cloud: Cloud, places: Floats) -> Floats:
     return describe(places, cloud.nearest_others(places, count).places)
 
 
