@@ -7,7 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, Ints, axes_of, in_both, inline, jit, signed, unsigned
+from distkde._math.jit import (
+    Axes,
+    Floats,
+    Ints,
+    axes_of,
+    in_both,
+    inline,
+    jit,
+    signed,
+    simd,
+    unsigned,
+)
 
 WEIGHT, ROW = -2, -1
 _AFTER_COORDINATES = 2
@@ -66,9 +77,18 @@ def is_leaf(links: Ints, node: int) -> bool:
 
 
 @inline
+def _in_vectors(axes: Axes) -> int:
+    """So many axes fill whole SIMD vectors. Distances and gaps split alike, and so round alike."""
+    return len(axes) - len(axes) % simd.DOUBLES
+
+
+@inline
 def distance2(axes: Axes, one: Floats, other: Floats) -> float:
-    total = 0.0
-    for axis in range(len(axes)):
+    total, in_vectors = 0.0, _in_vectors(axes)
+    for axis in range(0, in_vectors, simd.DOUBLES):
+        offsets = simd.load(one, axis) - simd.load(other, axis)
+        total += simd.total(offsets * offsets)
+    for axis in range(unsigned(in_vectors), unsigned(len(axes))):
         total += (one[axis] - other[axis]) ** 2
     return total
 
@@ -100,8 +120,12 @@ def gap2(axes: Axes, boxes: Floats, node: int, others: Floats, other: int) -> fl
 
 @inline
 def point_gap2(axes: Axes, boxes: Floats, node: int, point: Floats) -> float:
-    d, total = len(axes), 0.0
-    for axis in range(d):
+    d, total, in_vectors = len(axes), 0.0, _in_vectors(axes)
+    for axis in range(0, in_vectors, simd.DOUBLES):
+        low, high = simd.load(boxes[node], axis), simd.load(boxes[node], d + axis)
+        gaps = simd.load(point, axis) - simd.clip(simd.load(point, axis), low, high)
+        total += simd.total(gaps * gaps)
+    for axis in range(in_vectors, d):
         total += max(boxes[node, axis] - point[axis], point[axis] - boxes[node, d + axis], 0.0) ** 2
     return total
 
