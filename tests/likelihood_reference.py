@@ -118,6 +118,8 @@ def fit_everywhere(u, w, shares, dim):
 
     u, w, shares, k = (each[k * w > 0] for each in (u, w, shares, k))
     s = u @ leading_axes(covariance(u, k * w), dim)
+    across = (u**2).sum(axis=1) - (s**2).sum(axis=1)
+    k = k * (1 + across + across**2 / 2)
     trust = 1 / (1 + 2 * dim * ((k * w) ** 2 / shares).sum() / (k @ w) ** 2)
 
     def log_density(kw):

@@ -15,7 +15,7 @@ import numpy as np
 
 from distkde._math.estimator import Queries
 from distkde._math.hashing import hash_batch
-from distkde._math.jit import UNROLLED_AXES, Floats
+from distkde._math.jit import MOST_UNROLLED, UNROLLED_AXES, Floats
 from distkde._math.likelihood.estimator import Likelihood
 from distkde._math.likelihood.narrowing import Narrowed, region_type
 from distkde._math.mixture.hull import are_surrounded, steps_to_hull
@@ -114,7 +114,7 @@ def _in_turn(jobs: Sequence[tuple[Callable[[int], None], int]]) -> None:
 
 def compile_all() -> None:
     # One more axis than is unrolled stands for all others. A line adds the kernels of streaming.
-    dimensions = (*UNROLLED_AXES, max(UNROLLED_AXES) + 1)
+    dimensions = (*UNROLLED_AXES, MOST_UNROLLED + 1)
     # The versions for several dimensions share much of the work, if one process makes them.
     jobs = [
         [(_likelihood, d) for d in dimensions],

@@ -27,6 +27,7 @@ unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 flag: Callable[[Any], bool] = cast(Any, np.bool_)
 
 UNROLLED_AXES = (2, 3)
+MOST_UNROLLED = max(UNROLLED_AXES)
 # Compiled code allocates nothing, and so need not count references.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,

@@ -30,6 +30,7 @@ _SECONDS_PER_TERM = 3e-8
 _SECONDS_PER_POINT = 5e-6
 _TERMS_PER_NEIGHBOUR = 5
 _MOST_TERMS = {"fast": 300, "exact": 20_000}  # on a surface
+_FAINT = 0.06  # of the kernel's usual value: below it, the fast method takes a sample of the points
 
 
 @dataclass(frozen=True)
@@ -214,9 +215,12 @@ class LikelihoodModel(Estimator):
             cell_size, fewest_in_cell = 0.6, 2.5
             if self.order == 2:  # many neighbours leave little noise for a cell's error to hide in
                 cell_size *= min(max((1000 / self.neighbours) ** 0.25, 0.5), 1)
+        # The kernel's mean value at its own points is 2^(−dim/2).
+        faint2 = self.dim * math.log(2) / 2 - math.log(_FAINT)
+        faint2 = faint2 if self.method == "fast" and self.dim > 3 else math.inf
         weights = self.typical_weight, self.merges_copies, self.copies
         cloud = preparation.open_cloud(references)
-        return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), limits)
+        return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), faint2, limits)
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
         surface, own_weights = self.blend(references), block.records[:, WEIGHT]

@@ -13,6 +13,7 @@ from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, distance
 # log(weight / volume).
 _POINT_COLUMNS = ("weight", "volume", "share", "log_ratio", "on_edge")
 POINT_WEIGHT, POINT_VOLUME, SHARE, LOG_RATIO = range(4)
+COLUMNS = len(_POINT_COLUMNS)
 # Of a node. MASS is its total weight, and SPREAD the mean squared distance of that from its
 # CENTROID. The moments of the volume follow that centroid.
 MASS, SQUARED_MASS, VOLUME, SITES, SPREAD, CENTROID = range(6)

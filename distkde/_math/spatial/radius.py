@@ -3,12 +3,15 @@
 import math
 from typing import NamedTuple
 
-from distkde._math.jit import Axes, Floats, flag, helper, inline, signed
-from distkde._math.spatial import cells
+from distkde._math.jit import MOST_UNROLLED, Axes, Floats, flag, helper, inline, signed
+from distkde._math.jit.simd import DOUBLES, if_at_most, load, total, zeros
+from distkde._math.spatial import cells, scan
 from distkde._math.spatial.cells import CENTROID, MASS, SITES, SPREAD
 from distkde._math.spatial.paging import IS_LOADED, IS_WHOLE, OVERVIEW, block_at, page, want
-from distkde._math.spatial.terms import MISSING, Search, is_small
+from distkde._math.spatial.terms import Search, is_small
 from distkde._math.spatial.tree import NEXT, START, STOP, diameter2, distance2, point_gap2
+
+_REACH = 1.5  # of a kernel, in these radii: a scan that far will serve for its terms too
 
 
 class _Ball(NamedTuple):
@@ -33,8 +36,27 @@ def _plus(ball: _Ball, square: float, radius2: float, weight: float, sites: floa
 
 
 @helper
+def _scanned_ball(found: scan.Scan, radius2: float) -> _Ball:
+    row, count = scan.own_row(found)
+    squares = found.members[row]
+    weight = weight_moment = sites = site_moment = zeros(squares)
+    for at in range(0, count, DOUBLES):
+        square = load(squares, at)
+        more_weight = if_at_most(square, radius2, load(found.members[scan.WEIGHT], at))
+        more_sites = if_at_most(square, radius2, load(found.members[scan.SITES], at))
+        weight, weight_moment = weight + more_weight, weight_moment + more_weight * square
+        sites, site_moment = sites + more_sites, site_moment + more_sites * square
+    return _Ball(total(weight), total(weight_moment), total(sites), total(site_moment))
+
+
+@helper
 def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> tuple[_Ball, bool]:
     """The sums, and whether no block was missing. Those that were are wanted if it `asks`."""
+    if len(axes) > MOST_UNROLLED and search.scans:
+        if not scan.covers(search.scan, radius2):
+            scan.cover(search.scan, search.pages, radius2 * _REACH**2, 0.0, search.typical_weight)
+        if scan.covers(search.scan, radius2):
+            return _scanned_ball(search.scan, radius2), flag(True)
     d, pages, size2 = len(axes), search.pages, radius2 * (search.cell_size / 2) ** 2
     overview = tree = page(pages, OVERVIEW)
     block, node, resume = signed(OVERVIEW), signed(0), signed(0)
@@ -88,16 +110,16 @@ def radius_holding(
     radius2 = guess * guess if guess > 0 else least2 + diameter2(axes, boxes, signed(0))
     for step in range(600):
         tried2, (ball, is_complete) = radius2, _ball(axes, search, x, radius2, flag(False))
-        total = ball.sites if by_sites else ball.weight
-        if total <= amount:
+        held = ball.sites if by_sites else ball.weight
+        if held <= amount:
             radius2 = 4 * max(radius2, least2)
             continue
-        radius2 = (ball.site_moment if by_sites else ball.weight_moment) / (total - amount)
+        radius2 = (ball.site_moment if by_sites else ball.weight_moment) / (held - amount)
         if radius2 == 0 or abs(radius2 / tried2 - 1) < 0.2 * search.cell_size**2:
             break
         if not is_complete and radius2 > tried2 and step > 20:
             break  # with whole blocks as cells, the steps may cycle
     if not is_complete:
         _ball(axes, search, x, tried2, flag(True))
-        return MISSING, 0.0
+        return scan.MISSING, 0.0
     return math.sqrt(radius2), ball.sites - ball.site_moment / radius2 if radius2 > 0 else 0.0

@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, Ints, helper, inline, signed
-from distkde._math.jit.pointers import address_of
+from distkde._math.jit import MOST_UNROLLED, Axes, Floats, Ints, helper, inline, signed, unsigned
+from distkde._math.jit.pointers import floats_at
 from distkde._math.jit.simd import DOUBLES
-from distkde._math.spatial import cells
+from distkde._math.spatial import cells, scan
 from distkde._math.spatial.cells import CENTROID, MASS, SITES, SPREAD
 from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry
 from distkde._math.spatial.paging import IS_LOADED, IS_WHOLE, OVERVIEW, block_at, page, want
+from distkde._math.spatial.scan import FULL, MISSING, Scan
 from distkde._math.spatial.tree import NEXT, START, STOP, Tree, diameter2, distance2, point_gap2
 
-# What a search returns in place of a number: it needs a block that is not loaded; `Terms` is full.
-MISSING, FULL = -1, -2
 _UNEVEN = 0.04
 
 
@@ -30,6 +29,9 @@ class Search(NamedTuple):
     merges_copies: bool
     cell_size: float  # the largest diameter of a cell, in bandwidths
     fewest_in_cell: float  # a node with fewer sites is opened, however small it is
+    scans: bool  # in place of a walk for each query; then only identical points form a cell
+    faint2: float  # a point is faint whose squared distance, in bandwidths, exceeds the least by so
+    scan: Scan
 
 
 class Terms(NamedTuple):
@@ -91,7 +93,54 @@ def _set_offset(axes: Axes, place: Floats, x: Floats, per_h: float, terms: Terms
     return square
 
 
-@helper
+class _Units(NamedTuple):
+    per_weight: float
+    per_h: float
+    per_volume: float
+    log_ratio: float
+
+
+@inline
+def _units(search: Search, h: float) -> _Units:
+    log_ratio = search.dim * math.log(h) - math.log(search.typical_weight)
+    return _Units(1 / search.typical_weight, 1 / h, h**-search.dim, log_ratio)
+
+
+@inline
+def _set_cell(axes: Axes, cell: Floats, x: Floats, units: _Units, terms: Terms, at: int) -> None:
+    _set_offset(axes, cell[CENTROID:], x, units.per_h, terms, at)
+    terms.weight[at], terms.sites[at] = cell[MASS] * units.per_weight, cell[SITES]
+    terms.squared_weight[at] = cell[cells.SQUARED_MASS] * units.per_weight * units.per_weight
+    terms.volume[at] = cell[cells.VOLUME] * units.per_volume
+    terms.log_ratio[at] = math.log(cell[MASS] / cell[cells.VOLUME]) + units.log_ratio
+    terms.cell[at] = signed(cell.ctypes.data) + (CENTROID + len(axes)) * cell.itemsize
+
+
+@inline
+def _set_point(
+    axes: Axes, search: Search, point: Floats, x: Floats, units: _Units, terms: Terms, at: int
+) -> float:
+    """Returns its squared distance."""
+    d, square = len(axes), _set_offset(axes, point, x, units.per_h, terms, at)
+    terms.weight[at] = weight = point[d + cells.POINT_WEIGHT] * units.per_weight
+    terms.sites[at] = share = point[d + cells.SHARE]
+    terms.squared_weight[at] = cells.squared_weight(weight, share, search.merges_copies)
+    terms.volume[at], terms.cell[at] = point[d + cells.POINT_VOLUME] * units.per_volume, 0
+    terms.log_ratio[at] = point[d + cells.LOG_RATIO] + units.log_ratio
+    return square
+
+
+@inline
+def _padded(axes: Axes, x: Floats, terms: Terms, count: int) -> int:
+    while count % DOUBLES:
+        _set_offset(axes, x, x, 0.0, terms, count)
+        terms.weight[count] = terms.squared_weight[count] = terms.volume[count] = 0
+        terms.sites[count] = terms.log_ratio[count] = terms.cell[count] = 0
+        count += 1
+    return count
+
+
+@inline
 def gather_terms(
     axes: Axes, search: Search, x: Floats, h: float, reach: float, leaves_out: bool, terms: Terms
 ) -> int:
@@ -99,12 +148,19 @@ def gather_terms(
 
     If the fit `leaves_out` the site at the query, that site is not merged into a cell.
     """
-    d, pages, reach2, size2 = len(axes), search.pages, (reach * h) ** 2, (search.cell_size * h) ** 2
-    per_weight, per_h, per_volume = 1 / search.typical_weight, 1 / h, h**-search.dim
-    log_unit = search.dim * math.log(h) - math.log(search.typical_weight)
+    if len(axes) > MOST_UNROLLED and search.scans:
+        return _from_scan(axes, search, x, h, reach, terms)
+    return _from_tree(axes, search, x, h, reach, leaves_out, terms)
+
+
+@helper
+def _from_tree(
+    axes: Axes, search: Search, x: Floats, h: float, reach: float, leaves_out: bool, terms: Terms
+) -> int:
+    pages, reach2, size2 = search.pages, (reach * h) ** 2, (search.cell_size * h) ** 2
     overview = tree = page(pages, OVERVIEW)
     block, node, resume, count = signed(OVERVIEW), signed(0), signed(0), signed(0)
-    is_complete = True
+    units, is_complete = _units(search, h), True
     while node < len(tree.links) or block != OVERVIEW:
         if node == len(tree.links):
             tree, block, node = overview, signed(OVERVIEW), resume
@@ -116,12 +172,7 @@ def gather_terms(
         elif count + 3 * DOUBLES > len(terms.cell):
             return FULL
         elif _is_cell(axes, search, tree, node, size2, leaves_out and gap2 == 0):
-            _set_offset(axes, cell[CENTROID:], x, per_h, terms, count)
-            terms.weight[count], terms.sites[count] = cell[MASS] * per_weight, cell[SITES]
-            terms.squared_weight[count] = cell[cells.SQUARED_MASS] * per_weight * per_weight
-            terms.volume[count] = cell[cells.VOLUME] * per_volume
-            terms.log_ratio[count] = math.log(cell[MASS] / cell[cells.VOLUME]) + log_unit
-            terms.cell[count] = address_of(tree.moments, node) + (CENTROID + d) * cell.itemsize
+            _set_cell(axes, cell, x, units, terms, count)
             count += 1
         elif after > node + 1:
             after = node + 1
@@ -130,23 +181,43 @@ def gather_terms(
             tree, after = page(pages, block), signed(0)
         elif block != OVERVIEW and pages[block, IS_WHOLE]:
             for index in range(tree.links[node, START], tree.links[node, STOP]):
-                point = tree.records[index]
-                square = _set_offset(axes, point, x, per_h, terms, count)
-                terms.weight[count] = weight = point[d + cells.POINT_WEIGHT] * per_weight
-                terms.sites[count] = share = point[d + cells.SHARE]
-                squared = cells.squared_weight(weight, share, search.merges_copies)
-                terms.squared_weight[count], terms.cell[count] = squared, 0
-                terms.volume[count] = point[d + cells.POINT_VOLUME] * per_volume
-                terms.log_ratio[count] = point[d + cells.LOG_RATIO] + log_unit
+                square = _set_point(axes, search, tree.records[index], x, units, terms, count)
                 # Otherwise the next point overwrites it, which costs less than a branch.
-                count += (square < reach * reach) & (weight > 0)
+                count += (square < reach * reach) & (terms.weight[count] > 0)
         else:
             want(pages, block_at(overview, node) if block == OVERVIEW else block)
             is_complete = False
         node = after
-    while count % DOUBLES:
-        _set_offset(axes, x, x, per_h, terms, count)
-        terms.weight[count] = terms.squared_weight[count] = terms.volume[count] = 0
-        terms.sites[count] = terms.log_ratio[count] = terms.cell[count] = 0
-        count += 1
+    count = _padded(axes, x, terms, count)
     return count if is_complete else MISSING
+
+
+@helper
+def _from_scan(axes: Axes, search: Search, x: Floats, h: float, reach: float, terms: Terms) -> int:
+    """A faint point is kept by chance, and weighs as much more (Horvitz and Thompson, 1952)."""
+    d, found, h2, reach2 = len(axes), search.scan, h * h, (reach * h) ** 2
+    if not scan.covers(found, reach2):
+        status = scan.cover(found, search.pages, reach2, reach2, search.typical_weight)
+        if status < 0:
+            return status
+    row, members = scan.own_row(found)
+    squares, endurance = found.members[row], found.members[scan.ENDURANCE]
+    faint2, count = scan.nearest_square(found) + search.faint2 * h2, signed(0)
+    for member in range(unsigned(members)):
+        terms.cell[unsigned(count)] = member
+        count += squares[member] < min(reach2, faint2 + endurance[member] * h2)
+        if count + DOUBLES > len(terms.cell):
+            return FULL
+    units = _units(search, h)
+    for at in range(count):
+        address, square = found.addresses[terms.cell[at]], squares[terms.cell[at]]
+        if address < 0:
+            _set_cell(axes, floats_at(-address, CENTROID + d), x, units, terms, at)
+        else:
+            _set_point(axes, search, floats_at(address, d + cells.COLUMNS), x, units, terms, at)
+        if square > faint2:
+            heaviness = scan.heaviness(terms.weight[at], terms.sites[at], 1.0)
+            gain = max(math.exp((square - faint2) / h2) / heaviness, 1.0)
+            terms.weight[at] *= gain
+            terms.squared_weight[at] *= gain
+    return _padded(axes, x, terms, count)

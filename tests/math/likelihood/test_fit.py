@@ -1,7 +1,9 @@
 """Every route to the likelihood estimate, against the plain reference."""
 
 from dataclasses import replace
+from functools import partial
 
+import high_shapes
 import likelihood_reference as reference
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ slow = pytest.mark.slow
 # The largest difference of log density from the reference, and its rms, in standard errors.
 BOUNDS = {"exact": (0.05, 0.01), "fast": (0.5, 0.1), "fast at a jump": (1, 0.1)}
 ROWS = np.arange(0, 1200, 20)
+FITTED = "density", "log_density", "stderr", "local_bandwidth"
 
 
 def rule_of(points, **settings):
@@ -126,6 +129,22 @@ def test_other_dimensions_agree(shape, support):
     for method in ("exact", "fast"):
         result = estimate(points, method=method, **settings)
         assert_result_agrees(result.isel(point=ROWS), expected, method)
+
+
+@pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
+@pytest.mark.parametrize("shape", [high_shapes.cap, pytest.param(high_shapes.student, marks=slow)])
+def test_queries_that_share_a_search_agree_in_any_blocks(shape, monkeypatch, rng):
+    points, _, dim = shape()
+    points, weights = points[:1200], rng.uniform(0.5, 2, 1200) * (np.arange(1200) % 20 != 7)
+    points[1::40] = points[::40]
+    settings = {"dim": dim, "neighbours": 100, "adaptivity": 0.5, "scale": None, "weights": weights}
+    expected = reference.estimate(points, points[ROWS], weights, rule_of(points, **settings), dim)
+    run = partial(estimate, points, points[ROWS], variables=list(FITTED), **settings)
+    assert_result_agrees(run(method="exact"), expected, "exact")
+    assert_result_agrees(whole := run(method="fast"), expected, "fast")
+    monkeypatch.setattr(paging, "PAGED_BYTES", 1)
+    paged = run(method="fast", block_size=100)
+    assert_agrees(paged.log_density, expected | {"log_density": whole.log_density.values}, "exact")
 
 
 @slow

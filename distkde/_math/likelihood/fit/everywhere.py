@@ -3,8 +3,9 @@
 import math
 
 from distkde._math.jit import Floats, helper, inline
-from distkde._math.jit.algebra import dot, factorise, inner, multiply, solve
+from distkde._math.jit.algebra import dot, factorise, gram, inner, multiply, solve
 from distkde._math.jit.pointers import floats_at
+from distkde._math.jit.simd import DOUBLES, load, store, total, zeros
 from distkde._math.likelihood.fit.scratch import Scratch, project, set_kernel, set_scatter
 from distkde._math.selection import thresholds
 from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry, moment_count
@@ -27,6 +28,7 @@ def fit(
     dim: int,
     curvature: float,
     bounds: Floats,
+    is_flat_across: bool,
     scratch: Scratch,
 ) -> tuple[float, float, float, float]:
     """The log density in the terms' units, its variance, and the last two fields of `FIT`.
@@ -40,36 +42,31 @@ def fit(
     C is shrunk toward I/2, which a flat density gives, and keeps only the share `trust`: at
     most `curvature`, and less with few points.
     """
-    d, kernel, scatter, axes = len(x), scratch.kernel, scratch.scatter, scratch.axes
+    d, kernel, weighted = len(x), scratch.kernel, scratch.weighted
     set_kernel(terms.distance2, reach(dim), count, kernel)
     if d <= MOST_CELL_AXES:
         _average_over_cells(terms, count, h, kernel, scratch.shift)
-    multiply(kernel, terms.weight, count, scratch.weighted)
+    multiply(kernel, terms.weight, count, weighted)
     mass = dot(kernel, terms.weight, count)
     if not mass > 0:
         return -math.inf, 1.0, math.inf, 0.0
-    set_scatter(terms.offsets, count, mass, scratch)
-    if d <= MOST_CELL_AXES:
-        _add_scatter_within_cells(terms, count, scratch.weighted, mass * h * h, scatter)
-    leading_axes(scatter, dim, axes, scratch.image)
+    thickness, across = _set_tangent_space(terms, count, h, dim, mass, scratch)
+    if is_flat_across:
+        _flatten_across(terms, count, dim, scratch)
+        multiply(kernel, terms.weight, count, weighted)
+        mass = dot(kernel, terms.weight, count)
     multiply(kernel, kernel, count, scratch.product)
     per_point = dot(scratch.product, terms.squared_weight, count) / mass**2
     trust = curvature / (1 + thresholds.PRIOR_POINTS * dim * per_point)
 
     mean, slope, covariance = scratch.tangent_mean, scratch.slope, scratch.factor
-    thickness = 0.0
-    for axis in range(d):
-        thickness += scatter[axis, axis]
+    _set_tangent_moments(terms, count, h, dim, mass, scratch)
     for row in range(dim):
-        slope[row] = mean[row] = inner(axes[row], scratch.mean, d)
-        for axis in range(d):
-            scratch.image[axis] = inner(scatter[axis], axes[row], d)
+        slope[row] = mean[row]
         for column in range(row + 1):
-            covariance[row, column] = trust * inner(scratch.image, axes[column], d)
-        thickness -= inner(scratch.image, axes[row], d)
+            covariance[row, column] *= trust
         covariance[row, row] += (1 - trust) / 2
     along = inner(mean, mean, dim)
-    across = max(inner(scratch.mean, scratch.mean, d) - along, 0.0)
     # The tangent space may be tilted, and from few points it is hardly known.
     usual = thresholds.USUAL_OFFSET**2 * max(thickness, 0.0) + thresholds.TILT**2 * (along + 0.01)
     excess = math.sqrt(across / (usual + (dim * per_point) ** 2))
@@ -81,9 +78,77 @@ def fit(
     for axis in range(d):
         low, high = (bounds[0, axis] - x[axis]) / h, (bounds[1, axis] - x[axis]) / h
         log_density -= _log_fit_of_uniform(low, high, trust)
-    project(terms.offsets, axes, dim, count, scratch.features)
     variance = _variance(terms, count, mean[:dim], mass, trust, scratch)
     return log_density, variance, thickness + across, excess
+
+
+@inline
+def _set_tangent_space(
+    terms: Terms, count: int, h: float, dim: int, mass: float, scratch: Scratch
+) -> tuple[float, float]:
+    """Its axes, and the offsets along them as features.
+
+    Returns the terms' mean square offset from it, and the query's squared offset.
+    """
+    d, scatter, axes = len(terms.offsets), scratch.scatter, scratch.axes
+    thickness = across = 0.0
+    if dim < d:
+        set_scatter(terms.offsets, count, mass, scratch)
+        _add_scatter_within_cells(terms, count, scratch.weighted, mass * h * h, scatter)
+    leading_axes(scatter, dim, axes, scratch.image)
+    project(terms.offsets, axes, dim, count, scratch.features)
+    if dim < d:
+        across = inner(scratch.mean, scratch.mean, d)
+        for axis in range(d):
+            thickness += scatter[axis, axis]
+        for row in range(dim):
+            thickness -= _between(scatter, axes[row], axes[row])
+            across -= inner(axes[row], scratch.mean, d) ** 2
+    return thickness, max(across, 0.0)
+
+
+@inline
+def _flatten_across(terms: Terms, count: int, dim: int, scratch: Scratch) -> None:
+    """The closed form needs a kernel that is Gaussian along the tangent space, and no more.
+
+    An offset n across it, from a bend or from noise, has lowered the kernel by exp(−n²). The first
+    terms of the series of exp(n²) undo that nearby, and still keep another fold out.
+    """
+    for at in range(0, count, DOUBLES):
+        across = load(terms.distance2, at)
+        for row in range(dim):
+            along = load(scratch.features[1 + row], at)
+            across -= along * along
+        gain = (across * 0.5 + 1.0) * across + 1.0
+        store(scratch.kernel, at, load(scratch.kernel, at) * gain)
+
+
+@inline
+def _set_tangent_moments(
+    terms: Terms, count: int, h: float, dim: int, mass: float, scratch: Scratch
+) -> None:
+    """The features' mean, and their covariance in the lower triangle of `scratch.factor`."""
+    d, mean, covariance = len(terms.offsets), scratch.tangent_mean, scratch.factor
+    along, within = scratch.features[1:], scratch.scatter
+    gram(along, dim, scratch.weighted, count, scratch.product, covariance)
+    for axis in range(d):
+        for other in range(d):
+            within[axis, other] = 0
+    has_cells = _add_scatter_within_cells(terms, count, scratch.weighted, mass * h * h, within)
+    for row in range(dim):
+        mean[row] = dot(scratch.weighted, along[row], count) / mass
+        for column in range(row + 1):
+            covariance[row, column] = covariance[row, column] / mass - mean[row] * mean[column]
+            if has_cells:
+                covariance[row, column] += _between(within, scratch.axes[row], scratch.axes[column])
+
+
+@helper
+def _between(matrix: Floats, left: Floats, right: Floats) -> float:
+    summed = 0.0
+    for axis in range(len(matrix)):
+        summed += left[axis] * inner(matrix[axis], right, len(matrix))
+    return summed
 
 
 @helper
@@ -120,22 +185,26 @@ def _variance(
     terms: Terms, count: int, mean: Floats, mass: float, trust: float, scratch: Scratch
 ) -> float:
     """By the delta method, from each term's leverage through the mass, mean and covariance."""
-    factor, whitened, mean_through_covariance = scratch.factor, scratch.image, 0.0
-    for index in range(count):
-        along = distance2 = 0.0
-        for row in range(len(mean)):
-            centred = scratch.features[1 + row, index] - mean[row]
-            along += centred * scratch.slope[row]
-            whitened[row] = (centred - inner(factor[row], whitened, row)) / factor[row, row]
-            distance2 += whitened[row] ** 2
-        through_covariance = trust * (along * along - distance2) / 2
-        scratch.leverage[index] = 1 - along + through_covariance
-        mean_through_covariance += through_covariance * scratch.weighted[index] / mass
-    variance = 0.0
-    for index in range(count):
-        leverage = scratch.kernel[index] * (scratch.leverage[index] - mean_through_covariance)
-        variance += terms.squared_weight[index] * (leverage / mass) ** 2
-    return variance
+    factor, features, leverage = scratch.factor, scratch.features, scratch.leverage
+    through_covariance = zeros(leverage)
+    for at in range(0, count, DOUBLES):
+        along = distance2 = zeros(leverage)
+        for row in range(len(mean)):  # which whitens the features in place
+            offset = load(features[1 + row], at) - mean[row]
+            along += offset * scratch.slope[row]
+            for column in range(row):
+                offset -= load(features[1 + column], at) * factor[row, column]
+            offset *= 1 / factor[row, row]
+            store(features[1 + row], at, offset)
+            distance2 += offset * offset
+        own = (along * along - distance2) * (trust / 2)
+        store(leverage, at, 1.0 - along + own)
+        through_covariance += own * load(scratch.weighted, at)
+    usual, variance = total(through_covariance) / mass, zeros(leverage)
+    for at in range(0, count, DOUBLES):
+        change = load(scratch.kernel, at) * (load(leverage, at) - usual) * (1 / mass)
+        variance += load(terms.squared_weight, at) * change * change
+    return total(variance)
 
 
 @inline
@@ -156,19 +225,24 @@ def _average_over_cells(terms: Terms, count: int, h: float, kernel: Floats, shif
                 shift[axis] += 2 * covariance * offsets[other, index]
             gain -= moments[covariance_entry(d, axis, axis)] / (h * h)
             gain += shift[axis] * offsets[axis, index]
+        terms.distance2[index] = 0
         for axis in range(d):
             offsets[axis, index] -= shift[axis]
+            terms.distance2[index] += offsets[axis, index] ** 2
         kernel[index] *= max(1 + gain, 0.0)
 
 
-@inline
+@helper
 def _add_scatter_within_cells(
     terms: Terms, count: int, weights: Floats, unit: float, scatter: Floats
-) -> None:
-    d = len(scatter)
-    for index in range(count):
+) -> bool:
+    """Returns whether there were any."""
+    d, has_cells = len(scatter), False
+    for index in range(count if d <= MOST_CELL_AXES else 0):
         if terms.cell[index]:
+            has_cells = True
             moments, share = floats_at(terms.cell[index], moment_count(d)), weights[index] / unit
             for axis in range(d):
                 for other in range(d):
                     scatter[axis, other] += share * moments[covariance_entry(d, axis, other)]
+    return has_cells

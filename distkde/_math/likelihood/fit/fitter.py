@@ -15,11 +15,15 @@ from distkde._math.selection import thresholds
 from distkde._math.selection.off_manifold import log_off_manifold
 from distkde._math.spatial import cells
 from distkde._math.spatial.cloud import Cloud
+from distkde._math.spatial.moments import MOST_CELL_AXES
 from distkde._math.spatial.paging import OVERVIEW, page
 from distkde._math.spatial.radius import radius_holding
-from distkde._math.spatial.terms import FULL, MISSING, Search, Terms, empty_terms, gather_terms
+from distkde._math.spatial.scan import FULL, MISSING, Scan, empty_scan, turn_to
+from distkde._math.spatial.terms import Search, Terms, empty_terms, gather_terms
 
-_FIRST_CAPACITY = 2048  # of terms
+_FIRST_CAPACITY, _MEMBERS_PER_TERM = 2048, 16
+# Above three dimensions, a kernel of fewer neighbours has hardly any cell in it.
+_MOST_SCANNED = 2**14
 FIT = np.dtype(
     [
         ("log_density", float),  # of weight per unit volume
@@ -47,7 +51,8 @@ class Fitter:
     typical_weight: float
     merges_copies: bool
     copies: float  # that were not merged, by which the variance grows
-    cell_limits: tuple[float, float]  # the last two fields of `Search`
+    cell_limits: tuple[float, float]  # see `Search`
+    faint2: float  # likewise
     limits: Limits
 
     def at(self, places: Floats, smoothing: Smoothing, left_out: Floats | None = None) -> Table:
@@ -66,28 +71,33 @@ class Fitter:
     def by_rules(self, places: Floats, rules: Table, left_out: Floats) -> Table:
         places, (count, d) = np.ascontiguousarray(places), places.shape
         out, weights = np.zeros(count, FIT), (self.typical_weight, self.merges_copies)
-        capacity, arrays = _FIRST_CAPACITY, _empty_arrays(d, self.dim, _FIRST_CAPACITY)
+        has_cells = self.dim <= 3 or float(rules["neighbours"].max(initial=0)) > _MOST_SCANNED
+        scans = d > MOST_CELL_AXES or not has_cells
+        shortcuts = *self.cell_limits, scans, self.faint2
+        capacity, arrays = _FIRST_CAPACITY, _empty_arrays(d, self.dim, scans, _FIRST_CAPACITY)
 
         def attempt(pages: Ints, rows: Ints) -> Bools:
             nonlocal capacity, arrays
-            search = Search(pages, self.dim, *weights, *self.cell_limits)
-            known = axes_of(d), search, self.limits, places, rules, left_out
             is_done, start = np.zeros(len(rows), bool), 0
             while True:
-                start += _fit_all(*known, rows[start:], *arrays, out, is_done[start:])
+                scan, terms, scratch = arrays
+                search = Search(pages, self.dim, *weights, *shortcuts, scan)
+                known = axes_of(d), search, self.limits, places, rules, left_out
+                start += _fit_all(*known, rows[start:], terms, scratch, out, is_done[start:])
                 if start == len(rows):
                     return is_done
                 capacity *= 2
-                arrays = _empty_arrays(d, self.dim, capacity)
+                arrays = _empty_arrays(d, self.dim, scans, capacity)
 
         self.cloud.run(count, attempt)
         out["variance"] *= self.copies
         return out
 
 
-def _empty_arrays(d: int, dim: int, capacity: int) -> tuple[Terms, Scratch]:
+def _empty_arrays(d: int, dim: int, scans: bool, capacity: int) -> tuple[Scan, Terms, Scratch]:
     length = capacity + 8  # so that the rows do not all fall in the same cache sets
-    return empty_terms(d, length), empty_scratch(d, dim, length)
+    scan = empty_scan(d, _MEMBERS_PER_TERM * capacity + 8 if scans else 0)
+    return scan, empty_terms(d, length), empty_scratch(d, dim, length)
 
 
 @jit
@@ -109,6 +119,8 @@ def _fit_all(
     for at in range(len(rows)):
         x, own, given, fit = places[rows[at]], left_out[rows[at]], rules[rows[at]], out[rows[at]]
         rule = _as_rule(given)
+        if search.scans:
+            turn_to(search.scan, places, rows, at)
         radius = _find_radius(axes, search, x, rule.neighbours, own, guess)
         status = MISSING if radius == MISSING else 0
         fit["distance"], fit["reach"] = smoothing.neighbour_distance(radius, search.dim), radius
@@ -207,7 +219,7 @@ def _fit(
             leave_out(terms, count, own / search.typical_weight)
         if is_everywhere:
             log_density, variance, fit["thickness"], fit["excess"] = everywhere.fit(
-                terms, count, x, h, dim, rule.curvature, limits.bounds, scratch
+                terms, count, x, h, dim, rule.curvature, limits.bounds, limits.falls_off, scratch
             )
             break
         log_density, variance, misfit = on_support.fit(

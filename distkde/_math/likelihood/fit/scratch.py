@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Floats, helper, inline
-from distkde._math.jit.algebra import combine, dot, gram
+from distkde._math.jit.algebra import combine, dot, multiply
 from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e12, load, store
 from distkde._math.spatial.terms import Terms
 
 LOG2_E = math.log2(math.e)
+_TERMS_AT_ONCE = 256
 _MOST_FEATURES = 15  # of a quadratic along four axes
 
 
@@ -76,12 +77,22 @@ def leave_out(terms: Terms, count: int, weight: float) -> None:
 def set_scatter(offsets: Floats, count: int, mass: float, scratch: Scratch) -> None:
     """The offsets' mean and covariance under `scratch.weighted`, whose sum is `mass`."""
     d, mean, scatter = len(offsets), scratch.mean, scratch.scatter
-    gram(offsets, d, scratch.weighted, count, scratch.product, scatter)
     for axis in range(d):
-        mean[axis] = dot(scratch.weighted, offsets[axis], count) / mass
-    for axis in range(d):
+        mean[axis] = 0
         for other in range(d):
-            scatter[axis, other] = scatter[axis, other] / mass - mean[axis] * mean[other]
+            scatter[axis, other] = 0
+    for start in range(0, count, _TERMS_AT_ONCE):
+        stop = min(start + _TERMS_AT_ONCE, count)
+        for axis in range(d):
+            multiply(offsets[axis, start:], scratch.weighted[start:], stop - start, scratch.product)
+            mean[axis] += dot(offsets[axis, start:], scratch.weighted[start:], stop - start)
+            for other in range(axis + 1):
+                scatter[axis, other] += dot(scratch.product, offsets[other, start:], stop - start)
+    for axis in range(d):
+        mean[axis] /= mass
+        for other in range(axis + 1):
+            covariance = scatter[axis, other] / mass - mean[axis] * mean[other]
+            scatter[axis, other] = scatter[other, axis] = covariance
 
 
 @helper
