@@ -71,9 +71,9 @@ class Fitter:
     def by_rules(self, places: Floats, rules: Table, left_out: Floats) -> Table:
         places, (count, d) = np.ascontiguousarray(places), places.shape
         out, weights = np.zeros(count, FIT), (self.typical_weight, self.merges_copies)
-        has_cells = self.dim <= 3 or float(rules["neighbours"].max(initial=0)) > _MOST_SCANNED
+        has_cells = self.dim <= 3 or rules["neighbours"].max(initial=0) > _MOST_SCANNED
         scans = d > MOST_CELL_AXES or not has_cells
-        shortcuts = *self.cell_limits, scans, self.faint2
+        size, fewest = self.cell_limits
         capacity, arrays = _FIRST_CAPACITY, _empty_arrays(d, self.dim, scans, _FIRST_CAPACITY)
 
         def attempt(pages: Ints, rows: Ints) -> Bools:
@@ -81,7 +81,7 @@ class Fitter:
             is_done, start = np.zeros(len(rows), bool), 0
             while True:
                 scan, terms, scratch = arrays
-                search = Search(pages, self.dim, *weights, *shortcuts, scan)
+                search = Search(pages, self.dim, *weights, size, fewest, scans, self.faint2, scan)
                 known = axes_of(d), search, self.limits, places, rules, left_out
                 start += _fit_all(*known, rows[start:], terms, scratch, out, is_done[start:])
                 if start == len(rows):
