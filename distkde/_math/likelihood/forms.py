@@ -71,8 +71,8 @@ def _on_a_tie(trials: Trials, found: Form, everywhere: Form) -> Form:
     if everywhere.verdict.error > most:
         return found
     lead = trials.lead_on_edge(found.rule, everywhere.rule)
-    # No edge at all, or the two ends of a long line: too few to test, and too few to do harm.
-    if len(lead) <= min(2, thresholds.UNCOVERED_SHARE * trials.points):
+    # No edge at all, or the ends and gaps of a long line: too few to test, or to do harm.
+    if len(lead) <= (thresholds.UNCOVERED_SHARE * trials.points if trials.support.dim == 1 else 0):
         return min(found, everywhere, key=lambda each: each.verdict.error)
     if len(lead) < 2:
         return everywhere

@@ -57,8 +57,10 @@ def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
         fits = plain = trials.fits(rules)
         if settings.is_smoothing_open:
             fits = _as_narrowed(plain, counts, trials)
-        is_narrowed = (fits["bandwidth"] != plain["bandwidth"]).any(axis=1)
-        errors = _errors(fits, order, rival)
+        narrowed = fits["bandwidth"] != plain["bandwidth"]
+        # A narrowed fit moves no more, but it stopped where its bias was about equal to its noise.
+        errors = _errors(fits, order, rival) + (narrowed * _noise(fits)).mean(axis=1)
+        is_narrowed = narrowed.any(axis=1)
         # The smallest count has none before it, against which to read its bias.
         first = len(counts) - 1 if is_given else min(1, len(counts) - 1)
         ranked = first + np.argsort(errors[first:], kind="stable")
@@ -109,7 +111,6 @@ def _errors(fits: Table, order: int, quadratic: Table | None = None) -> Floats:
     since that difference is itself noisy. No place counts for more than 100%.
     """
     log_density, variance = fits["log_density"], fits["variance"]
-    noise = thresholds.MEAN_ABSOLUTE_Z * np.minimum(np.sqrt(variance), 1).mean(axis=1)
     moves = np.minimum(abs(np.diff(log_density, axis=0)), 1)
     by_noise = np.minimum(np.sqrt(np.maximum(-np.diff(variance, axis=0), variance[:-1] / 5)), 1)
     unexplained = (moves - thresholds.NOISE_ALLOWANCE * by_noise).mean(axis=1)
@@ -122,7 +123,11 @@ def _errors(fits: Table, order: int, quadratic: Table | None = None) -> Floats:
         stderr = np.median(np.minimum(np.sqrt(quadratic["variance"]), 1))
         per_distance, per_stderr = thresholds.BIAS_PER_DISAGREEMENT
         bias = np.maximum(bias, per_distance * apart - per_stderr * stderr)
-    return noise + bias
+    return _noise(fits).mean(axis=1) + bias
+
+
+def _noise(fits: Table) -> Floats:
+    return thresholds.MEAN_ABSOLUTE_Z * np.minimum(np.sqrt(fits["variance"]), 1)
 
 
 def likeliest(trials: Trials, settings: Settings) -> Rule:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapes
-from hard_shapes import HARD
+from hard_shapes import HARD, disk_on_background, steps
 from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
@@ -55,6 +55,14 @@ def test_hard_shapes_are_no_worse_than_by_the_paper(shape):
         for name in ("likelihood", "paper")
     )
     assert ours < 1.15 * papers
+
+
+@pytest.mark.parametrize(("shape", "bound"), [(steps, 0.06), (disk_on_background, 0.075)])
+def test_flat_ground_with_jumps_gets_a_constant_fit_on_a_support(shape, bound):
+    """A gap opens at one of the steps. On the disk, a narrowed slope would have 0.09."""
+    points, density, _ = shape(seed=100)
+    result = estimate(points, variables="density")
+    assert result.order == 0 and log_error(result.density, density) < bound
 
 
 @pytest.mark.parametrize("d", [2, pytest.param(3, marks=slow), pytest.param(10, marks=slow)])
