@@ -131,6 +131,8 @@ def _fit_all(
                 status = _fit(axes, search, limits, x, rule, h, own, terms, scratch, fit)
         if status == FULL:
             return at
+        if status == MISSING and search.scans:  # the next rows would search long, and miss it too
+            break
         is_done[at], guess = status != MISSING, max(radius, 0.0)
     return len(rows)
 
