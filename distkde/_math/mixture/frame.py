@@ -1,5 +1,6 @@
 """The coordinates in which a cloud is round: along its flat, and in units of its spread."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,9 @@ def frame_of(places: Floats, weights: Floats, dim: int) -> Frame | None:
     frame = Frame(centre, (axes * np.sqrt(variances)).T)
     some = places[:: -(-len(places) // _COMPARED)]
     whitened, offsets = frame.inward(some), frame.offsets(some)
-    neighbours = cKDTree(whitened).query(whitened, [2])[1][:, 0]
+    # Near in all of space: along the flat alone, the two halves of a sphere would pass for noise.
+    spaced = np.c_[whitened, offsets / math.sqrt(variances[0])]
+    neighbours = cKDTree(spaced).query(spaced, [2])[1][:, 0]
     thickness, noise = (
         float(np.quantile(np.square(each).sum(axis=1), 0.9))
         for each in (offsets, (offsets - offsets[neighbours]) / 2**0.5)

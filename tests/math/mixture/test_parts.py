@@ -55,6 +55,14 @@ def test_a_noisy_flat_has_a_frame_and_a_bent_one_has_none(rng):
     assert frame_of(np.c_[flat, noise + 0.05 * flat[:, 0] ** 2], weights, 2) is None
 
 
+@pytest.mark.parametrize("count", [300, 3000])
+def test_layers_over_a_flat_are_not_its_noise(count, rng):
+    angles, weights = rng.uniform(0, 2 * np.pi, (count, 4)), np.ones(count)
+    assert frame_of(stats.uniform_direction(5).rvs(count, rng), weights, 4) is None
+    assert frame_of(np.c_[np.cos(angles), np.sin(angles)], weights, 4) is None
+    assert frame_of(np.c_[angles, rng.normal(0, 0.05, (count, 20))], weights, 4)
+
+
 def test_whitening_goes_there_and_back_and_keeps_boxes(rng):
     points = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 3)) * [1, 1e3, 1e-3]
     geometry = by_covariance(as_records(points))
