@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import dask
 import numpy as np
@@ -13,7 +14,7 @@ from distkde._job.rows import RowLayout
 from distkde._job.spec import JobSpec
 from distkde._job.workspace import Update, Workspace
 from distkde._log import duration, log, size
-from distkde._math.estimator import Forecast
+from distkde._math.estimator import Forecast, are_needed
 from distkde._math.estimators import estimators_for, variables_for
 from distkde._math.geometry import to_degrees
 from distkde._math.jit import Floats
@@ -173,9 +174,9 @@ def check(model: Model, update: Update, workspace: Workspace) -> None:
     work = replace(work, queries=update.stale_rows)
     if work.queries * work.points < 1e9 and model.references:
         return  # forecasting would take longer
-    forecasts = [
-        each.forecast(points.sample, work.points, work.queries) for each in chosen.estimators
-    ]
+    names = frozenset(each.name for each in variables_for(model.settings))
+    needed = compress(chosen.estimators, are_needed(chosen.estimators, names))
+    forecasts = [each.forecast(points.sample, work.points, work.queries) for each in needed]
     for forecast in forecasts:
         check_time(forecast, resources)
     disk = 0.0

@@ -54,3 +54,10 @@ def test_the_strategy_follows_the_memory():
         costs.check_broadcast(large.index_bytes, workers)
     with pytest.raises(InputError, match="--block-size"):
         costs.check_memory(costs.Workload(3, 10**8, 10**8, 10**7, 15), workers)
+
+
+def test_the_forecast_leaves_out_an_estimator_that_will_not_run(monkeypatch, caplog, store, rng):
+    monkeypatch.setattr(costs, "_LONG_SECONDS", -1)
+    with caplog.at_level("INFO", "distkde"):
+        estimate(rng.normal(size=(1000, 4)), variables="log_density", store=store)
+    assert "Expected: 0.0e+00 kernel terms" in caplog.text
