@@ -24,10 +24,12 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
         )
 
     # Clusters and many dimensions make the curve read low, but not by more than half. Noise makes
-    # it read high. All of space is the answer only if nothing less is flat.
+    # it read high, so without a clear plateau the least flat dimension wins. All of space is the
+    # answer only if the curve says so, or if nothing less is flat.
     finest = flatness.finest_dimension
     most = min(max(2 * best.dim + 2, round(min(ambient_dim, 2 * finest)), 8), ambient_dim)
-    candidates = [*range(best.dim, most + 1), *range(1, best.dim)]
+    first = best.dim if best.is_clear or best.dim == ambient_dim else 1
+    candidates = [*range(first, most + 1), *range(1, first)]
     candidates.sort(key=lambda each: each == ambient_dim != best.dim)
     if (dim := next(filter(is_borne_out, candidates), None)) is None:
         return best.dim, f"{_UNCLEAR} that flat neighbourhoods bear out"
@@ -38,7 +40,7 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
                 f"the scaling curve has a second plateau, at {rival.dim} near bandwidth "
                 f"{rival.bandwidth:.2g}"
             )
-    if dim != best.dim and is_borne_out(best.dim, thresholds.FLAT_SHARE_MARGIN):
+    if dim > best.dim and is_borne_out(best.dim, thresholds.FLAT_SHARE_MARGIN):
         return dim, f"{_UNCLEAR}, and about half of the cloud looks {best.dim}-dimensional"
     if dim == ambient_dim == 2:
         return dim, ""  # events in the plane are a map, however they cluster

@@ -69,7 +69,8 @@ class Flatness:
     def finest_dimension(self) -> float:
         """By the growth of the smallest neighbourhoods."""
         size = next(self._sizes(), None)
-        return float(1 / np.nanmedian(self._shapes(*size)[:, 0])) if size else 0.0
+        with np.errstate(divide="ignore"):  # equally distant neighbours
+            return float(1 / np.nanmedian(self._shapes(*size)[:, 0])) if size else 0.0
 
     def overlooks(self, neighbours: float) -> bool:
         """Whether they are too many to look for in the cloud, and too few to show in its sample."""
