@@ -118,8 +118,13 @@ def fit_everywhere(u, w, shares, dim):
 
     u, w, shares, k = (each[k * w > 0] for each in (u, w, shares, k))
     s = u @ leading_axes(covariance(u, k * w), dim)
-    across = (u**2).sum(axis=1) - (s**2).sum(axis=1)
-    k = k * (1 + across + across**2 / 2)
+    along, fourth = (s**2).sum(axis=1), (u**2).sum(axis=1) ** 2
+    across = np.maximum(fourth**0.5 - along, 0)
+    spread, together = covariance(np.c_[fourth, across], k * w)[0]
+    intercept = np.average(across - max(together, 0) / max(spread, 1e-12) * fourth, weights=k * w)
+    noise = np.minimum(across, max(intercept, 0))
+    s = s * np.sqrt(1 + (across - noise) / np.maximum(along, 1e-12))[:, None]
+    k = k * (1 + noise + noise**2 / 2)
     trust = 1 / (1 + 2 * dim * ((k * w) ** 2 / shares).sum() / (k @ w) ** 2)
 
     def log_density(kw):

@@ -116,7 +116,7 @@ OFF_MANIFOLD = 4
 # which may be tilted by this slope.
 USUAL_OFFSET, TILT = 3, 0.1
 # A kernel is too thick for the manifold at this mean square offset from it, in bandwidths.
-THICK = 0.25
+THICK = 0.4
 
 # Choosing the form
 

@@ -5,12 +5,14 @@ import math
 from distkde._math.jit import Floats, helper, inline
 from distkde._math.jit.algebra import dot, factorise, gram, inner, multiply, solve
 from distkde._math.jit.pointers import floats_at
-from distkde._math.jit.simd import DOUBLES, load, store, total, zeros
+from distkde._math.jit.simd import DOUBLES, clip, load, sqrt, store, total, zeros
 from distkde._math.likelihood.fit.scratch import Scratch, project, set_kernel, set_scatter
 from distkde._math.selection import thresholds
 from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry, moment_count
 from distkde._math.spatial.tangent import leading_axes
 from distkde._math.spatial.terms import Terms
+
+_AT_QUERY = 1e-12  # a squared distance, in bandwidths
 
 
 @inline
@@ -28,7 +30,7 @@ def fit(
     dim: int,
     curvature: float,
     bounds: Floats,
-    is_flat_across: bool,
+    may_bend: bool,
     scratch: Scratch,
 ) -> tuple[float, float, float, float]:
     """The log density in the terms' units, its variance, and the last two fields of `FIT`.
@@ -51,8 +53,8 @@ def fit(
     if not mass > 0:
         return -math.inf, 1.0, math.inf, 0.0
     thickness, across = _set_tangent_space(terms, count, h, dim, mass, scratch)
-    if is_flat_across:
-        _flatten_across(terms, count, dim, scratch)
+    if may_bend:
+        _unbend(terms, count, dim, mass, scratch)
         multiply(kernel, terms.weight, count, weighted)
         mass = dot(kernel, terms.weight, count)
     multiply(kernel, kernel, count, scratch.product)
@@ -108,19 +110,41 @@ def _set_tangent_space(
 
 
 @inline
-def _flatten_across(terms: Terms, count: int, dim: int, scratch: Scratch) -> None:
-    """The closed form needs a kernel that is Gaussian along the tangent space, and no more.
+def _unbend(terms: Terms, count: int, dim: int, mass: float, scratch: Scratch) -> None:
+    """Lay the terms out in the tangent space, where the closed form needs a Gaussian kernel.
 
-    An offset n across it, from a bend or from noise, has lowered the kernel by exp(−n²). The first
-    terms of the series of exp(n²) undo that nearby, and still keep another fold out.
+    Where an offset across it comes from a bend, the term moves outward to its true distance; its
+    shadow alone would crowd the others. An offset n from noise has lowered the kernel by exp(−n²).
+    The first terms of the series of exp(n²) undo that, and still keep another fold out.
     """
+    features, across = scratch.features, scratch.residual
     for at in range(0, count, DOUBLES):
-        across = load(terms.distance2, at)
+        square = load(terms.distance2, at)
         for row in range(dim):
-            along = load(scratch.features[1 + row], at)
-            across -= along * along
-        gain = (across * 0.5 + 1.0) * across + 1.0
-        store(scratch.kernel, at, load(scratch.kernel, at) * gain)
+            offset = load(features[1 + row], at)
+            square -= offset * offset
+        store(across, at, clip(square, 0.0, math.inf))
+    noise2 = _noise_across(terms, count, across, mass, scratch)
+    for at in range(0, count, DOUBLES):
+        square = load(across, at)
+        noise, along = clip(square, 0.0, noise2), load(terms.distance2, at) - square
+        stretch = sqrt((square - noise) / clip(along, _AT_QUERY, math.inf) + 1.0)
+        for row in range(dim):
+            store(features[1 + row], at, load(features[1 + row], at) * stretch)
+        store(scratch.kernel, at, load(scratch.kernel, at) * ((noise * 0.5 + 1.0) * noise + 1.0))
+
+
+@inline
+def _noise_across(terms: Terms, count: int, across: Floats, mass: float, scratch: Scratch) -> float:
+    """Its mean square. That from a bend grows as the distance to the fourth, so a line tells."""
+    weighted, fourth, product = scratch.weighted, scratch.leverage, scratch.product
+    multiply(terms.distance2, terms.distance2, count, fourth)
+    multiply(fourth, weighted, count, product)
+    usual_fourth, usual = dot(fourth, weighted, count) / mass, dot(across, weighted, count) / mass
+    covariance = dot(product, across, count) / mass - usual_fourth * usual
+    variance = dot(product, fourth, count) / mass - usual_fourth**2
+    slope = max(covariance, 0.0) / max(variance, _AT_QUERY)
+    return max(usual - slope * usual_fourth, 0.0)
 
 
 @inline
