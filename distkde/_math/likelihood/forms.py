@@ -77,7 +77,8 @@ def _on_a_tie(trials: Trials, found: Form, everywhere: Form) -> Form:
     if len(lead) < 2:
         return everywhere
     clear = stats.t.isf(stats.norm.sf(thresholds.CLEAR_Z), len(lead) - 1) * stats.sem(lead)
-    return found if lead.mean() > clear else everywhere
+    is_better = found.verdict.error < everywhere.verdict.error
+    return found if lead.mean() > (0 if is_better else clear) else everywhere
 
 
 def _lead(trials: Trials, found: Rule, everywhere: Rule) -> tuple[float, float]:

@@ -30,7 +30,8 @@ _SCREENED_SHARE, _SCREENED_ERROR = 5, 1.3
 class Choice(NamedTuple):
     rule: Rule
     verdict: Verdict
-    is_narrowed: bool  # at any of the places
+    # Where a fit is narrowed it moves no more, so its bias is unseen. That may equal its noise.
+    unseen_bias: float
 
 
 def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
@@ -57,15 +58,13 @@ def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
         fits = plain = trials.fits(rules)
         if settings.is_smoothing_open:
             fits = _as_narrowed(plain, counts, trials)
-        narrowed = fits["bandwidth"] != plain["bandwidth"]
-        # A narrowed fit moves no more, but it stopped where its bias was about equal to its noise.
-        errors = _errors(fits, order, rival) + (narrowed * _noise(fits)).mean(axis=1)
-        is_narrowed = narrowed.any(axis=1)
+        stalled = ((fits["bandwidth"] != plain["bandwidth"]) * _noise(fits)).mean(axis=1)
+        errors = _errors(fits, order, rival)
         # The smallest count has none before it, against which to read its bias.
         first = len(counts) - 1 if is_given else min(1, len(counts) - 1)
         ranked = first + np.argsort(errors[first:], kind="stable")
         return [
-            (Choice(rules[at], judge(errors[first:], at - first), is_narrowed[at]), fits[at])
+            (Choice(rules[at], judge(errors[first:], at - first), stalled[at]), fits[at])
             for at in ranked
         ]
 
@@ -74,9 +73,9 @@ def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
         quadratic = trials.fits([Rule(2, count, 1.0, radii[count]) for count in counts])
         rival = quadratic[_errors(quadratic, 2).argmin()]
     tried = try_family(trials, *families[0], counts, rival)
-    (best, best_verdict, is_narrowed), fits = tried[0]
+    (best, best_verdict, unseen_bias), fits = tried[0]
     # Without the small counts, a family would not be charged for the places that narrow to them.
-    fewest = 0 if is_narrowed else best.neighbours / 32
+    fewest = 0 if unseen_bias else best.neighbours / 32
     near = [count for count in counts if fewest <= count <= 16 * best.neighbours]
     # The other families are first tried at a few of the places, against the first at the same.
     few = trials.thinned(_SCREENED_SHARE)
@@ -84,7 +83,10 @@ def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
     for family in families[1:]:
         if try_family(few, *family, near, fits[::_SCREENED_SHARE])[0][0].verdict.error < bar:
             tried += try_family(trials, *family, near, fits)
-    return sorted((choice for choice, _ in tried), key=lambda choice: choice.verdict.error)
+    choices = sorted((choice for choice, _ in tried), key=lambda choice: choice.verdict.error)
+    worst = choices[0].verdict.error + choices[0].unseen_bias
+    safer = [each for each in choices if not each.unseen_bias and each.verdict.error < worst]
+    return list(dict.fromkeys([*safer[:1], *choices]))
 
 
 def _as_narrowed(fits: Table, counts: list[float], trials: Trials) -> Table:

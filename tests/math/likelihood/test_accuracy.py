@@ -57,10 +57,14 @@ def test_hard_shapes_are_no_worse_than_by_the_paper(shape):
     assert ours < 1.15 * papers
 
 
-@pytest.mark.parametrize(("shape", "bound"), [(steps, 0.06), (disk_on_background, 0.075)])
-def test_flat_ground_with_jumps_gets_a_constant_fit_on_a_support(shape, bound):
-    """A gap opens at one of the steps. On the disk, a narrowed slope would have 0.09."""
-    points, density, _ = shape(seed=100)
+@slow
+@pytest.mark.parametrize(
+    ("shape", "seed", "bound"),
+    [(steps, 100, 0.06), (disk_on_background, 100, 0.075), (disk_on_background, 0, 0.075)],
+)
+def test_flat_ground_with_jumps_gets_a_constant_fit_on_a_support(shape, seed, bound):
+    """A gap opens at a step; a narrowed slope seems better, and has 0.09; the two forms tie."""
+    points, density, _ = shape(seed=seed)
     result = estimate(points, variables="density")
     assert result.order == 0 and log_error(result.density, density) < bound
 
@@ -71,6 +75,19 @@ def test_fresh_draws_score_about_their_true_log_density(d):
     scores = BoundaryKDE(dim=d).fit(points[:3000]).score_samples(points[3000:])
     assert np.isfinite(scores).all()
     assert np.median(abs(scores - np.log(density[3000:]))) < 0.06 * d
+
+
+@pytest.mark.parametrize(
+    ("dim", "noise", "bound"), [(4, 0.02, 0.11), pytest.param(5, 0.02, 0.2, marks=slow)]
+)
+def test_a_noisy_sphere_keeps_its_dimension_and_its_mass(dim, noise, bound, rng):
+    law = stats.vonmises_fisher(np.eye(dim + 1)[0], 1)
+    points = shapes.turned_into(on_sphere := law.rvs(3300, rng), 20)
+    points += rng.normal(0, noise, points.shape)
+    result = estimate(points[300:], points[:300], variables="log_density")
+    errors = result.log_density.values - law.logpdf(on_sphere[:300])
+    assert result.dim == dim and not result.mixture
+    assert abs(errors).mean() < bound and np.exp(errors).mean() == pytest.approx(1, abs=0.08)
 
 
 @slow
