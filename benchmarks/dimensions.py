@@ -45,7 +45,7 @@ def against_search(names: list[str], count: int) -> Iterator[tuple[str, ...]]:
     for name in names:
         points = drawn(name, count)
         small, ours = (best_time(partial(run, each), 1) for each in (points[: count // 10], points))
-        peer = best_time(lambda points=points: cKDTree(points).query(points, 100, workers=-1), 1)
+        peer = best_time(lambda points=points: cKDTree(points).query(points, 100, workers=-1), 3)
         yield LAWS[name][0], f"{ours:.1f} s", f"{ours / peer:.1f}", f"{ours / small:.1f}"
 
 
