@@ -20,6 +20,7 @@ Vector = Any
 # An intrinsic is called without its first parameter, which type checkers cannot know.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 DOUBLES, SINGLES = 16, 32  # in one vector
+LOG2_E = math.log2(math.e)  # turns a power of e into one of 2
 _FLAGS = ("contract", "nsz")
 _DEGREE_OF_SINGLES = 4
 

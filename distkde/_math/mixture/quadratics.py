@@ -9,9 +9,8 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from distkde._math.jit import Floats, Ints, jit
-from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e15, load, store, zeros
+from distkde._math.jit.simd import DOUBLES, LOG2_E, clip, exp2_to_1e15, load, store, zeros
 
-_LOG2_E = math.log2(math.e)
 _CACHED_VALUES = 2**16
 
 
@@ -58,7 +57,7 @@ def _to_shares(logs: Floats, largest: Floats, sums: Floats) -> None:
         for row in range(1, len(logs)):
             top = clip(load(logs[row], at), top, math.inf)
         for row in range(len(logs)):  # clipped, since subnormal numbers are very slow
-            share = exp2_to_1e15(clip(load(logs[row], at) - top, -100.0, 0.0) * _LOG2_E)
+            share = exp2_to_1e15(clip(load(logs[row], at) - top, -100.0, 0.0) * LOG2_E)
             store(logs[row], at, share)
             summed += share
         store(largest, at, top)

@@ -5,8 +5,8 @@ import math
 from distkde._math.jit import Floats, helper, inline
 from distkde._math.jit.algebra import combine, dot, factorise, gram, inner, multiply, solve
 from distkde._math.jit.pointers import floats_at
-from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e12, load, store, zeros
-from distkde._math.likelihood.fit.scratch import LOG2_E, Scratch, project, set_kernel, set_scatter
+from distkde._math.jit.simd import DOUBLES, LOG2_E, clip, exp2_to_1e12, load, store, zeros
+from distkde._math.likelihood.fit.scratch import Scratch, project, set_kernel, set_scatter
 from distkde._math.selection import thresholds
 from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry, moment_count
 from distkde._math.spatial.tangent import leading_axes

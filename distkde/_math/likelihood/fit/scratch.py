@@ -7,10 +7,9 @@ import numpy as np
 
 from distkde._math.jit import Floats, helper, inline
 from distkde._math.jit.algebra import combine, dot, multiply
-from distkde._math.jit.simd import DOUBLES, clip, exp2_to_1e12, load, store
+from distkde._math.jit.simd import DOUBLES, LOG2_E, clip, exp2_to_1e12, load, store
 from distkde._math.spatial.terms import Terms
 
-LOG2_E = math.log2(math.e)
 _TERMS_AT_ONCE = 256
 _MOST_FEATURES = 15  # of a quadratic along four axes
 
