@@ -17,7 +17,7 @@ from distkde._math.mixture.contest import Contest, are_within
 from distkde._math.mixture.hull import are_surrounded
 from distkde._math.mixture.model import Fade, Mixture, log_intensity, steps_in_cloud
 from distkde._math.mixture.plain import Draws, Plain, steadied
-from distkde._math.mixture.quadratics import Normals, features_of, to_shares
+from distkde._math.mixture.quadratics import Normals, features_of, in_batches, to_shares
 from distkde._math.mixture.refit import AgainstDummies, refitted
 from distkde._math.mixture.sample import Sample
 from distkde._math.mixture.sizes import best_of
@@ -82,8 +82,10 @@ def with_any_edge(
 
 
 def _best_refit(plains: list[Plain], places: Floats, loss: AgainstDummies) -> _Refit:
+    batches = [(features, loss.part(rows)) for rows, features in in_batches(places)]
+
     def refit(plain: Plain) -> _Refit:
-        coefficients, least, before = refitted(plain.normals.coefficients(), places, loss)
+        coefficients, least, before = refitted(plain.normals.coefficients(), batches)
         return _Refit(coefficients, least, before - least)
 
     plains = [each for each in plains if each.size <= _MOST_COMPONENTS] or plains

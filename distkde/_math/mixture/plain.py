@@ -129,8 +129,9 @@ def _split(plain: Plain, draws: Draws, more: int) -> Plain:
     """Those components that are least normal are halved."""
     if more <= 0:
         return plain._replace(log_likelihood=-math.inf)
-    shares = np.hstack([each for _, each, _ in plain.shares(draws)])[:-1]
-    astray = plain.expected(draws)[1][-1:]
+    batches = list(plain.shares(draws))
+    shares = np.hstack([each[:-1] for _, each, _ in batches])
+    astray = np.sum([each[-1:] @ features.T for features, each, _ in batches], axis=0)
     halves = [
         _halves(mean, covariance, draws.places, own)
         for (_, mean, covariance), own in zip(zip(*plain.normals, strict=True), shares, strict=True)

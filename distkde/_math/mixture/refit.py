@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from distkde._math.jit import Floats
-from distkde._math.mixture.quadratics import in_batches, to_shares
+from distkde._math.mixture.quadratics import to_shares
 from distkde._math.selection import thresholds
 
 _MOST_STEPS, _SETTLED = 60, 0.002  # the latter is a step's gain, for each parameter
@@ -40,9 +40,10 @@ class AgainstDummies:
         return self.weights * chances * (1 - chances)
 
 
-def refitted(start: Floats, places: Floats, loss: AgainstDummies) -> tuple[Floats, float, float]:
-    """The coefficients, by component; their loss; and that of the start."""
-    batches = [(features, loss.part(rows)) for rows, features in in_batches(places)]
+def refitted(
+    start: Floats, batches: list[tuple[Floats, AgainstDummies]]
+) -> tuple[Floats, float, float]:
+    """From batches of features and their loss: the coefficients, their loss, and the start's."""
     information, before = np.zeros((*start.shape, start.shape[1])), 0.0
     for features, part in batches:
         shares = start @ features
