@@ -174,8 +174,7 @@ def check(model: Model, update: Update, workspace: Workspace) -> None:
     work = replace(work, queries=update.stale_rows)
     if work.queries * work.points < 1e9 and model.references:
         return  # forecasting would take longer
-    names = frozenset(each.name for each in variables_for(model.settings))
-    needed = compress(chosen.estimators, are_needed(chosen.estimators, names))
+    needed = compress(chosen.estimators, are_needed(chosen.estimators, update.layout.names))
     forecasts = [each.forecast(points.sample, work.points, work.queries) for each in needed]
     for forecast in forecasts:
         check_time(forecast, resources)
