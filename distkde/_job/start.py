@@ -14,7 +14,7 @@ from distkde._job import costs, driver, references
 from distkde._job.model import Model
 from distkde._job.spec import JobSpec
 from distkde._job.stored.cells import is_ready
-from distkde._job.stored.workspace import open_store
+from distkde._job.stored.opening import open_store
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
 from distkde._math.passes import SumsInPasses

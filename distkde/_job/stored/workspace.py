@@ -1,8 +1,7 @@
 """A store as a job's workspace: locked, checkpointed, and changed only by a whole result."""
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -27,13 +26,13 @@ from distkde._math.spatial.blocks import Blocks
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Checkpoints, Stages
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import BlockCache, scratch_storage
+from distkde._runtime.objects import BlockCache
 from distkde._runtime.shuffle import Shuffle
 from distkde._store import lifecycle
 from distkde._store.dataset import open_dataset
 from distkde._store.frames import digest
 from distkde._store.index import load_segment, save_segment, segment_key
-from distkde._store.lock import Lock, hold_lock
+from distkde._store.lock import Lock
 from distkde._store.manifest import (
     CELLS,
     STAGED,
@@ -48,29 +47,6 @@ from distkde._store.manifest import (
 from distkde._variables import OF_SITES, WEIGHT
 
 _Outcome = TypeVar("_Outcome")
-
-
-@contextmanager
-def open_store(
-    spec: JobSpec, output: Storage | None, executor: Executor
-) -> Iterator["StoreWorkspace"]:
-    """Hold the lock on a store that every worker can see, until no task of ours is running."""
-    storage = output or scratch_storage()
-    lifecycle.require_ours_or_empty(storage)
-    is_new = not storage.is_folder("")
-    paths = [each.path for each in spec.inputs + spec.queries if each.path]
-    try:
-        with hold_lock(storage) as executor.lock:
-            try:
-                executor.check_access(paths + ([spec.source[0].root] if spec.source else []))
-                yield StoreWorkspace(spec, executor, storage, is_scratch=not output)
-            finally:
-                executor.stop_tasks()
-                if executor.lock.is_visible():
-                    storage.delete_folder(STAGED)
-    finally:
-        executor.lock = None
-        lifecycle.remove_empty_folders(storage, is_new and bool(output))
 
 
 class StoreWorkspace(Workspace):
