@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from distkde._api.calls import public_call
 from distkde._api.density import Density
 from distkde._api.refit import model_of, plane_model_of
 from distkde._errors import InputError
@@ -35,6 +36,7 @@ __all__ = ["boundary", "compare", "curve", "density", "residuals", "tuning"]
 _PIXELS = 400_000
 
 
+@public_call
 def density(
     result: Any,
     *,
@@ -103,6 +105,7 @@ def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | N
     return heat_map(picture, labels, maps.TITLES[variable], unit, ax)
 
 
+@public_call
 def compare(result: Any, *, ax: Any = None) -> Figure:
     """The standard estimate beside the corrected one, on one colour scale.
 
@@ -124,6 +127,7 @@ def compare(result: Any, *, ax: Any = None) -> Figure:
     return maps.density_maps(result, ["density_standard", "density"], ax)
 
 
+@public_call
 def boundary(result: Any, *, ax: Axes | None = None) -> Figure:
     """The distance to the boundary, and arrows that point outward from it.
 
@@ -143,6 +147,7 @@ def boundary(result: Any, *, ax: Axes | None = None) -> Figure:
     return maps.boundary_map(result, ax)
 
 
+@public_call
 def curve(result: Any, *, ax: Axes | None = None) -> Figure:
     """The density of 1-D data, with a band of two standard errors.
 
@@ -162,6 +167,7 @@ def curve(result: Any, *, ax: Axes | None = None) -> Figure:
     return curves.density_curve(result, ax)
 
 
+@public_call
 def residuals(result: Any, *, ax: Axes | None = None) -> Figure:
     """Where the counts of the points belie the estimate, from above or along a line.
 
@@ -190,6 +196,7 @@ def residuals(result: Any, *, ax: Axes | None = None) -> Figure:
     return residual_map(field.outward(places), misfits, Labels(model.attrs, ["density"]), ax)
 
 
+@public_call
 def tuning(found: "Tuning", *, ax: Any = None) -> Figure:
     """The curves behind the choice of `distkde.tune`.
 

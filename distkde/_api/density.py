@@ -1,6 +1,7 @@
 """fit, and the model that it gives."""
 
 import weakref
+from collections.abc import Mapping
 from dataclasses import fields
 from functools import cached_property
 from numbers import Integral
@@ -9,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from distkde._api.calls import public_call
 from distkde._api.estimate import Location
 from distkde._errors import InputError
 from distkde._extras import require
 from distkde._files.locations import open_storage
+from distkde._files.options import current_options, using
 from distkde._files.storage import Storage
 from distkde._job import start
 from distkde._job.lazy import evaluate_lazily
@@ -24,9 +27,10 @@ from distkde._job.maps.outlines import footprint_level, outlines
 from distkde._job.maps.sampling import draw
 from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
-from distkde._job.pickling import from_state, to_state
+from distkde._job.pickling import from_state, to_state, within_sight
 from distkde._job.spec import JobSpec, new_spec, open_queries
 from distkde._math.jit import Floats
+from distkde._runtime.client import current_client
 from distkde._runtime.objects import forget
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
@@ -34,12 +38,14 @@ from distkde._store.attributes import model_attributes
 from distkde._store.manifest import Source, load_result
 
 
+@public_call
 def fit(
     points: Any,
     *,
     store: Location | None = None,
     weights: Any = None,
     overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> "Density":
     """Index a point cloud and choose its parameters, once, for any number of queries.
@@ -51,7 +57,7 @@ def fit(
     store
         A path or s3:// URL that keeps the model. A result that it holds is kept up to date,
         but `overwrite` drops it.
-    weights, overwrite, **settings
+    weights, overwrite, storage_options, **settings
         Those of `estimate`, with its options for reading, but not `leave_one_out`.
 
     Examples
@@ -108,7 +114,7 @@ class Density:
     """A fitted model, from `fit`.
 
     It can be pickled. If it lives in a store, the pickle holds that store's path, and otherwise
-    the points.
+    the points. It never holds `storage_options`.
 
     Examples
     --------
@@ -122,6 +128,8 @@ class Density:
     ) -> None:
         self._home, self._opened = home, model
         self._surveyed: Survey | None = None
+        self._storage_options = current_options() or None
+        self._by_client: dict[str, Model] = {}
         weakref.finalize(self, forget, cache_name)
 
     @property
@@ -137,17 +145,29 @@ class Density:
             weakref.finalize(self, forget, cache_name)
         return self._opened
 
+    def _for_graphs(self) -> Model:
+        """With its blocks where the workers of the current cluster can see them."""
+        if not (client := current_client()):
+            return self._model
+        if client.id not in self._by_client:
+            self._by_client[client.id] = within_sight(self._model, client)
+        return self._by_client[client.id]
+
     def _require_current(self) -> None:
-        if (home := self._home) and load_result(open_storage(home.store)).model_id != home.model_id:
-            raise InputError(
-                f"{home.store} has been updated since this model was fitted; fit it again"
-            )
+        if not (home := self._home):
+            return
+        with using(self._storage_options):
+            if load_result(open_storage(home.store)).model_id != home.model_id:
+                raise InputError(
+                    f"{home.store} has been updated since this model was fitted; fit it again"
+                )
 
     @property
     def attrs(self) -> dict[str, Any]:
         """The parameters as used, `n_points` and `total_weight`, as a result has them."""
         return model_attributes(self._model.snapshot())
 
+    @public_call
     def at(self, query: Any) -> xr.Dataset:
         """Evaluate the model.
 
@@ -176,9 +196,10 @@ class Density:
         model = self._model
         queries = open_queries(query, model.snapshot().labels, model.options)
         if queries[0].lazy:
-            return evaluate_lazily(model, queries[0])
+            return evaluate_lazily(self._for_graphs(), queries[0])
         return start.evaluate(model, JobSpec(model.settings, model.options, [], queries), progress)
 
+    @public_call
     def grid(self, spacing: Any = None, *, shape: Any = None, extent: Any = None) -> xr.Dataset:
         """Evaluate the model at the centres of regular cells.
 
@@ -208,8 +229,10 @@ class Density:
         field = self._field()
         if (count := field.coordinates) > 3:
             raise InputError(f"a grid needs at most three coordinates, and the points have {count}")
-        return lazy_grid(self._model, lattice_for(field, self._survey, spacing, shape, extent))
+        lattice = lattice_for(field, self._survey, spacing, shape, extent)
+        return lazy_grid(self._for_graphs(), lattice)
 
+    @public_call
     def levels(self, shares: Any) -> Floats:
         """The densities whose contours enclose those shares of the mass.
 
@@ -230,6 +253,7 @@ class Density:
         checked = as_shares(shares)
         return self._survey().levels(checked)
 
+    @public_call
     def footprint(self) -> Any:
         """The support, as a shapely Polygon or MultiPolygon with holes.
 
@@ -244,10 +268,12 @@ class Density:
         3
         """
         require("shapely", "a footprint")
-        field, survey = self._plane("a footprint"), self._survey()
-        with start.executor_for(field.points, default_progress()) as executor:
+        field, progress = self._plane("a footprint"), default_progress()
+        with start.executor_for(field.points, progress) as executor:
+            survey = self._survey(progress)
             return outlines(field, survey, [footprint_level(field, survey)], executor)[0]
 
+    @public_call
     def sample(self, n: int, *, seed: Any = None) -> Floats:
         """Draw new points, on the support and on the manifold.
 

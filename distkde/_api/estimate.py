@@ -1,12 +1,13 @@
 """estimate, append and read."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from distkde._api.calls import public_call
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
 from distkde._io.readers.files import is_paths
@@ -28,6 +29,7 @@ Bounds = Sequence[Any] | None
 Returns = Literal["first", "last"] | None
 
 
+@public_call
 def estimate(
     points: Any,
     query: Any = None,
@@ -63,6 +65,7 @@ def estimate(
     scale: Lengths | Literal["std", "covariance"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Estimate the density of a point cloud, corrected at its boundary.
 
@@ -130,6 +133,8 @@ def estimate(
         and no further. They need the likelihood estimator.
     columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer
         How to read files and tables; see `read`.
+    storage_options
+        For the file system of any URL among these, such as credentials. See `read`.
 
     Returns
     -------
@@ -175,7 +180,14 @@ def estimate(
     return start.estimate(spec, output, default_progress())
 
 
-def append(store: Location, points: Any, *, weights: Any = None) -> xr.Dataset:
+@public_call
+def append(
+    store: Location,
+    points: Any,
+    *,
+    weights: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
     """Add points to a finished store, recomputing only the blocks within their reach.
 
     The new rows follow the old. Given settings stay as stored, and the default's automatic ones
@@ -190,6 +202,8 @@ def append(store: Location, points: Any, *, weights: Any = None) -> xr.Dataset:
         In any form that `estimate` takes, and read with the store's options.
     weights
         One number of 0 or more per new point, or the name or position of a column.
+    storage_options
+        For the file system of any URL among these, such as credentials. See `read`.
 
     Returns
     -------
@@ -208,6 +222,7 @@ def append(store: Location, points: Any, *, weights: Any = None) -> xr.Dataset:
     return start.estimate(appending_spec(storage, points, weights), storage, default_progress())
 
 
+@public_call
 def read(
     path: Location | Sequence[Location],
     columns: Columns = None,
@@ -219,6 +234,7 @@ def read(
     keep_withheld: bool = False,
     returns: Returns = None,
     layer: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> "dask.array.Array":
     """Open point files as one Dask array of shape (n, d).
 
@@ -243,6 +259,9 @@ def read(
         Keep only the "first" or the "last" return of each LAS pulse.
     layer
         The layer, sheet or array to read, in a file that has several.
+    storage_options
+        For the file system of a URL: the arguments of `s3fs.S3FileSystem`, such as `key`, `secret`,
+        `profile` or `endpoint_url`. They go to the workers, and are never stored or logged.
 
     Examples
     --------

@@ -1,19 +1,23 @@
 """export."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import xarray as xr
 
+from distkde._api.calls import public_call
 from distkde._api.estimate import Location
 from distkde._io.writers.export import write
 
 
+@public_call
 def export(
     result: xr.Dataset | Location,
     path: Location,
     *,
     overwrite: bool = False,
     source: Location | Sequence[Location] = (),
+    storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a result for other programs, a chunk at a time.
 
@@ -27,6 +31,8 @@ def export(
         Replace an existing file, but never an input.
     source
         Where the LAS inputs of a store have moved to.
+    storage_options
+        For the file system of any URL among these, such as credentials. See `read`.
 
     Examples
     --------

@@ -1,12 +1,13 @@
 """tune, and its result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from distkde._api.calls import public_call
 from distkde._api.estimate import Bounds, Columns, Lengths, Returns
 from distkde._job import advice, driver
 from distkde._job.spec import JobSpec, new_spec
@@ -93,16 +94,18 @@ class Tuning:
     def _summary(self) -> dict[str, str]:
         unit = f" {self.length_unit}" if self.length_unit else ""
         rows = {
+            "estimator": "likelihood" if self.support else "paper",
             "dimension": f"{self.dim}",
             "plateau": f"{self.plateau[0]:.3g} to {self.plateau[1]:.3g}{unit}",
-            "bandwidth": f"{self.bandwidth:.4g}{unit}",
-            "estimated rms error": f"{self.error:.1%}",
-            "scaling bandwidth": f"{self.scaling_bandwidth:.4g}{unit}",
         }
+        bandwidth = f"{self.bandwidth:.4g}{unit}"
         if self.support:
-            rows["likelihood estimator"] = describe_likelihood(vars(self))
-            rows["its estimated error"] = f"{self.estimated_error:.1%}"
-        return rows
+            rows["smoothing"] = describe_likelihood(vars(self))
+            rows["estimated error"] = f"{self.estimated_error:.1%}"
+            rows["paper's estimator"] = f"bandwidth {bandwidth}, rms error {self.error:.1%}"
+        else:
+            rows |= {"bandwidth": bandwidth, "estimated rms error": f"{self.error:.1%}"}
+        return rows | {"scaling bandwidth": f"{self.scaling_bandwidth:.4g}{unit}"}
 
     def _repr_html_(self) -> str:
         from distkde._plots.curves import tuning_as_image
@@ -123,6 +126,7 @@ def describe_likelihood(chosen: dict[str, Any]) -> str:
     return ", ".join([*parts, f"support {chosen['support']}"])
 
 
+@public_call
 def tune(
     points: Any,
     *,
@@ -146,6 +150,7 @@ def tune(
     scale: Lengths | Literal["std", "covariance"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Tuning:
     """Choose the dimension and the smoothing, as `estimate` does by default.
 
@@ -163,6 +168,8 @@ def tune(
         What is known of the coordinates; see `estimate`.
     columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer
         How to read files and tables; see `read`.
+    storage_options
+        For the file system of any URL among these, such as credentials. See `read`.
 
     Examples
     --------

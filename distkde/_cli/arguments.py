@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that --help is instant."""
 
 import argparse
+import json
 from typing import Any
 
 from distkde._version import __version__
@@ -30,6 +31,17 @@ def _lengths(text: str) -> Any:
 def _bounds(text: str) -> list[Any]:
     pairs = [[_entry(end) for end in each.split(":")] for each in text.split(",")]
     return [None if pair == [None] else pair for pair in pairs]
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    """The error does not repeat the text, which may hold a secret."""
+    try:
+        found = json.loads(text)
+    except ValueError:
+        found = None
+    if not isinstance(found, dict):
+        raise argparse.ArgumentTypeError('must be a JSON object, such as {"profile": "survey"}')
+    return found
 
 
 def _add_inputs(parser: argparse.ArgumentParser) -> None:
@@ -204,6 +216,13 @@ def build_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(
             name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
         )
+        if name != "compile":
+            added.add_argument(
+                "--storage-options",
+                type=_json_object,
+                metavar="JSON",
+                help='for the file system of a URL, such as {"profile": "survey"}',
+            )
         if json:
             added.add_argument(
                 "--json", action="store_true", help="print one JSON object, not a summary"

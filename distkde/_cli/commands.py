@@ -21,7 +21,7 @@ from distkde._job import start
 from distkde._job.spec import JobSpec, appending_spec, new_spec
 from distkde._job.stored.status import store_status
 from distkde._log import log
-from distkde._runtime.objects import scratch_storage
+from distkde._runtime.scratch import scratch_storage
 from distkde._settings import ReadOptions, Settings
 
 

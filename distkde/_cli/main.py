@@ -14,6 +14,7 @@ from typing import Any
 from distkde._cli.arguments import build_parser
 from distkde._errors import DistKDEWarning, InputError
 from distkde._files.failures import NO_ROOM
+from distkde._files.options import using
 from distkde._log import log
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
@@ -32,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if getattr(arguments, "workers", None):
                 stack.enter_context(fork_server.forked_workers())
             stack.enter_context(_messages_on_stderr())
+            stack.enter_context(using(getattr(arguments, "storage_options", None)))
             return getattr(commands, arguments.command)(arguments) or DONE
     except InputError as error:
         return _fail(f"error: {error}", BAD_INPUT)
@@ -62,12 +64,25 @@ def _explain(error: Exception) -> str:
     return f"{type(error).__name__}: {error} (DISTKDE_TRACEBACK=1 shows where)."
 
 
+def _write_line(text: str) -> None:
+    """Above any progress bar."""
+    if "tqdm" in sys.modules:
+        sys.modules["tqdm"].tqdm.write(text, sys.stderr)
+    else:
+        print(text, file=sys.stderr, flush=True)
+
+
+class _LineHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _write_line(self.format(record))
+
+
 @contextmanager
 def _messages_on_stderr() -> Iterator[None]:
     def show(message: Any, *_: Any, **__: Any) -> None:
-        print(f"warning: {message}", file=sys.stderr)
+        _write_line(f"warning: {message}")
 
-    handler, level = logging.StreamHandler(sys.stderr), log.level
+    handler, level = _LineHandler(), log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -48,7 +48,7 @@ def make_map(flags: Namespace) -> None:
     outputs.rehearse(label_attributes(labels), radius)
     room = outputs.room()
     spec.raster = None if spacing is None else (spacing, *room)
-    with connected(flags) as progress, Drafts() as drafts:
+    with connected(flags) as progress, progress.job("raster"), Drafts() as drafts:
         model = fit_spec(spec, None, progress)
         field, survey = model._plane("a map"), model._survey(progress)
         lattice = layout.lattice_for(field, lambda: survey, spacing).north_up()

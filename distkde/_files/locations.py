@@ -5,6 +5,7 @@ from typing import Any
 
 from distkde._errors import InputError
 from distkde._files.local import LocalStorage
+from distkde._files.options import current_options
 from distkde._files.s3 import ObjectStorage, connect
 from distkde._files.storage import Storage
 
@@ -26,19 +27,19 @@ def locate(location: Any) -> str:
     scheme, _, rest = text.partition("://")
     if "@" in rest.partition("/")[0] or ("?" in rest and "=" in rest.partition("?")[2]):
         raise InputError(
-            f"a {scheme}:// URL must not hold credentials or options; give them to the client and "
-            "the workers in the environment or an AWS profile"
+            f"a {scheme}:// URL must not hold credentials or options; give them as storage_options "
+            "(--storage-options), or to the client and the workers in the environment"
         )
     if scheme != "s3":
         raise InputError(f"{scheme}:// is not supported; use a path or an s3:// URL")
-    connect()
+    connect(current_options())
     return text.rstrip("/")
 
 
 def open_storage(location: Any) -> Storage:
     """What lies at a location: the key "" is that file itself, and other keys lie under it."""
     root = locate(location)
-    return ObjectStorage(root) if is_url(root) else LocalStorage(root)
+    return ObjectStorage(root, current_options()) if is_url(root) else LocalStorage(root)
 
 
 def is_within(path: str, folder: str) -> bool:

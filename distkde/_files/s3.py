@@ -5,7 +5,7 @@ as patterns, look above the root, where a role may not, and drop the errors of s
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -21,12 +21,12 @@ _CONCURRENT_RANGES = 32
 _KEYS_PER_DELETE = 1000
 
 
-def connect() -> Any:
+def connect(options: Mapping[str, Any]) -> Any:
     import fsspec
 
     try:
         # With cached listings, objects that others wrote since would look absent.
-        return fsspec.filesystem("s3", use_listings_cache=False)
+        return fsspec.filesystem("s3", **{**options, "use_listings_cache": False})
     except ImportError:
         raise InputError("s3:// needs the s3 extra: install distkde[s3], or s3fs") from None
 
@@ -41,9 +41,13 @@ def _request(method: _Method) -> _Method:
         except (FileNotFoundError, StorageError):
             raise
         except Exception as error:
+            if isinstance(error, TypeError) and "keyword" in str(error) and storage.options:
+                raise InputError(f"s3fs does not take these storage_options: {error}") from None
             if not (isinstance(error, OSError) or is_storage_failure(error)):
                 raise
-            connect().clear_instance_cache()  # so that the next call finds renewed credentials
+            connect(
+                storage.options
+            ).clear_instance_cache()  # so that the next call finds renewed credentials
             reason = str(error).rstrip(".") or type(error).__name__
             raise StorageError(f"S3 failed at {storage.root}: {reason}") from error
 
@@ -56,21 +60,21 @@ class ObjectStorage(Storage):
         return self.path(key).removeprefix("s3://").partition("/")[2]
 
     def _call(self, method: str, **parameters: Any) -> dict[str, Any]:
-        files, bucket = connect(), self.root.removeprefix("s3://").partition("/")[0]
+        files, bucket = connect(self.options), self.root.removeprefix("s3://").partition("/")[0]
         return files.call_s3(method, Bucket=bucket, **files.req_kw, **parameters)
 
     @_request
     def write(self, key: str, parts: Sequence[Any], durable: bool = False) -> None:
-        connect().pipe_file(self.path(key), b"".join(parts))
+        connect(self.options).pipe_file(self.path(key), b"".join(parts))
 
     @_request
     def move_in(self, key: str, file: Path) -> None:
-        connect().put_file(str(file), self.path(key))
+        connect(self.options).put_file(str(file), self.path(key))
 
     @_request
     def read(self, key: str) -> Bytes:
         try:
-            data = connect().cat_file(self.path(key))
+            data = connect(self.options).cat_file(self.path(key))
         except PermissionError:
             if self._listed_size(key) is None:
                 raise FileNotFoundError(self.path(key)) from None
@@ -83,7 +87,7 @@ class ObjectStorage(Storage):
 
     @_request
     def _read_together(self, ranges: Sequence[Range]) -> list[Bytes]:
-        answers = connect().cat_ranges(
+        answers = connect(self.options).cat_ranges(
             [self.path(key) for key, _, _ in ranges],
             [offset for _, offset, _ in ranges],
             [offset + length for _, offset, length in ranges],
@@ -95,7 +99,9 @@ class ObjectStorage(Storage):
 
     @_request
     def read_into(self, key: str, offset: int, buffer: memoryview) -> None:
-        data = connect().cat_file(self.path(key), start=offset, end=offset + len(buffer))
+        data = connect(self.options).cat_file(
+            self.path(key), start=offset, end=offset + len(buffer)
+        )
         if len(data) != len(buffer):
             raise ConnectionError(f"{len(data):,} of {len(buffer):,} bytes arrived")
         buffer[:] = data

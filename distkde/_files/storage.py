@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from distkde._files.options import StorageOptions
+from distkde._log import size as shown_size
 
 Bytes = NDArray[np.uint8]
 Range = tuple[str, int, int]  # key, offset, length
@@ -19,6 +22,7 @@ class Storage(ABC):
     """Objects under a root. Reading a missing one raises FileNotFoundError."""
 
     root: str
+    options: StorageOptions = field(default_factory=StorageOptions, compare=False, repr=False)
 
     def path(self, key: str) -> str:
         return f"{self.root.rstrip('/')}/{key}" if key else self.root
@@ -82,6 +86,14 @@ class Storage(ABC):
 
     def free_bytes(self) -> float:
         return float("inf")
+
+    def lack_of_room(self, needed: float) -> str:
+        """The message for a job that needs so many bytes, and finds fewer."""
+        return (
+            f"the job needs about {shown_size(needed)} of disk space at {self.root}, where "
+            f"{shown_size(self.free_bytes())} is free. Make room, or put the store (-o, store=) on "
+            "a larger disk or on s3://."
+        )
 
     def copy_from(self, other: "Storage", source: str, key: str) -> None:
         self.write(key, [other.read(source)])

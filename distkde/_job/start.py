@@ -12,17 +12,21 @@ import xarray as xr
 from distkde._files.storage import Storage
 from distkde._job import costs, driver, references
 from distkde._job.model import Model
+from distkde._job.pickling import is_out_of_sight, out_of_cluster_memory, within_sight
 from distkde._job.spec import JobSpec
 from distkde._job.stored.cells import is_ready
 from distkde._job.stored.opening import open_store
+from distkde._job.stored.workspace import StoreWorkspace
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
 from distkde._math.passes import SumsInPasses
 from distkde._math.spatial.blocks import Blocks
 from distkde._process import one_blas_thread
+from distkde._runtime.client import current_client
 from distkde._runtime.cluster import ClusterExecutor, open_executor
+from distkde._runtime.cluster_memory import ClusterMemory
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import BlockCache, MemoryObjects
+from distkde._runtime.objects import BlockCache
 from distkde._runtime.progress import Progress
 
 # A result without a store of its own is loaded if it is smaller than this.
@@ -37,6 +41,7 @@ def open_workspace(
 ) -> Iterator[Workspace]:
     """Memory, for arrays in this process with no store and no cluster. Otherwise a store."""
     with ExitStack() as stack:
+        stack.enter_context(progress.job("write-results" if spec.wants_results else "check"))
         executor = stack.enter_context(open_executor(progress, spec.parts, stay_here))
         # Tasks already fill the cores. Only many axes reach BLAS, and finding it takes a while.
         if spec.ambient_dim > 3:
@@ -52,7 +57,7 @@ def estimate(spec: JobSpec, output: Storage | None, progress: Progress) -> xr.Da
     started = time.perf_counter()
     with open_workspace(spec, output, progress) as workspace:
         dataset = workspace.run(_estimate)
-    return _handed_over(dataset, started, is_stored=bool(output))
+    return _handed_over(dataset, started, None if output else workspace)
 
 
 def _estimate(workspace: Workspace) -> xr.Dataset:
@@ -70,7 +75,7 @@ def fit(
     with open_workspace(spec, output, progress, stay_here) as workspace:
         if output:  # any result that the store has is brought up to date too
             workspace.run(_estimate)
-        model = workspace.run(partial(_fit, owner))
+        model = out_of_cluster_memory(workspace.run(partial(_fit, owner)))
     return replace(model, settings=model.settings.with_outputs_of(spec.settings)), owner
 
 
@@ -86,27 +91,36 @@ def _fit(owner: str, workspace: Workspace) -> Model:
 def evaluate(model: Model, spec: JobSpec, progress: Progress) -> xr.Dataset:
     """At the spec's queries."""
     started, rows = time.perf_counter(), sum(each.expected_rows or 0 for each in spec.queries)
-    is_here = isinstance(model.points.blocks.source, MemoryObjects)
-    stay_here = spec.is_on_client and (is_here or rows <= _FEW_QUERIES)
+    stay_here = spec.is_on_client and (rows <= _FEW_QUERIES or _is_here(model.points.blocks))
+    if not stay_here:
+        model = within_sight(model, current_client())
     with open_workspace(spec, None, progress, stay_here) as workspace:
         dataset = driver.evaluate_at(
             model, driver.index_queries(model.points, workspace), workspace
         )
-    return _handed_over(dataset, started, is_stored=False)
+    return _handed_over(dataset, started, workspace)
 
 
 @contextmanager
 def executor_for(points: Blocks, progress: Progress) -> Iterator[Executor]:
     """For tasks that read a model's blocks, and write nothing."""
     source = points.source
-    with open_executor(progress, stay_here=isinstance(source, MemoryObjects)) as executor:
+    with open_executor(progress, stay_here=_is_here(points)) as executor:
         if isinstance(source, BlockCache):
             executor.check_access([source.storage.root])
         yield executor
 
 
-def _handed_over(dataset: xr.Dataset, started: float, is_stored: bool) -> xr.Dataset:
-    if not is_stored and "source" in dataset.encoding and dataset.nbytes < _LOADED_BYTES:
+def _is_here(points: Blocks) -> bool:
+    """Whether only this process has them."""
+    source = points.source
+    return not isinstance(source, BlockCache) or is_out_of_sight(current_client(), source.storage)
+
+
+def _handed_over(dataset: xr.Dataset, started: float, scratch: Workspace | None) -> xr.Dataset:
+    if isinstance(scratch, StoreWorkspace) and (
+        dataset.nbytes < _LOADED_BYTES or isinstance(scratch.storage, ClusterMemory)
+    ):
         del dataset.load(scheduler="threads").encoding["source"]
     dataset.encoding["seconds"] = time.perf_counter() - started
     return dataset

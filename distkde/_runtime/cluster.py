@@ -12,16 +12,16 @@ from typing import Any
 
 from dask.system import CPU_COUNT
 
-from distkde._errors import InputError, StorageError
-from distkde._files.locations import open_storage
+from distkde._errors import InputError
 from distkde._io.readers.parts import Part
 from distkde._log import duration, log
 from distkde._runtime import guard
+from distkde._runtime.client import current_client, is_in_task, unseen
+from distkde._runtime.cluster_memory import ClusterMemory
 from distkde._runtime.executor import WINDOW, Executor, Resources, end_job
 from distkde._runtime.memory import memory_limit
 from distkde._runtime.progress import Advance, Progress
 from distkde._runtime.tasks import Task
-from distkde._store.lock import Lock
 from distkde._version import __version__
 
 _MANY_TASKS = 16
@@ -115,15 +115,15 @@ class ClusterExecutor(Executor):
                 patience = min(3 * patience, patience + 600)
 
     def check_access(self, paths: Sequence[str]) -> None:
-        for worker, answer in self._on_workers(_first_unseen, self.lock, paths).items():
-            if isinstance(answer, StorageError):
-                raise StorageError(f"on worker {worker}, {answer}")
-            if isinstance(answer, str):
-                raise InputError(
-                    f"worker {worker} cannot see {answer}. Inputs and the store (-o, store=) must "
-                    "be on storage that the client and all workers share, under the same path, "
-                    "or on s3://."
-                )
+        lock = self.lock if self.lock and not isinstance(self.lock.storage, ClusterMemory) else None
+        key = lock.storage.path(lock.key) if lock else None
+        if found := unseen(self.client, [*filter(None, [key]), *paths]):
+            worker, path = found
+            shown = path.replace(key, lock.storage.root) if lock and key else path
+            raise InputError(
+                f"worker {worker} cannot see {shown}. Inputs and the store (-o, store=) must be on "
+                "storage that the client and all workers share, under the same path, or on s3://."
+            )
 
     def _stop(self) -> int:
         running = super()._stop()
@@ -173,38 +173,6 @@ def bundle_size(tasks: int, threads: float) -> int:
     return min(max(int(tasks / wanted), 1), LARGEST_BUNDLE)
 
 
-def _first_unseen(lock: Lock | None, paths: Sequence[str]) -> str | None:
-    path = lock.storage.root if lock else ""
-    try:
-        if lock and not lock.is_visible():
-            return path
-        for path in paths:
-            if not (open_storage(path).exists("") or open_storage(path).is_folder("")):
-                return path
-    except StorageError:
-        raise
-    except Exception as error:
-        return f"{path} ({error})"
-    return None
-
-
-def current_client() -> Any:
-    # Without the import there can be no client, and importing takes a while.
-    if "distributed" in sys.modules:
-        with suppress(ValueError):
-            client = sys.modules["distributed"].Client.current()
-            # One that failed to connect stays current for as long as its traceback lives.
-            return client if client.status == "running" else None
-    return None
-
-
-def _is_in_task() -> bool:
-    if "distributed" in sys.modules:
-        with suppress(ValueError):
-            return bool(sys.modules["distributed"].get_worker())
-    return False
-
-
 @contextmanager
 def open_executor(
     progress: Progress, parts: Sequence[Part] = (), stay_here: bool = False
@@ -212,7 +180,8 @@ def open_executor(
     """For a job that reads these parts."""
     client, threads = None if stay_here else current_client(), CPU_COUNT
     with ExitStack() as stack:
-        if _is_in_task():
+        stack.enter_context(progress.job())
+        if is_in_task():
             # A task that waits for other tasks must first give up its thread, or all may wait.
             is_here = stay_here or all(part.on_client for part in parts)
             if not is_here and (client or any(part.needs for part in parts)):

@@ -40,6 +40,8 @@ class Resources:
 class Executor:
     """Runs on threads of this process."""
 
+    client: Any = None
+
     def __init__(self, progress: Progress, threads: int = CPU_COUNT) -> None:
         self.progress = progress
         self.lock: Lock | None = None

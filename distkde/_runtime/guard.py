@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from distkde._errors import InputError
+from distkde._files.options import Carried
 from distkde._store.lock import Lock
 from distkde._version import __version__
 
@@ -26,7 +27,7 @@ class Guarded:
     """A task's function. Dask cannot cancel a task that has started, so tasks stop themselves."""
 
     def __init__(self, call: Callable[..., Any], job: str, lock: Lock | None) -> None:
-        self.call, self.job, self.lock, self.version = call, job, lock, __version__
+        self.call, self.job, self.lock, self.version = Carried(call), job, lock, __version__
 
     def __call__(self, *arguments: Any) -> Any:
         if self.version != __version__:  # a worker that joined after the checks at the start

@@ -1,23 +1,20 @@
 """Where tasks leave matrices and trees for each other: in memory, or in a store."""
 
-import shutil
-import tempfile
 import threading
 import uuid
-import weakref
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import dask
 import numpy as np
 
-from distkde._files.local import LocalStorage
 from distkde._files.storage import Storage
 from distkde._math.spatial.tree import Tree
 from distkde._runtime import guard
+from distkde._runtime.client import current_client
+from distkde._runtime.scratch import scratch_storage
 from distkde._store.frames import damaged, read_matrices, write_matrices
 
 CACHE_BYTES = 48e6
@@ -91,11 +88,11 @@ class BlockCache(Objects):
 
 
 class MemoryObjects(Objects):
-    """For threads that share their memory. A copy for another process goes through a folder."""
+    """For threads that share their memory. A copy for another process goes through scratch."""
 
     def __init__(self, held: dict[str, Sequence[np.ndarray]] | None = None) -> None:
         self.held = held or {}
-        self._spilled: BlockCache | None = None
+        self._spilled: dict[str | None, BlockCache] = {}  # by client
 
     def write(self, key: str, matrices: Sequence[np.ndarray], durable: bool = False) -> None:
         self.held[key] = matrices
@@ -108,21 +105,15 @@ class MemoryObjects(Objects):
             del self.held[key]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if not self._spilled:
-            spilled = BlockCache(scratch_storage(), cache_bytes=np.inf)
-            for key, matrices in self.held.items():
-                spilled.write(key, matrices)
+        client = current_client()
+        if (key := client and client.id) not in self._spilled:
+            size = sum(each.nbytes for matrices in self.held.values() for each in matrices)
+            spilled = BlockCache(scratch_storage(client, size), cache_bytes=np.inf)
+            for name, matrices in self.held.items():
+                spilled.write(name, matrices)
             spilled.outlive_graphs()
-            self._spilled = spilled
-        return BlockCache, (self._spilled.storage, self._spilled.owner, np.inf)
-
-
-def scratch_storage() -> Storage:
-    """A folder that is removed once nothing in this process refers to it."""
-    folder = tempfile.mkdtemp(prefix="distkde-", dir=dask.config.get("temporary-directory", None))
-    storage = LocalStorage(folder)
-    weakref.finalize(storage, shutil.rmtree, folder, ignore_errors=True)
-    return storage
+            self._spilled[key] = spilled
+        return BlockCache, (self._spilled[key].storage, self._spilled[key].owner, np.inf)
 
 
 # By owner, the least recent first.

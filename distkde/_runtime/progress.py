@@ -1,6 +1,5 @@
-"""A progress bar for each stage."""
+"""How far a job has come: one bar for a person, or a line for each stage in a log."""
 
-import io
 import os
 import sys
 import time
@@ -13,55 +12,122 @@ from distkde._process import ignoring_warnings
 Advance = Callable[[int], Any]
 # Work that ends sooner shows nothing.
 _QUIET_SECONDS = 1.0
+_SECONDS_BETWEEN_LINES = 15
+# The share of a usual job's time that has passed when a stage ends. Other stages are short.
+_DONE_AFTER = {
+    "read": 0.06,
+    "partition": 0.13,
+    "index": 0.2,
+    "bins": 0.3,
+    "boxes": 0.3,
+    "volumes": 0.45,
+    "check": 0.6,
+    "survey": 0.65,
+    "balance": 0.8,
+    "estimate": 0.9,
+    "raster": 0.95,
+    "write-results": 1.0,
+}
 
 
 class Progress:
-    """With tqdm's options, its bars. Without, nothing is shown."""
+    """It shows nothing."""
 
-    def __init__(self, quiet_seconds: float = 0, **options: Any) -> None:
-        self._visible_from, self._options = time.monotonic() + quiet_seconds, options
+    @contextmanager
+    def job(self, last_stage: str | None = None) -> Iterator[None]:
+        """A job within a job is part of it."""
+        yield
 
     @contextmanager
     def stage(self, name: str, total: int) -> Iterator[Advance]:
-        if not self._options:
-            yield lambda count: None
+        yield lambda count: None
+
+
+class _Lines(Progress):
+    @contextmanager
+    def stage(self, name: str, total: int) -> Iterator[Advance]:
+        done, started = 0, time.monotonic()
+        shown = started
+
+        def advance(count: int) -> None:
+            nonlocal done, shown
+            done, now = done + count, time.monotonic()
+            if done == total or now - shown > _SECONDS_BETWEEN_LINES:
+                line, shown = f"{name}: {done}/{total} in {now - started:.1f} s", now
+                print(line, file=sys.stderr, flush=True)
+
+        yield advance
+
+
+class _Bar(Progress):
+    """The time left is the stage's, at its pace so far, and that of later ones in proportion."""
+
+    def __init__(self, quiet_seconds: float = 0) -> None:
+        self._quiet_seconds, self._is_open = quiet_seconds, False
+        self._bar: Any = None
+
+    @contextmanager
+    def job(self, last_stage: str | None = None) -> Iterator[None]:
+        if self._is_open:
+            yield
             return
-        with ignoring_warnings():  # that a notebook without widgets gets text
-            from tqdm.auto import tqdm
-        delay = max(self._visible_from - time.monotonic(), 0)
-        with tqdm(desc=name, total=total, delay=delay, **self._options) as bar:
-            yield bar.update
+        self._is_open, self._started = True, time.monotonic()
+        self._passed, self._last = 0.0, _DONE_AFTER.get(last_stage or "", 0.0)
+        try:
+            yield
+            if self._bar is not None:
+                self._show("done", 1.0, 0)
+        finally:
+            if self._bar is not None:
+                self._bar.close()
+            self._is_open, self._bar = False, None
+
+    @contextmanager
+    def stage(self, name: str, total: int) -> Iterator[Advance]:
+        done, started = 0, time.monotonic()
+
+        def advance(count: int) -> None:
+            nonlocal done
+            done, now = done + count, time.monotonic()
+            if (elapsed := now - self._started) <= self._quiet_seconds:
+                return
+            left = (now - started) * (total - done) / done
+            left += (elapsed + left) * max(self._last / self._passed - 1, 0)
+            self._show(name, min(elapsed / (elapsed + left), 0.99), left)
+
+        with self.job():
+            self._passed = max(self._passed, _DONE_AFTER.get(name, _DONE_AFTER["read"]))
+            if self._bar is not None:
+                self._bar.set_description_str(name)
+            yield advance
+
+    def _show(self, name: str, share: float, left: float) -> None:
+        if self._bar is None:
+            with ignoring_warnings():  # that a notebook without widgets gets text
+                from tqdm.auto import tqdm
+            layout = "{desc:<15} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self._bar = tqdm(desc=name, total=1.0, bar_format=layout, miniters=0, **_size())
+            self._bar.start_t -= time.monotonic() - self._started
+        bar = self._bar
+        bar.set_description_str(name, refresh=False)
+        bar.set_postfix_str(f"about {bar.format_interval(left + 1)} left" * (share < 1), False)
+        bar.update(max(share - bar.n, 0))
 
 
-class _Lines(io.TextIOBase):
-    """For a log: a line for each state of a bar that has moved."""
-
-    _last = ""
-
-    def write(self, text: str) -> int:
-        if (line := text.strip()) and line != self._last and ": 0/" not in line:
-            print(line, file=sys.stderr, flush=True)
-            self._last = line
-        return len(text)
-
-
-def _bar_options() -> dict[str, Any]:
+def _size() -> dict[str, Any]:
     """On a terminal that reports no size, tqdm would draw nothing."""
     with suppress(OSError, ValueError, AttributeError):
         if not all(os.get_terminal_size(sys.stderr.fileno())):
-            return {"unit": "task", "ncols": 80, "nrows": 24}
-    return {"unit": "task"}
+            return {"ncols": 80, "nrows": 24}
+    return {}
 
 
 def command_progress() -> Progress:
-    if sys.stderr.isatty():
-        return Progress(**_bar_options())
-    layout = "{desc}: {n}/{total} in {elapsed_s:.1f} s"
-    return Progress(file=_Lines(), bar_format=layout, mininterval=15, maxinterval=60)
+    return _Bar() if sys.stderr.isatty() else _Lines()
 
 
 def default_progress() -> Progress:
-    """Bars in a notebook or a terminal, and none in a script's log."""
+    """A bar in a notebook or a terminal, and none in a script's log."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     is_watched = hasattr(shell, "kernel") or (sys.stderr and sys.stderr.isatty())
-    return Progress(_QUIET_SECONDS, **_bar_options()) if is_watched else Progress()
+    return _Bar(_QUIET_SECONDS) if is_watched else Progress()

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from distkde._files.options import Url
 from distkde._files.storage import Storage
 from distkde._store.attributes import result_attributes, variable_attributes
 from distkde._store.manifest import Snapshot
@@ -59,6 +60,9 @@ def open_dataset(storage: Storage, snapshot: Snapshot) -> xr.Dataset:
         )
     dataset = as_dataset(snapshot, arrays)
     dataset.encoding["source"] = storage.root
+    if storage.options:
+        dataset.encoding["source"] = url = Url(storage.root)
+        url.options = storage.options
     return dataset
 
 

@@ -20,7 +20,7 @@ from sklearn.model_selection import GridSearchCV
 
 from distkde import BoundaryKDE, InputError, append, datasets, estimate, tune
 from distkde._runtime import cluster as runtime
-from distkde._runtime.cluster import current_client
+from distkde._runtime.client import current_client
 from distkde._runtime.progress import Progress
 
 POINTS = datasets.disk(1200).points

@@ -126,8 +126,9 @@ class ZarrReader(ArrayReader):
 
         # Zarr would take a string with "::" in it for a chain of URLs.
         place = self.name if is_url(self.name) else Path(self.name)
-        options = {"use_listings_cache": False} if is_url(self.name) else None
-        version: Any = 3 if open_storage(self.name).exists("zarr.json") else 2
+        storage = open_storage(self.name)
+        options = {**storage.options, "use_listings_cache": False} if is_url(self.name) else None
+        version: Any = 3 if storage.exists("zarr.json") else 2
         node = zarr.open(place, mode="r", zarr_format=version, storage_options=options)
         if isinstance(node, zarr.Array):
             return node

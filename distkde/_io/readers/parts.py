@@ -12,6 +12,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from distkde._errors import InputError
+from distkde._files.options import Carried
 from distkde._math.jit import Floats
 
 _MOST_CHUNK_VALUES = 2**23
@@ -52,7 +53,7 @@ def as_dask_array(parts: Sequence[Part], ambient_dim: int) -> Any:
         earlier: tuple[Any, ...] = ()
         for start in range(0, rows, step):
             key, stop = (f"decode-{name}", len(chunks)), min(start + step, rows)
-            graph[key] = (partial(_next_chunk, part, start, stop, stop == rows), *earlier)
+            graph[key] = (Carried(partial(_next_chunk, part, start, stop, stop == rows)), *earlier)
             graph[name, len(chunks), 0] = (operator.itemgetter(0), key)
             earlier = (key,)
             chunks.append(stop - start)
@@ -63,7 +64,7 @@ def as_dask_array(parts: Sequence[Part], ambient_dim: int) -> Any:
 
 def _later(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     key = f"{name}-{uuid.uuid4().hex}"
-    return Delayed(key, {key: (partial(function, *arguments),)})
+    return Delayed(key, {key: (Carried(partial(function, *arguments)),)})
 
 
 def _count(part: Part) -> list[int]:

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from distkde._files.storage import Storage
+from distkde._job import costs
 from distkde._job.spec import JobSpec
 from distkde._job.stored.workspace import StoreWorkspace
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import scratch_storage
+from distkde._runtime.scratch import scratch_storage
 from distkde._store import lifecycle
 from distkde._store.lock import hold_lock
 from distkde._store.manifest import STAGED
@@ -18,7 +19,9 @@ def open_store(
     spec: JobSpec, output: Storage | None, executor: Executor
 ) -> Iterator[StoreWorkspace]:
     """Hold the lock on a store that every worker can see, until no task of ours is running."""
-    storage = output or scratch_storage()
+    storage = output or scratch_storage(
+        executor.client, costs.peak_disk_bytes(spec, spec.may_stream)
+    )
     lifecycle.require_ours_or_empty(storage)
     is_new = not storage.is_folder("")
     paths = [each.path for each in spec.inputs + spec.queries if each.path]

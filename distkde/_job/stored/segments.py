@@ -51,7 +51,7 @@ def group_inputs(
         known = asdict(groups[0][0].geometry if groups else geometry or Geometry())
         if not known["whitening"]:  # so that the names of older formats stay
             del known["whitening"]
-        if not (groups or geometry) and spec.may_whiten:
+        if not groups and geometry is None and spec.may_whiten:
             known["may_whiten"] = True
         name = digest([role, earlier, own, asdict(spec.options), size, known])
         groups.append((Segment(name, 0, [], size or 0, 0, Totals()), rest))

@@ -18,7 +18,7 @@ from distkde._job.stored import changes, own_arrays, reconcile, segments, verify
 from distkde._job.stored.cells import load_cells, save_cells
 from distkde._job.stored.fingerprints import fingerprint
 from distkde._job.workspace import Fill, Update, Workspace
-from distkde._log import log, size, warn
+from distkde._log import log, warn
 from distkde._math.estimator import Estimator
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
@@ -246,12 +246,8 @@ class StoreWorkspace(Workspace):
 
     def check_room(self, needed_bytes: float) -> None:
         # A job that is resumed has taken some of its room already.
-        if not self.manifest.pending and needed_bytes > (free := self.storage.free_bytes()):
-            raise InputError(
-                f"the job needs about {size(needed_bytes)} of disk space at {self.storage.root}, "
-                f"where {size(free)} is free. Make room, or put the store (-o, store=) on a larger "
-                "disk or on s3://."
-            )
+        if not self.manifest.pending and needed_bytes > self.storage.free_bytes():
+            raise InputError(self.storage.lack_of_room(needed_bytes))
 
     # Writing
 

@@ -1,0 +1,35 @@
+"""What every public call does around its work."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from distkde._files.options import using
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def public_call(function: _Function) -> _Function:
+    """It runs with its `storage_options`, and an interrupt shows none of its insides."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        __tracebackhide__ = True  # for IPython
+        options = keywords.get("storage_options")
+        try:
+            with using(_options_of(*arguments[:1]) if options is None else options):
+                return function(*arguments, **keywords)
+        except KeyboardInterrupt:
+            pass
+        resumes = keywords.get("store") is not None or function.__name__ == "append"
+        advice = "; finished work is kept, and the same call resumes it" if resumes else ""
+        raise KeyboardInterrupt(f"distkde.{function.__qualname__} was stopped{advice}")
+
+    return cast(_Function, call)
+
+
+def _options_of(subject: Any = None) -> Any:
+    """Those with which a model or a result was made."""
+    if isinstance(encoding := getattr(subject, "encoding", None), dict):
+        return getattr(encoding.get("source"), "options", None)
+    return vars(subject).get("_storage_options") if hasattr(subject, "__dict__") else None
