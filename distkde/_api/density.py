@@ -55,7 +55,7 @@ def fit(
     points
         As for `estimate`. A finished store with no settings gives the model that it holds.
     store
-        A path or s3:// URL that keeps the model. A result that it holds is kept up to date,
+        A path or URL that keeps the model. A result that it holds is kept up to date,
         but `overwrite` drops it.
     weights, overwrite, storage_options, **settings
         Those of `estimate`, with its options for reading, but not `leave_one_out`.

@@ -86,9 +86,9 @@ def estimate(
     weights
         One number of 0 or more per point, or the name or position of a column.
     store
-        A path or s3:// URL for the result. Calling again does only the work that is left.
+        A path or URL for the result. Calling again does only the work that is left.
     overwrite
-        Replace a result that came from other settings or inputs.
+        Replace a result that came from other settings or inputs. What still holds is kept.
     method
         "exact" sums pairs of points. "fast" approximates them by cells, in linear time.
     strategy
@@ -197,7 +197,7 @@ def append(
     Parameters
     ----------
     store
-        The path or s3:// URL that `estimate` or `fit` was given.
+        The path or URL that `estimate` or `fit` was given.
     points
         In any form that `estimate` takes, and read with the store's options.
     weights
@@ -260,8 +260,8 @@ def read(
     layer
         The layer, sheet or array to read, in a file that has several.
     storage_options
-        For the file system of a URL: the arguments of `s3fs.S3FileSystem`, such as `key`, `secret`,
-        `profile` or `endpoint_url`. They go to the workers, and are never stored or logged.
+        For the file system of a URL: the arguments of `s3fs.S3FileSystem` for s3://, or of
+        `gcsfs.GCSFileSystem` for gs://. They go to the workers, and are never stored or logged.
 
     Examples
     --------

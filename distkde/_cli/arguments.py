@@ -231,9 +231,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     run = command("run", "estimate the density into a store; run it again to resume or update")
     _add_inputs(run)
-    run.add_argument(
-        "-o", "--output", required=True, metavar="OUT.zarr", help="a path or s3:// URL"
-    )
+    run.add_argument("-o", "--output", required=True, metavar="OUT.zarr", help="a path or URL")
     run.add_argument("--query", metavar="INPUT", help="evaluate at these points instead")
     run.add_argument(
         "--overwrite", action="store_true", help="replace a result from other settings or inputs"

@@ -4,10 +4,13 @@ import os
 from typing import Any
 
 from distkde._errors import InputError
+from distkde._files.gcs import GoogleStorage
 from distkde._files.local import LocalStorage
 from distkde._files.options import current_options
-from distkde._files.s3 import ObjectStorage, connect
+from distkde._files.s3 import ObjectStorage
 from distkde._files.storage import Storage
+
+_SCHEMES = {"s3": ObjectStorage, "gs": GoogleStorage}
 
 
 def is_url(location: str) -> bool:
@@ -30,16 +33,18 @@ def locate(location: Any) -> str:
             f"a {scheme}:// URL must not hold credentials or options; give them as storage_options "
             "(--storage-options), or to the client and the workers in the environment"
         )
-    if scheme != "s3":
-        raise InputError(f"{scheme}:// is not supported; use a path or an s3:// URL")
-    connect(current_options())
+    if scheme not in _SCHEMES:
+        raise InputError(f"{scheme}:// is not supported; use a path, or an s3:// or gs:// URL")
+    _SCHEMES[scheme](text, current_options()).connect()
     return text.rstrip("/")
 
 
 def open_storage(location: Any) -> Storage:
     """What lies at a location: the key "" is that file itself, and other keys lie under it."""
     root = locate(location)
-    return ObjectStorage(root, current_options()) if is_url(root) else LocalStorage(root)
+    if not is_url(root):
+        return LocalStorage(root)
+    return _SCHEMES[root.partition("://")[0]](root, current_options())
 
 
 def is_within(path: str, folder: str) -> bool:

@@ -17,7 +17,7 @@ _ATTEMPTS = 6
 _FIRST_PAUSE = 0.1
 _LASTING = {*NO_ROOM, errno.EROFS, errno.ENAMETOOLONG}
 _LASTING_KINDS = (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError)
-_NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")
+_NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google.auth")
 
 
 def is_storage_failure(error: BaseException) -> bool:

@@ -5,7 +5,7 @@ as patterns, look above the root, where a role may not, and drop the errors of s
 """
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -21,60 +21,66 @@ _CONCURRENT_RANGES = 32
 _KEYS_PER_DELETE = 1000
 
 
-def connect(options: Mapping[str, Any]) -> Any:
-    import fsspec
-
-    try:
-        # With cached listings, objects that others wrote since would look absent.
-        return fsspec.filesystem("s3", **{**options, "use_listings_cache": False})
-    except ImportError:
-        raise InputError("s3:// needs the s3 extra: install distkde[s3], or s3fs") from None
-
-
-def _request(method: _Method) -> _Method:
+def request(method: _Method) -> _Method:
     """Retried; and what fails in the end is an error that names the place and can be pickled."""
 
     @functools.wraps(method)
-    def attempt(storage: Storage, *arguments: Any, **options: Any) -> Any:
+    def attempt(storage: "ObjectStorage", *arguments: Any, **options: Any) -> Any:
         try:
             return retried(method)(storage, *arguments, **options)
         except (FileNotFoundError, StorageError):
             raise
         except Exception as error:
             if isinstance(error, TypeError) and "keyword" in str(error) and storage.options:
-                raise InputError(f"s3fs does not take these storage_options: {error}") from None
+                raise InputError(
+                    f"{storage.service} does not take these storage_options: {error}"
+                ) from None
             if not (isinstance(error, OSError) or is_storage_failure(error)):
                 raise
-            connect(
-                storage.options
-            ).clear_instance_cache()  # so that the next call finds renewed credentials
+            # So that the next call finds renewed credentials.
+            storage.connect().clear_instance_cache()
             reason = str(error).rstrip(".") or type(error).__name__
-            raise StorageError(f"S3 failed at {storage.root}: {reason}") from error
+            raise StorageError(f"{storage.service} failed at {storage.root}: {reason}") from error
 
     return cast(_Method, attempt)
 
 
 class ObjectStorage(Storage):
+    service = "S3"
+
+    def connect(self) -> Any:
+        import fsspec
+
+        try:
+            # With cached listings, objects that others wrote since would look absent.
+            return fsspec.filesystem("s3", **{**self.options, "use_listings_cache": False})
+        except ImportError:
+            raise InputError("s3:// needs the s3 extra: install distkde[s3], or s3fs") from None
+
+    @property
+    def _bucket(self) -> str:
+        return self.root.split("/")[2]
+
     def _name(self, key: str) -> str:
         """The key within the bucket."""
-        return self.path(key).removeprefix("s3://").partition("/")[2]
+        return self.path(key).partition("://")[2].partition("/")[2]
 
     def _call(self, method: str, **parameters: Any) -> dict[str, Any]:
-        files, bucket = connect(self.options), self.root.removeprefix("s3://").partition("/")[0]
-        return files.call_s3(method, Bucket=bucket, **files.req_kw, **parameters)
+        files = self.connect()
+        return files.call_s3(method, Bucket=self._bucket, **files.req_kw, **parameters)
 
-    @_request
+    @request
     def write(self, key: str, parts: Sequence[Any], durable: bool = False) -> None:
-        connect(self.options).pipe_file(self.path(key), b"".join(parts))
+        self.connect().pipe_file(self.path(key), b"".join(parts))
 
-    @_request
+    @request
     def move_in(self, key: str, file: Path) -> None:
-        connect(self.options).put_file(str(file), self.path(key))
+        self.connect().put_file(str(file), self.path(key))
 
-    @_request
+    @request
     def read(self, key: str) -> Bytes:
         try:
-            data = connect(self.options).cat_file(self.path(key))
+            data = self.connect().cat_file(self.path(key))
         except PermissionError:
             if self._listed_size(key) is None:
                 raise FileNotFoundError(self.path(key)) from None
@@ -85,9 +91,9 @@ class ObjectStorage(Storage):
         for first in range(0, len(ranges), _CONCURRENT_RANGES):
             yield from self._read_together(ranges[first : first + _CONCURRENT_RANGES])
 
-    @_request
+    @request
     def _read_together(self, ranges: Sequence[Range]) -> list[Bytes]:
-        answers = connect(self.options).cat_ranges(
+        answers = self.connect().cat_ranges(
             [self.path(key) for key, _, _ in ranges],
             [offset for _, offset, _ in ranges],
             [offset + length for _, offset, length in ranges],
@@ -97,16 +103,14 @@ class ObjectStorage(Storage):
                 raise answer
         return [np.frombuffer(answer, np.uint8) for answer in answers]
 
-    @_request
+    @request
     def read_into(self, key: str, offset: int, buffer: memoryview) -> None:
-        data = connect(self.options).cat_file(
-            self.path(key), start=offset, end=offset + len(buffer)
-        )
+        data = self.connect().cat_file(self.path(key), start=offset, end=offset + len(buffer))
         if len(data) != len(buffer):
             raise ConnectionError(f"{len(data):,} of {len(buffer):,} bytes arrived")
         buffer[:] = data
 
-    @_request
+    @request
     def size(self, key: str) -> int | None:
         if not self._name(key):
             return None
@@ -134,42 +138,45 @@ class ObjectStorage(Storage):
         page = self._call("list_objects_v2", Prefix=self._prefix(folder), MaxKeys=1)
         return page.get("Contents", [])
 
-    def _pages(self, folder: str, **parameters: Any) -> Iterator[dict[str, Any]]:
+    def _pages(self, folder: str, is_shallow: bool) -> Iterator[tuple[dict[str, int], list[str]]]:
+        """The sizes of objects by name, and if it is shallow the prefixes of folders."""
+        parameters = {"Delimiter": "/"} if is_shallow else {}
         with suppress(FileNotFoundError):  # no such bucket
             while True:
                 page = self._call("list_objects_v2", Prefix=self._prefix(folder), **parameters)
-                yield page
+                sizes = {each["Key"]: each["Size"] for each in page.get("Contents", ())}
+                yield sizes, [each["Prefix"] for each in page.get("CommonPrefixes", ())]
                 if not page.get("IsTruncated"):
                     return
                 parameters["ContinuationToken"] = page["NextContinuationToken"]
 
-    @_request
+    @request
     def is_folder(self, key: str) -> bool:
         with suppress(FileNotFoundError):
             return bool(self._first_object(key))
         return False
 
-    @_request
+    @request
     def entries(self, folder: str) -> dict[str, bool]:
         start = len(self._prefix(folder))
         found: dict[str, bool] = {}
-        for page in self._pages(folder, Delimiter="/"):
-            found |= {each["Key"][start:]: False for each in page.get("Contents", ())}
-            found |= {each["Prefix"][start:-1]: True for each in page.get("CommonPrefixes", ())}
+        for sizes, prefixes in self._pages(folder, is_shallow=True):
+            found |= {name[start:]: False for name in sizes}
+            found |= {prefix[start:-1]: True for prefix in prefixes}
         found.pop("", None)  # the marker by which some tools show an empty folder
         return found
 
-    @_request
+    @request
     def sizes(self, folder: str) -> dict[str, int]:
         start = len(self._prefix(""))
-        objects = (each for page in self._pages(folder) for each in page.get("Contents", ()))
-        return {each["Key"][start:]: each["Size"] for each in objects}
+        pages = self._pages(folder, is_shallow=False)
+        return {name[start:]: size for sizes, _ in pages for name, size in sizes.items()}
 
     def delete(self, keys: Sequence[str]) -> None:
         for first in range(0, len(keys), _KEYS_PER_DELETE):
             self._delete_together(keys[first : first + _KEYS_PER_DELETE])
 
-    @_request
+    @request
     def _delete_together(self, keys: Sequence[str]) -> None:
         objects = [{"Key": self._name(key)} for key in keys]
         answer = self._call("delete_objects", Delete={"Objects": objects, "Quiet": True})
@@ -183,7 +190,7 @@ class ObjectStorage(Storage):
     def delete_folder(self, folder: str) -> None:
         self.delete(list(self.sizes(folder)))
 
-    @_request
+    @request
     def can_be_created(self) -> bool:
         try:
             self._first_object("")

@@ -29,6 +29,8 @@ def is_in_task() -> bool:
 
 def unseen(client: Any, paths: Sequence[str]) -> tuple[str, str] | None:
     """A worker, and a file or folder that it cannot see."""
+    if client.asynchronous:  # it cannot be waited for
+        return None
     for worker, answer in client.run(Carried(_first_unseen), paths, on_error="return").items():
         if isinstance(answer, StorageError):
             raise StorageError(f"on worker {worker}, {answer}")

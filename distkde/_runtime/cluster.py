@@ -121,8 +121,8 @@ class ClusterExecutor(Executor):
             worker, path = found
             shown = path.replace(key, lock.storage.root) if lock and key else path
             raise InputError(
-                f"worker {worker} cannot see {shown}. Inputs and the store (-o, store=) must be on "
-                "storage that the client and all workers share, under the same path, or on s3://."
+                f"worker {worker} cannot see {shown}. Inputs and the store (-o, store=) must be in "
+                "a bucket, or on storage that the client and all workers share under one path."
             )
 
     def _stop(self) -> int:

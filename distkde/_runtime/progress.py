@@ -19,7 +19,7 @@ _DONE_AFTER = {
     "partition": 0.13,
     "index": 0.2,
     "bins": 0.3,
-    "boxes": 0.3,
+    "bricks": 0.3,
     "volumes": 0.45,
     "check": 0.6,
     "survey": 0.65,
@@ -98,18 +98,18 @@ class _Bar(Progress):
         with self.job():
             self._passed = max(self._passed, _DONE_AFTER.get(name, _DONE_AFTER["read"]))
             if self._bar is not None:
-                self._bar.set_description_str(name)
+                self._bar.set_description_str(f"{name}:")
             yield advance
 
     def _show(self, name: str, share: float, left: float) -> None:
         if self._bar is None:
             with ignoring_warnings():  # that a notebook without widgets gets text
                 from tqdm.auto import tqdm
-            layout = "{desc:<15} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-            self._bar = tqdm(desc=name, total=1.0, bar_format=layout, miniters=0, **_size())
+            layout = "{desc:<16} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self._bar = tqdm(desc=f"{name}:", total=1.0, bar_format=layout, miniters=0, **_size())
             self._bar.start_t -= time.monotonic() - self._started
         bar = self._bar
-        bar.set_description_str(name, refresh=False)
+        bar.set_description_str(f"{name}:", refresh=False)
         bar.set_postfix_str(f"about {bar.format_interval(left + 1)} left" * (share < 1), False)
         bar.update(max(share - bar.n, 0))
 

@@ -28,7 +28,12 @@ def scratch_storage(client: Any = None, needed_bytes: float = 0) -> Storage:
         return _for_now(open_storage(f"{str(shared).rstrip('/')}/distkde-{uuid.uuid4().hex}"))
     folder = tempfile.mkdtemp(prefix="distkde-", dir=dask.config.get("temporary-directory", None))
     local = _for_now(LocalStorage(folder))
-    return _for_now(ClusterMemory.create(client)) if client and unseen(client, [folder]) else local
+    if not client or client.asynchronous:
+        return local
+    # Of workers that have yet to join, nothing is known.
+    is_unknown = needed_bytes <= _SMALL_BYTES and not client.nthreads()
+    is_private = is_unknown or unseen(client, [folder])
+    return _for_now(ClusterMemory.create(client)) if is_private else local
 
 
 def _for_now(storage: Storage) -> Storage:

@@ -2,7 +2,10 @@
 
 import io
 import itertools
+import json
 import logging
+import os
+import pickle
 import uuid
 from types import SimpleNamespace
 
@@ -11,10 +14,11 @@ import pyogrio
 import pytest
 import shapely
 import zarr
+from distributed import Client
 from helpers import assert_same, open_plain, report, tile, write_las
 from numpy.testing import assert_array_equal
 
-from distkde import InputError, append, estimate, read
+from distkde import InputError, append, estimate, export, fit, plot, read
 from distkde._files import retry
 from distkde._files.s3 import ObjectStorage
 
@@ -253,3 +257,34 @@ def test_a_zarr_map_stays_until_its_successor_has_arrived(s3, bucket, gate, cli)
     gate.check = lambda *_: None
     assert cli(*words, "--spacing", 0.1)[0] == 0
     assert not any(".distkde-" in key for key in s3.find(f"{bucket}/map.zarr"))
+
+
+def test_storage_options_reach_every_call_and_are_never_kept(
+    s3, bucket, cluster, cli, tmp_path, monkeypatch, caplog
+):
+    options = {"endpoint_url": os.environ["AWS_ENDPOINT_URL"], "key": "testing", "secret": SECRET}
+    # Without the options a request lacks credentials, and so is never sent.
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    s3fs.S3FileSystem.clear_instance_cache()
+    store, given = f"{bucket}/out.zarr", {"storage_options": options}
+    with pytest.raises(OSError, match="credentials"):
+        estimate(f"{bucket}/in", store=store)
+    with Client(cluster), caplog.at_level(logging.INFO, "distkde"):
+        result = estimate(f"{bucket}/in", store=store, **SETTINGS, **given)
+        assert_array_equal(read(f"{bucket}/in", **given), result.points)
+        assert_array_equal(estimate(f"{store}/points", **SETTINGS, **given).points, result.points)
+        result = append(store, tile(2), **given)
+        model = fit(store, **given)
+        assert model.at(tile(0, 5000)).inside.mean() > 0.95
+    export(result, tmp_path / "out.csv")
+    assert plot.density(result).axes
+    outcome = cli("info", store, "--verify", "--storage-options", json.dumps(options))
+    assert outcome[0] == 0
+    shown = [outcome, result, result.encoding, model, caplog.text, pickle.dumps(model)]
+    assert SECRET not in str(shown)
+    assert not any(SECRET.encode() in s3.cat(key) for key in s3.find(store))
+    with pytest.raises(InputError, match=r"does not take .*'secert'"):
+        read(f"{bucket}/in", storage_options=options | {"secert": SECRET})
+    with pytest.raises(InputError, match="must be a dict"):
+        read(f"{bucket}/in", storage_options=SECRET)
