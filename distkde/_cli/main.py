@@ -28,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     advice = " Finished work is kept: run the same command again to resume." if resumes else ""
     try:
         with _termination_as_interrupt(), ExitStack() as stack:
-            from distkde._cli import commands, fork_server
+            with _without_collecting():
+                from distkde._cli import commands, fork_server
 
             if getattr(arguments, "workers", None):
                 stack.enter_context(fork_server.forked_workers())
@@ -43,6 +44,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("DISTKDE_TRACEBACK"):
             raise
         return _fail(f"failed: {_explain(error)}{advice}", FAILED)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Imports make many objects and no garbage, which the collector would search for in vain."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _fail(message: str, status: int) -> int:

@@ -77,6 +77,8 @@ def _plane_spec(flags: Namespace) -> JobSpec:
         options = replace(options, lonlat=True)
         spec = new_spec(flags.inputs, None, shared.weights(flags), settings, options)
     spec = in_plan_view(spec)
+    if not spec.source:  # so that no other estimator is tuned
+        spec = replace(spec, settings=replace(spec.settings, variables=["density", "stderr"]))
     if spec.ambient_dim != 2 and not spec.options.lonlat:
         raise InputError(f"a map needs two coordinates, and the points have {spec.ambient_dim}")
     if not options.lonlat and is_north_first(columns := spec.inputs[0].columns):

@@ -21,6 +21,7 @@ _WIDEST_PIXEL = 1.5  # in bandwidths
 # The pixels along the edge are counted if that mends an imbalance above this, and are so full.
 _TOLERATED, _FEWEST_IN_A_RIM_PIXEL = 0.015, 5
 _BALANCED_MASS = 0.02
+_MOST_KEPT = 2**21  # pixels, which then need no second sweep
 _CORE = np.s_[1:-1, 1:-1]
 
 
@@ -41,6 +42,7 @@ class Raster:
     counts_rim: bool = False
     factor: float = 1.0
     counted_share: float = 0.0  # of the points
+    kept: list[_Pixels] | None = None  # by window, from the first sweep
 
     @classmethod
     def balanced(
@@ -48,7 +50,10 @@ class Raster:
     ) -> "Raster":
         """As far as the estimate's `measured` mass is off by more than a little, it stays so."""
         raster, totals = cls(field, lattice), field.points.totals
-        sums = np.sum(executor.map("balance", list(raster._calls(_sums))), axis=0)
+        if np.prod(lattice.counts) <= _MOST_KEPT:
+            kept = executor.map("balance", list(raster._calls(Raster.pixels)))
+            raster = replace(raster, kept=kept)
+        sums = np.sum(list(raster._sweep("balance", _sums, executor)), axis=0)
         (mass, share, _), (rim_mass, rim_share, rim_pixels) = sums
         plain, inner = _ratio(share + rim_share, mass + rim_mass), _ratio(share, mass)
         is_full = rim_share * totals.count >= _FEWEST_IN_A_RIM_PIXEL * rim_pixels
@@ -65,9 +70,14 @@ class Raster:
 
     def tiles(self, executor: Executor, per_area: float) -> Iterator[tuple[Window, np.ndarray]]:
         """Two bands of points per unit area, times `per_area`: the density, and its error."""
+        bands = self._sweep("raster", partial(_bands, per_area), executor)
+        return zip(self.lattice.windows(self.tile_edge), bands, strict=True)
+
+    def _sweep(self, stage: str, call: Callable[..., Any], executor: Executor) -> Iterator[Any]:
         windows = self.lattice.windows(self.tile_edge)
-        bands = executor.stream("raster", self._calls(partial(_bands, per_area)), len(windows))
-        return zip(windows, bands, strict=True)
+        if self.kept:
+            return map(partial(call, self), windows, self.kept)
+        return executor.stream(stage, self._calls(call), len(windows))
 
     def _calls(self, call: Callable[..., Any]) -> Iterator[Callable[[], Any]]:
         for window in self.lattice.windows(self.tile_edge):
@@ -95,9 +105,9 @@ def _ratio(share: float, mass: float) -> float:
     return share / mass if mass else 1.0
 
 
-def _sums(raster: Raster, window: Window) -> list[list[float]]:
+def _sums(raster: Raster, window: Window, known: _Pixels | None = None) -> list[list[float]]:
     """Within the rim, and on it: the estimate's mass, the share of the points, and the pixels."""
-    pixels = raster.pixels(window)
+    pixels = known or raster.pixels(window)
     mass, total = pixels.density * raster.lattice.areas(window), raster.field.points.totals.weight
     return [
         [mass.sum(where=which), pixels.weight.sum(where=which) / total, which.sum()]
@@ -105,8 +115,10 @@ def _sums(raster: Raster, window: Window) -> list[list[float]]:
     ]
 
 
-def _bands(per_area: float, raster: Raster, window: Window) -> np.ndarray:
-    pixels = raster.pixels(window)
+def _bands(
+    per_area: float, raster: Raster, window: Window, known: _Pixels | None = None
+) -> np.ndarray:
+    pixels = known or raster.pixels(window)
     bands = np.stack([pixels.density, pixels.stderr])
     bands *= per_area * raster.factor * raster.field.points.totals.weight
     is_counted = pixels.is_wide | (pixels.is_rim & raster.counts_rim)
