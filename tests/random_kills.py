@@ -40,6 +40,16 @@ def jobs(folder):
         estimate(tile(0, count), store=folder / name, **settings)
         found[f"fresh, {name}"] = None, partial(estimate, tile(0, count), **settings)
         found[f"append, {name}"] = folder / name, partial(append, points=tile(1, count // 2))
+    for name in ("paper", "likelihood"):
+        count, settings = ROUTES[name]
+        *paths, other = (folder / f"{name}-{index}.npy" for index in range(11))
+        for index, path in enumerate(paths):
+            np.save(path, tile(index, count // 5))
+        np.save(other, tile(4, count // 6)[::-1] * [1, 0.999])
+        estimate(paths, store=(origin := folder / f"{name}-tiles"), **settings)
+        for change, middle in (("replaced", [other]), ("removed", [])):
+            job = partial(estimate, paths[:4] + middle + paths[5:], overwrite=True, **settings)
+            found[f"{change} tile, {name}"] = origin, job
     for name in ("format-1", "format-3-likelihood"):
         found[f"migration, {name}"] = FIXTURES / f"{name}.zarr", partial(append, points=tile(1))
     return found

@@ -11,6 +11,7 @@ import numpy as np
 
 from distkde._job.coordinates import WayBack
 from distkde._job.model import Index, Model
+from distkde._job.probes import Probes
 from distkde._job.rows import RowLayout
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Update, Workspace
@@ -45,12 +46,19 @@ def evaluate(
             for estimator, each in zip(estimators, references, strict=True)
         ]
         deliver = partial(_send, partial(send, run))
+        if probes := update.probes.get(index):
+            return Task(
+                "estimate", partial(evaluation.unless_unchanged, probes, load, near, deliver)
+            )
         return evaluation.task(Task("load-queries", load), queries.counts[index], near, deliver)
 
     outcomes = update.stages.run("estimate", len(update.stale), task)
     update.reaches = dict(
         zip(update.stale.tolist(), (each["reach"] for each in outcomes), strict=True)
     )
+    update.unchanged = update.stale[[each.get("unchanged", False) for each in outcomes]].tolist()
+    for block in update.unchanged:
+        del update.reaches[block]
     is_whole = not (update.reused or model.references)
     # Queries may rightly lie far from the points, so the points' own neighbourhoods decide.
     is_sparse = 2 * sum(each["isolated"] for each in outcomes) > update.stale_rows
@@ -61,7 +69,8 @@ def evaluate(
 
 def _send(send: Callable[[Floats], Any], rows: Floats, values: Values) -> dict[str, Any]:
     isolated = int(np.count_nonzero(values.get(IS_ISOLATED, 0)))
-    return {"isolated": isolated, "reach": float(np.max(values.get(REACH, 0))), "sent": send(rows)}
+    reach = float(np.max(values.get(REACH, 0)))
+    return {"isolated": isolated, "reach": reach, "sent": send(rows), "unchanged": not len(rows)}
 
 
 @dataclass(frozen=True)
@@ -111,6 +120,30 @@ class Evaluation:
             for estimator, blocks in pairs
         ]
         return Task("send-results", partial(self._finish, deliver), [load, *values])
+
+    def unless_unchanged(
+        self,
+        probes: Probes,
+        load: Callable[[], Tree],
+        references: Sequence[Blocks],
+        deliver: Callable[[Floats, Values], Any],
+    ) -> Any:
+        """It delivers no rows if the stored ones hold."""
+        some = probes.among(block := load())
+        found = [self._probed(*pair, some) for pair in self._needed(references)]
+        if probes.agree(some.records, found):
+            return deliver(np.empty((0, self.layout.width)), {})
+        return self._at_once(lambda: block, references, deliver)
+
+    def _probed(self, estimator: Estimator, references: Blocks, block: Tree) -> Values:
+        """Its densities, and their standard error, all in weight per unit of the user's volume."""
+        variables = {each.name: each for each in estimator.variables(False) if each.rescales_as}
+        own = replace(self, layout=replace(self.layout, variables=tuple(variables.values())))
+        found = own._values(estimator, references, block)
+        _, values = self.way_back(block.records, found, own.layout.variables)
+        factors = self.totals.factors()
+        stderr = variables["stderr"].rescaled(values["stderr"], factors) / factors["density"]
+        return {name: values[name] for name in variables} | {"stderr": stderr}
 
     def rows(self, block: Tree, references: Sequence[Blocks]) -> Floats:
         """Here and now."""

@@ -112,4 +112,5 @@ class Model:
         """Under broadcast a worker keeps all that it has loaded."""
         budget = np.inf if self.parameters.strategy == "broadcast" else CACHE_BYTES
         assert isinstance(blocks.source, Objects)
-        return replace(blocks, source=blocks.source.with_cache(budget, owner))
+        index = blocks.index and self.cached(blocks.index, owner)
+        return replace(blocks, source=blocks.source.with_cache(budget, owner), index=index)

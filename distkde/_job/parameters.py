@@ -7,28 +7,33 @@ import numpy as np
 from distkde._job import advice, costs
 from distkde._job.model import Index
 from distkde._job.spec import JobSpec
+from distkde._job.stored.changes import turnover
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
 from distkde._log import log
 from distkde._math.estimators import estimators_for
 from distkde._math.selection import thresholds
 from distkde._math.selection.pilot import Pilot
-from distkde._store.manifest import Parameters, Segment
+from distkde._store.manifest import Parameters, Segment, sources_of
 
 
 def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
     """What was chosen earlier follows the points. The strategy suits the workers at hand."""
-    spec, pilot = workspace.spec, pilot_for(points, workspace)
+    spec, pilot = workspace.spec, _pilot(points, workspace)
     before = workspace.stored_segments()
     if not (chosen := workspace.earlier_parameters(points)):
         chosen = _audited(anew(spec, points, queries, pilot), spec, points, pilot)
     elif spec.overwrite:
-        if chosen.made_for != [segment.id for segment in points.segments]:
-            chosen = _audited_again(chosen, spec, points, pilot)
+        if chosen.made_for != (ids := [segment.id for segment in points.segments]):
+            if before and chosen.estimators[-1].keeps_cells:
+                chosen = replace(chosen, tuned_on=_still_tuned_on(chosen, before, points))
+                chosen = replace(_updated(chosen, points, queries, workspace), made_for=ids)
+            else:
+                chosen = _audited_again(chosen, spec, points, pilot)
     elif _has_grown(before, points):
         chosen = replace(chosen, tuned_on=chosen.tuned_on or _count(before))
         if chosen.estimators[-1].keeps_cells:
-            chosen = _updated(chosen, before, points, queries, workspace)
+            chosen = _updated(chosen, points, queries, workspace)
         elif _is_outgrown(chosen, spec, points):  # a bandwidth stays; a check reads every block
             chosen = _audited_again(chosen, spec, points, pilot)
     advice.warn_of_precision(spec.inputs, points, chosen.estimators[0].typical_bandwidth)
@@ -46,6 +51,10 @@ def anew(spec: JobSpec, points: Index, queries: Index, pilot: Pilot) -> Paramete
     return Parameters(estimators, made_for, "", error, tuned_on=points.blocks.totals.count)
 
 
+def _pilot(points: Index, workspace: Workspace) -> Pilot:
+    return pilot_for(points, workspace, workspace.rounds())
+
+
 def _has_grown(before: list[Segment], points: Index) -> bool:
     return 0 < _count(before) < points.blocks.totals.count
 
@@ -59,22 +68,26 @@ def _count(segments: list[Segment]) -> int:
     return sum(each.totals.count for each in segments)
 
 
-def _updated(
-    old: Parameters, before: list[Segment], points: Index, queries: Index, workspace: Workspace
-) -> Parameters:
+def _still_tuned_on(chosen: Parameters, before: list[Segment], points: Index) -> int:
+    """Fewer, so that rows which came or went count as growth."""
+    old, new = sources_of(before), sources_of(points.segments)
+    rows, old_rows = (sum(each.rows for each in group) for group in (new, old))
+    return round((chosen.tuned_on or _count(before)) * rows / (old_rows + turnover(old, new))) or 1
+
+
+def _updated(old: Parameters, points: Index, queries: Index, workspace: Workspace) -> Parameters:
     """They stay while they are nearly as good as fresh ones, so that far results stay too."""
     spec, count = workspace.spec, points.blocks.totals.count
     kept = old
     if _is_outgrown(old, spec, points):
-        fresh = anew(spec, points, queries, pilot := pilot_for(points, workspace))
+        fresh = anew(spec, points, queries, pilot := _pilot(points, workspace))
         error = old.estimators[-1].error_beside(fresh.estimators[-1], spec.settings, pilot)
         if error > thresholds.STALE_ERROR * (fresh.estimated_error or 0):
             log.info("The points call for other settings now, so all are estimated again")
             return _audited(fresh, spec, points, pilot)
         kept = replace(kept, estimated_error=error, tuned_on=count)
-    pilot, known_ids = pilot_for(points, workspace), {each.id for each in before}
-    is_added = [each.id not in known_ids for each in points.segments for _ in range(each.blocks)]
-    added = points.blocks.take(np.flatnonzero(is_added))
+    pilot = _pilot(points, workspace)
+    added = points.blocks.take(np.flatnonzero(workspace.origins(points) < 0))
     asked = spec.settings, pilot, added, queries.blocks.totals.count
     kept = replace(kept, estimators=[each.followed(*asked) for each in old.estimators])
     known = len(old.estimators[-1].heap_places)

@@ -77,7 +77,8 @@ def _copied(
 
 def _moved(model: Model, new_source: Callable[[Any], Any]) -> Model:
     def moved(blocks: Blocks) -> Blocks:
-        return replace(blocks, source=new_source(blocks.source))
+        index = blocks.index and moved(blocks.index)
+        return replace(blocks, source=new_source(blocks.source), index=index)
 
     points = replace(model.points, blocks=moved(model.points.blocks))
     return replace(model, points=points, references=list(map(moved, model.references)))

@@ -86,17 +86,19 @@ def read(
     cloud: Cloud = []
     first_row = 0
     for segment, own in workspace.segments_for(inputs, role, geometry):
+        if not segment.blocks:
+            segment = replace(segment, first_row=first_row)
+            segment = (role == "points" and workspace.carried(segment, own)) or segment
         if segment.blocks:
             cloud.append(segment)
         else:
-            segment = replace(segment, first_row=first_row)
-            cloud.append(unindexed := _read(segment, own, geometry, workspace))
+            cloud.append(unindexed := read_segment(segment, own, geometry, workspace))
             segment = unindexed.segment
         first_row, geometry = first_row + segment.rows, segment.geometry
     return cloud
 
 
-def _read(
+def read_segment(
     segment: Segment, inputs: Sequence[Input], geometry: Geometry | None, workspace: Workspace
 ) -> Unindexed:
     parts = [part for each in inputs for part in each.parts]

@@ -1,18 +1,20 @@
 """What the queries are summed against: the blocks of points themselves, or their cells."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from distkde._job import costs
 from distkde._job.model import Index, Model
-from distkde._job.workspace import Update, Workspace
+from distkde._job.workspace import Changed, Update, Workspace
 from distkde._math.estimator import Estimator, are_needed
 from distkde._math.jit import Floats
-from distkde._math.spatial.blocks import CHANGED, Blocks, Preparation, beside
+from distkde._math.spatial.blocks import CHANGED, Blocks, Earlier, Preparation, beside
 from distkde._math.spatial.boxes import BoxTree
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import BlockCache
+from distkde._runtime.objects import CACHE_BYTES, BlockCache, Objects
 
 
 def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) -> Blocks:
@@ -21,22 +23,30 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
         return points.blocks
     below = of_whole_cloud(estimator.base, points, workspace) if estimator.base else points.blocks
 
-    def make(folder: str, earlier: str | None) -> Blocks:
+    def make(folder: str, earlier: Earlier | None) -> Blocks:
         run: Any = workspace.executor.map
         if estimator.keeps_cells:  # they are costly, so they are checkpointed
-            run = workspace.stages(folder, earlier).map
+            run = workspace.stages(folder, earlier and earlier.folder).map
         return estimator.prepare(below, Preparation(workspace.objects, folder, run, earlier))
 
-    return workspace.kept_cells(estimator, points, make)
+    cells = workspace.kept_cells(estimator, points, make)
+    if estimator.reads_index:
+        whole = points.blocks
+        cells = replace(cells, index=replace(whole, boxes=whole.boxes[:0], nbytes=whole.nbytes[:0]))
+    # A round of tuning needs the same outlines as the one before.
+    assert isinstance(cells.source, Objects)
+    return replace(cells, source=cells.source.with_cache(CACHE_BYTES, workspace.executor.job))
 
 
-def changed_boxes(model: Model, workspace: Workspace) -> Floats:
-    """Where an append has changed what is known of older points."""
+def changed_boxes(model: Model, workspace: Workspace) -> Changed:
+    def of(estimators: Iterable[Estimator]) -> Floats:
+        cells = [of_whole_cloud(each, model.points, workspace) for each in estimators]
+        boxes = [each.source.read(beside(each.take([len(each) - 1]), CHANGED))[0] for each in cells]
+        return np.vstack([model.points.blocks.boxes[:0], *boxes])
+
     estimators = [] if model.references else model.parameters.estimators
     kept = [each for each in estimators if each.keeps_cells and each.cells_identity]
-    cells = [of_whole_cloud(each, model.points, workspace) for each in kept]
-    boxes = [each.source.read(beside(each.take([len(each) - 1]), CHANGED))[0] for each in cells]
-    return np.vstack([model.points.blocks.boxes[:0], *boxes])
+    return Changed(of(each.base or each for each in kept), of(kept))
 
 
 def for_update(model: Model, update: Update, workspace: Workspace) -> list[Blocks]:

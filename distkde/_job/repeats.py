@@ -76,6 +76,7 @@ def warn_of_repeats(cloud: Cloud, workspace: Workspace) -> None:
     if not overlapping or not len((patches := _draw_all(overlapping, starts, workspace)).sources):
         return
     pairs = _repeating_pairs(patches, [piece for piece, _ in overlapping], starts, workspace)
+    pairs = [pair for pair in pairs if all(sources[at].box for at in pair)]
     if pairs := [pair for pair in pairs if is_new[list(pair)].any()]:
         named = "; ".join(
             " and ".join(sources[at].name for at in pair) for pair in pairs[:_MOST_NAMED]

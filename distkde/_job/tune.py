@@ -10,6 +10,7 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._job.model import Index
 from distkde._job.references import of_whole_cloud
+from distkde._job.rounds import Rounds
 from distkde._job.workspace import Workspace
 from distkde._math.selection.local_dimension import RADIUS, local_dimension
 from distkde._math.selection.pilot import Pilot
@@ -22,7 +23,10 @@ _MOST_BLOCKS_PER_TASK = 32
 _FAN_IN = 8
 
 
-def pilot_for(points: Index, workspace: Workspace) -> Pilot:
+def pilot_for(points: Index, workspace: Workspace, rounds: Rounds | None = None) -> Pilot:
+    def kept(run: Callable[..., Any]) -> Callable[..., Any]:
+        return partial(rounds.run, run) if rounds else run
+
     totals = points.blocks.totals
     if not totals.weight > 0:
         raise InputError("all weights are zero; at least one must be positive")
@@ -33,8 +37,8 @@ def pilot_for(points: Index, workspace: Workspace) -> Pilot:
         points.sample,
         points.geometry.circle_radii,
         points.geometry.inward_bounds(workspace.spec.options.bounds or []),
-        partial(_over_blocks, workspace.executor),
-        workspace.executor.map,
+        kept(partial(_over_blocks, workspace.executor)),
+        kept(workspace.executor.map),
         partial(of_whole_cloud, points=points, workspace=workspace),
         workspace.spec.options.lonlat,
     )
@@ -48,7 +52,7 @@ def _over_blocks(
     combine: Callable[[Any, Any], Any],
 ) -> Any:
     size = min(math.ceil(len(blocks) / (4 * executor.resources.threads)), _MOST_BLOCKS_PER_TASK)
-    tasks = [Task(stage, partial(measure, group)) for group in blocks.groups(size)]
+    tasks = [Task(stage, partial(measure, group)) for group in blocks.groups(size or 1)]
     while len(tasks) > 2 * _FAN_IN:
         tasks = [
             Task("tune-merge", partial(_merge, combine), tasks[at : at + _FAN_IN])

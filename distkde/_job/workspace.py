@@ -9,12 +9,14 @@ import numpy as np
 
 from distkde._io.readers.inputs import Input
 from distkde._job.model import Index, Model
+from distkde._job.probes import Probes
+from distkde._job.rounds import Rounds
 from distkde._job.rows import RowLayout, put_in_place
 from distkde._job.spec import JobSpec
 from distkde._math.estimator import Estimator
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
-from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.blocks import Blocks, Earlier
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor
@@ -39,6 +41,13 @@ class ReusedRange(NamedTuple):
     rows: int
 
 
+class Changed(NamedTuple):
+    """Boxes in which an update has changed what is known of older points."""
+
+    cells: Floats
+    smoothing: Floats  # these have the others among them
+
+
 @dataclass
 class Update:
     """What is left to do to get a snapshot. A fresh run is an update in which all is stale."""
@@ -50,11 +59,14 @@ class Update:
     reused: list[ReusedRange] = field(default_factory=list)
     # By block of the queries, if an estimator tells: how far its results depend on the points.
     reaches: dict[int, float] = field(default_factory=dict)
+    # For the stale blocks whose results may hold all the same, and the blocks for which they did.
+    probes: dict[int, Probes] = field(default_factory=dict)
+    unchanged: list[int] = field(default_factory=list)
     needed_work: list[Stages] = field(default_factory=list)  # whose objects it still reads
 
     @property
     def stale_rows(self) -> int:
-        return int(self.queries.counts[self.stale].sum())
+        return int(self.queries.counts[np.setdiff1d(self.stale, self.unchanged).astype(int)].sum())
 
     @property
     def layout(self) -> RowLayout:
@@ -86,6 +98,10 @@ class Workspace:
         """The inputs, in groups that are indexed together. A segment without blocks is not yet."""
         return [(Segment(role, 0, [], self.spec.settings.block_size or 0, 0, Totals()), inputs)]
 
+    def carried(self, wanted: Segment, inputs: Sequence[Input]) -> Segment | None:
+        """Those points in a segment that is made from earlier ones, if these hold most of them."""
+        return None
+
     def stages(self, *identity: Any) -> Stages:
         """For a piece of work, named by all that it depends on."""
         return Stages(self.executor, str(identity[0]))
@@ -114,10 +130,18 @@ class Workspace:
         """Of the points that the earlier result was made from."""
         return []
 
+    def origins(self, points: Index) -> Ints:
+        """For each block its number in the earlier result, or −1 if its points are not the same."""
+        return np.full(len(points.blocks), -1)
+
+    def rounds(self) -> Rounds | None:
+        """Where those of tuning are kept."""
+        return None
+
     def kept_cells(
-        self, estimator: Estimator, points: Index, make: Callable[[str, str | None], Blocks]
+        self, estimator: Estimator, points: Index, make: Callable[[str, Earlier | None], Blocks]
     ) -> Blocks:
-        """`make` takes the folder to write in, and that of the cells before the last append."""
+        """`make` takes the folder to write in, and any cells from before the points changed."""
         if (folder := cells_folder(estimator, points.segments)) not in self._cells:
             self._cells[folder] = self._find_cells(estimator, points, folder, make)
         return self._cells[folder]
@@ -130,7 +154,7 @@ class Workspace:
     ) -> Blocks:
         return make(folder, None)
 
-    def plan(self, model: Model, queries: Index, changed: Floats) -> Update:
+    def plan(self, model: Model, queries: Index, changed: Changed) -> Update:
         stale = np.arange(len(queries.blocks))
         return Update(model.snapshot(queries), queries, self.stages("results"), stale)
 

@@ -124,16 +124,21 @@ class Estimator(ABC):
         """Another whose cells its own are made from, in place of the points, and which stay."""
         return None
 
+    @property
+    def reads_index(self) -> bool:
+        """Whether its cells leave out points, and so need `Blocks.index`."""
+        return False
+
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
         """The cells."""
         return points
 
     def continues(self, earlier: "Estimator") -> bool:
-        """Whether its cells can be had by adding blocks to those of the earlier one."""
+        """Whether its cells can be had by an update of those of the earlier one."""
         return (self.name, self.cells_identity) == (earlier.name, earlier.cells_identity)
 
     def followed(self, settings: Settings, pilot: Pilot, added: Blocks, queries: int) -> Self:
-        """For a cloud with more blocks. Its results far from those are as good as before."""
+        """For a cloud with other blocks too. Its results far from those are as good as before."""
         return self
 
     def is_outgrown(self, settings: Settings, growth: float, error: float) -> bool:

@@ -37,6 +37,9 @@ _POINTS = 3000
 class _Objects(dict[str, Any]):
     write, read = dict.__setitem__, dict.__getitem__
 
+    def delete(self, keys: Sequence[str]) -> None:
+        pass
+
     def get(self, key: str, keep: bool = True) -> Tree:  # type: ignore[override]
         return Tree(*self[key])
 
@@ -45,15 +48,16 @@ def _run(_stage: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
     return [call() for call in calls]
 
 
-def _cloud(d: int) -> tuple[Tree, Blocks, Pilot]:
-    records = as_records(np.random.default_rng(0).random((_POINTS, d)) * 0.1 ** np.arange(d))
+def _cloud(d: int, thinning: float = 0.1) -> tuple[Tree, Blocks, Pilot]:
+    records = as_records(np.random.default_rng(0).random((_POINTS, d)) * thinning ** np.arange(d))
     tree = build_tree(records.copy())
     objects, totals = _Objects(block=tree), Totals.of(records[:, WEIGHT])
     blocks = Blocks(objects, ["block"], tree.boxes[:1], np.array([tree.nbytes]), totals)
 
     def prepare(estimator: Any) -> Blocks:
         below = prepare(estimator.base) if estimator.base else blocks
-        return estimator.prepare(below, Preparation(objects, str(estimator.cells_identity), _run))
+        stage = Preparation(objects, str(estimator.cells_identity), _run)
+        return replace(estimator.prepare(below, stage), index=blocks)
 
     pilot = Pilot(
         blocks,
@@ -73,6 +77,11 @@ def _likelihood(d: int) -> None:
     chosen = Likelihood.choose(settings, pilot, _POINTS)
     chosen.evaluate(tree, Queries.of(tree, are_points=True), pilot.prepare(chosen))
     Narrowed(chosen.rule, np.ones(1, region_type(d))).at(np.ones((1, d)))
+    flat = d if d <= MOST_UNROLLED else 1  # a line shares its kernels with many axes
+    tree, _, pilot = _cloud(flat, thinning=1)
+    large = replace(chosen, dim=flat, has_bricks=True, checked_points=1e9, volume_neighbours=32)
+    for queries in (Queries.of(tree, are_points=True), Queries.of(tree)):
+        large.evaluate(tree, queries, pilot.prepare(large))
 
 
 def _paper(d: int) -> None:

@@ -102,7 +102,7 @@ class MemoryObjects(Objects):
 
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
-            del self.held[key]
+            self.held.pop(key, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         client = current_client()

@@ -1,11 +1,12 @@
 """Where the index lies in a store."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import NamedTuple
 
 from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
-from distkde._store.frames import read_document, write_document
+from distkde._store.frames import digest, read_document, write_document
 from distkde._store.manifest import INDEX, Segment
 
 
@@ -27,6 +28,11 @@ def block_key(segment_id: str, block: int) -> str:
 
 def table_key(segment_id: str) -> str:
     return f"{INDEX}/{segment_id}/table"
+
+
+def origins_key(segment_id: str, old: Sequence[Segment]) -> str:
+    """For each block that was carried over whole from those segments, its number there; or −1."""
+    return f"{INDEX}/{segment_id}/origins-{digest([each.id for each in old])}"
 
 
 def segment_key(segment_id: str) -> str:

@@ -20,7 +20,7 @@ from distkde._store.frames import digest, read_document, write_document
 from distkde._store.migrations import upgrade
 from distkde._variables import Variable, selected
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"
@@ -75,6 +75,7 @@ class Segment:
     blocks: int
     totals: Totals
     geometry: Geometry = field(default_factory=Geometry)  # of its blocks
+    is_carried: bool = False  # from an earlier index, so that a repair would cut other blocks
 
     @property
     def rows(self) -> int:

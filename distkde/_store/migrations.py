@@ -109,6 +109,11 @@ def _from_7(manifest: Document) -> Document:
     return manifest
 
 
+def _from_8(manifest: Document) -> Document:
+    """Format 9 has cells with bricks, and segments that were carried over. Older ones stay."""
+    return manifest
+
+
 _STEPS: dict[int, Callable[[Document], Document]] = dict(
-    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7), 1)
+    enumerate((_from_1, _from_2, _from_3, _from_4, _from_5, _from_6, _from_7, _from_8), 1)
 )

@@ -7,6 +7,7 @@ Chunks are raw values and a CRC32C. They are written directly, since the array t
 must not exist for readers until it is whole.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import google_crc32c
@@ -76,6 +77,17 @@ class Results:
         start, stop = self.span(chunk)
         values = data[:-4].view(_stored_type(variable))
         return values.reshape(self.shape(variable, self.chunk_rows))[: stop - start]
+
+    def at_rows(self, variable: Variable, rows: np.ndarray) -> np.ndarray:
+        """Without a check of their chunks. What is missing is NaN."""
+        kind, found = _stored_type(variable), np.full(len(rows), np.nan)
+        ranges = [
+            (self.key(variable, chunk), row * kind.itemsize, kind.itemsize)
+            for chunk, row in (divmod(each, self.chunk_rows) for each in rows.tolist())
+        ]
+        with suppress(FileNotFoundError, ValueError):
+            found[:] = np.concatenate(list(self.storage.read_ranges(ranges))).view(kind)
+        return found
 
 
 def _stored_type(variable: Variable) -> np.dtype:

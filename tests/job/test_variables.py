@@ -23,7 +23,9 @@ def test_each_variable_alone_is_as_among_all(settings):
     whole = estimate(POINTS, **settings)
     for name in set(whole) - {"points"}:
         alone = estimate(POINTS, variables=[name], **settings)
-        assert set(alone) == {name, "points"} and alone.attrs == whole.attrs
+        # The paper's bandwidth is tuned only for its own variables.
+        untuned = {"bandwidth": whole.bandwidth} if "neighbours" in settings else {}
+        assert set(alone) == {name, "points"} and alone.attrs | untuned == whole.attrs
         assert_array_equal(alone[name], whole[name])
 
 

@@ -31,6 +31,9 @@ with event.install_recorder("numba:compile") as recorder, tempfile.TemporaryDire
         if d < 3:
             distkde.estimate(points, bandwidth=0.2, dim=d)
             distkde.fit(points[:3000]).grid(0.05).compute()
+    distkde._math.selection.thresholds.LARGE_CLOUD = 1000
+    for d in (1, 2, 3):
+        distkde.estimate(np.random.default_rng(0).random((6000, d)), variables="density,volume")
 print(*(each.data["dispatcher"].__name__ for _, each in recorder.buffer))
 """
 

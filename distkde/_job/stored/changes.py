@@ -1,7 +1,5 @@
 """Comparing a job with what a store holds: what differs, and what is still valid."""
 
-import itertools
-import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -10,9 +8,8 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._job.model import Index
-from distkde._job.workspace import ReusedRange, Update
-from distkde._math.jit import Bools, Floats, Ints
-from distkde._math.spatial.boxes import BoxTree
+from distkde._job.workspace import ReusedRange
+from distkde._math.jit import Floats
 from distkde._settings import AUTO
 from distkde._store.manifest import Segment, Snapshot, Source, StoredSpec, sources_of
 from distkde._variables import WEIGHT, Variable
@@ -26,6 +23,12 @@ def match(old: Sequence[Source], new: Sequence[Source]) -> list[int | None]:
     for position, source in enumerate(new):
         waiting[source.identity].append(position)
     return [waiting[each.identity].popleft() if waiting[each.identity] else None for each in old]
+
+
+def turnover(old: Sequence[Source], new: Sequence[Source]) -> int:
+    """The rows that came or went."""
+    kept = sum(each.rows for each, at in zip(old, match(old, new), strict=True) if at is not None)
+    return sum(each.rows for each in (*old, *new)) - 2 * kept
 
 
 def stored_order(old: Sequence[Source], new: Sequence[Source]) -> list[int]:
@@ -107,7 +110,7 @@ def reusable_segments(candidates: Sequence[Segment], sources: Sequence[Source]) 
     return segments
 
 
-def _first_rows(sources: Sequence[Source]) -> list[int]:
+def first_rows(sources: Sequence[Source]) -> list[int]:
     return np.cumsum([0, *(source.rows for source in sources)]).tolist()
 
 
@@ -131,7 +134,7 @@ def is_comparable(old: Snapshot, new: Snapshot, overwrites: bool) -> bool:
 
 def reused_rows(old: Snapshot, new: Snapshot, damaged_chunks: Sequence[int]) -> list[ReusedRange]:
     before, after = sources_of(old.evaluated), sources_of(new.evaluated)
-    old_starts, starts, reused = _first_rows(before), _first_rows(after), []
+    old_starts, starts, reused = first_rows(before), first_rows(after), []
     for index, position in enumerate(match(before, after)):
         if position is None:
             continue
@@ -148,69 +151,26 @@ def reused_rows(old: Snapshot, new: Snapshot, damaged_chunks: Sequence[int]) -> 
     return sorted(reused)
 
 
-def _box(source: Source, snapshot: Snapshot) -> list[float] | None:
+def box_of(source: Source, snapshot: Snapshot) -> list[float] | None:
     return source.box and snapshot.geometry.inward_box(source.box)
 
 
-def changed_boxes(old: Snapshot, new: Snapshot, points: Index, of_cells: Floats) -> Floats:
-    """Of the points that came or went, and of the cells that this changed."""
-    before, after = sources_of(old.segments), sources_of(new.segments)
-    positions = match(before, after)
-    changed = [
-        _box(source, old) for source, at in zip(before, positions, strict=True) if at is None
-    ]
-    kept, position, block = set(positions), 0, 0
-    for segment in new.segments:
+def boxes_gone(old: Snapshot, sources: Sequence[Source]) -> Floats:
+    before, width = sources_of(old.segments), 2 * (old.ambient_dim + len(old.geometry.circles))
+    pairs = zip(before, match(before, sources), strict=True)
+    boxes = [box for source, at in pairs if at is None and (box := box_of(source, old))]
+    return np.reshape(boxes, (-1, width))
+
+
+def changed_boxes(old: Snapshot, points: Index) -> Floats:
+    """Of the points that came or went."""
+    after = sources_of(points.segments)
+    changed, kept = boxes_gone(old, after).tolist(), set(match(sources_of(old.segments), after))
+    position = block = 0
+    for segment in points.segments:
         added = [source for at, source in enumerate(segment.sources, position) if at not in kept]
         position += len(segment.sources)
         is_all_new = segment.blocks and len(added) == len(segment.sources)
         own, block = points.blocks.boxes[block:][: segment.blocks], block + segment.blocks
-        changed += own.tolist() if is_all_new else [_box(source, new) for source in added]
-    boxes = np.array([box for box in changed if box]).reshape(-1, of_cells.shape[1])
-    return np.vstack([boxes, of_cells]) if len(boxes) else boxes
-
-
-def _old_reaches(old: Snapshot | None, new: Snapshot) -> list[float]:
-    """By block of the new queries. Infinite where there is no record."""
-    known = old.reaches if old else {}
-    return [
-        reach for each in new.evaluated for reach in known.get(each.id, [math.inf] * each.blocks)
-    ]
-
-
-def new_reaches(old: Snapshot | None, update: Update) -> dict[str, list[float]]:
-    new = update.snapshot
-    if all(math.isfinite(each.reach) for each in new.parameters.estimators):
-        return {}
-    reaches = (update.reaches.get(*each) for each in enumerate(_old_reaches(old, new)))
-    return {each.id: list(itertools.islice(reaches, each.blocks)) for each in new.evaluated}
-
-
-def stale_blocks(
-    old: Snapshot, new: Snapshot, queries: Index, changed: Floats, reused: Sequence[ReusedRange]
-) -> Bools:
-    """The query blocks within reach of a change, or with rows that have no old result."""
-    boxes, extents = queries.blocks.boxes, queries.extents
-    fixed = [each.reach for each in new.parameters.estimators if math.isfinite(each.reach)]
-    reaches = np.full(len(boxes), max(fixed, default=0))
-    if len(fixed) < len(new.parameters.estimators):
-        reaches = np.maximum(reaches, _old_reaches(old, new))
-    blocks, near_change = BoxTree(boxes), BoxTree(changed).any_within
-    is_stale = np.array(
-        [len(changed) > 0 and near_change(*each) for each in zip(boxes, reaches, strict=True)]
-    )
-    runs = np.array([(-1, 0, 0), *reused])
-    earlier = np.cumsum(runs[:, 2]) - runs[:, 2]
-
-    def reused_before(row: Ints) -> Ints:
-        run = np.searchsorted(runs[:, 0], row, side="right") - 1
-        return earlier[run] + np.minimum(row - runs[run, 0], runs[run, 2])
-
-    sources = sources_of(new.evaluated)
-    for source, start in zip(sources, _first_rows(sources), strict=False):
-        if source.box:
-            near = blocks.within(np.array(_box(source, new)), 0)
-            first = np.maximum(extents[near, 1], start)
-            stop = np.minimum(extents[near, 2] + 1, start + source.rows)
-            is_stale[near] |= reused_before(stop) - reused_before(first) < stop - first
-    return is_stale
+        changed += own.tolist() if is_all_new else [box_of(source, old) for source in added]
+    return np.reshape([box for box in changed if box], (-1, points.blocks.boxes.shape[1]))

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from distkde._files.storage import Storage
 from distkde._io.readers.stores import stored_inputs
 from distkde._job.spec import JobSpec
@@ -9,6 +11,8 @@ from distkde._job.stored import changes
 from distkde._log import log, warn
 from distkde._math.estimators import estimators_for
 from distkde._math.paper.estimator import is_left_untuned
+from distkde._math.selection import thresholds
+from distkde._math.spatial.boxes import BoxTree
 from distkde._settings import AUTO
 from distkde._store.manifest import Manifest, Parameters, Segment, Snapshot, Source, sources_of
 from distkde._variables import POINTS, WEIGHT
@@ -83,7 +87,7 @@ def _has_todays_variables(old: Snapshot) -> bool:
 def earlier_parameters(
     spec: JobSpec, manifest: Manifest, segments: list[Segment]
 ) -> Parameters | None:
-    """To start from. With overwrite, only if a fresh run would choose the same."""
+    """To start from. With overwrite, if a fresh run would choose the same or they can follow."""
     asked, wanted = spec.as_stored(), spec.settings
     for stored in (manifest.result and manifest.result.spec, manifest.pending):
         if not stored or not stored.parameters:
@@ -95,10 +99,24 @@ def earlier_parameters(
         is_same_cloud &= len(stored.points) == len(asked.points)  # or they have followed others
         is_same_rule = stored.settings.method == wanted.method
         is_same_rule &= type(stored.parameters.estimators[-1]) is estimators_for(wanted)[-1]
-        dim = stored.parameters.attributes["dim"]
-        is_same_rule &= is_left_untuned(stored.settings, dim) == is_left_untuned(wanted, dim)
+        is_same_rule &= is_left_untuned(stored.settings) == is_left_untuned(wanted)
         is_one_estimator = len(stored.parameters.estimators) == len(estimators_for(wanted)) == 1
         is_explicit = wanted.is_explicit and is_one_estimator
+        is_same_cloud |= stored is not manifest.pending and _is_followed(manifest, segments)
         if not spec.overwrite or is_explicit or (is_same_cloud and is_same_rule):
             return stored.parameters
     return None
+
+
+def _is_followed(manifest: Manifest, segments: list[Segment]) -> bool:
+    """Whether few rows have come or gone, and no heap with them."""
+    assert manifest.result
+    old, sources = manifest.result, sources_of(segments)
+    before, estimator = sources_of(old.segments), old.parameters.estimators[-1]
+    if not estimator.keeps_cells or old.geometry != segments[0].geometry:
+        return False
+    gone = BoxTree(changes.boxes_gone(old, sources))
+    if any(gone.any_within(np.tile(heap, 2), 0) for heap in estimator.heap_places):
+        return False
+    most = (thresholds.RETUNING_GROWTH - 1) * sum(each.rows for each in before)
+    return 0 < changes.turnover(before, sources) < most

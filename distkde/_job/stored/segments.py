@@ -4,16 +4,19 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
 
+import numpy as np
+
 from distkde._files.storage import Storage
 from distkde._io.readers.inputs import Input
 from distkde._job.spec import JobSpec
 from distkde._job.stored.changes import reusable_segments
 from distkde._math.geometry import Geometry
+from distkde._math.jit import Ints
 from distkde._math.totals import Totals
 from distkde._runtime.executor import Executor
-from distkde._store.frames import damaged, digest
-from distkde._store.index import data_keys, load_segment, save_segment
-from distkde._store.manifest import Segment, Snapshot
+from distkde._store.frames import damaged, digest, read_matrices
+from distkde._store.index import data_keys, load_segment, origins_key, save_segment
+from distkde._store.manifest import Segment, Snapshot, Source
 
 _KEYS_PER_TASK = 64
 
@@ -38,11 +41,7 @@ def group_inputs(
     groups: list[tuple[Segment, Sequence[Input]]] = []
     start = 0
     reusable = reusable_segments(candidates, inputs)
-    is_measured = isinstance(spec.options.scale, str) or any(
-        each.geometry.whitening for each in reusable
-    )
-    is_measured &= not spec.reuses_parameters
-    if spec.overwrite and geometry is None and is_measured:  # it is found anew
+    if spec.overwrite and geometry is None and _is_measured(spec, reusable):
         reusable = [each for each in reusable[:1] if len(each.sources) == len(inputs)]
     for segment in reusable:
         groups.append((segment, inputs[start : (start := start + len(segment.sources))]))
@@ -56,6 +55,52 @@ def group_inputs(
         name = digest([role, earlier, own, asdict(spec.options), size, known])
         groups.append((Segment(name, 0, [], size or 0, 0, Totals()), rest))
     return groups
+
+
+def _is_measured(spec: JobSpec, segments: Sequence[Segment]) -> bool:
+    """Whether their geometry comes from the points, and so is found anew when those change."""
+    is_whitened = any(each.geometry.whitening for each in segments)
+    return (isinstance(spec.options.scale, str) or is_whitened) and not spec.reuses_parameters
+
+
+def left_over(old: Snapshot | None, spec: JobSpec, in_use: Sequence[Segment]) -> list[Segment]:
+    """Of the earlier points, the segments that the job drops, if their blocks would suit it."""
+    if not old or not spec.overwrite or old.is_streamed or old.options != spec.options:
+        return []
+    dropped = _without(old.segments, in_use)
+    fits = all(spec.settings.block_size in (None, each.block_size) for each in dropped)
+    return dropped if fits and not _is_measured(spec, dropped) else []
+
+
+def _without(segments: Sequence[Segment], others: Sequence[Segment]) -> list[Segment]:
+    return [each for each in segments if each.id not in {other.id for other in others}]
+
+
+def with_only(segments: Sequence[Segment], inputs: Sequence[Input]) -> list[Segment]:
+    """Their sources that are not among those inputs have no box, as if they had no points."""
+    held = {each.identity for each in inputs}
+
+    def shown(source: Source) -> Source:
+        return source if source.identity in held else replace(source, box=None)
+
+    return [replace(each, sources=list(map(shown, each.sources))) for each in segments]
+
+
+def origins(old: Sequence[Segment], new: Sequence[Segment], storage: Storage) -> Ints:
+    """For each block of the new segments its number among the old ones, or −1."""
+    starts = np.cumsum([0, *(each.blocks for each in old)])
+    numbers = {each.id: np.arange(*starts[at : at + 2]) for at, each in enumerate(old)}
+    dropped, found = _without(old, new), [np.empty(0, np.int64)]
+    for segment in new:
+        if any(each.id == segment.id and each.is_carried == segment.is_carried for each in old):
+            own = numbers[segment.id]
+            found.append(own if len(own) == segment.blocks else np.full(segment.blocks, -1))
+        elif segment.is_carried and storage.exists(key := origins_key(segment.id, dropped)):
+            among = np.concatenate([*(numbers[each.id] for each in dropped), [-1]])
+            found.append(among[read_matrices(storage, key)[0][:, 0]])
+        else:
+            found.append(np.full(segment.blocks, -1))
+    return np.concatenate(found)
 
 
 def relabelled(segment: Segment, inputs: Sequence[Input]) -> Segment:

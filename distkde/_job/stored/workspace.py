@@ -11,18 +11,20 @@ import xarray as xr
 from distkde._errors import DamagedStoreError, InputError
 from distkde._files.storage import Storage
 from distkde._io.readers.inputs import Input
-from distkde._job import costs
+from distkde._job import costs, index, read, repeats
 from distkde._job.model import Index, Model
+from distkde._job.rounds import Rounds
 from distkde._job.spec import JobSpec
-from distkde._job.stored import changes, own_arrays, reconcile, segments, verify, write
+from distkde._job.stored import carry, changes, own_arrays, reconcile, segments, verify, write
 from distkde._job.stored.cells import load_cells, save_cells
 from distkde._job.stored.fingerprints import fingerprint
-from distkde._job.workspace import Fill, Update, Workspace
+from distkde._job.stored.staleness import narrow, new_reaches
+from distkde._job.workspace import Changed, Fill, Update, Workspace
 from distkde._log import log, warn
 from distkde._math.estimator import Estimator
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
-from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.blocks import Blocks, Earlier
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Checkpoints, Stages
 from distkde._runtime.executor import Executor
@@ -96,6 +98,8 @@ class StoreWorkspace(Workspace):
                 for inputs, role in ((self.spec.inputs, "points"), (self.spec.queries, "queries"))
             )
             if (result := replace(old, segments=points, query_segments=queries)) != old:
+                if any(each.is_carried for each in old.segments):  # a repair may have cut it anew
+                    result.reaches = {}
                 self.manifest.result = lifecycle.commit(self.storage, old, result, pending)
             if pending:
                 root = self.storage.root
@@ -112,7 +116,8 @@ class StoreWorkspace(Workspace):
         self._damage = verify.find_damage(self.storage, self.old, in_use, self.executor)
         self.storage.delete([segment_key(each) for each in self._damage.segments])
         self._source = None
-        if not self._are_cells_intact():
+        is_recut = any(each.is_carried and each.id in self._damage.segments for each in in_use)
+        if is_recut or not self._are_cells_intact():
             self._drop_cells()
         if keys := self._damage.keys:
             log.info("%d objects are missing or damaged, such as %s", len(keys), keys[0])
@@ -159,6 +164,27 @@ class StoreWorkspace(Workspace):
             return load_segment(self._source, segment_id)
         return segments.copy_segment(segment_id, self._source, self.storage, self.executor)
 
+    def carried(self, wanted: Segment, inputs: Sequence[Input]) -> Segment | None:
+        old = segments.left_over(self.old, self.spec, self._segments_in_use)
+        if not carry.is_worth_it(old, inputs) or self._damage.segments:
+            return None
+        wanted = replace(wanted, id=digest([wanted.id, _ids(old)]))
+
+        def index_new(new: list[Input]) -> Segment:
+            before = segments.with_only(self.stored_segments(), self.spec.inputs)
+            rows = sum(each.rows for each in before)
+            own = Segment(f"{wanted.id}-new", rows, [], old[0].block_size, 0, Totals())
+            if found := load_segment(self.storage, own.id):
+                return found
+            unindexed = read.read_segment(own, new, old[0].geometry, self)
+            repeats.warn_of_repeats([*before, unindexed], self)
+            return index.index([unindexed], self).segments[0]
+
+        if found := load_segment(self.storage, wanted.id):
+            self._segments_in_use.append(found)
+        found = found or carry.carry(wanted, inputs, old, index_new, self)
+        return found and segments.relabelled(found, inputs)
+
     def stages(self, *identity: Any) -> Stages:
         return Checkpoints(self.executor, digest(identity), self.storage)
 
@@ -194,6 +220,12 @@ class StoreWorkspace(Workspace):
     def stored_segments(self) -> list[Segment]:
         return self.old.segments if self.old else []
 
+    def origins(self, points: Index) -> Ints:
+        return segments.origins(self.stored_segments(), points.segments, self.storage)
+
+    def rounds(self) -> Rounds | None:
+        return None if self.is_scratch else Rounds(self.storage, f"{WORK}/tuning")
+
     def had_cells(self, estimator: Estimator) -> bool:
         folder = self.old and cells_folder(estimator, self.old.segments)
         return bool(folder and load_cells(self.storage, folder, Totals()))
@@ -209,14 +241,14 @@ class StoreWorkspace(Workspace):
         if cells := load_cells(self.storage, folder, totals):
             return cells
         earlier = None
-        if old and _ids(points.segments[: len(old.segments)]) == _ids(old.segments):
+        if old and ((origins := self.origins(points)) >= 0).any():
             before = next(filter(estimator.continues, old.parameters.with_bases), estimator)
-            earlier = cells_folder(before, old.segments)
-        has_earlier = earlier and load_cells(self.storage, earlier, totals)
-        save_cells(self.storage, folder, cells := make(folder, earlier if has_earlier else None))
+            if load_cells(self.storage, name := cells_folder(before, old.segments), totals):
+                earlier = Earlier(name, origins, changes.changed_boxes(old, points))
+        save_cells(self.storage, folder, cells := make(folder, earlier))
         return cells
 
-    def plan(self, model: Model, queries: Index, changed: Floats) -> Update:
+    def plan(self, model: Model, queries: Index, changed: Changed) -> Update:
         old, new = self.old, model.snapshot(queries)
         if not self.spec.wants_results:
             new.variables = []
@@ -227,21 +259,17 @@ class StoreWorkspace(Workspace):
             new.variables = kept + [WEIGHT] * (WEIGHT in new.variables)
         own_arrays.refuse_conflicts(self.storage, old, new)
         new.slot = 1 - old.slot if old else 0
-        stale, reused = np.arange(len(queries.blocks) * bool(new.variables)), []
+        stale = np.arange(len(queries.blocks) * bool(new.variables))
+        update = Update(new, queries, self.stages(), stale)
         if old and new.variables and changes.is_comparable(old, new, self.spec.overwrite):
-            reused = changes.reused_rows(old, new, self._damage.chunks)
-            boxes = changes.changed_boxes(old, new, model.points, changed)
-            stale = np.flatnonzero(changes.stale_blocks(old, new, queries, boxes, reused))
-        if len(stale) == len(queries.blocks):
-            reused = []
-        update = Update(new, queries, self.stages(), stale, reused)
+            narrow(update, old, model.points, changed, self.storage, self._damage.chunks)
         new.chunk_rows = min(new.rows, costs.chunk_rows(update.layout.width))
         if new.is_streamed:
             new.chunk_rows = int(queries.counts[0])
         indexed = [[each.id, each.block_size, each.blocks] for each in new.all_segments]
         leave_one_out = new.settings.leave_one_out
         rows = [new.names, new.settings.dtype, new.chunk_rows]
-        update.stages = self.stages(model.id, leave_one_out, indexed, stale.tolist(), rows)
+        update.stages = self.stages(model.id, leave_one_out, indexed, update.stale.tolist(), rows)
         return update
 
     def check_room(self, needed_bytes: float) -> None:
@@ -269,7 +297,7 @@ class StoreWorkspace(Workspace):
         return self._to_chunks(update).send
 
     def write(self, update: Update, sent: Sequence[Any]) -> xr.Dataset:
-        self._computed += len(update.stages.latest)
+        self._computed += len(np.setdiff1d(update.stale[update.stages.latest], update.unchanged))
         if update.snapshot.variables:
             fills = write.from_shuffle(update, self._to_chunks(update), sent)
             write.write_chunks(self.old, update, "write-results", fills, self._lock)
@@ -288,7 +316,7 @@ class StoreWorkspace(Workspace):
 
     def _commit(self, update: Update) -> xr.Dataset:
         old, pending = self.old, self.manifest.pending
-        update.snapshot.reaches = changes.new_reaches(old, update)
+        update.snapshot.reaches = new_reaches(update, old, self.storage)
         self._lock.check()
         self.executor.stop_tasks()  # a task that Dask started twice may still be writing
         self.manifest = Manifest(lifecycle.commit(self.storage, old, update.snapshot))

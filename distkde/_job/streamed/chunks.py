@@ -12,7 +12,7 @@ from distkde._job.model import Index, Model
 from distkde._job.read import Batch
 from distkde._job.streamed.strays import Strays
 from distkde._job.streamed.summary import Summary
-from distkde._job.workspace import Fill, Workspace
+from distkde._job.workspace import Changed, Fill, Workspace
 from distkde._math.jit import Floats
 from distkde._math.paper.streaming import field
 from distkde._math.spatial.blocks import Blocks, Keys
@@ -47,7 +47,7 @@ def evaluate(summary: Summary, workspace: Workspace) -> "xr.Dataset":
     chunks = Index(summary.segments, blocks, extents, summary.sample)
 
     model = Model(spec.settings, spec.options, summary.parameters, chunks)
-    update = workspace.plan(model, chunks, boxes[:0])
+    update = workspace.plan(model, chunks, Changed(boxes[:0], boxes[:0]))
     update.needed_work = summary.work
     if not workspace.is_in_memory:
         workspace.check_room(rows * costs.row_bytes(update.snapshot.variables, spec.ambient_dim))

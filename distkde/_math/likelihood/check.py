@@ -12,20 +12,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Bools, Floats, Table
+from distkde._math.jit import Bools, Floats, Ints, Table
 from distkde._math.likelihood import smoothing
 from distkde._math.likelihood.fit.fitter import FIT, Fitter
 from distkde._math.likelihood.fit.interpolation import interpolate_at
 from distkde._math.likelihood.narrowing import Narrowed, region_type
-from distkde._math.likelihood.smoothing import Rule, Smoothing
+from distkde._math.likelihood.screening import are_suspect
+from distkde._math.likelihood.smoothing import EVERYWHERE, Rule, Smoothing
+from distkde._math.likelihood.volumes.bricks import fewest_neighbours
 from distkde._math.selection import thresholds
 from distkde._math.selection.counts import critical_z, ranks_of, z_scores
+from distkde._math.spatial import cells
+from distkde._math.spatial.tree import Tree
 
 
 class Centres(NamedTuple):
     places: Floats
     weights: Floats  # of their sites
     largest: Floats  # each is the centre of the regions of up to so many neighbours
+    smallest: Floats  # and from so many
 
     def take(self, which: Bools) -> "Centres":
         return Centres._make(each[which] for each in self)
@@ -49,21 +54,35 @@ class Check:
         fewest, step = thresholds.SMALLEST_REGION, thresholds.REGION_STEP
         return fewest * step ** np.arange(math.log(max(self.points / fewest, 1), step))
 
-    def centres_among(self, places: Floats, site_weights: Floats) -> Centres:
-        """So many that each point lies in a few regions of each size."""
-        rate = thresholds.REGIONS_OVER_A_POINT * site_weights / self.fitter.typical_weight
-        largest = rate / np.maximum(ranks_of(places), 1e-100)
+    def centres_in(self, block: Tree) -> tuple[Centres, Ints]:
+        """So many that each point lies in a few regions of each size; and their rows."""
+        points = cells.points_of(block)
+        with np.errstate(invalid="ignore"):  # a row without weight has no share
+            weights = points["weight"] / points["share"]
+        rate = thresholds.REGIONS_OVER_A_POINT * weights / self.fitter.typical_weight
+        largest = rate / np.maximum(ranks_of(points["place"]), 1e-100)
         rows = np.flatnonzero(largest >= thresholds.SMALLEST_REGION)
         rows = rows[np.sort(np.unique(largest[rows], return_index=True)[1])]  # a site's first row
-        return Centres(places[rows], site_weights[rows], largest[rows])
+        smallest = np.zeros(len(rows))
+        return Centres(points["place"][rows], weights[rows], largest[rows], smallest), rows
 
-    def run(self, centres: Centres, narrows: bool) -> Outcome:
+    def run(self, block: Tree, narrows: bool) -> Outcome:
         """The regions that fail. If it `narrows` around them, they are checked once more."""
-        estimate = interpolate_at(self.fitter, self.rule, centres.places)
+        centres, rows = self.centres_in(block)
+        is_large = self.points >= thresholds.LARGE_CLOUD
+        slack = is_large * thresholds.LEAST_MISFIT / 10
+        estimate = interpolate_at(self.fitter, self.rule, centres.places, slack)
         reach = float(estimate["reach"].max(initial=0))
+        # Without a support there may be no volumes to screen by.
+        if is_large and self.rule.order != EVERYWHERE:
+            most, density = fewest_neighbours(self.fitter.dim), np.exp(estimate["log_density"])
+            z = thresholds.SUSPECT_SHARE * critical_z(self.points, thresholds.SMALLEST_REGION)
+            is_suspect = are_suspect(block, rows, density, most, float(z * self.dispersion**0.5))
+            centres.smallest[~is_suspect] = most
         failing = self._smallest_failing(centres, estimate)
         # An interpolation depends a little on the block, so what is kept comes from plain fits.
         centres = centres.take(failing > 0)
+        centres.smallest.fill(0)
         estimate = self.fitter.at(centres.places, self.rule) if failing.any() else estimate[:0]
         regions = np.zeros(len(estimate), region_type(centres.places.shape[1]))
         regions["place"], regions["misfit_radius"] = centres.places, failing[failing > 0]
@@ -77,7 +96,8 @@ class Check:
     def residuals(self, sites: Floats, by: Smoothing) -> Floats:
         """For each, the z of its worst region, as a share of that at which the region fails."""
         weights = self.fitter.cloud.nearest_others(sites, 1).own_weight
-        centres, worst = Centres(sites, weights, np.full(len(sites), np.inf)), np.zeros(len(sites))
+        worst = np.zeros(len(sites))
+        centres = Centres(sites, weights, worst + np.inf, worst.copy())
         for rows, _, z in self._tests(centres, self._fits(centres, by), isinstance(by, Narrowed)):
             worst[rows] = np.where(abs(z) > abs(worst[rows]), z, worst[rows])
         return worst
@@ -107,7 +127,7 @@ class Check:
         """
         largest = np.minimum(centres.largest, self._in_kernel(estimate) / 2)
         smallest = self.counts[:1]
-        sizes = [(count, count <= largest) for count in self.counts]
+        sizes = [(count, (centres.smallest <= count) & (count <= largest)) for count in self.counts]
         # Only a smaller region can belie the smallest, but tied rows have no finer detail.
         if is_narrowed and self.fitter.merges_copies:
             finer = smallest / thresholds.REGION_STEP

@@ -15,8 +15,7 @@ from scipy.spatial import cKDTree
 from distkde._math.jit import Floats, Table
 from distkde._math.likelihood.check import Check
 from distkde._math.likelihood.narrowing import region_type
-from distkde._math.likelihood.preparation import open_cloud
-from distkde._math.spatial import cells
+from distkde._math.likelihood.preparation import stored_cloud
 from distkde._math.spatial.blocks import CHANGED, Blocks, Preparation, beside
 from distkde._math.spatial.boxes import BoxTree
 from distkde._math.spatial.tree import WEIGHT
@@ -49,22 +48,27 @@ def _as_regions(rows: Floats) -> Table:
 def check_all(
     volumes: Blocks, open_check: Callable[[Blocks], Check], narrows: bool, stage: Preparation
 ) -> Blocks:
-    """The same cells, with the regions. After an append, only blocks near a change are checked."""
-    objects, folder, cloud = stage.objects, stage.folder, open_cloud(volumes)
-    boxes, d = cloud.block_boxes, volumes.ambient_dim
-    changed, before, reaches = objects.read(beside(volumes, CHANGED))[0], [], []
-    if stage.earlier:
-        sizes, reaches = objects.read(f"{stage.earlier}/{_BLOCKS}")[0].T.tolist()
-        rows = objects.read(f"{stage.earlier}/{_REGIONS}")[0]
-        before = np.split(rows, np.cumsum(sizes, dtype=np.int64)[:-1])
-    is_near = BoxTree(np.vstack([changed, boxes[len(before) :]])).any_within
-    stale = [at for at, box in enumerate(boxes) if at >= len(before) or is_near(box, reaches[at])]
-    before += [np.empty((0, d + _COLUMNS))] * (len(boxes) - len(before))
-    after, reaches = before.copy(), reaches + [0.0] * (len(boxes) - len(reaches))
+    """The same cells, with the regions. In an update, only blocks near a change are checked."""
+    objects, folder, d = stage.objects, stage.folder, volumes.ambient_dim
+    boxes, changed = stored_cloud(volumes).block_boxes, objects.read(beside(volumes, CHANGED))[0]
+    none = np.empty((0, d + _COLUMNS))
+    after, reaches, stale = [none] * len(boxes), [0.0] * len(boxes), list(range(len(boxes)))
+    outdated = {}
+    if earlier := stage.earlier:
+        sizes, old_reaches = objects.read(f"{earlier.folder}/{_BLOCKS}")[0].T.tolist()
+        rows = objects.read(f"{earlier.folder}/{_REGIONS}")[0]
+        outdated = dict(enumerate(np.split(rows, np.cumsum(sizes, dtype=np.int64)[:-1])))
+        is_near, stale = BoxTree(np.vstack([changed, earlier.changed])).any_within, []
+        for block, old in enumerate(earlier.blocks.tolist()):
+            if old < 0 or is_near(boxes[block], old_reaches[old]):
+                stale.append(block)
+            else:
+                after[block], reaches[block] = outdated.pop(old), old_reaches[old]
     calls = [partial(_check, open_check, volumes, narrows, block) for block in stale]
     for block, (rows, reach) in zip(stale, stage.run("check", calls), strict=True):
         after[block], reaches[block] = np.reshape(rows, (-1, d + _COLUMNS)), reach
-    changed = np.vstack([changed, *(_boxes_of_change(before[at], after[at]) for at in stale)])
+    compared = np.vstack([none, *outdated.values(), *(after[at] for at in stale)])
+    changed = np.vstack([changed, _boxes_of_change(compared)])
     key, rows, nothing = f"{folder}/{_REGIONS}", np.vstack(after), np.empty((0, 0))
     objects.write(f"{folder}/{CHANGED}", [changed])
     objects.write(f"{folder}/{_BLOCKS}", [np.c_[list(map(len, after)), reaches]])
@@ -81,16 +85,13 @@ def _check(
     open_check: Callable[[Blocks], Check], volumes: Blocks, narrows: bool, block: int
 ) -> list[Any]:
     check = open_check(volumes)
-    points = cells.points_of(check.fitter.cloud.whole(block))
-    points = points[points["weight"] > 0]
-    centres = check.centres_among(points["place"], points["weight"] / points["share"])
-    regions, reach = check.run(centres, narrows)
+    regions, reach = check.run(check.fitter.cloud.whole(block), narrows)
     return [regions.view(float).tolist(), reach]
 
 
-def _boxes_of_change(before: Floats, after: Floats) -> Floats:
+def _boxes_of_change(old_and_new: Floats) -> Floats:
     """Of all that a region narrows, if it came, went or changed."""
-    rows, counts = np.unique(np.vstack([before, after])[:, :-1], axis=0, return_counts=True)
+    rows, counts = np.unique(old_and_new[:, :-1], axis=0, return_counts=True)
     rows = rows[(counts == 1) & (rows[:, -1] > 0)]
     places, reach = rows[:, : 1 - _COLUMNS], rows[:, -1:]
     return np.hstack([places - reach, places + reach])

@@ -14,6 +14,7 @@ from distkde._math.likelihood.mixing import Mixed, Mixing
 from distkde._math.likelihood.model import LikelihoodModel
 from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
 from distkde._math.likelihood.trials import Trials, density_of, mass_of, quadrature_for
+from distkde._math.likelihood.volumes import bricks
 from distkde._math.mixture import check
 from distkde._math.mixture.model import Mixture
 from distkde._math.selection import thresholds, ties
@@ -55,7 +56,7 @@ class Likelihood(LikelihoodModel):
 
     def _in_few_dimensions(self, settings: Settings, pilot: Pilot) -> tuple[Self, Verdict]:
         """The local fit comes first. With a support, it is as good as any mixture."""
-        known = self if settings.support == "everywhere" else self._with_support(pilot)
+        known = self if settings.support == "everywhere" else self._with_support(settings, pilot)
         mixing = known._mixing(settings, pilot)
         known, trials = known._with_trials(settings, pilot)
         form, mixed = forms.choose(settings, trials), None
@@ -128,7 +129,10 @@ class Likelihood(LikelihoodModel):
         totals = replace(totals, squared_weight=totals.weight * known.typical_weight)
         checked = partial(known._check, settings, pilot, totals)
         open_fitter, dispersion = partial(known.fitter, cells), max(known.dispersion, 1)
-        return known, Trials(pilot, known._support, totals, open_fitter, checked, dispersion)
+        trials = Trials(pilot, known._support, totals, open_fitter, checked, dispersion)
+        if known.has_bricks and preparation.evenness_of(cells).shows_no_detail(totals.count):
+            trials = replace(trials, fewest_neighbours=bricks.fewest_neighbours(self.dim))
+        return known, trials
 
     @classmethod
     def _from_ties(cls, pilot: Pilot, dim: int) -> Self:
@@ -144,14 +148,18 @@ class Likelihood(LikelihoodModel):
         are_draws = scaling.ties_are_rounding
         return replace(known, counts_ties=is_tied and are_draws, merges_copies=not are_draws)
 
-    def _with_support(self, pilot: Pilot) -> Self:
+    def _with_support(self, settings: Settings, pilot: Pilot) -> Self:
         found = replace(self, volume_neighbours=sampling.volume_neighbours(pilot, self.dim))
         if self.counts_ties:
             return found
         is_snapped, dispersion, void_room = sampling.sampling_of(pilot, found._support)
         if is_snapped:  # each row adds precision, but a site is still the finest detail
             return replace(found, merges_copies=False, typical_weight=pilot.scaling.draw_weight)
-        return replace(found, dispersion=dispersion, void_room=void_room)
+        # Regular points show voids that are smaller than a brick.
+        has_bricks = not void_room and self.dim == pilot.blocks.ambient_dim
+        has_bricks &= settings.is_smoothing_open and settings.method != "exact"
+        has_bricks &= pilot.blocks.totals.count >= thresholds.LARGE_CLOUD
+        return replace(found, dispersion=dispersion, void_room=void_room, has_bricks=has_bricks)
 
     def _with_rule(self, settings: Settings, totals: Totals, rule: Rule) -> Self:
         # Any volumes stay without a support, since a result has them.

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from distkde._math.jit import Floats
 from distkde._math.likelihood import tuning
@@ -43,7 +43,7 @@ def choose(settings: Settings, trials: Trials) -> Form:
     rule = tuning.likeliest(trials, settings)
     lead, noise = _lead(trials, choices[0].rule, rule)
     if lead < -noise and -lead - noise > math.log(trials.mass(rule).value):
-        return _everywhere(trials, rule, settings)
+        return _without_floor(_everywhere(trials, rule, settings), trials, settings)
     found = _found(trials, choices, settings)
     lead, noise = _lead(trials, found.rule, rule)
     if lead > noise:
@@ -52,12 +52,22 @@ def choose(settings: Settings, trials: Trials) -> Form:
     mass, found_mass = trials.mass(everywhere.rule), trials.mass(found.rule)
     gain = trials.score(everywhere.rule, mass) - trials.score(found.rule, found_mass)
     if abs(gain) > noise:
-        return everywhere if gain > 0 else found
-    return _on_a_tie(trials, found, everywhere)
+        chosen = everywhere if gain > 0 else found
+    else:
+        chosen = _on_a_tie(trials, found, everywhere)
+    return found if chosen is found else _without_floor(chosen, trials, settings)
 
 
 def without_support(settings: Settings, trials: Trials) -> Form:
-    return _everywhere(trials, tuning.likeliest(trials, settings), settings)
+    form = _everywhere(trials, tuning.likeliest(trials, settings), settings)
+    return _without_floor(form, trials, settings)
+
+
+def _without_floor(form: Form, trials: Trials, settings: Settings) -> Form:
+    """One that has the fewest neighbours that were tried may want fewer still."""
+    if form.rule.neighbours < 2 * trials.fewest_neighbours:
+        return without_support(settings, replace(trials, fewest_neighbours=0))
+    return form
 
 
 def _on_a_tie(trials: Trials, found: Form, everywhere: Form) -> Form:
@@ -76,7 +86,8 @@ def _on_a_tie(trials: Trials, found: Form, everywhere: Form) -> Form:
         return min(found, everywhere, key=lambda each: each.verdict.error)
     if len(lead) < 2:
         return everywhere
-    clear = stats.t.isf(stats.norm.sf(thresholds.CLEAR_Z), len(lead) - 1) * stats.sem(lead)
+    clear = special.stdtrit(len(lead) - 1, special.ndtr(thresholds.CLEAR_Z))
+    clear *= lead.std(ddof=1) / math.sqrt(len(lead))
     is_better = found.verdict.error < everywhere.verdict.error
     return found if lead.mean() > (0 if is_better else clear) else everywhere
 

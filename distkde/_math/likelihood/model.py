@@ -67,6 +67,8 @@ class LikelihoodModel(Estimator):
     mixture: dict[str, Any] | None = None  # `Mixture.document`
     mixture_share: float = 0.0
     falls_off: bool = False  # with the distance from the manifold, even without a support
+    # This came with format 9.
+    has_bricks: bool = False  # whose volumes stand in for those of their sites
 
     name = "likelihood"
     builds_on = ("paper",)
@@ -122,7 +124,11 @@ class LikelihoodModel(Estimator):
             smoothed = self.rule, self.typical_weight, self.narrows
             return self.base.cells_identity, *smoothed, self.checked_points, self.dispersion
         known = self.bounds, self.steps, self.marks, self.heaps, self.merges_copies, self.void_room
-        return self.dim, self.volume_neighbours, *filter(None, known)
+        return self.dim, self.volume_neighbours, *filter(None, known), *["bricks"] * self.has_bricks
+
+    @property
+    def reads_index(self) -> bool:
+        return self.has_bricks
 
     @property
     def base(self) -> Any:
@@ -157,6 +163,10 @@ class LikelihoodModel(Estimator):
         return Support(self.dim, self.volume_neighbours, cap, *known, self.void_room or math.inf)
 
     @property
+    def _recipe(self) -> preparation.Recipe:
+        return preparation.Recipe(self._support, self.heaps, self.merges_copies, self.has_bricks)
+
+    @property
     def _edge(self) -> Support:
         """At which the density ends."""
         return self._support if self.support == "found" else self._support._replace(neighbours=0)
@@ -173,15 +183,17 @@ class LikelihoodModel(Estimator):
             return checking.check_all(
                 points, replace(self, method="fast").check, self.narrows, stage
             )
-        return preparation.prepare(points, self._support, self.heaps, self.merges_copies, stage)
+        return preparation.prepare(points, self._recipe, stage)
 
     def keys_of(self, references: Blocks) -> list[str]:
         if self.is_mixture_alone:
             return list(references.keys)
-        return preparation.all_keys(references, bool(self.heaps))
+        return preparation.all_keys(references, self._recipe)
 
     def check(self, references: Blocks) -> Check:
-        return Check(self.fitter(references), self.rule, self.checked_points, self.dispersion)
+        # A misfit is far larger than what the finer cells for many neighbours gain.
+        fitter = self.fitter(references, is_rough=self.checked_points >= thresholds.LARGE_CLOUD)
+        return Check(fitter, self.rule, self.checked_points, self.dispersion)
 
     def surface(self, references: Blocks) -> Surface:
         by: Smoothing = self.rule
@@ -205,7 +217,7 @@ class LikelihoodModel(Estimator):
         near = (references.near(np.tile(heap, 2), 0) for heap in self.heaps)
         return np.array([*map(preparation.heap_weight, self.heaps, near)])
 
-    def fitter(self, references: Blocks) -> Fitter:
+    def fitter(self, references: Blocks, is_rough: bool = False) -> Fitter:
         d, least = references.ambient_dim, max(self.steps, default=0.0)
         least *= thresholds.HISTOGRAM_STEPS if self.counts_ties else 1
         bounds, cap = bounds_as_array(self.bounds, d), self._support.background_cap
@@ -213,13 +225,14 @@ class LikelihoodModel(Estimator):
         cell_size, fewest_in_cell = 1 / 16, 64.0
         if self.method == "fast" and d <= MOST_CELL_AXES:
             cell_size, fewest_in_cell = 0.6, 2.5
-            if self.order == 2:  # many neighbours leave little noise for a cell's error to hide in
+            # Many neighbours leave little noise for a cell's error to hide in.
+            if self.order == 2 and not is_rough:
                 cell_size *= min(max((1000 / self.neighbours) ** 0.25, 0.5), 1)
         # The kernel's mean value at its own points is 2^(−dim/2).
         faint2 = self.dim * math.log(2) / 2 - math.log(_FAINT)
         faint2 = faint2 if self.method == "fast" and self.dim > 3 else math.inf
         weights = self.typical_weight, self.merges_copies, self.copies
-        cloud = preparation.open_cloud(references)
+        cloud = preparation.open_cloud(references, self._recipe)
         return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), faint2, limits)
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
@@ -230,9 +243,9 @@ class LikelihoodModel(Estimator):
         else:
             fits, is_inside = surface.at(block.records[:, :WEIGHT])
         values: Values = {"local_bandwidth": fits["bandwidth"], REACH: fits["reach"]}
-        if self.volume_neighbours and queries.are_points:
+        if self.volume_neighbours and queries.are_points and queries.wants(*OF_SITES):
             local: Any = surface.local if isinstance(surface, Blend) else surface
-            values |= preparation.volumes_of(block, local.fitter.cloud)
+            values |= preparation.volumes_of(block, local.fitter.cloud, self._support)
         heaps = ties.among(block.records[:, :WEIGHT], self.heaps)
         weights = self._heap_weights(references) if len(heaps) else ()
         for at in heaps:

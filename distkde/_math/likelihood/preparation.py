@@ -1,18 +1,21 @@
 """From the blocks of points to blocks with volumes and moments, under one overview.
 
-In its folder, `overview` is the tree of the blocks, `N` is a whole block, and `N-outline` its
-largest nodes. `radii` says how far each block's volumes depend on other points.
+In its folder, `overview` is the tree of the blocks, `N` is a block, and `N-outline` its largest
+nodes. `radii` says how far each block's volumes depend on other points, and then its `Evenness`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distkde._math.estimator import Values
-from distkde._math.jit import Floats
+from distkde._math.jit import Floats, Ints
+from distkde._math.likelihood.volumes import bricks, pruning
+from distkde._math.likelihood.volumes.bricks import Evenness
+from distkde._math.likelihood.volumes.inner import inner_volumes
 from distkde._math.likelihood.volumes.support import Support
 from distkde._math.selection import ties
 from distkde._math.spatial import cells
@@ -23,13 +26,31 @@ from distkde._math.spatial.paging import build_overview
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._math.totals import Totals
 
-_OVERVIEW, _OF_POINTS, _HEAPS = "overview", "overview-of-points", "heap-weights"
+_OVERVIEW, _OF_POINTS, _HEAPS, _RADII = "overview", "overview-of-points", "heap-weights", "radii"
 
 
-def open_cloud(references: Blocks) -> Cloud:
+class Recipe(NamedTuple):
+    """What the cells depend on, besides the points."""
+
+    support: Support
+    heaps: list[list[float]]
+    merges_copies: bool
+    has_bricks: bool
+
+
+def stored_cloud(references: Blocks) -> Cloud:
     overview = references.source.get(references.keys[0])
     numbered = ((beside(references, ""), len(overview.records)),)
     return Cloud(references.source, overview, [Keys(numbered, "-outline"), Keys(numbered)])
+
+
+def open_cloud(references: Blocks, recipe: Recipe) -> Cloud:
+    if not recipe.has_bricks:
+        return stored_cloud(references)
+    assert references.index
+    index = ties.without_heaps(references.index, recipe.heaps)
+    points = Cloud.of_points(index, references.source.get(beside(references, _OF_POINTS)))
+    return pruning.BrickCloud(stored_cloud(references), points, recipe.merges_copies)
 
 
 def totals_of(references: Blocks) -> Totals:
@@ -38,51 +59,74 @@ def totals_of(references: Blocks) -> Totals:
     return Totals(round(root[cells.SITES]), *root[[cells.MASS, cells.SQUARED_MASS]].tolist())
 
 
-def all_keys(references: Blocks, has_heaps: bool) -> list[str]:
-    keys = [*references.keys, *(key for level in open_cloud(references).levels for key in level)]
-    return [*keys, beside(references, _HEAPS)] if has_heaps else keys
+def evenness_of(references: Blocks) -> Evenness:
+    return Evenness(*references.source.read(beside(references, _RADII))[0][:, 1:].sum(axis=0))
+
+
+def all_keys(references: Blocks, recipe: Recipe) -> list[str]:
+    levels = stored_cloud(references).levels
+    names = [_HEAPS] * bool(recipe.heaps) + [_OF_POINTS] * recipe.has_bricks
+    blocks = (key for level in levels for key in level)
+    return [*references.keys, *blocks, *(beside(references, name) for name in names)]
 
 
 def heap_weights(references: Blocks) -> Floats:
     return references.source.read(beside(references, _HEAPS))[0][:, 0]
 
 
-def volumes_of(block: Tree, cloud: Cloud) -> Values:
+def volumes_of(block: Tree, cloud: Cloud, support: Support) -> Values:
     """From the block of the cloud with the very same points. A mere sample of them has none."""
     places, weights = block.records[:, :WEIGHT], block.records[:, WEIGHT]
-    for points in map(cells.points_of, map(cloud.whole, cloud.blocks_with_box(block.boxes[0]))):
+    for whole in map(cloud.whole, cloud.blocks_with_box(block.boxes[0])):
+        points = cells.points_of(whole)
         if np.array_equal(points["place"], places) and np.array_equal(points["weight"], weights):
-            return {"volume": points["volume"].copy(), "on_edge": points["on_edge"] > 0}
+            volumes, on_edge = points["volume"].copy(), points["on_edge"] > 0
+            if isinstance(cloud, pruning.BrickCloud) and len(inner := pruning.inner_bricks(whole)):
+                exact = inner_volumes(cloud.points, whole, inner)
+                is_inner = pruning.rows_in(whole, inner)
+                rest = np.flatnonzero(is_inner & np.isnan(exact))
+                sites = support.measure(cloud, places[rest])
+                exact[rest], on_edge[rest] = sites["volume"], sites["on_edge"]
+                volumes = np.where(is_inner, exact * points["share"], volumes)
+            return {"volume": volumes, "on_edge": on_edge}
     return {}
 
 
-def prepare(
-    points: Blocks, support: Support, heaps: Any, merges_copies: bool, stage: Preparation
-) -> Blocks:
-    """After an append, blocks that no new point is near are copied from the earlier cells."""
-    objects, folder, earlier = stage.objects, stage.folder, stage.earlier
+def prepare(points: Blocks, recipe: Recipe, stage: Preparation) -> Blocks:
+    """In an update, blocks that no change is near are copied from the earlier cells."""
+    objects, folder, heaps = stage.objects, stage.folder, recipe.heaps
     if heaps:
         calls = [partial(heap_weight, heap, points.near(np.tile(heap, 2), 0)) for heap in heaps]
         objects.write(f"{folder}/{_HEAPS}", [np.c_[stage.run("weigh-heaps", calls)]])
         points = ties.without_heaps(points, heaps)
     objects.write(f"{folder}/{_OF_POINTS}", overview_of_points(points, stage.run))
-    job = _Job(points.source, points.keys, objects, folder, support, merges_copies)
-    tasks = [partial(job.measure, block, None) for block in range(len(points))]
-    if earlier:
-        radii = objects.read(f"{earlier}/radii")[0][:, 0].tolist()
+    job = _Job(points.source, points.keys, objects, folder, recipe)
+    tasks = [partial(job.measure, block, None, None) for block in range(len(points))]
+    records = np.zeros((len(points), 1 + len(Evenness())))  # as `radii` has them
+    is_measured = np.ones(len(points), bool)
+    if earlier := stage.earlier:
+        before = objects.read(f"{earlier.folder}/{_RADII}")[0]
         # New rows can make a heap of older ones.
         heap_boxes = np.tile(np.reshape(heaps, (-1, points.ambient_dim)), 2)
-        added = BoxTree(np.vstack([points.boxes[len(radii) :], heap_boxes]))
-        for block, radius in enumerate(radii):
-            if added.any_within(points.boxes[block], radius):
-                tasks[block] = partial(job.measure, block, earlier)
+        is_near = BoxTree(np.vstack([earlier.changed, heap_boxes])).any_within
+        for block, old in enumerate(earlier.blocks.tolist()):
+            key = f"{earlier.folder}/{old}"
+            if old < 0:
+                tasks[block] = partial(job.measure, block, None, earlier.changed)
+            elif is_near(points.boxes[block], before[old, 0]):
+                tasks[block] = partial(job.measure, block, key, None)
             else:
-                tasks[block] = partial(job.copy, block, earlier, radius)
-    roots, radii, changed, sizes = zip(*stage.run("volumes", tasks), strict=True)
+                records[block, : before.shape[1]], is_measured[block] = before[old], False
+                tasks[block] = partial(job.copy, block, key, float(before[old, 0]))
+    surveyed = _around(points.boxes, is_measured) if recipe.has_bricks else []
+    if surveyed:
+        records[surveyed, 1:] = stage.run("bricks", [partial(job.survey, at) for at in surveyed])
+    roots, records[:, 0], changed, sizes = zip(*stage.run("volumes", tasks), strict=True)
+    objects.delete(list(map(job.bricks_key, surveyed)))
     overview = build_overview(points.boxes, np.array(roots))
     cells.sum_upward(overview)
     boxes = np.array([box for box in changed if box]).reshape(-1, points.boxes.shape[1])
-    objects.write(f"{folder}/radii", [np.c_[list(radii)]])
+    objects.write(f"{folder}/{_RADII}", [records])
     objects.write(f"{folder}/{CHANGED}", [boxes])
     objects.write(key := f"{folder}/{_OVERVIEW}", overview)
     box = enclosing(points.boxes)[None]
@@ -93,42 +137,108 @@ def heap_weight(heap: list[float], near: Blocks) -> float:
     return float(ties.heap_totals([heap], near)[0, 1])
 
 
+def _neighbourhood(box: Floats) -> float:
+    """A block's bricks are compared with those of the blocks that are so near."""
+    return float(np.ptp(box.reshape(2, -1), axis=0).max()) / 4
+
+
+def _around(boxes: Floats, is_chosen: np.ndarray) -> list[int]:
+    if is_chosen.all():
+        return list(range(len(boxes)))
+    near = BoxTree(boxes).within
+    return sorted({int(at) for box in boxes[is_chosen] for at in near(box, _neighbourhood(box))})
+
+
 @dataclass(frozen=True)
 class _Job:
-    """Each task gives its block's moments, its radius, the box of what changed, and its size."""
+    """A block's task gives its moments, its radius, the box of what changed, and its size."""
 
     source: Any
     keys: Sequence[str]
     objects: Any
     folder: str
-    support: Support
-    merges_copies: bool
+    recipe: Recipe
 
-    def measure(self, block: int, earlier: str | None) -> list[Any]:
+    def bricks_key(self, block: int) -> str:
+        return f"{self.folder}/{block}-bricks"
+
+    def survey(self, block: int) -> list[float]:
+        found, evenness = bricks.find(self.source.get(self.keys[block]))
+        self.objects.write(self.bricks_key(block), [found])
+        return list(evenness)
+
+    def measure(self, block: int, earlier: str | None, changes: Floats | None) -> list[Any]:
+        """What changed is told from its `earlier` cells, or from the boxes of the `changes`."""
         cloud = Cloud(self.source, self.objects.get(f"{self.folder}/{_OF_POINTS}"), [self.keys])
-        tree = cloud.whole(block)
-        places, weights = tree.records[:, :WEIGHT], tree.records[:, WEIGHT]
+        tree, merges_copies = cloud.whole(block), self.recipe.merges_copies
+        inner, radius = self._inner_bricks(block, tree, cloud)
+        records, of_sites = self._records(cloud, tree.records[~pruning.rows_in(tree, inner)])
+        radius, changed = max(radius, of_sites), tree.boxes[:1]
+        if len(inner):
+            stored = pruning.pruned(pruning.filled(tree, inner, records, merges_copies))
+        else:
+            stored = cells.measured(records, tree.boxes, tree.links, merges_copies)
+        if earlier:
+            changed = _differences(self.objects.get(earlier, keep=False), stored)
+        elif changes is not None:
+            changed = _within(tree.boxes[0], changes, radius)
+        self.objects.write(f"{self.folder}/{block}", stored)
+        self.objects.write(f"{self.folder}/{block}-outline", cells.outline(stored))
+        box = enclosing(changed).tolist() if len(changed) else None
+        return [stored.moments[0].tolist(), radius, box, stored.nbytes]
+
+    def _inner_bricks(self, block: int, tree: Tree, cloud: Cloud) -> tuple[Ints, float]:
+        """Their nodes, and how far that depends on other points."""
+        own = self.objects.read(self.bricks_key(block))[0] if self.recipe.has_bricks else None
+        if own is None or not len(even := own[own[:, bricks.IS_EVEN] > 0]):
+            return np.empty(0, np.int64), 0.0
+        margins, box = bricks.margins(even), tree.boxes[0]
+        (low, high), d = np.split(enclosing(margins), 2), tree.ambient_dim
+        blocks = BoxTree(cloud.block_boxes)
+        near = np.intersect1d(
+            blocks.within(box, _neighbourhood(box)), blocks.within(np.r_[low, high], 0)
+        )
+        around = np.vstack([self.objects.read(self.bricks_key(at))[0] for at in near.tolist()])
+        boxes = around[:, bricks.BOX :]
+        around = around[((boxes[:, :d] <= high) & (boxes[:, d:] >= low)).all(axis=1)]
+        radius = float(np.linalg.norm(margins[:, d:] - margins[:, :d], axis=1).max())
+        return even[bricks.are_inner(even, around), bricks.NODE].astype(np.int64), radius
+
+    def _records(self, cloud: Cloud, records: Floats) -> tuple[Floats, float]:
+        """Those of the cells, and how far they depend on other points."""
+        places, weights, support = records[:, :WEIGHT], records[:, WEIGHT], self.recipe.support
         rows = slice(None) if weights.all() else np.flatnonzero(weights)
         (volumes, shares, on_edge), radius = np.zeros((3, len(weights))), 0.0
-        if self.support.neighbours:
-            sites = self.support.measure(cloud, places[rows])
+        if support.neighbours:
+            sites = support.measure(cloud, places[rows])
             shares[rows], on_edge[rows] = weights[rows] / sites["weight"], sites["on_edge"]
+            on_edge[rows] += cells.UNCUT * sites["is_uncut"]
             volumes[rows] = sites["volume"] * shares[rows]
             radius = float(sites["radius"].max(initial=0))
         else:  # weights stand in for volumes, so that the moments of both are the same
             shares[rows] = weights[rows] / cloud.nearest_others(places[rows], 1).own_weight
             volumes = weights
-        whole = cells.with_volumes(tree, volumes, shares, on_edge, self.merges_copies)
-        if earlier:
-            before = cells.points_of(self.objects.get(f"{earlier}/{block}", keep=False))
-            compared = ["volume", "share", "on_edge"]
-            places = places[before[compared] != cells.points_of(whole)[compared]]
-        self.objects.write(f"{self.folder}/{block}", whole)
-        self.objects.write(f"{self.folder}/{block}-outline", cells.outline(whole))
-        box = [*places.min(axis=0).tolist(), *places.max(axis=0).tolist()] if len(places) else None
-        return [whole.moments[0].tolist(), radius, box, whole.nbytes]
+        return cells.with_volumes(records, volumes, shares, on_edge), radius
 
     def copy(self, block: int, earlier: str, radius: float) -> list[Any]:
-        size = self.objects.copy(f"{earlier}/{block}", f"{self.folder}/{block}")
-        self.objects.copy(f"{earlier}/{block}-outline", key := f"{self.folder}/{block}-outline")
+        size = self.objects.copy(earlier, f"{self.folder}/{block}")
+        self.objects.copy(f"{earlier}-outline", key := f"{self.folder}/{block}-outline")
         return [self.objects.get(key, keep=False).moments[0].tolist(), radius, None, size]
+
+
+def _differences(before: Tree, after: Tree) -> Floats:
+    """As boxes, the points that only one of them stores, or whose cell differs."""
+    d, rows = after.ambient_dim, np.vstack([before.records, after.records])
+    rows[:, d + cells.LOG_RATIO] = 0  # which may be NaN
+    if before.links.shape == after.links.shape and np.array_equal(before.links, after.links):
+        old, new = np.split(rows, 2)
+        return np.tile(new[(old != new).any(axis=1), :d], 2)
+    rows, counts = np.unique(rows, axis=0, return_counts=True)
+    return np.tile(rows[counts % 2 == 1, :d], 2)
+
+
+def _within(box: Floats, changes: Floats, radius: float) -> Floats:
+    """The parts of the box that are so near to those others."""
+    (low, high), (starts, ends) = np.split(box, 2), np.split(changes, 2, axis=1)
+    starts, ends = np.maximum(starts - radius, low), np.minimum(ends + radius, high)
+    return np.hstack([starts, ends])[(starts <= ends).all(axis=1)]

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from distkde._math.jit import Floats
 from distkde._math.likelihood.trials import trial_places
@@ -64,12 +64,14 @@ def sampling_of(pilot: Pilot, support: Support) -> Sampling:
         return Sampling()
     log_volumes = np.log(sites["volume"]) - support.dim * np.log(sites["radius"])
     if pilot.scaling.rows_at_a_site > 1 and np.ptp(sites["weight"]) and np.ptp(log_volumes):
+        from scipy import stats  # which takes half a second
+
         z = stats.spearmanr(log_volumes, sites["weight"]).statistic * math.sqrt(len(sites))
         if z > thresholds.SNAPPED_Z:
             return Sampling(is_snapped=True)
 
     def over_usual(logs: Floats) -> float:
-        spread = float(stats.iqr(logs, scale="normal"))
+        spread = float(np.ptp(np.quantile(logs, [0.25, 0.75])) / (2 * ndtri(0.75)))
         return (spread / thresholds.VOLUME_SPREADS[support.dim - 1]) ** 2
 
     if over_usual(log_volumes) > thresholds.REGULAR:

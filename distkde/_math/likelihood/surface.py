@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distkde._math.jit import Bools, Floats, Table
-from distkde._math.likelihood.fit.fitter import Fitter
+from distkde._math.likelihood.fit.fitter import FIT, Fitter
 from distkde._math.likelihood.fit.interpolation import interpolate, interpolate_at
 from distkde._math.likelihood.smoothing import Smoothing
 from distkde._math.likelihood.volumes.support import Located, Support
@@ -67,21 +67,37 @@ class Surface:
         with np.errstate(over="ignore"):
             return np.where(is_inside, np.exp(fits["log_density"]), 0)
 
-    def held_out(self, sites: Floats) -> Table:
+    def held_out(self, sites: Floats, weights: Floats) -> Table:
         """A `HELD_OUT` for each, from all the other draws."""
-        cloud, found = self.fitter.cloud, np.zeros(len(sites), HELD_OUT)
-        weights = cloud.nearest_others(sites, 1).own_weight
+        found = np.zeros(len(sites), HELD_OUT)
         fits = self.fitter.at(sites, self.smoothing, left_out := self.fitter.draw_weights(weights))
-        found["log_density"], log_intensity = fits["log_density"], self._log_intensity(fits)
-        if self.support.neighbours:
-            located = self.support.locate(cloud, sites, leave_out=True)
-            beyond = self._beyond(sites, located, log_intensity) * (left_out == weights)
-            found["falloff"] = self.support.log_falloff(log_intensity, beyond)
+        found["log_density"] = fits["log_density"]
+        if not self.support.neighbours:
+            return found
+        if (rows := ~self._are_deep(self.fitter.cloud.inner_density(sites), fits)).any():
+            log_intensity = self._log_intensity(fits[rows])
+            located = self.support.locate(self.fitter.cloud, sites[rows], leave_out=True)
+            beyond = self._beyond(sites[rows], located, log_intensity) * (left_out == weights)[rows]
+            found["falloff"][rows] = self.support.log_falloff(log_intensity, beyond)
+            found["beyond"][rows] = beyond / self.support.spacing(log_intensity)
             found["log_density"] += found["falloff"]
-            found["beyond"] = beyond / self.support.spacing(log_intensity)
         return found
 
+    def _are_deep(self, inner_density: Floats, fits: Table) -> Bools:
+        """In an inner brick that the fit is far from taking for background."""
+        with np.errstate(divide="ignore"):
+            return fits["log_density"] < np.log(inner_density * self.support.background_cap / 3)
+
     def _against_support(self, places: Floats) -> tuple[Table, Bools]:
+        if not (is_deep := (density := self.fitter.cloud.inner_density(places)) > 0).any():
+            return self._against_edge(places)
+        fits, is_inside = np.zeros(len(places), FIT), np.ones(len(places), bool)
+        fits[is_deep] = self.fits_at(places[is_deep])
+        if len(rows := np.flatnonzero(~self._are_deep(density, fits))):
+            fits[rows], is_inside[rows] = self._against_edge(places[rows])
+        return fits, is_inside
+
+    def _against_edge(self, places: Floats) -> tuple[Table, Bools]:
         """A query outside is fitted where the line to it from its nearest site meets the edge."""
         located = self.support.locate(self.fitter.cloud, places)
         steps, share = places - located.nearest, located.shares[:, None]
@@ -96,7 +112,7 @@ class Surface:
     def _beyond(self, places: Floats, located: Located, log_intensity: Floats) -> Floats:
         """How far each lies beyond the edge, or 0."""
         distance = np.linalg.norm(places - located.nearest, axis=1)
-        limit = self.support.background_radius(log_intensity, located.sites["volume"])
+        limit = self.support.background_radius(log_intensity, located.volumes)
         return np.maximum((1 - located.shares) * distance, distance - limit)
 
     def _log_intensity(self, fits: Table) -> Floats:

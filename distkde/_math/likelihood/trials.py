@@ -33,6 +33,7 @@ from distkde._math.spatial.tree import WEIGHT
 from distkde._math.totals import Totals
 
 _PLACES, _HELD_OUT_PLACES = 400, 1024
+_PLACES_PER_KERNEL = 3
 _WHERE_FITS_ARE_COSTLY = Size(places=512, kernels=512)
 _SITES = (4096, 8192)  # for a manifold's mass, in tuning and in the audit
 
@@ -72,15 +73,19 @@ class Trials:
     open_fitter: Callable[[], Fitter]  # each task has its own
     check: Callable[[Rule], Blocks]  # the cells, with the regions that belie a rule
     dispersion: float  # see `Check`
+    fewest_neighbours: float = 0  # if the points are known to show no finer detail
     stride: int = 1  # among the places
     checked: Blocks | None = None  # whose regions narrow every rule with a support
     fringe: float = 0.0  # see `Surface`
+    _weights: dict[tuple[float, ...], float] = field(default_factory=dict)
     _held_out: dict[Rule, Table] = field(default_factory=dict, init=False)
     _masses: dict[tuple[Rule, int], Mass] = field(default_factory=dict, init=False)
 
     @cached_property
     def places(self) -> Floats:
-        return trial_places(self.pilot)[:: self.stride]
+        """Fewer where every kernel holds much of the cloud, since they would say the same."""
+        worth = _PLACES_PER_KERNEL * self.points / max(self.fewest_neighbours, 1e-9)
+        return trial_places(self.pilot, int(np.clip(worth, _PLACES / 3, _PLACES)))[:: self.stride]
 
     @property
     def held_out_places(self) -> Floats:
@@ -109,8 +114,17 @@ class Trials:
     def fits(self, rules: Sequence[Rule], leave_out: bool = False) -> Table:
         """A `FIT` by rule and place."""
         table = np.concatenate([each.at(self.places[:1]) for each in rules])
-        call = partial(_fit, self.open_fitter, table, leave_out)
-        return self.pilot.at_places("tune-neighbours", self.places, call).T
+        own = self._weights_at(self.places) if leave_out else np.zeros(len(self.places))
+        call = partial(_fit, self.open_fitter, table)
+        return self.pilot.at_places("tune-neighbours", self.places, call, own).T
+
+    def _weights_at(self, places: Floats) -> Floats:
+        """Of the sites there. Finding them reads every block, so it is done once."""
+        if new := [each for each in map(tuple, places.tolist()) if each not in self._weights]:
+            call = partial(_site_weights, self.open_fitter)
+            found = self.pilot.at_places("tune-sites", np.array(new), call)
+            self._weights.update(zip(new, found.tolist(), strict=True))
+        return np.array([self._weights[each] for each in map(tuple, places.tolist())])
 
     def mean_radii(self, counts: Sequence[float], leave_out: bool = False) -> dict[float, float]:
         """For each count of neighbours."""
@@ -128,7 +142,8 @@ class Trials:
         return float(self.held_out(rule)["log_density"].mean()) - math.log(mass.value)
 
     def held_out_at(self, rule: Rule, places: Floats) -> Table:
-        return self.pilot.at_places("tune-form", places, partial(_held_out, self._opener(rule)))
+        call = partial(_held_out, self._opener(rule))
+        return self.pilot.at_places("tune-form", places, call, self._weights_at(places))
 
     def lead_on_edge(self, found: Rule, everywhere: Rule) -> Floats:
         """Of the first's held-out log density, at sites on the edge. Few other places are."""
@@ -172,8 +187,12 @@ def _open_surface(
     return Surface(open_fitter(), support, by, interpolates=True, fringe=fringe)
 
 
-def _held_out(open_surface: Callable[[], Surface], places: Floats) -> Table:
-    return open_surface().held_out(places)
+def _held_out(open_surface: Callable[[], Surface], places: Floats, weights: Floats) -> Table:
+    return open_surface().held_out(places, weights)
+
+
+def _site_weights(open_fitter: Callable[[], Fitter], places: Floats) -> Floats:
+    return open_fitter().cloud.nearest_others(places, 1).own_weight
 
 
 def density_of(open_surface: Callable[[], Any], places: Floats) -> Floats:
@@ -184,8 +203,7 @@ def _density_at_sites(open_surface: Callable[[], Surface], places: Floats) -> Fl
     return np.exp(open_surface().fits_at(places)["log_density"])
 
 
-def _fit(open_fitter: Callable[[], Fitter], rules: Table, leave_out: bool, places: Floats) -> Table:
+def _fit(open_fitter: Callable[[], Fitter], rules: Table, places: Floats, own: Floats) -> Table:
     fitter = open_fitter()
-    own = fitter.cloud.nearest_others(places, 1).own_weight if leave_out else np.zeros(len(places))
     repeated, own = (np.repeat(each, len(rules), axis=0) for each in (places, own))
     return fitter.by_rules(repeated, np.tile(rules, len(places)), own).reshape(len(places), -1)

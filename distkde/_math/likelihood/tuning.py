@@ -5,6 +5,7 @@ count with the least estimated error wins; without one, that with the best leave
 A count is a smooth one, in which nearer points count for more: see `radius_holding`.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
     if settings.adaptivity != AUTO:
         families = [(families[0][0], settings.adaptivity)]
     counts = [most]
-    while counts[0] / 2 >= thresholds.FEWEST_NEIGHBOURS:
+    while counts[0] / 2 >= max(thresholds.FEWEST_NEIGHBOURS, trials.fewest_neighbours):
         counts.insert(0, counts[0] / 2)
     radii = trials.mean_radii(counts)
 
@@ -74,6 +75,8 @@ def by_least_error(trials: Trials, settings: Settings) -> list[Choice]:
         rival = quadratic[_errors(quadratic, 2).argmin()]
     tried = try_family(trials, *families[0], counts, rival)
     (best, best_verdict, unseen_bias), fits = tried[0]
+    if trials.fewest_neighbours and best.neighbours <= 2 * counts[0]:  # it may want fewer still
+        return by_least_error(replace(trials, fewest_neighbours=0), settings)
     # Without the small counts, a family would not be charged for the places that narrow to them.
     fewest = 0 if unseen_bias else best.neighbours / 32
     near = [count for count in counts if fewest <= count <= 16 * best.neighbours]
@@ -139,7 +142,8 @@ def likeliest(trials: Trials, settings: Settings) -> Rule:
     else:
         most = min(trials.points / 2, trials.most_neighbours)
         doubling = (thresholds.FEWEST_WITHOUT_SUPPORT * 2.0**power for power in range(60))
-        counts = [count for count in doubling if count <= most] or [trials.points / 4]
+        counts = [count for count in doubling if trials.fewest_neighbours <= count <= most]
+        counts = counts or [trials.points / 4]
     radii, step = trials.mean_radii(counts, leave_out=True), max(trials.support.steps, default=0)
     # A radius within a step of rounding would be rewarded for the rounding.
     counts = [count for count in counts if radii[count] >= step] or counts[-1:]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from distkde._math.jit import Floats, Ints, jit
 from distkde._math.jit.simd import DOUBLES, LOG2_E, clip, exp2_to_1e15, load, store, zeros
@@ -108,6 +107,8 @@ class Normals(NamedTuple):
 
     def draw(self, count: int, seed: int) -> Floats:
         """Each component's come from a run of Sobol's sequence, which is more even than chance."""
+        from scipy.stats import qmc  # which takes half a second
+
         ranks, dim = (np.arange(count) + 0.5) / count * self.counts.sum(), self.means.shape[1]
         own = np.searchsorted(np.cumsum(self.counts), ranks)
         uniform = qmc.Sobol(dim, seed=seed).random_base2((count - 1).bit_length())[:count]

@@ -33,11 +33,11 @@ from distkde._variables import BY_ESTIMATOR
 _ENOUGH_NEIGHBOURS = 30  # in a kernel of the bandwidth that a warning proposes
 
 
-def is_left_untuned(settings: Settings, dim: int) -> bool:
-    """Above three dimensions, its tuning would take longer than the rest of a job without it."""
+def is_left_untuned(settings: Settings) -> bool:
+    """If none of its variables is wanted."""
     is_asked = settings.estimator == Paper.name or settings.paper_options
     own = {each.name for each in BY_ESTIMATOR["likelihood"]}
-    return dim > 3 and not is_asked and own.issuperset(settings.variables or ["all"])
+    return not is_asked and own.issuperset(settings.variables or ["all"])
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Paper(Kernel, SumsInPasses):
     def choose(cls, settings: Settings, pilot: Pilot, queries: int) -> Self:
         chosen = cls.at_unit_bandwidth(settings, pilot.dimension(settings.dim))
         bandwidth = settings.bandwidth
-        if bandwidth == "scaling" or (bandwidth == AUTO and is_left_untuned(settings, chosen.dim)):
+        if bandwidth == "scaling" or (bandwidth == AUTO and is_left_untuned(settings)):
             bandwidth = pilot.scaling.plateau(chosen.dim).bandwidth
         elif bandwidth == AUTO:
             bandwidth = chosen.risk_curve(pilot).bandwidth

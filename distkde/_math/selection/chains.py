@@ -1,7 +1,6 @@
 """Whether the rows are a chain: each near the one before, though they keep coming back."""
 
 import numpy as np
-from scipy import stats
 from scipy.spatial import cKDTree
 
 from distkde._math.jit import Floats
@@ -19,6 +18,8 @@ def chain_correlation(sample: Floats) -> tuple[float, int] | None:
     if len(sample) <= 2 * _PAIRS:
         return None
     sample = sample[np.argsort(sample[:, ROW])]
+    from scipy import stats  # which takes half a second
+
     rows, ranks = sample[:, ROW], stats.rankdata(sample[:, :WEIGHT], axis=0)
     lags = np.diff(rows)
     pairs = np.flatnonzero(lags <= np.sort(lags)[_PAIRS])

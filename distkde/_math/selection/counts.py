@@ -1,8 +1,10 @@
 """Whether the weight in a region belies what an estimate predicts for it."""
 
+import math
+
 import numpy as np
 
-from distkde._math.jit import Floats, Table
+from distkde._math.jit import Floats, Table, inline
 from distkde._math.selection import thresholds
 
 COUNTED = np.dtype([("log_density", float), ("variance", float)])
@@ -17,6 +19,12 @@ def z_scores(
     log_ratio = counted["log_density"] - estimate["log_density"]
     z = log_ratio / np.sqrt(dispersion * variance + 1e-100)
     return np.where(abs(log_ratio) > least, z, 0)
+
+
+@inline
+def deviance(count: float, expected: float) -> float:
+    """Of a Poisson count above 0. It is about the square of a z-score."""
+    return 2 * (count * math.log(count / expected) - count + expected)
 
 
 def critical_z(points: float, count: Floats | float) -> Floats:

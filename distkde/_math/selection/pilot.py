@@ -4,6 +4,7 @@ A *pilot sample* of random points is compared with the whole cloud. So it sees t
 density, which a thinned cloud would not show.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property, partial, reduce
@@ -34,6 +35,8 @@ from distkde._settings import AUTO
 FEW_AXES = 6
 # With so few coordinates in all, tasks would take longer to start than to run.
 _FEW_VALUES, _GROUPS = 20_000, (2, 8)
+# Each task loads the outlines around its places, so their number grows slowly with the cloud.
+_POINTS_PER_SQUARED_GROUP = 2**16
 
 
 @dataclass
@@ -140,14 +143,15 @@ class Pilot:
             stage, places, partial(_on_cloud, self.blocks, self._overview, measure)
         )
 
-    def at_places(self, stage: str, places: Floats, call: Callable[[Floats], Any]) -> Any:
-        """In groups of near ones, so that a task needs few blocks."""
+    def at_places(self, stage: str, places: Floats, call: Callable[..., Any], *more: Floats) -> Any:
+        """In groups of near ones, so that a task needs few blocks. `more` are by place too."""
         order = build_tree(as_records(places), leaf_size=1).records[:, ROW].astype(np.int64)
         # The number depends on the points alone, so that any cluster makes the same choice.
         count = _GROUPS[self.whole.totals.count * self.whole.ambient_dim > _FEW_VALUES]
-        groups = [places[group] for group in np.array_split(order, count) if len(group)]
-        found = np.concatenate(self.run(stage, [partial(call, group) for group in groups]))
-        return found[np.argsort(order)]
+        count = max(count, math.isqrt(self.whole.totals.count // _POINTS_PER_SQUARED_GROUP))
+        groups = [group for group in np.array_split(order, count) if len(group)]
+        calls = [partial(call, *(each[group] for each in (places, *more))) for group in groups]
+        return np.concatenate(self.run(stage, calls))[np.argsort(order)]
 
     def shapes_around(self, places: Floats, counts: list[int]) -> list[Floats]:
         """For each count, `shapes_of` so many of the nearest other sites of each place."""

@@ -75,6 +75,17 @@ EDGE_SHARE = (1 / 2, 1 / 8)
 # more edge, so it needs less to keep the tail's mass under 2%.
 FALLOFF_SPACINGS = (0.2, 0.2, 0.1)
 
+# Bricks
+
+# From so many points on, bricks stand in for polytopes, and the check is screened.
+LARGE_CLOUD = 2**17
+# A brick is uneven if a count in it has this z-score, or if it has an empty part with room for so
+# many sites. Derived: each then fails about one uniform brick in a thousand, which costs only time.
+UNEVEN_Z, EMPTY_ROOM = 3.7, (8.5, 9.5, 10.5)
+# Kernels smaller than bricks are not tried if this share of the sites lies in even ones, whose
+# counts vary at most so many times as much as chance has it.
+EVEN_SHARE, EVEN_DISPERSION = 0.9, 1.05
+
 # The fit
 
 # A term is background if the fit expects so many times its weight there. Voronoi regions of
@@ -172,6 +183,9 @@ SMALLEST_REGION, REGION_STEP, REGIONS_OVER_A_POINT = 16, 3.0, 2
 # A region fails if its z exceeds the largest to be expected by this margin, which chance does in
 # about one cloud of a thousand. Once it has failed, it passes only below the second value.
 FAILING_MARGIN, PASSING_Z = 1.5, 2.5
+# In a large cloud a small region is counted only if a node around its centre has this share of the
+# z-score that fails the smallest. Derived: an excess that four nodes share leaves each a half.
+SUSPECT_SHARE = 0.55
 # However many points show it, a smaller relative difference is no misfit.
 LEAST_MISFIT = 0.05
 # For the paper's estimator it is this, which covers its bias at an edge. So it is for its mass.
@@ -185,6 +199,9 @@ NARROWING_SLOPE, NARROWING_REACH = 0.5, 8.0
 # The settings are chosen again once the cloud has grown by this factor, and taken if the old ones
 # have so many times their error. With less growth, no fixed rule falls that far behind.
 RETUNING_GROWTH, STALE_ERROR = 1.25, 1.2
+# Stored results stay while a fresh estimate at probes is within so many of its standard errors.
+# That adds at most 12% to their noise.
+SLIGHT_CHANGE = 0.5
 
 # Warnings
 

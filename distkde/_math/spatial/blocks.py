@@ -12,7 +12,7 @@ from distkde._math.spatial.boxes import BoxTree
 from distkde._math.spatial.tree import Tree
 from distkde._math.totals import Totals
 
-# Beside cells that a store keeps: the boxes in which they differ from those before an append.
+# Beside cells that a store keeps: the boxes in which they differ from those before an update.
 CHANGED = "changed"
 
 
@@ -22,13 +22,21 @@ class TreeSource(Protocol):
     def read(self, key: str) -> Sequence[np.ndarray]: ...
 
 
+class Earlier(NamedTuple):
+    """The same cells, before the points changed."""
+
+    folder: str
+    blocks: Ints  # for each block its number then, or −1 if its points are not the same
+    changed: Floats  # boxes around the points that came or went
+
+
 class Preparation(NamedTuple):
     """What an estimator gets to make its cells with."""
 
     objects: Any  # `_runtime.objects.Objects`
     folder: str
     run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
-    earlier: str | None = None  # the folder of the same cells, before the last blocks were added
+    earlier: Earlier | None = None
 
 
 def beside(cells: "Blocks", name: str) -> str:
@@ -61,6 +69,7 @@ class Blocks:
     boxes: Floats
     nbytes: Ints  # of each, roughly
     totals: Totals  # of the whole cloud, also where these are only some of its blocks
+    index: "Blocks | None" = None  # of cells that leave out points; it has no boxes or sizes
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -79,6 +88,13 @@ class Blocks:
 
     def near(self, box: Floats, reach: float) -> "Blocks":
         return self.take(self._tree.within(box, reach)) if len(self) else self
+
+    def numbers_near(self, boxes: Floats) -> Ints:
+        """Of the blocks that meet any of those boxes."""
+        return np.unique([at for box in boxes for at in self._tree.within(box, 0)]).astype(np.int64)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_tree"}
 
     def groups(self, size: int) -> list["Blocks"]:
         """At least one, which may be empty."""

@@ -5,19 +5,25 @@ The order of the columns is part of the stored format.
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, Table, axes_of, inline, jit
+from distkde._math.jit import Axes, Floats, Ints, Table, axes_of, inline, jit
 from distkde._math.spatial.moments import measure, moment_count, pool
 from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, distance2, is_leaf
 
 # Of a point, after its coordinates. `share` is its part of its site's weight, and `log_ratio` is
 # log(weight / volume).
 _POINT_COLUMNS = ("weight", "volume", "share", "log_ratio", "on_edge")
-POINT_WEIGHT, POINT_VOLUME, SHARE, LOG_RATIO = range(4)
+POINT_WEIGHT, POINT_VOLUME, SHARE, LOG_RATIO, ON_EDGE = range(5)
+# In place of 0 for ON_EDGE: all of its Voronoi region lies in the support.
+UNCUT = -1.0
 COLUMNS = len(_POINT_COLUMNS)
 # Of a node. MASS is its total weight, and SPREAD the mean squared distance of that from its
 # CENTROID. The moments of the volume follow that centroid.
 MASS, SQUARED_MASS, VOLUME, SITES, SPREAD, CENTROID = range(6)
-_OUTLINE_NODES = 2048
+# A further column of the links, in a block that has inner bricks: for those, one more than their
+# node in the whole block, and otherwise 0.
+BRICK = NEXT + 1
+# A block with bricks is small, so that opening it costs little.
+_OUTLINE_NODES, _OUTLINE_NODES_WITH_BRICKS = 2048, 256
 
 
 def points_of(tree: Tree) -> Table:
@@ -26,15 +32,16 @@ def points_of(tree: Tree) -> Table:
     return tree.records.view(columns)[:, 0]
 
 
-def with_volumes(
-    block: Tree, volumes: Floats, shares: Floats, on_edge: Floats, merges_copies: bool
-) -> Tree:
-    d, weights = block.ambient_dim, block.records[:, WEIGHT]
+def with_volumes(records: Floats, volumes: Floats, shares: Floats, on_edge: Floats) -> Floats:
+    weights = records[:, WEIGHT]
     with np.errstate(divide="ignore", invalid="ignore"):  # points without weight are never summed
         columns = weights, volumes, shares, np.log(weights / volumes), on_edge
-    points = np.column_stack([block.records[:, :d], *columns])
-    moments = np.zeros((len(block.links), CENTROID + d + moment_count(d)))
-    tree = Tree(np.ascontiguousarray(points), block.boxes, block.links, moments)
+    return np.ascontiguousarray(np.column_stack([records[:, :WEIGHT], *columns]))
+
+
+def measured(records: Floats, boxes: Floats, links: Ints, merges_copies: bool) -> Tree:
+    d = boxes.shape[1] // 2
+    tree = Tree(records, boxes, links, np.zeros((len(links), CENTROID + d + moment_count(d))))
     _measure_leaves(axes_of(d), tree, merges_copies)
     sum_upward(tree)
     return tree
@@ -49,12 +56,23 @@ def outline(tree: Tree) -> Tree:
     """The largest nodes, without any points: what a distant query needs of a block."""
     sides = np.subtract(*np.split(tree.boxes, 2, axis=1)[::-1])
     sizes, links = np.einsum("ij,ij->i", sides, sides), tree.links
-    least = np.sort(sizes)[-_OUTLINE_NODES // 2] if len(sizes) > _OUTLINE_NODES else 0
+    most = _OUTLINE_NODES_WITH_BRICKS if links.shape[1] > BRICK else _OUTLINE_NODES
+    least = np.sort(sizes)[-most // 2] if len(sizes) > most else 0
     opened = np.flatnonzero((sizes > least) & (links[:, NEXT] > np.arange(len(links)) + 1))
     kept = np.sort(np.concatenate([[0], opened + 1, links[opened + 1, NEXT]]))
-    new_links = np.zeros((len(kept), 3), np.int64)
-    new_links[:, NEXT] = np.searchsorted(kept, links[kept, NEXT])
+    new_links = links[kept]
+    new_links[:, :NEXT], new_links[:, NEXT] = 0, np.searchsorted(kept, links[kept, NEXT])
     return Tree(np.empty((0, 0)), tree.boxes[kept], new_links, tree.moments[kept])
+
+
+@inline
+def is_brick(tree: Tree, node: int) -> bool:
+    return tree.links.shape[1] > BRICK and tree.links[node, BRICK] > 0
+
+
+@inline
+def has_points(tree: Tree, node: int) -> bool:
+    return tree.links[node, STOP] > tree.links[node, START]
 
 
 @inline

@@ -29,6 +29,10 @@ class Cloud(Pager):
     def nearest_site(self, places: Floats) -> Floats:
         return nearest(self, places, 1, takes_own=True).places[:, 0]
 
+    def inner_density(self, places: Floats) -> Floats:
+        """Of an inner brick at each, which is then known to lie deep in the support; or 0."""
+        return np.zeros(len(places))
+
 
 def overview_of_points(points: Blocks, run: Callable[..., list[Any]]) -> Tree:
     """Its only moment is the weight of the blocks that are one heap, which are never loaded."""

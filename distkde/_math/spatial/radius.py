@@ -7,8 +7,8 @@ from distkde._math.jit import MOST_UNROLLED, Axes, Floats, flag, helper, inline,
 from distkde._math.jit.simd import DOUBLES, if_at_most, load, total, zeros
 from distkde._math.spatial import cells, scan
 from distkde._math.spatial.cells import CENTROID, MASS, SITES, SPREAD
-from distkde._math.spatial.paging import IS_LOADED, IS_WHOLE, OVERVIEW, block_at, page, want
-from distkde._math.spatial.terms import Search, is_small
+from distkde._math.spatial.paging import IS_LOADED, OVERVIEW, block_at, page, want
+from distkde._math.spatial.terms import BRICK_SIZE, Search, is_small, is_small_brick
 from distkde._math.spatial.tree import NEXT, START, STOP, diameter2, distance2, point_gap2
 
 _REACH = 1.5  # of a kernel, in these radii: a scan that far will serve for its terms too
@@ -73,6 +73,8 @@ def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> 
         for axis in range(d):
             furthest2 += max(x[axis] - boxes[node, axis], boxes[node, d + axis] - x[axis]) ** 2
         is_summed = furthest2 < radius2 or is_small(axes, search, tree, node, size2)
+        # A bandwidth is about half of this radius.
+        is_summed = is_summed or is_small_brick(axes, tree, node, radius2 * (BRICK_SIZE / 2) ** 2)
         if is_summed:
             pass
         elif after > node + 1:
@@ -80,7 +82,7 @@ def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> 
         elif block == OVERVIEW and pages[block_at(overview, node), IS_LOADED]:
             block, resume = block_at(overview, node), after
             tree, after = page(pages, block), signed(0)
-        elif block != OVERVIEW and pages[block, IS_WHOLE]:
+        elif block != OVERVIEW and cells.has_points(tree, node):
             for index in range(tree.links[node, START], tree.links[node, STOP]):
                 point = tree.records[index]
                 weight, share = point[d + cells.POINT_WEIGHT], point[d + cells.SHARE]
@@ -94,6 +96,19 @@ def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> 
             ball = _plus(ball, square, radius2, cell[MASS], cell[SITES])
         node = after
     return ball, is_complete
+
+
+@inline
+def surely_holds(
+    axes: Axes, search: Search, x: Floats, radius: float, weight: float, sites: float
+) -> bool:
+    """Twice so much of both, as `radius_holding` counts. It needs no more than is loaded."""
+    ball, is_complete = _ball(axes, search, x, radius * radius, flag(False))
+    return (
+        is_complete
+        and ball.weight - ball.weight_moment / radius**2 > 2 * weight
+        and ball.sites - ball.site_moment / radius**2 > 2 * sites
+    )
 
 
 @helper

@@ -15,11 +15,13 @@ from distkde._math.jit.simd import DOUBLES
 from distkde._math.spatial import cells, scan
 from distkde._math.spatial.cells import CENTROID, MASS, SITES, SPREAD
 from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry
-from distkde._math.spatial.paging import IS_LOADED, IS_WHOLE, OVERVIEW, block_at, page, want
+from distkde._math.spatial.paging import IS_LOADED, OVERVIEW, block_at, page, want
 from distkde._math.spatial.scan import FULL, MISSING, Scan
 from distkde._math.spatial.tree import NEXT, START, STOP, Tree, diameter2, distance2, point_gap2
 
 _UNEVEN = 0.04
+# In bandwidths. An inner brick is known to be even, and so is one term up to this diameter.
+BRICK_SIZE = 1.25
 
 
 class Search(NamedTuple):
@@ -56,6 +58,11 @@ def empty_terms(ambient_dim: int, capacity: int) -> Terms:
 def is_small(axes: Axes, search: Search, tree: Tree, node: int, size2: float) -> bool:
     own2 = diameter2(axes, tree.boxes, node)
     return own2 == 0 or (own2 <= size2 and tree.moments[node, SITES] >= search.fewest_in_cell)
+
+
+@inline
+def is_small_brick(axes: Axes, tree: Tree, node: int, size2: float) -> bool:
+    return cells.is_brick(tree, node) and diameter2(axes, tree.boxes, node) <= size2
 
 
 @inline
@@ -146,7 +153,7 @@ def gather_terms(
 ) -> int:
     """Those within `reach` bandwidths. Returns their count, padded to whole SIMD vectors.
 
-    If the fit `leaves_out` the site at the query, that site is not merged into a cell.
+    If the fit `leaves_out` the site at the query, that site is merged into no cell but a brick.
     """
     if len(axes) > MOST_UNROLLED and search.scans:
         return _from_scan(axes, search, x, h, reach, terms)
@@ -171,7 +178,9 @@ def _from_tree(
             pass
         elif count + 3 * DOUBLES > len(terms.cell):
             return FULL
-        elif _is_cell(axes, search, tree, node, size2, leaves_out and gap2 == 0):
+        elif is_small_brick(axes, tree, node, (BRICK_SIZE * h) ** 2) or _is_cell(
+            axes, search, tree, node, size2, leaves_out and gap2 == 0
+        ):
             _set_cell(axes, cell, x, units, terms, count)
             count += 1
         elif after > node + 1:
@@ -179,7 +188,7 @@ def _from_tree(
         elif block == OVERVIEW and pages[block_at(overview, node), IS_LOADED]:
             block, resume = block_at(overview, node), after
             tree, after = page(pages, block), signed(0)
-        elif block != OVERVIEW and pages[block, IS_WHOLE]:
+        elif block != OVERVIEW and cells.has_points(tree, node):
             for index in range(tree.links[node, START], tree.links[node, STOP]):
                 square = _set_point(axes, search, tree.records[index], x, units, terms, count)
                 # Otherwise the next point overwrites it, which costs less than a branch.

@@ -140,6 +140,16 @@ def diameter2(axes: Axes, boxes: Floats, node: int) -> float:
 
 
 @inline
+def widest_axis(axes: Axes, box: Floats) -> int:
+    """A node is cut across it, in the middle."""
+    d, widest = len(axes), 0
+    for axis in range(1, d):
+        if box[d + axis] - box[axis] > box[d + widest] - box[widest]:
+            widest = axis
+    return widest
+
+
+@inline
 def _partition(axes: Axes, records: Floats, start: int, stop: int, axis: int, at: float) -> int:
     # Swapping every record costs less than the mispredicted branch that would avoid it.
     middle = unsigned(start)
@@ -169,10 +179,7 @@ def _grow(
         enclose(axes, records, start, stop, boxes, node)
         if stop - start <= leaf_size:
             continue
-        box, widest = boxes[node], 0
-        for axis in range(1, d):
-            if box[d + axis] - box[axis] > box[d + widest] - box[widest]:
-                widest = axis
+        box, widest = boxes[node], widest_axis(axes, boxes[node])
         centre = (box[widest] + box[d + widest]) / 2
         middle = _partition(axes, records, start, stop, widest, centre)
         if middle in (start, stop):  # identical points

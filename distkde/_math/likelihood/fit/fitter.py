@@ -17,7 +17,7 @@ from distkde._math.spatial import cells
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.moments import MOST_CELL_AXES
 from distkde._math.spatial.paging import OVERVIEW, page
-from distkde._math.spatial.radius import radius_holding
+from distkde._math.spatial.radius import radius_holding, surely_holds
 from distkde._math.spatial.scan import FULL, MISSING, Scan, empty_scan, turn_to
 from distkde._math.spatial.terms import Search, Terms, empty_terms, gather_terms
 
@@ -178,6 +178,11 @@ def _bandwidth(
     )
     if per_distance * given["narrowed_distance"] >= h:
         return h
+    # That spares a search among single points, which may have to be loaded.
+    radius = given["narrowed_distance"] / smoothing.neighbour_distance(1.0, dim)
+    weight = own + count * search.typical_weight
+    if surely_holds(axes, search, x, radius, weight, _fewest_sites(search, own)):
+        return per_distance * given["narrowed_distance"]
     guess = fit["reach"] * min(count / rule.neighbours, 1.0) ** (1 / dim)
     radius = _find_radius(axes, search, x, count, own, guess)
     if radius == MISSING:

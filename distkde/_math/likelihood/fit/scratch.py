@@ -60,9 +60,16 @@ def set_kernel(distances2: Floats, reach: float, count: int, kernel: Floats) -> 
 
 @inline
 def leave_out(terms: Terms, count: int, weight: float) -> None:
-    """Take so much weight from the terms at the query's own place. Their volume stays."""
+    """Take so much weight from the terms at the query's own place. Their volume stays.
+
+    If that place is in a brick, the nearest term stands for it.
+    """
+    nearest = math.inf
     for index in range(count):
-        if terms.distance2[index] == 0 and terms.weight[index] > 0:
+        if terms.weight[index] > 0 and (terms.cell[index] or terms.distance2[index] == 0):
+            nearest = min(nearest, terms.distance2[index])
+    for index in range(count):
+        if terms.distance2[index] == nearest and terms.weight[index] > 0:
             taken = min(weight, terms.weight[index])
             if taken >= terms.weight[index] * (1 - 1e-9):
                 terms.weight[index] = terms.squared_weight[index] = 0

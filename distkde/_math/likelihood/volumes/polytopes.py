@@ -4,9 +4,12 @@ Corners and planes have three coordinates, whatever the dimension, and one more 
 of a polyhedron have three links each, to their neighbours, and a fourth for renumbering them.
 """
 
+import math
+
 import numpy as np
 
 from distkde._math.jit import Floats, Ints, helper, inline
+from distkde._math.jit.algebra import inner
 
 HEIGHT = LIMIT = 3  # of a corner above the plane at hand; of a plane along its normal
 _CUBE = np.array([[x, y, z] for z in (-1.0, 1.0) for x, y in ((-1, -1), (1, -1), (1, 1), (-1, 1))])
@@ -111,6 +114,14 @@ def measure(corners: Floats, links: Ints, count: int, dim: int) -> float:
             for side in range(3):
                 total += _cone_over_face(corners, links, u, links[u, side])
     return abs(total)
+
+
+@helper
+def farthest(corners: Floats, count: int, dim: int) -> float:
+    most = 0.0
+    for corner in range(count):
+        most = max(most, inner(corners[corner], corners[corner], dim))
+    return math.sqrt(most)
 
 
 @inline

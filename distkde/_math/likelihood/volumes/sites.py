@@ -12,7 +12,13 @@ from distkde._math.jit import Floats, Ints, Table, helper, jit
 from distkde._math.jit.algebra import inner, norm
 from distkde._math.likelihood.volumes import hull
 from distkde._math.likelihood.volumes.hull import Known, Shapes
-from distkde._math.likelihood.volumes.polytopes import LIMIT, intersect, measure, start_box
+from distkde._math.likelihood.volumes.polytopes import (
+    LIMIT,
+    farthest,
+    intersect,
+    measure,
+    start_box,
+)
 from distkde._math.selection import thresholds
 from distkde._math.spatial.tangent import leading_axes
 
@@ -23,6 +29,7 @@ SITE = np.dtype(
         ("radius", float),  # infinite if the cloud has too few sites
         ("room", float),  # for how many points, in the largest empty ball that touches it
         ("on_edge", bool),
+        ("is_uncut", bool),  # all of its region lies in the support
         ("misses_axis", bool),  # its neighbours do, so that it needs more
     ]
 )
@@ -72,7 +79,7 @@ def _measure_all(
         corners = intersect(region, links, corners, dim, planes, count)
         whole = part = measure(region, links, corners, dim)
         faces = 0  # of the hull, which is needless where all of the region lies inside it
-        site["room"] = count * _farthest(region, corners, dim) ** dim
+        site["room"] = count * farthest(region, corners, dim) ** dim
         is_by_void = site["room"] > void_room
         if dim == 1 or is_by_void or not hull.surrounds(flat, count, dim, region, corners):
             faces = hull.padded_hull(count, dim, place, radius, known, shapes)
@@ -87,6 +94,7 @@ def _measure_all(
         has_all, is_coarse = count == len(offsets), step >= 1
         site["volume"], site["radius"] = part * radius**dim / twins, radius if has_all else math.inf
         site["on_edge"] = is_isolated or part < whole * thresholds.EDGE_SHARE[int(is_coarse)]
+        site["is_uncut"] = part == whole and not site["on_edge"]
         # A coarse step of rounding says how far the next row of sites is, so that needs no search.
         if has_all and not is_isolated and not is_coarse:
             site["misses_axis"] = _roundness(flat, count, dim) < thresholds.LEAST_ROUNDNESS
@@ -145,14 +153,6 @@ def _set_bisectors(flat: Floats, count: int, planes: Floats) -> int:
         if square < 1e-18:
             planes[index, LIMIT], twins = 1.0, twins + 1
     return twins
-
-
-@helper
-def _farthest(corners: Floats, count: int, dim: int) -> float:
-    most = 0.0
-    for corner in range(count):
-        most = max(most, inner(corners[corner], corners[corner], dim))
-    return math.sqrt(most)
 
 
 @helper

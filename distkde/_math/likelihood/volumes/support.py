@@ -11,6 +11,7 @@ from distkde._math.likelihood.volumes.hull import Known
 from distkde._math.likelihood.volumes.sites import SITE, Probes, measure_sites
 from distkde._math.selection import thresholds
 from distkde._math.spatial.cloud import Cloud
+from distkde._math.spatial.lookup import uncut_volumes
 from distkde._settings import bounds_as_array
 
 _BATCH_VALUES = 2**19
@@ -30,7 +31,7 @@ class Located(NamedTuple):
     """Queries against the support."""
 
     nearest: Floats  # the place of the nearest site
-    sites: Table  # its `SITE`
+    volumes: Floats  # of that
     shares: Floats  # of the way from there that are within the support
     reach: Floats  # of all that this depends on
 
@@ -87,18 +88,31 @@ class Support(NamedTuple):
     def locate(self, cloud: Cloud, queries: Floats, leave_out: bool = False) -> Located:
         """With `leave_out` each query is a site, and meets the support that the others make."""
         if leave_out:
-            sites = cloud.nearest_others(queries, 1).places[:, 0]
-            is_new = np.ones(len(queries), bool)
-        else:
-            sites = cloud.nearest_site(queries)
-            is_new = np.r_[True, (sites[1:] != sites[:-1]).any(axis=1)]
+            return self._against_hulls(
+                cloud, queries, cloud.nearest_others(queries, 1).places[:, 0], True
+            )
+        sites = cloud.nearest_site(queries)
+        if self.dim < sites.shape[1]:  # a query may lie off the manifold too
+            return self._against_hulls(cloud, queries, sites, False)
+        distances = np.linalg.norm(queries - sites, axis=1)
+        found = Located(sites, uncut_volumes(cloud, sites), np.ones(len(sites)), distances)
+        if len(rows := np.flatnonzero(found.volumes == 0)):
+            cut = self._against_hulls(cloud, queries[rows], sites[rows], False)
+            for column, values in zip(found, cut, strict=True):
+                column[rows] = values
+        return found
+
+    def _against_hulls(
+        self, cloud: Cloud, queries: Floats, sites: Floats, leave_out: bool
+    ) -> Located:
+        is_new = np.r_[True, (sites[1:] != sites[:-1]).any(axis=1)] | leave_out
         flat, starts = unrolled(self.circles, sites, queries[:, None])[:, 0], np.flatnonzero(is_new)
         offsets = np.ascontiguousarray(flat - sites[:, : flat.shape[1]])
         probes = Probes(np.c_[starts, [*starts[1:], len(sites)]], offsets, np.empty(len(sites)))
         found = self.measure(cloud, sites[starts], probes, queries if leave_out else None)
         found = found[np.cumsum(is_new) - 1]
         reach = np.linalg.norm(offsets, axis=1) + found["radius"]
-        return Located(sites, found, probes.shares, reach)
+        return Located(sites, found["volume"], probes.shares, reach)
 
     def background_radius(self, log_intensity: Floats, volume: Floats) -> Floats:
         """How far a site extends the support, given the log of the points per volume there.

@@ -1,0 +1,157 @@
+"""An index for inputs of which most are indexed already, among others or in another order.
+
+Blocks are carried over with their rows renumbered. Only new inputs are read, and only the blocks
+that lose points get a new tree.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from distkde._io.readers.inputs import Input
+from distkde._job.model import Index
+from distkde._job.stored import changes
+from distkde._job.workspace import Workspace
+from distkde._math.jit import Floats, Ints
+from distkde._math.spatial.partition import PILOT_POINTS
+from distkde._math.spatial.tree import ROW, WEIGHT, build_tree
+from distkde._math.totals import Totals
+from distkde._runtime.objects import Objects
+from distkde._store.index import BlockTable, block_key, origins_key, table_key
+from distkde._store.manifest import Segment, Source, sources_of
+
+_LEAST_SAMPLE = 3 / 4  # of a fresh one
+
+
+class _Renumbering(NamedTuple):
+    """By source."""
+
+    starts: Ints
+    shifts: Floats  # NaN if its rows are dropped
+
+    def __call__(self, rows: Floats) -> Floats:
+        return rows + self.shifts[np.searchsorted(self.starts, rows, side="right") - 1]
+
+    def between(self, first: int, last: int) -> "_Renumbering":
+        own = slice(*np.searchsorted(self.starts, [first, last], side="right") - [1, 0])
+        return _Renumbering(self.starts[own], self.shifts[own])
+
+
+def is_worth_it(old: Sequence[Segment], inputs: Sequence[Input]) -> bool:
+    """If at least half of their rows stay."""
+    sources = sources_of(list(old))
+    positions = changes.match(sources, inputs)
+    kept = sum(each.rows for each, at in zip(sources, positions, strict=True) if at is not None)
+    return 0 < sum(each.rows for each in sources) <= 2 * kept
+
+
+def carry(
+    wanted: Segment,
+    inputs: Sequence[Input],
+    old: Sequence[Segment],
+    index_new: Callable[[list[Input]], Segment],
+    workspace: Workspace,
+) -> Segment | None:
+    """None if too little is left of the old sample, or of the old weight."""
+    positions, segments = changes.match(sources_of(list(old)), inputs), list(old)
+    if added := sorted(set(range(len(inputs))) - set(positions)):
+        segments.append(index_new([inputs[at] for at in added]))
+    placed = list(zip([*positions, *added], sources_of(segments), strict=True))
+    sources = [source for _, source in sorted(each for each in placed if each[0] is not None)]
+    renumberings = _renumberings(segments, [at for at, _ in placed], sources, wanted.first_row)
+    index, objects = Index.open(segments, workspace.objects), workspace.objects
+    owners = np.repeat(np.arange(len(segments)), [each.blocks for each in segments])
+    by_block = [
+        renumberings[owner].between(first, last)
+        for owner, (_, first, last) in zip(owners, index.extents.tolist(), strict=True)
+    ]
+    stages, keys, lost = workspace.stages(wanted.id), index.blocks.keys, np.zeros((len(owners), 3))
+    gone = [each.box for at, each in placed if at is None and each.box]
+    boxes = np.array([index.geometry.inward_box(each) for each in gone])
+    if touched := index.blocks.numbers_near(boxes).tolist():
+        calls = [partial(_dropped, objects, keys[at], by_block[at]) for at in touched]
+        lost[touched] = stages.map("find-dropped", calls)
+    count, *weights = (astuple(index.blocks.totals) - lost.sum(axis=0)).tolist()
+    sample = _sample(
+        segments, renumberings, np.bincount(owners, index.counts - lost[:, 0]), objects
+    )
+    # A difference of sums is precise only if most is left.
+    if len(sample) < _LEAST_SAMPLE * min(count, PILOT_POINTS) or (lost.sum(0)[1:] > weights).any():
+        return None
+
+    kept = np.flatnonzero(lost[:, 0] < index.counts)
+    carried = [
+        partial(_carry, objects, keys[at], block_key(wanted.id, block), by_block[at])
+        for block, at in enumerate(kept.tolist())
+    ]
+    boxes, extents = index.blocks.boxes[kept], index.extents[kept]
+    for block, found in enumerate(stages.map("carry-index", carried)):
+        if found:
+            boxes[block], extents[block] = found
+    objects.write(table_key(wanted.id), BlockTable(boxes, extents, sample), durable=True)
+    is_same = (owners[kept] < len(old)) & (lost[kept, 0] == 0)
+    objects.write(origins_key(wanted.id, old), [np.c_[np.where(is_same, kept, -1)]], durable=True)
+    known = wanted.id, wanted.first_row, sources, old[0].block_size, len(kept)
+    segment = Segment(*known, Totals(round(count), *weights), old[0].geometry, is_carried=True)
+    workspace.keep(segment, stages)
+    return segment
+
+
+def _renumberings(
+    segments: Sequence[Segment], positions: list[int | None], sources: list[Source], first_row: int
+) -> list[_Renumbering]:
+    """For each segment. `positions` are those of all their sources among the new `sources`."""
+    new_starts = np.cumsum([first_row, *(each.rows for each in sources)])
+    targets, found = iter(positions), []
+    for segment in segments:
+        starts = np.cumsum([segment.first_row, *(each.rows for each in segment.sources[:-1])])
+        own = [np.nan if (at := next(targets)) is None else new_starts[at] for _ in starts]
+        found.append(_Renumbering(starts, np.array(own, float) - starts))
+    return found
+
+
+def _sample(
+    segments: Sequence[Segment],
+    renumberings: list[_Renumbering],
+    counts: np.ndarray,
+    objects: Objects,
+) -> Floats:
+    """Each segment has its share of it, so the one that has the least to spare sets its size."""
+    parts = [
+        _renumbered(BlockTable(*objects.read(table_key(segment.id))).sample, renumbering)
+        for segment, renumbering in zip(segments, renumberings, strict=True)
+    ]
+    pairs = [(part, count) for part, count in zip(parts, counts.tolist(), strict=True) if count]
+    rate = min(PILOT_POINTS / counts.sum(), *((len(part) + 1) / count for part, count in pairs))
+    drawn = np.vstack([part[: round(rate * count)] for part, count in pairs])
+    return np.random.default_rng(0).permutation(drawn)
+
+
+def _renumbered(records: Floats, renumbering: _Renumbering) -> Floats:
+    rows = renumbering(records[:, ROW])
+    records = records[is_kept := ~np.isnan(rows)]
+    records[:, ROW] = rows[is_kept]
+    return records
+
+
+def _dropped(objects: Objects, key: str, renumbering: _Renumbering) -> list[float]:
+    records = objects.get(key).records
+    return list(astuple(Totals.of(records[np.isnan(renumbering(records[:, ROW])), WEIGHT])))
+
+
+def _carry(objects: Objects, source: str, key: str, renumbering: _Renumbering) -> list[list] | None:
+    """Returns the block's box and extent, unless it is as it was."""
+    if not renumbering.shifts.any():
+        objects.copy(source, key)
+        return None
+    tree = objects.get(source)
+    records = _renumbered(tree.records, renumbering)
+    tree = (
+        build_tree(records) if len(records) < len(tree.records) else tree._replace(records=records)
+    )
+    objects.write(key, tree, durable=True)
+    rows = records[:, ROW]
+    return [tree.boxes[0].tolist(), [len(rows), int(rows.min()), int(rows.max())]]
