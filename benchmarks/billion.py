@@ -1,8 +1,8 @@
 """A billion generated points of the disk, to a store, on two workers of 1 GB.
 
-    python benchmarks/billion.py [--points 1000000000] [--folder DIR]
+    python benchmarks/billion.py [--points 1000000000] [--folder DIR] [--no-settings]
 
-It needs 44 bytes of disk a point, and removes everything afterwards.
+It needs 44 bytes of disk a point, or 110 with no settings, and removes everything afterwards.
 """
 
 import argparse
@@ -50,7 +50,7 @@ def watch(folder: Path, peaks: Counter, is_over: threading.Event) -> None:
             peaks[each.pid] = max(peaks[each.pid], each.memory_info().rss)
 
 
-def differences(store: Path) -> list[float]:
+def differences(store: Path) -> dict[str, str]:
     """From the dense reference, at the rows of the first chunk that are nearest to RADII."""
     group = zarr.open_group(store, mode="r")
     points, first = da.from_zarr(group["points"]), group["points"][:CHUNK]
@@ -68,10 +68,25 @@ def differences(store: Path) -> list[float]:
         at = np.flatnonzero((around == first[row]).all(axis=1))
         expected = dense_estimate(around, rows=at, bandwidth=BANDWIDTH, dim=2)
         found.append(group["density"][row] * len(points) / len(around) / expected["density"][0] - 1)
-    return found
+    return {f"From the reference, at radii {RADII}": ", ".join(f"{each:+.3%}" for each in found)}
 
 
-def measure(count: int, folder: Path) -> dict[str, str]:
+def errors(store: Path) -> dict[str, str]:
+    """Against the true density, at all the points."""
+    group = zarr.open_group(store, mode="r")
+    radii = da.sqrt((da.from_zarr(group["points"]) ** 2).sum(axis=1))
+    error = da.from_zarr(group["density"]) / (2 / (3 * np.pi) * (2 - radii**2)) - 1
+    rim = da.where(radii > 0.999, error, np.nan)
+    sizes = abs(error).mean(), da.nanmean(abs(rim)), da.nanmean(rim), (abs(error) > 0.01).mean()
+    found = dask.compute(*sizes, abs(error).max(), scheduler="threads")
+    names = "Mean error", "In the outer 0.1%", "Its bias there", "Points off by 1%", "The worst"
+    chosen = {name: group.attrs[name] for name in ("neighbours", "estimated_error", "mass")}
+    return {name: f"{each:.4%}" for name, each in zip(names, found, strict=True)} | {
+        "Chosen": str(chosen)
+    }
+
+
+def measure(count: int, folder: Path, has_settings: bool) -> dict[str, str]:
     store, peaks, is_over = folder / "out.zarr", Counter(), threading.Event()
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
@@ -83,13 +98,9 @@ def measure(count: int, folder: Path) -> dict[str, str]:
         watcher.start()
         started, cpu = time.perf_counter(), time.process_time()
         try:
+            given = {"bandwidth": BANDWIDTH, "dim": 2} if has_settings else {}
             distkde.estimate(
-                generated(count),
-                bandwidth=BANDWIDTH,
-                dim=2,
-                variables="density",
-                dtype="float32",
-                store=store,
+                generated(count), variables="density", dtype="float32", store=store, **given
             )
         finally:
             seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
@@ -99,6 +110,7 @@ def measure(count: int, folder: Path) -> dict[str, str]:
         prefixes = cluster.scheduler.task_prefixes.items()
         busy = {name: each.all_durations.get("compute", 0) for name, each in prefixes}
     stored = sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
+    accuracy = differences(store) if has_settings else errors(store)
     return {
         "Time": f"{seconds:.0f} s",
         "Worker seconds": ", ".join(
@@ -107,9 +119,7 @@ def measure(count: int, folder: Path) -> dict[str, str]:
         "Worker peak": f"{max(peaks[each] for each in workers) / 1e6:.0f} MB; {restarts} restarts",
         "Client and scheduler": f"{peaks[os.getpid()] / 1e6:.0f} MB; {cpu:.0f} s of CPU",
         "Disk": f"{peaks['disk'] / 1e9:.1f} GB at the peak, {stored / 1e9:.1f} GB at the end",
-        f"From the reference, at radii {RADII}": ", ".join(
-            f"{each:+.3%}" for each in differences(store)
-        ),
+        **accuracy,
     }
 
 
@@ -117,9 +127,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=1_000_000_000)
     parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()))
+    parser.add_argument("--no-settings", action="store_true", help="the default estimator")
     flags = parser.parse_args()
     logging.getLogger("distkde").addHandler(logging.StreamHandler())
     logging.getLogger("distkde").setLevel(logging.INFO)
     print_machine()
     with tempfile.TemporaryDirectory(dir=flags.folder) as scratch:
-        print_table((f"{flags.points:,} points", ""), measure(flags.points, Path(scratch)).items())
+        found = measure(flags.points, Path(scratch), not flags.no_settings)
+        print_table((f"{flags.points:,} points", ""), found.items())
