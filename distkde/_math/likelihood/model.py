@@ -27,7 +27,7 @@ from distkde._variables import OF_SITES, Variable
 
 # Rough costs on one core.
 _SECONDS_PER_TERM = 3e-8
-_SECONDS_PER_POINT = 5e-6
+_SECONDS_PER_POINT, _SECONDS_PER_POINT_OF_BRICKS = 5e-6, 1e-6
 _TERMS_PER_NEIGHBOUR = 5
 _MOST_TERMS = {"fast": 300, "exact": 20_000}  # on a surface
 _FAINT = 0.06  # of the kernel's usual value: below it, the fast method takes a sample of the points
@@ -114,7 +114,8 @@ class LikelihoodModel(Estimator):
         else:
             remedy = "--method fast (method='fast'), fewer neighbours"
         seconds = terms * _SECONDS_PER_TERM * (1 + (ambient_dim_of(sample) / 8) ** 2)
-        return Forecast(terms, seconds + queries * _SECONDS_PER_POINT, remedy)
+        per_point = _SECONDS_PER_POINT_OF_BRICKS if self.has_bricks else _SECONDS_PER_POINT
+        return Forecast(terms, seconds + queries * per_point, remedy)
 
     @property
     def cells_identity(self) -> tuple[Any, ...] | None:
