@@ -1,3 +1,4 @@
+import re
 import time
 from pathlib import Path
 
@@ -45,7 +46,8 @@ def test_an_interrupted_cell_leaves_the_client_usable_and_the_store_resumable(st
             shown += str(content.get("text") or content.get("data"))
         kernel.interrupt_kernel()
         reply = session.get_shell_msg(timeout=60)["content"]
-        assert reply["ename"] == "KeyboardInterrupt" and len("".join(reply["traceback"])) < 1500
+        uncoloured = re.sub("\x1b.*?m", "", "".join(reply["traceback"]))
+        assert reply["ename"] == "KeyboardInterrupt" and len(uncoloured) < 1500
         time.sleep(1)  # the kernel discards requests that arrive right after an error
         assert run("assert client.submit(abs, -1).result() == 1") == "ok"
         assert run(job) == "ok"
