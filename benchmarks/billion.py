@@ -2,7 +2,7 @@
 
     python benchmarks/billion.py [--points 1000000000] [--folder DIR] [--no-settings]
 
-It needs 44 bytes of disk a point, or 110 with no settings, and removes everything afterwards.
+It needs 44 bytes of disk a point, or 130 with no settings, and removes everything afterwards.
 """
 
 import argparse

@@ -14,7 +14,6 @@ def public_call(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        __tracebackhide__ = True  # for IPython
         options = keywords.get("storage_options")
         try:
             with using(_options_of(*arguments[:1]) if options is None else options):

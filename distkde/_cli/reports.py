@@ -44,6 +44,8 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     if not is_paper:
         rows["estimator"] += f": {describe_likelihood(report)}"
     rows["bandwidth"] = f"{report['bandwidth']:.4g} {unit}".strip()
+    if not is_paper:
+        rows["bandwidth"] += ", for the paper's estimator"
     if "estimated_error" in report:
         rows["estimated error"] = f"{report['estimated_error']:.1%}"
     if "mass" in report:

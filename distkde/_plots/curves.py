@@ -76,9 +76,8 @@ def _draw_tuning(found: Any, axes: Any) -> Figure:
         found.candidates, np.where(found.bias > 0, 100 * found.bias, np.nan), "--", label="bias"
     )
     right.axvline(found.bandwidth, color="black", linestyle=":", label="'auto' bandwidth")
-    right.set(
-        xlabel=xlabel, ylabel="estimated rms error (%)", title=f"Bandwidth {found.bandwidth:.3g}"
-    )
+    title = f"The paper's bandwidth: {found.bandwidth:.3g}"
+    right.set(xlabel=xlabel, ylabel="estimated rms error (%)", title=title)
     right.set_ylim(bottom=20 * found.error)
     right.yaxis.set_minor_formatter(NullFormatter())
     right.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

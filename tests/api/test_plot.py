@@ -116,7 +116,7 @@ def test_tuning_displays():
     tuning = tune(datasets.disk(1000).points)
     assert [ax.get_title() for ax in tuning.plot().axes] == [
         "Dimension 2",
-        f"Bandwidth {tuning.bandwidth:.3g}",
+        f"The paper's bandwidth: {tuning.bandwidth:.3g}",
     ]
     assert "<img" in tuning._repr_html_() and repr(tuning).startswith("Tuning(dim=2, bandwidth=")
 
