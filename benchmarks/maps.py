@@ -43,9 +43,12 @@ def make_map(source: Path | str, folder: Path, flags: str) -> tuple[dict, float,
 
 def survey(path: str, folder: Path) -> list[str]:
     flags = f"--spacing 1 --returns first --footprint {folder}/footprint.geojson"
-    ours = min(make_map(path, folder, flags)[1] for _ in range(2))
-    peer = watch([sys.executable, "-c", COUNTING, path, str(folder / "n.tif")], folder / "log")[1]
-    return [Path(path).name, f"{ours:.1f} s", f"{peer:.1f} s", f"{ours / peer:.0f}× its time"]
+    counting = [sys.executable, "-c", COUNTING, path, str(folder / "n.tif")]
+    turns = [
+        (make_map(path, folder, flags)[1], watch(counting, folder / "log")[1]) for _ in range(2)
+    ]
+    ours, peer = np.min(turns, axis=0)
+    return [Path(path).name, f"{ours:.1f} s", f"{peer:.1f} s", f"{ours / peer:.1f}× its time"]
 
 
 def huge(folder: Path) -> list[str]:
