@@ -195,7 +195,7 @@ class ReadOptions:
             expected = "one positive length, or such a length or None for each"
             self.period = _as_lengths(self.period, "period", expected, may_skip=True)
         if self.bounds is not None:
-            self.bounds = _as_bounds(self.bounds)
+            self.bounds = as_bounds(self.bounds)
         if self.scale == "covariance" and (self.period or self.bounds):
             raise InputError(
                 "scale='covariance' mixes the coordinates, so none can have a period or bounds; "
@@ -257,7 +257,7 @@ def _as_lengths(value: Any, name: str, expected: str, may_skip: bool = False) ->
     return lengths if is_list else lengths[0]
 
 
-def _as_bounds(value: Any) -> list[list[float | None]]:
+def as_bounds(value: Any) -> list[list[float | None]]:
     expected = "(low, high) for each coordinate, with low below high and None for no bound"
     _require(np.iterable(value) and not isinstance(value, str), "bounds", value, expected)
     pairs, bounds = list(value), []

@@ -17,6 +17,7 @@ from distkde._cli.map_outputs import PERCENTILES, Outputs, Preview, write_pictur
 from distkde._errors import DegreesError, InputError
 from distkde._io.georeference import Georeference
 from distkde._io.readers.axis_names import is_north_first
+from distkde._io.shapes import area_of
 from distkde._io.units import metres_in
 from distkde._io.writers.drafts import Drafts
 from distkde._io.writers.polygons import write_polygons
@@ -171,7 +172,7 @@ def _write(
     outermost = outlines.footprint_level(raster.field, survey)
     footprint, *contours = outlines.outlines(raster.field, survey, [outermost, *levels], executor)
     area, *areas = (
-        area_factor * outlines.area_of(each, lattice.radius) for each in (footprint, *contours)
+        area_factor * area_of(each, lattice.radius) for each in (footprint, *contours)
     )
     voids = outlines.count_holes(footprint)
     if "footprint" in paths:

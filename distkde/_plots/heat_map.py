@@ -34,7 +34,7 @@ def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes |
     if lattice.is_globe:
         aspect = 1 / math.cos(math.radians(min(abs(extent[:, 1].mean()), 75)))
     (ax,) = map_panels(extent, aspect, labels.plane_names, 1, ax)
-    norm = _norm(values, picture.density * lattice.areas(lattice.whole))
+    norm = colour_scale(values, picture.density * lattice.areas(lattice.whole))
     shown = values.clip(norm.vmin or 0) if isinstance(norm, LogNorm) else values  # 0 is no void
     corners: Any = extent.T.ravel().tolist()
     origin: Any = "lower" if lattice.steps[1] > 0 else "upper"
@@ -45,7 +45,7 @@ def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes |
     return figure_of(ax)
 
 
-def _norm(values: Floats, mass: Floats) -> Normalize:
+def colour_scale(values: Floats, mass: Floats) -> Normalize:
     """From where the mass is. No cell counts for much, so that a heap does not set the colours."""
     is_shown = np.isfinite(values) & (mass > 0)
     if not is_shown.any():

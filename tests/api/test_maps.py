@@ -13,8 +13,8 @@ from scipy import stats
 from scipy.spatial import cKDTree
 
 from distkde import BoundaryKDE, InputError, append, fit
+from distkde._io.shapes import area_of
 from distkde._job.maps.field import Field
-from distkde._job.maps.outlines import area_of
 from distkde._math.geometry import EARTH_RADIUS_KM
 
 slow = pytest.mark.slow

@@ -57,7 +57,7 @@ class VectorReader(Reader):
         return found
 
     @contextmanager
-    def _opened(self) -> Iterator[tuple[Any, str]]:
+    def opened(self) -> Iterator[tuple[Any, str]]:
         """The library, and what it is to open."""
         pyogrio = require("pyogrio", f"reading {self.name}")
         kind = _KINDS.get(self._suffix, "GeoJSON")
@@ -104,7 +104,7 @@ class VectorReader(Reader):
                 yield batch.select([*(n for n in batch.schema.names if n != geometry), geometry])
 
     def schema(self) -> Schema:
-        with self._opened() as (pyogrio, path):
+        with self.opened() as (pyogrio, path):
             with ignoring_warnings(UserWarning):  # of measures, which are no coordinates
                 self._choose_layer(dict(pyogrio.list_layers(path).tolist()))
                 about = pyogrio.read_info(path, layer=self.layer)
@@ -147,7 +147,7 @@ class VectorReader(Reader):
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         names, done = [self.fields[at] for at in columns if at < len(self.fields)], 0
-        with self._opened() as (pyogrio, path):
+        with self.opened() as (pyogrio, path):
             for batch in self._batches(pyogrio, path, min(batch_rows, 2**16), names):
                 places, owners = features.points_of(batch.columns[-1], self.name, done)
                 values = features.pick(batch.take(owners), self.fields, places, columns)

@@ -9,10 +9,10 @@ import contourpy
 import numpy as np
 
 from distkde._extras import require
+from distkde._io.shapes import polygons_in, split_at_antimeridian
 from distkde._job.maps import layout, tiles
 from distkde._job.maps.field import Field
 from distkde._job.maps.survey import Survey
-from distkde._math.jit import Floats
 from distkde._math.spatial.lattice import Lattice, Window
 from distkde._runtime.executor import Executor
 
@@ -52,7 +52,7 @@ def outlines(
         shape = _filled(polygons_in(shape), 0 if level else least_void)
         shape = shape.simplify(_WIGGLES if level else _STAIRS)
         joined.append(polygons_in(shapely.transform(shape, lattice.places)))
-    return [_split_at_antimeridian(each) if field.is_globe else each for each in joined]
+    return [split_at_antimeridian(each) if field.is_globe else each for each in joined]
 
 
 def _trace(field: Field, lattice: Lattice, window: Window, levels: Sequence[float]) -> list[Any]:
@@ -73,15 +73,6 @@ def _trace(field: Field, lattice: Lattice, window: Window, levels: Sequence[floa
     return traced
 
 
-def polygons_in(shape: Any) -> Any:
-    """Valid, and without the lines and points that cutting leaves."""
-    import shapely
-
-    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shape)))
-    polygons = [each for each in parts if each.geom_type == "Polygon" and not each.is_empty]
-    return polygons[0] if len(polygons) == 1 else shapely.MultiPolygon(polygons)
-
-
 def _filled(shape: Any, least: float) -> Any:
     """Without the holes of less than that area."""
     import shapely
@@ -93,30 +84,6 @@ def _filled(shape: Any, least: float) -> Any:
         holes = [ring for ring in each.interiors if shapely.Polygon(ring).area > least]
         filled.append(shapely.Polygon(each.exterior, holes))
     return shapely.union_all(filled)
-
-
-def _split_at_antimeridian(shape: Any) -> Any:
-    import shapely
-    from shapely.affinity import translate
-
-    if not shape.bounds[2] > 180:
-        return shape
-    world = shapely.box(-180, -90, 180, 90)
-    halves = [polygons_in(translate(shape, -turn).intersection(world)) for turn in (0, 360)]
-    return polygons_in(shapely.union_all(halves))
-
-
-def area_of(shape: Any, radius: float | None) -> float:
-    """On a globe of that radius, in km²."""
-    import shapely
-
-    def equal_area(degrees: Floats) -> Floats:
-        lon, lat = np.radians(degrees.T)
-        return np.column_stack([lon, np.sin(lat)])
-
-    if radius is None:
-        return shape.area
-    return radius**2 * shapely.transform(shape.segmentize(0.5), equal_area).area
 
 
 def count_holes(shape: Any) -> int:
