@@ -1,10 +1,11 @@
 """What the user asks for, checked before any work starts."""
 
+import json
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -150,6 +151,14 @@ class Settings:
             )
 
 
+class Within(TypedDict):
+    """A study area in the points' own coordinates, or on the globe in degrees."""
+
+    wkb: str  # in base64
+    area: float
+    box: list[float]
+
+
 @dataclass
 class ReadOptions:
     """How rows of a file or table become points."""
@@ -168,6 +177,9 @@ class ReadOptions:
     returns: str | None = None
     layer: str | None = None  # or sheet, or array, of a file that has several
     plan_view: bool = False  # for maps: only the first two coordinates are taken
+    within: Any = None  # as given; in a job, a `Within`
+    crs: Any = None
+    by: str | int | None = None  # for maps: the column that groups the points
 
     def __post_init__(self) -> None:
         if self.columns is not None:
@@ -201,8 +213,18 @@ class ReadOptions:
                 "scale='covariance' mixes the coordinates, so none can have a period or bounds; "
                 "give scale='std'"
             )
+        if self.within is not None and (self.period or self.bounds):
+            raise InputError(
+                "within says where the points end, so give no period or bounds with it"
+            )
+        if self.crs is not None and not isinstance(self.crs, str):
+            self.crs = _as_crs_text(self.crs)
         if self.lonlat and (given := list(self.of_coordinates)):
             raise InputError(f"{given[0]} does not apply on the globe; leave out that, or lonlat")
+
+    @property
+    def is_surface(self) -> bool:
+        return self.lonlat or self.within is not None
 
     @property
     def las_filters(self) -> dict[str, Any]:
@@ -226,6 +248,17 @@ class ReadOptions:
         for axis, (period, ends) in enumerate(zip(periods, self.bounds or (), strict=False)):
             if period and ends != [None, None]:
                 raise InputError(f"coordinate {axis} has a period, so it can have no bounds")
+
+
+def _as_crs_text(value: Any) -> str:
+    if isinstance(value, Integral):
+        return f"EPSG:{value}"
+    if isinstance(value, tuple):
+        return ":".join(map(str, value))
+    if isinstance(value, dict):
+        return json.dumps(value, default=str)
+    _require(hasattr(value, "to_wkt"), "crs", value, "one that pyproj takes, such as 'EPSG:25832'")
+    return value.to_wkt()
 
 
 def _as_dtype(value: Any) -> str:
@@ -257,17 +290,17 @@ def _as_lengths(value: Any, name: str, expected: str, may_skip: bool = False) ->
     return lengths if is_list else lengths[0]
 
 
-def as_bounds(value: Any) -> list[list[float | None]]:
+def as_bounds(value: Any, name: str = "bounds") -> list[list[float | None]]:
     expected = "(low, high) for each coordinate, with low below high and None for no bound"
-    _require(np.iterable(value) and not isinstance(value, str), "bounds", value, expected)
+    _require(np.iterable(value) and not isinstance(value, str), name, value, expected)
     pairs, bounds = list(value), []
     if len(pairs) == 2 and not any(map(np.iterable, pairs)):  # of the only coordinate
         pairs = [pairs]
     for pair in ([None, None] if each is None else each for each in pairs):
-        _require(np.iterable(pair) and len(ends := list(pair)) == 2, "bounds", value, expected)
+        _require(np.iterable(pair) and len(ends := list(pair)) == 2, name, value, expected)
         low, high = (far if end is None else end for end, far in zip(ends, _FAR, strict=True))
         is_valid = all(_is_number(end) or end in _FAR for end in (low, high)) and low < high
-        _require(is_valid, "bounds", value, expected)
+        _require(is_valid, name, value, expected)
         bounds.append([None if end in _FAR else float(end) for end in (low, high)])
     return bounds
 

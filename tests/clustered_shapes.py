@@ -11,13 +11,21 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 
-def on_island(places):
-    """Its coast has bays within bays, and lies within ±1."""
+def coast_at(angles):
+    """Its distance from the centre. It has bays within bays, and lies within ±1."""
     waves = np.arange(2, 40)
     phases = np.random.default_rng(1).uniform(0, 2 * np.pi, len(waves))
-    angles = np.arctan2(places[:, 1:], places[:, :1])
-    coast = 0.68 + 0.3 * (np.cos(waves * angles + phases) / waves**1.3).sum(axis=1)
-    return np.hypot(*places.T) < coast
+    return 0.68 + 0.3 * (np.cos(waves * angles[:, None] + phases) / waves**1.3).sum(axis=1)
+
+
+def on_island(places):
+    return np.hypot(*places.T) < coast_at(np.arctan2(places[:, 1], places[:, 0]))
+
+
+def coast(corners=2000):
+    """Those of a polygon that holds the island."""
+    angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
+    return (coast_at(angles) + 1e-3)[:, None] * np.c_[np.cos(angles), np.sin(angles)]
 
 
 def thomas(parents, spread, background, places):

@@ -17,13 +17,18 @@ from distkde._extras import require
 from distkde._files.locations import open_storage
 from distkde._files.options import current_options, using
 from distkde._files.storage import Storage
+from distkde._io.readers.queries import has_no_rows
+from distkde._io.study_area import shape_of
 from distkde._job import start
-from distkde._job.lazy import evaluate_lazily
+from distkde._job.lazy import evaluate_lazily, without_rows
+from distkde._job.maps.distribution import Distribution
 from distkde._job.maps.field import Field
 from distkde._job.maps.grid import lazy_grid
 from distkde._job.maps.layout import as_shares, lattice_for
 from distkde._job.maps.mass import mass_of
 from distkde._job.maps.outlines import footprint_level, outlines
+from distkde._job.maps.probability import Probability, probability
+from distkde._job.maps.regions import as_region
 from distkde._job.maps.sampling import draw
 from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
@@ -83,7 +88,7 @@ def fit_with(
         {each.name: given[each.name] for each in fields(kind) if each.name in given}
         for kind in (Settings, ReadOptions)
     )
-    if unknown := sorted(given.keys() - settings.keys() - (options.keys() - {"plan_view"})):
+    if unknown := sorted(given.keys() - settings.keys() - (options.keys() - {"plan_view", "by"})):
         raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
     if settings.get("leave_one_out"):
         raise InputError("leave_one_out applies at the points themselves; use estimate for it")
@@ -128,6 +133,7 @@ class Density:
     ) -> None:
         self._home, self._opened = home, model
         self._surveyed: Survey | None = None
+        self._tabulated: Distribution | None = None
         self._storage_options = current_options() or None
         self._by_client: dict[str, Model] = {}
         weakref.finalize(self, forget, cache_name)
@@ -174,7 +180,8 @@ class Density:
         Parameters
         ----------
         query
-            In any form that `estimate` takes, and read with the model's options.
+            In any form that `estimate` takes, and read with the model's options. A number, or the
+            coordinates of one place, give one row; an empty list gives none.
 
         Returns
         -------
@@ -194,6 +201,8 @@ class Density:
     def _at(self, query: Any, progress: Progress) -> xr.Dataset:
         self._require_current()
         model = self._model
+        if has_no_rows(query):
+            return without_rows(model)
         queries = open_queries(query, model.snapshot().labels, model.options)
         if queries[0].lazy:
             return evaluate_lazily(self._for_graphs(), queries[0])
@@ -258,7 +267,8 @@ class Density:
         """The support, as a shapely Polygon or MultiPolygon with holes.
 
         It needs two coordinates or the globe, where it is in degrees and split at the antimeridian.
-        With `support="everywhere"` there is no edge, and it encloses 99% of the mass.
+        With `support="everywhere"` there is no edge, and it encloses 99% of the mass, or is the
+        study area.
 
         Examples
         --------
@@ -271,7 +281,76 @@ class Density:
         field, progress = self._plane("a footprint"), default_progress()
         with start.executor_for(field.points, progress) as executor:
             survey = self._survey(progress)
-            return outlines(field, survey, [footprint_level(field, survey)], executor)[0]
+            level = footprint_level(field, survey)
+            return outlines(field, survey, [level], executor, self._study_area)[0]
+
+    @public_call
+    def probability(self, region: Any) -> Probability:
+        """The share of the mass that lies in a region.
+
+        It is the integral of the density over the region, divided by that over all space.
+
+        Parameters
+        ----------
+        region
+            (low, high) for each coordinate, as for `bounds`. Or polygons, as for `within`.
+
+        Returns
+        -------
+        Probability
+            A named tuple of the `value` and its `stderr`. That covers noise, and not smoothing.
+
+        Examples
+        --------
+        >>> import distkde
+        >>> model = distkde.fit(distkde.datasets.disk(5000).points)
+        >>> value, stderr = model.probability([(0, None), None])
+        >>> round(value, 1), round(stderr, 2)
+        (0.5, 0.01)
+        """
+        self._require_current()
+        field = Field.of(model := self._model)
+        checked = as_region(region, field, model.snapshot().labels)
+        if field.coordinates == 1:
+            return self._distribution().probability(checked)
+        with start.executor_for(field.points, default_progress()) as executor:
+            return probability(field, model.points.sample, checked, executor)
+
+    @public_call
+    def quantile(self, shares: Any) -> Floats:
+        """The places below which those shares of the mass lie, for a model of one coordinate.
+
+        Parameters
+        ----------
+        shares
+            One or more numbers between 0 and 1.
+
+        Examples
+        --------
+        >>> import numpy as np, distkde
+        >>> model = distkde.fit(np.random.default_rng(0).exponential(size=20000))
+        >>> model.quantile([0.5, 0.9]).round(1)
+        array([0.7, 2.3])
+        """
+        checked = as_shares(shares)
+        if (count := self._field().coordinates) != 1:
+            raise InputError(
+                f"quantiles need one coordinate, and the points have {count}. Fit that column "
+                "alone, or use levels for the densities that enclose shares of the mass."
+            )
+        return self._distribution().quantiles(checked)
+
+    def _distribution(self) -> Distribution:
+        if self._tabulated is None:
+            field = Field.of(model := self._model)
+            with start.executor_for(field.points, default_progress()) as executor:
+                self._tabulated = Distribution.of(field, model.points.sample, executor)
+        return self._tabulated
+
+    @property
+    def _study_area(self) -> Any:
+        within = self._model.options.within
+        return shape_of(within) if within else None
 
     @public_call
     def sample(self, n: int, *, seed: Any = None) -> Floats:

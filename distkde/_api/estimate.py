@@ -14,7 +14,9 @@ from distkde._io.readers.files import is_paths
 from distkde._io.readers.inputs import open_inputs
 from distkde._io.readers.merging import warn_of_unknown_crs
 from distkde._io.readers.parts import as_dask_array
+from distkde._io.readers.queries import has_no_rows
 from distkde._job import start
+from distkde._job.lazy import without_rows
 from distkde._job.spec import appending_spec, new_spec
 from distkde._runtime.progress import default_progress
 from distkde._settings import ReadOptions, Settings
@@ -65,6 +67,8 @@ def estimate(
     scale: Lengths | Literal["std", "covariance"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
+    within: Any = None,
+    crs: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Estimate the density of a point cloud, corrected at its boundary.
@@ -131,7 +135,11 @@ def estimate(
     bounds
         (low, high) for each coordinate, either of which may be None. The support reaches to them
         and no further. They need the likelihood estimator.
-    columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer
+    within
+        The study area: a shapely polygon in the points' coordinates; or in any CRS, a GeoDataFrame
+        or a file of polygons. The density is corrected along its outline, and is 0 beyond. Points
+        outside are refused, unless `drop_invalid` is given.
+    columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer, crs
         How to read files and tables; see `read`.
     storage_options
         For the file system of any URL among these, such as credentials. See `read`.
@@ -174,8 +182,11 @@ def estimate(
         mixture,
     )
     reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    options = ReadOptions(*reading, scale, period, bounds, returns, layer)
+    options = ReadOptions(*reading, scale, period, bounds, returns, layer, within=within, crs=crs)
     output = None if store is None else open_storage(store)
+    if output is None and query is not None and has_no_rows(query):
+        spec = new_spec(points, None, weights, settings, options).for_model()
+        return without_rows(start.fit(spec, None, default_progress())[0])
     spec = new_spec(points, query, weights, settings, options, output, overwrite)
     return start.estimate(spec, output, default_progress())
 
@@ -234,6 +245,7 @@ def read(
     keep_withheld: bool = False,
     returns: Returns = None,
     layer: str | None = None,
+    crs: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> "dask.array.Array":
     """Open point files as one Dask array of shape (n, d).
@@ -259,6 +271,9 @@ def read(
         Keep only the "first" or the "last" return of each LAS pulse.
     layer
         The layer, sheet or array to read, in a file that has several.
+    crs
+        That of the coordinates, in any form that pyproj takes, such as "EPSG:25832". It stands in
+        place of the file's own; nothing is converted.
     storage_options
         For the file system of a URL: the arguments of `s3fs.S3FileSystem` for s3://, or of
         `gcsfs.GCSFileSystem` for gs://. They go to the workers, and are never stored or logged.
@@ -273,7 +288,7 @@ def read(
     if not is_paths(path):
         raise InputError(f"read takes paths, not {type(path).__name__}")
     reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    inputs = open_inputs(path, ReadOptions(*reading, returns=returns, layer=layer))
+    inputs = open_inputs(path, ReadOptions(*reading, returns=returns, layer=layer, crs=crs))
     warn_of_unknown_crs(inputs)
     return as_dask_array(
         [part for each in inputs for part in each.parts_that_warn()], inputs[0].ambient_dim

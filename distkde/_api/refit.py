@@ -10,6 +10,7 @@ import xarray as xr
 from distkde._api.density import Density, fit, fit_with
 from distkde._errors import DistKDEWarning, InputError
 from distkde._files.locations import open_storage
+from distkde._io.study_area import shape_of
 from distkde._math.geometry import to_degrees
 from distkde._process import ignoring_warnings
 from distkde._runtime.progress import default_progress
@@ -76,6 +77,10 @@ def _refitted(result: xr.Dataset) -> Density | None:
         names -= {"neighbours", "adaptivity"}
     settings = {name: value for name, value in result.attrs.items() if name in names}
     settings["drop_invalid"] = True
+    if "study_area" in result.attrs:
+        if "within" not in result.encoding:
+            return None
+        settings["within"] = shape_of(result.encoding["within"])
     if "whitening" in result.attrs:
         settings["scale"] = "covariance"
     like = Source("", "", 0, radius=result.attrs.get("globe_radius"))

@@ -36,7 +36,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         The likelihood estimator's settings.
     bandwidth, ratio, tangent, tol
         The settings of the paper's estimator. Giving one chooses it.
-    scale, period, bounds
+    scale, period, bounds, within
         What is known of the coordinates.
 
     Attributes
@@ -73,6 +73,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         bounds: Any = None,
         order: int | str = "auto",
         mixture: int | str = "auto",
+        within: Any = None,
     ) -> None:
         self.bandwidth = bandwidth
         self.dim = dim
@@ -89,11 +90,12 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         self.bounds = bounds
         self.order = order
         self.mixture = mixture
+        self.within = within
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles hold the points in place of a model, and mean the paper's estimator."""
         points, weights = state.pop("_points", None), state.pop("_weights", None)
-        added: dict[str, Any] = dict.fromkeys(("scale", "period", "bounds"))
+        added: dict[str, Any] = dict.fromkeys(("scale", "period", "bounds", "within"))
         added |= dict.fromkeys(("neighbours", "adaptivity", "support", "order", "mixture"), "auto")
         super().__setstate__({"estimator": "paper"} | added | state)
         if points is not None:

@@ -150,6 +150,8 @@ def tune(
     scale: Lengths | Literal["std", "covariance"] = None,
     period: Lengths = None,
     bounds: Bounds = None,
+    within: Any = None,
+    crs: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Tuning:
     """Choose the dimension and the smoothing, as `estimate` does by default.
@@ -164,9 +166,9 @@ def tune(
         Also find a dimension for each point, and hold them in memory.
     dim, estimator, neighbours, adaptivity, support, order, mixture
         As for `estimate`. Those that are given stand, and the others are chosen to suit them.
-    scale, period, bounds
+    scale, period, bounds, within
         What is known of the coordinates; see `estimate`.
-    columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer
+    columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer, crs
         How to read files and tables; see `read`.
     storage_options
         For the file system of any URL among these, such as credentials. See `read`.
@@ -179,7 +181,7 @@ def tune(
     (2, 'found', (5000,))
     """
     reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    options = ReadOptions(*reading, scale, period, bounds, returns, layer)
+    options = ReadOptions(*reading, scale, period, bounds, returns, layer, within=within, crs=crs)
     settings = Settings(
         dim=dim,
         estimator=estimator,

@@ -33,6 +33,17 @@ def _bounds(text: str) -> list[Any]:
     return [None if pair == [None] else pair for pair in pairs]
 
 
+def _shares(text: str) -> list[float]:
+    """Numbers that are all below 1 are shares already."""
+    try:
+        numbers = sorted({float(each.strip().removesuffix("%")) for each in text.split(",")})
+    except ValueError:
+        numbers = [0]
+    if not all(0 < each < 100 for each in numbers):
+        raise argparse.ArgumentTypeError(f"must be percentages, such as 50,90, not {text!r}")
+    return numbers if numbers[-1] < 1 and "%" not in text else [each / 100 for each in numbers]
+
+
 def _json_object(text: str) -> dict[str, Any]:
     """The error does not repeat the text, which may hold a secret."""
     try:
@@ -80,10 +91,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--drop-invalid",
         action="store_true",
-        help="give NaN for rows with missing values, rather than stopping",
+        help="give NaN for rows with missing values, or outside --within, rather than stopping",
     )
     group.add_argument(
         "--keep-withheld", action="store_true", help="count LAS points that are flagged as withheld"
+    )
+    group.add_argument(
+        "--crs", help="of the coordinates, such as EPSG:25832 (default: the file's own)"
     )
     group.add_argument("--decimal", metavar="MARK", help=". or , where text is ambiguous")
     group = parser.add_argument_group("what you know of the coordinates")
@@ -98,6 +112,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         ("--bounds", _bounds, "LOW:HIGH,...", "for each; an end may be empty: --bounds=-1:1,0:"),
     ):
         group.add_argument(name, type=kind, metavar=metavar, help=text)
+    group.add_argument(
+        "--within", metavar="AREA", help="the study area: polygons in a .gpkg, .geojson or .shp"
+    )
 
 
 def _add_dim(group: Any) -> None:
@@ -264,9 +281,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     for name, text in (
         ("--footprint", "the support's outline, with its voids"),
-        ("--contours", "the regions with 50, 68, 90 and 95%% of the points"),
+        ("--contours", "the smallest regions that hold those --shares of the points"),
     ):
         mapping.add_argument(name, metavar="OUT.geojson", help=f"{text}; also .gpkg")
+    mapping.add_argument(
+        "--shares", type=_shares, metavar="50,90", help="in percent (default: 50,68,90,95)"
+    )
+    mapping.add_argument(
+        "--by",
+        metavar="COLUMN",
+        help="a band for each of its values; for two, also their log ratio",
+    )
+    mapping.add_argument("--counts", action="store_true", help="add a band of points per cell")
     mapping.add_argument("--overwrite", action="store_true", help="replace existing files")
     for add in (_add_settings, _add_reading, _add_cluster):
         add(mapping)

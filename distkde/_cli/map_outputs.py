@@ -24,8 +24,8 @@ from distkde._store.manifest import Source, root_attributes
 
 PERCENTILES = (5, 25, 50, 75, 95)
 _PREVIEW_PIXELS = 2**22
-# Two bands of float32 and their overviews, compressed by a quarter.
-_BYTES_PER_PIXEL = 8
+# Of float32 and its overviews, compressed by a quarter.
+_BYTES_PER_VALUE = 4
 
 
 def _refuse_loss(path: str, others: Sequence[str]) -> None:
@@ -78,7 +78,8 @@ class Outputs:
         """Write a few pixels with these names and this CRS, so that a refusal precedes the work."""
         lattice = Lattice(np.ones(2), np.ones(2), (2, 2), [None, None], radius).north_up()
         where = Georeference.of(lattice, attrs)
-        bands = rasters.Bands(where, "", attrs, [(lattice.whole, np.ones((2, 2, 2), np.float32))])
+        tiles = [(lattice.whole, np.ones((1, 2, 2), np.float32))]
+        bands = rasters.Bands(where, {"density": ""}, attrs, tiles)
         square = require("shapely", "distkde map").box(1, 1, 2, 2)
         for role, path in self.paths.items():
             try:
@@ -95,19 +96,20 @@ class Outputs:
                     "Choose another name or format."
                 ) from None
 
-    def room(self) -> tuple[float, str]:
+    def room(self, bands: int) -> tuple[float, str]:
         """How many pixels fit, and in what."""
-        free = free_bytes(self.paths["output"])
-        if free > _BYTES_PER_PIXEL * MOST_PIXELS or self.paths["output"].lower().endswith(".png"):
+        free, per_pixel = free_bytes(self.paths["output"]), bands * _BYTES_PER_VALUE
+        if free > per_pixel * MOST_PIXELS or self.paths["output"].lower().endswith(".png"):
             return MOST_PIXELS, " in a map"
-        return free // _BYTES_PER_PIXEL, f" in the {size(free)} that are free on the disk"
+        return free // per_pixel, f" in the {size(free)} that are free on the disk"
 
 
 class Preview:
     """Every so many pixels of a band."""
 
-    def __init__(self, lattice: Lattice) -> None:
-        self._stride = int(np.ceil(np.sqrt(np.prod(lattice.counts, dtype=float) / _PREVIEW_PIXELS)))
+    def __init__(self, lattice: Lattice, together: int = 1) -> None:
+        pixels = together * np.prod(lattice.counts, dtype=float)
+        self._stride = int(np.ceil(np.sqrt(pixels / _PREVIEW_PIXELS)))
         counts = tuple(-(-count // self._stride) for count in lattice.counts)
         self.lattice = replace(lattice, steps=lattice.steps * self._stride, counts=counts)
         self.values = np.full(counts[::-1], np.nan, np.float32)
@@ -146,14 +148,24 @@ def _bulk(mass: np.ndarray) -> slice:
 
 
 def write_picture(
-    bands: rasters.Bands, preview: Preview, contours: dict[float, float], path: Path
+    bands: rasters.Bands,
+    preview: Preview,
+    panels: dict[str, Preview],
+    contours: dict[float, float],
+    path: Path,
 ) -> None:
+    """`panels` has the bands that are shown side by side, if the points are grouped."""
     use_no_display()
+    from distkde._plots.groups import group_maps
     from distkde._plots.heat_map import Picture, heat_map
     from distkde._plots.labels import Labels
 
-    for _ in bands.tiles:  # which fills the preview
+    for _ in bands.tiles:  # which fills the previews
         pass
+    if panels:
+        images = {name: each.values.astype(float) for name, each in panels.items()}
+        lattice = next(iter(panels.values())).lattice
+        return write_figure(group_maps(lattice, images, bands.attrs, bands.unit), path)
     (lattice, values), labels = preview.cropped(), Labels(bands.attrs, ["density"])
     picture = Picture(lattice, values, values, contours)
-    write_figure(heat_map(picture, labels, "Density in plan view", bands.unit, None), path)
+    return write_figure(heat_map(picture, labels, "Density in plan view", bands.unit, None), path)

@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,13 @@ from distkde._io.writers.polygons import write_polygons
 from distkde._io.writers.rasters import WRITERS, Bands
 from distkde._job import start
 from distkde._job.maps import layout, outlines
-from distkde._job.maps.raster import Raster
+from distkde._job.maps.bands import Content
+from distkde._job.maps.groups import count_groups, rasters_of_groups
+from distkde._job.maps.raster import Raster, swept
 from distkde._job.maps.survey import Survey
 from distkde._job.spec import JobSpec, in_plan_view, new_spec
 from distkde._log import log, warn
+from distkde._math.estimators import estimators_for
 from distkde._math.geometry import EARTH_RADIUS_KM
 from distkde._math.spatial.lattice import refuse_too_many
 from distkde._runtime.executor import Executor
@@ -42,14 +46,16 @@ _DOUBTFUL_BALANCE, _DOUBTFUL_PROJECTION = 0.05, 0.02
 def make_map(flags: Namespace) -> None:
     started, outputs = time.perf_counter(), Outputs.of(flags)
     spec = _plane_spec(flags)
-    labels = representative(spec.inputs)
+    labels, shares = representative(spec.inputs), _contour_shares(flags, outputs)
     radius = (labels.radius or EARTH_RADIUS_KM) if spec.options.lonlat else None
     spacing = None if flags.spacing is None else layout.as_spacing(flags.spacing, 2, radius)
     outputs.check(spec.inputs, flags.inputs, flags.overwrite)
     outputs.rehearse(label_attributes(labels), radius)
-    room = outputs.room()
-    spec.raster = None if spacing is None else (spacing, *room)
     with connected(flags) as progress, progress.job("raster"), Drafts() as drafts:
+        groups = count_groups(spec, progress) if flags.by is not None else {}
+        content = Content(flags.by, groups, flags.counts)
+        room = outputs.room(len(content.units("")))
+        spec.raster = None if spacing is None else (spacing, *room)
         model = fit_spec(spec, None, progress)
         field, survey = model._plane("a map"), model._survey(progress)
         lattice = layout.lattice_for(field, lambda: survey, spacing).north_up()
@@ -57,12 +63,26 @@ def make_map(flags: Namespace) -> None:
         where = Georeference.of(lattice, model.attrs)
         _warn_of_projection(where)
         _warn_of_distances(survey)
-        with start.executor_for(field.points, progress) as executor:
-            raster = Raster.balanced(field, lattice, model._audited_mass or 1, executor)
-            report = _write(model, raster, where, outputs.paths, drafts, executor)
+        whole = Raster(field, lattice, 1 + len(groups))
+        with (
+            rasters_of_groups(spec, groups, whole, progress) as parts,
+            start.executor_for(field.points, progress) as executor,
+        ):
+            rasters = [whole.balanced(model._audited_mass or 1, executor)]
+            rasters += [each.balanced(1, executor) for each in parts]
+            report = _write(model, rasters, content, shares, where, outputs.paths, drafts, executor)
         drafts.put_in_place()
     report = outputs.paths | model.attrs | report | {"seconds": time.perf_counter() - started}
     print(json.dumps(report) if flags.json else reports.describe_map(report))
+
+
+def _contour_shares(flags: Namespace, outputs: Outputs) -> tuple[float, ...]:
+    is_drawn = outputs.paths["output"].lower().endswith(".png") and flags.by is None
+    if flags.shares and not (flags.contours or is_drawn):
+        raise InputError("--shares chooses the contours; give --contours with a file for them")
+    if flags.counts and outputs.paths["output"].lower().endswith(".png"):
+        raise InputError("--counts adds a band, which a picture lacks; write a .tif, .nc or .zarr")
+    return tuple(flags.shares or CONTOUR_SHARES * bool(flags.contours))
 
 
 def _plane_spec(flags: Namespace) -> JobSpec:
@@ -71,6 +91,9 @@ def _plane_spec(flags: Namespace) -> JobSpec:
     if settings.dim not in (AUTO, 2):
         raise InputError(f"a map has dimension 2, not {settings.dim}; leave out --dim")
     settings, options = replace(settings, dim=2), replace(options, plan_view=True)
+    if flags.by is not None and estimators_for(settings)[-1].name == "likelihood":
+        # A mixture would smooth each group in its own way.
+        settings = replace(settings, mixture=0)
     try:
         spec = new_spec(flags.inputs, None, shared.weights(flags), settings, options)
     except DegreesError:
@@ -139,13 +162,16 @@ def _warn_of_projection(where: Georeference) -> None:
 
 def _write(
     model: Density,
-    raster: Raster,
+    rasters: list[Raster],
+    content: Content,
+    shares: tuple[float, ...],
     where: Georeference,
     paths: dict[str, str],
     drafts: Drafts,
     executor: Executor,
 ) -> dict[str, Any]:
-    attrs, survey, lattice = model.attrs, model._survey(), where.lattice
+    """The first raster is that of all points, and any others are those of the groups."""
+    attrs, survey, lattice, raster = model.attrs, model._survey(), where.lattice, rasters[0]
     area_unit, area_factor = _area_unit(attrs)
     unit, preview = f"points per {area_unit or 'unit area'}", Preview(lattice)
     if abs(raster.factor - 1) > _DOUBTFUL_BALANCE and raster.counted_share < 0.9:
@@ -153,27 +179,32 @@ def _write(
             f"the estimate had to be multiplied by {raster.factor:.2f} to add up to the points, so "
             "it fits them poorly at this spacing. Try a finer one, or other settings."
         )
-    shares = CONTOUR_SHARES if "contours" in paths else ()
     levels = survey.levels(np.array(shares)).tolist()
     shown_levels = [level * attrs["total_weight"] / area_factor for level in levels]
 
-    def tiles() -> Iterator[Any]:
-        for window, bands in raster.tiles(executor, 1 / area_factor):
-            preview.add(window, bands[0])
-            yield window, bands
+    units, is_picture = content.units(unit), paths["output"].lower().endswith(".png")
+    panels = {name: Preview(lattice, len(units)) for name in units if content.groups and is_picture}
 
-    bands = Bands(where, unit, attrs, tiles())
+    def tiles() -> Iterator[Any]:
+        for window, values in swept(rasters, partial(content.values, 1 / area_factor), executor):
+            preview.add(window, values[0])
+            for panel, own in zip(panels.values(), values[1:], strict=False):
+                panel.add(window, own)
+            yield window, values[1:]
+
+    bands = Bands(where, units, attrs | content.attributes, tiles())
     with drafts.writing(paths["output"]) as draft:
         if draft.suffix in WRITERS:
             WRITERS[draft.suffix][0](bands, draft)
         else:
-            write_picture(bands, preview, dict(zip(shares, shown_levels, strict=True)), draft)
+            drawn = dict(zip(shares, shown_levels, strict=True))
+            write_picture(bands, preview, panels, drawn, draft)
 
-    outermost = outlines.footprint_level(raster.field, survey)
-    footprint, *contours = outlines.outlines(raster.field, survey, [outermost, *levels], executor)
-    area, *areas = (
-        area_factor * area_of(each, lattice.radius) for each in (footprint, *contours)
+    traced = [outlines.footprint_level(raster.field, survey), *levels * ("contours" in paths)]
+    footprint, *contours = outlines.outlines(
+        raster.field, survey, traced, executor, model._study_area
     )
+    area, *areas = (area_factor * area_of(each, lattice.radius) for each in (footprint, *contours))
     voids = outlines.count_holes(footprint)
     if "footprint" in paths:
         fields: Any = {"area": [area], "voids": [voids]}
@@ -183,7 +214,8 @@ def _write(
         fields = {"share": shares[::-1], "density": shown_levels[::-1], "area": areas[::-1]}
         with drafts.writing(paths["contours"]) as draft:
             write_polygons(draft, "contours", contours[::-1], fields, where.crs)
-    return {
+    return content.attributes | {
+        "bands": list(units),
         "shape": list(bands.shape),
         "spacing": np.abs(lattice.steps).tolist(),
         "unit": unit,

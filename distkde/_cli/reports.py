@@ -38,6 +38,9 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     known: dict[str, str] = {
         name: str(report[name]) for name in ("scale", "period", "bounds") if name in report
     }
+    if "study_area" in report:
+        squared = f" {report['length_unit']}²" if "length_unit" in report else " square units"
+        known["study area"] = f"{report['study_area']:,.6g}{squared}"
     if "globe_radius" in report:
         known["globe"] = f"a sphere of radius {report['globe_radius']:,g} km"
     rows |= known | {"dimension": f"{report['dim']}", "estimator": report["estimator"]}
@@ -75,13 +78,20 @@ def describe_map(report: dict[str, Any]) -> str:
     lines["values"] = report["unit"]
     if report["area_unit"] == "m²" and unit != " m":
         lines["values"] += f", converted from the points'{unit}"
+    if len(report["bands"]) > 2 or "by" in report:
+        lines["bands"] = ", ".join(report["bands"])
+    if "by" in report:
+        pairs = zip(report["values"], report["points_by_value"], strict=True)
+        lines[f"by {report['by']}"] = ", ".join(f"{value} ({count:,})" for value, count in pairs)
+    if "ratio_of" in report:
+        lines["log ratio"] = f"of {report['ratio_of']}"
     lines["percentiles"] = ", ".join(
         f"{share}%: {value:.3g}" for share, value in report["percentiles"].items()
     )
     area = report["area"]
     lines["area"] = f"{area:,.0f}" if area > 1000 else f"{area:.4g}"
     lines["area"] += f" {report['area_unit'] or 'square units'}"
-    if report.get("support") == "everywhere":
+    if report.get("support") == "everywhere" and "study_area" not in report:
         lines["area"] += ", around 99% of the mass, since the density has no edge"
     return _table(lines | {"voids": f"{report['voids']:,}", "time": duration(report["seconds"])})
 

@@ -1,10 +1,15 @@
-"""Polygons: mending them, and measuring them."""
+"""Polygons: mending them, measuring them, and moving them to another CRS or onto the globe."""
 
 from typing import Any
 
 import numpy as np
 
+from distkde._errors import InputError
+from distkde._log import warn
 from distkde._math.jit import Floats
+
+# So that straight sides stay in place when they are reprojected.
+_PIECES_ACROSS = 1000
 
 
 def polygons_in(shape: Any) -> Any:
@@ -20,11 +25,11 @@ def split_at_antimeridian(shape: Any) -> Any:
     import shapely
     from shapely.affinity import translate
 
-    if not shape.bounds[2] > 180:
+    if not (shape.bounds[0] < -180 or shape.bounds[2] > 180):
         return shape
     world = shapely.box(-180, -90, 180, 90)
-    halves = [polygons_in(translate(shape, -turn).intersection(world)) for turn in (0, 360)]
-    return polygons_in(shapely.union_all(halves))
+    parts = [polygons_in(translate(shape, turn).intersection(world)) for turn in (0, -360, 360)]
+    return polygons_in(shapely.union_all(parts))
 
 
 def area_of(shape: Any, radius: float | None) -> float:
@@ -38,3 +43,64 @@ def area_of(shape: Any, radius: float | None) -> float:
     if radius is None:
         return shape.area
     return radius**2 * shapely.transform(shape.segmentize(0.5), equal_area).area
+
+
+def on_globe(shape: Any, name: str) -> tuple[Any, list[float]]:
+    """Within ±180°; and its box, which runs on past 180° if it is then narrower."""
+    import shapely
+
+    if (np.abs(shape.bounds) > [360, 90, 360, 90]).any():
+        raise InputError(
+            f"the points are on the globe, but {name} is not in degrees of longitude and latitude, "
+            "and has no CRS that says what it is in"
+        )
+    shape = split_at_antimeridian(shape)
+    boxes = shapely.bounds(shapely.get_parts(shape))
+    onward = boxes + (boxes[:, :1] < 0) * [360, 0, 360, 0]
+    options = [[*each[:, :2].min(axis=0), *each[:, 2:].max(axis=0)] for each in (boxes, onward)]
+    return shape, list(map(float, min(options, key=lambda box: round(box[2] - box[0], 6))))
+
+
+def in_crs(shape: Any, declared: Any, wanted: Any, lonlat: bool, name: str) -> Any:
+    import shapely
+    from pyproj import CRS, Transformer
+    from pyproj.exceptions import ProjError
+
+    from distkde._io.crs import horizontal_part, same_horizontal
+
+    theirs, ours = (horizontal_part(CRS.from_user_input(each)) for each in (declared, wanted))
+    if theirs.name.lower().startswith("undefined") or same_horizontal(theirs, ours):
+        return shape
+    if theirs.is_geographic and (np.abs(shape.bounds) > [400, 100, 400, 100]).any():
+        warn(f"{name} declares degrees, but has none, so it is taken to share the points' CRS")
+        return shape
+    refusal = f"{name} cannot be brought from {theirs.name} to the points' CRS, {ours.name}"
+    try:
+        transformer = Transformer.from_crs(theirs, ours, always_xy=True)
+    except ProjError:
+        raise InputError(refusal) from None
+    width = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
+    moved = shapely.transform(
+        shape.segmentize(width / _PIECES_ACROSS), transformer.transform, interleaved=False
+    )
+    if not np.isfinite(shapely.get_coordinates(moved)).all():
+        raise InputError(f"{refusal}: a part of it lies beyond that")
+    if not lonlat:
+        return polygons_in(moved)
+    parts = (list(map(_enclosed, shapely.get_rings(each))) for each in shapely.get_parts(moved))
+    whole = [
+        shell.difference(shapely.union_all(holes)) if holes else shell for shell, *holes in parts
+    ]
+    return polygons_in(shapely.union_all(whole))
+
+
+def _enclosed(ring: Any) -> Any:
+    """By a ring of short edges in degrees, which may cross the antimeridian or go round a pole."""
+    import shapely
+
+    corners = shapely.get_coordinates(ring)
+    corners[:, 0] = np.unwrap(corners[:, 0], period=360)
+    if abs(corners[-1, 0] - corners[0, 0]) > 180:
+        pole = np.copysign(90, corners[:, 1].mean())
+        corners = np.vstack([corners, [corners[-1, 0], pole], [corners[0, 0], pole]])
+    return split_at_antimeridian(polygons_in(shapely.Polygon(corners)))

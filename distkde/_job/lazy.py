@@ -23,18 +23,14 @@ from distkde._math.spatial.tree import ROW, Tree, build_tree
 from distkde._math.totals import Totals
 from distkde._runtime.tasks import Task, as_graph
 from distkde._store.dataset import as_dataset
-from distkde._store.manifest import Segment
+from distkde._store.manifest import Segment, Snapshot, Source
 
 
 def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
     """Each chunk of the result needs its own chunk of the queries, and no other."""
     assert query.lazy
     array, clean = query.lazy
-    segment = Segment("", 0, [replace(query.source, rows=len(array))], 0, 0, Totals())
-    snapshot = replace(
-        model.snapshot(), query_segments=[segment], variables=model.variables([segment])
-    )
-    layout = RowLayout(tuple(snapshot.variables), query.ambient_dim)
+    snapshot, layout = _planned(model, replace(query.source, rows=len(array)))
     evaluation = Evaluation.of(model, layout, None)
     model.outlive_graphs()
 
@@ -52,6 +48,19 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
     graph = HighLevelGraph.from_collections(name, layer, [array])
     rows = da.Array(graph, name, (lengths, (layout.width,)), float)
     return as_dataset(snapshot, layout.arrays(rows))
+
+
+def without_rows(model: Model) -> xr.Dataset:
+    snapshot, layout = _planned(model, Source("the query", "", model.snapshot().ambient_dim))
+    return as_dataset(snapshot, layout.arrays(np.empty((0, layout.width))))
+
+
+def _planned(model: Model, query: Source) -> tuple[Snapshot, RowLayout]:
+    segments = [Segment("", 0, [query], 0, 0, Totals())]
+    snapshot = replace(
+        model.snapshot(), query_segments=segments, variables=model.variables(segments)
+    )
+    return snapshot, RowLayout(tuple(snapshot.variables), query.ambient_dim)
 
 
 def _index(geometry: Geometry, clean: Callable[[Any], list[Floats]], chunk: Any) -> Tree:

@@ -11,6 +11,7 @@ from distkde._errors import InputError
 from distkde._io.readers.cleaning import valid_rows
 from distkde._io.readers.inputs import Input
 from distkde._io.readers.parts import Part
+from distkde._io.study_area import OUTSIDE
 from distkde._job import coordinates
 from distkde._job.workspace import Workspace
 from distkde._math.geometry import Geometry
@@ -112,14 +113,15 @@ def read_segment(
     described = iter(stages.run("read", len(unread), task))
     sources: list[Source] = []
     batches, totals = [], Totals()
-    for each in inputs:
-        descriptions = [one for part in each.parts for one in part.staged or next(described)]
+    by_input = [[one for p in each.parts for one in p.staged or next(described)] for each in inputs]
+    _refuse_outside(inputs, by_input)
+    for each, descriptions in zip(inputs, by_input, strict=True):
         first_row = segment.first_row + sum(source.rows for source in sources)
         source, own, weights = _take_stock(each, descriptions, first_row, workspace.objects)
         sources.append(source)
         batches += own
         totals += weights
-    _require_points(inputs[0], sources, totals)
+    _require_points(inputs[0], sources, totals, bool(workspace.spec.options.within))
 
     d = inputs[0].ambient_dim
     if geometry is None:
@@ -163,7 +165,27 @@ def _describe(batch: Floats) -> Description:
     *axes, weights = valid_rows(batch).T
     totals = Totals.of(weights)
     box = [float(end(axis)) for end in (np.min, np.max) for axis in axes] if totals.count else None
-    return {"rows": len(batch), "totals": [*vars(totals).values()], "box": box}
+    described = {"rows": len(batch), "totals": [*vars(totals).values()], "box": box}
+    if totals.count < len(batch):
+        described["outside"] = int(np.count_nonzero(batch[:, -1] == OUTSIDE))
+    return described
+
+
+def _refuse_outside(inputs: Sequence[Input], by_input: Sequence[Sequence[Description]]) -> None:
+    counts = [sum(one.get("outside", 0) for one in each) for each in by_input]
+    if not (count := sum(counts)):
+        return
+    names = [each.name for each, own in zip(inputs, counts, strict=True) if own]
+    where = names[0] + f" and {len(names) - 1} more inputs" * (len(names) > 1)
+    if not any(one["box"] for each in by_input for one in each):
+        raise InputError(
+            f"all {count:,} rows of {where} lie outside the study area. Check that both have the "
+            "right CRS (--crs, crs=), and that x or longitude comes first."
+        )
+    raise InputError(
+        f"{count:,} row{'s' * (count > 1)} of {where} lie{'s' * (count == 1)} outside the study "
+        "area. Widen that, or leave such rows out with --drop-invalid (drop_invalid=True)."
+    )
 
 
 def _take_stock(
@@ -183,9 +205,13 @@ def _take_stock(
     return replace(each.source, rows=rows, box=whole), batches, totals
 
 
-def _require_points(first: Input, sources: Sequence[Source], totals: Totals) -> None:
+def _require_points(
+    first: Input, sources: Sequence[Source], totals: Totals, has_area: bool
+) -> None:
     if totals.count:
         return
+    if has_area and any(source.rows for source in sources):
+        raise InputError(f"{first.name} has no valid points within the study area; check the CRS")
     if any(source.rows for source in sources):
         raise InputError(f"{first.name} is empty: it has no points that are valid and not withheld")
     chosen = " (that are valid, and of the chosen --classes and --returns)"

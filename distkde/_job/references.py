@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from distkde._io.study_area import study_area
 from distkde._job import costs
 from distkde._job.model import Index, Model
 from distkde._job.workspace import Changed, Update, Workspace
 from distkde._math.estimator import Estimator, are_needed
+from distkde._math.geometry import EARTH_RADIUS_KM
 from distkde._math.jit import Floats
 from distkde._math.spatial.blocks import CHANGED, Blocks, Earlier, Preparation, beside
 from distkde._math.spatial.boxes import BoxTree
+from distkde._math.spatial.study_area import StudyArea
 from distkde._runtime.executor import Executor
 from distkde._runtime.objects import CACHE_BYTES, BlockCache, Objects
+from distkde._settings import ReadOptions
 
 
 def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) -> Blocks:
@@ -27,7 +31,8 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
         run: Any = workspace.executor.map
         if estimator.keeps_cells:  # they are costly, so they are checkpointed
             run = workspace.stages(folder, earlier and earlier.folder).map
-        return estimator.prepare(below, Preparation(workspace.objects, folder, run, earlier))
+        area = None if estimator.base else _study_area(points, workspace.spec.options)
+        return estimator.prepare(below, Preparation(workspace.objects, folder, run, earlier, area))
 
     cells = workspace.kept_cells(estimator, points, make)
     if estimator.reads_index:
@@ -36,6 +41,11 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
     # A round of tuning needs the same outlines as the one before.
     assert isinstance(cells.source, Objects)
     return replace(cells, source=cells.source.with_cache(CACHE_BYTES, workspace.executor.job))
+
+
+def _study_area(points: Index, options: ReadOptions) -> StudyArea | None:
+    radius = (points.segments[0].sources[0].radius or EARTH_RADIUS_KM) if options.lonlat else None
+    return study_area(options.within, radius, points.geometry) if options.within else None
 
 
 def changed_boxes(model: Model, workspace: Workspace) -> Changed:

@@ -11,7 +11,9 @@ from distkde._io.readers.files import expand, is_paths, is_point_cloud, is_zarr
 from distkde._io.readers.inputs import Input, open_files, open_inputs
 from distkde._io.readers.merging import check_alike, check_one_cloud, warn_of_unknown_crs
 from distkde._io.readers.parts import Part
+from distkde._io.readers.queries import as_rows
 from distkde._io.readers.stores import from_above, stored_inputs
+from distkde._io.study_area import kept_within, resolved
 from distkde._log import warn
 from distkde._math.estimators import estimators_for, variables_for
 from distkde._math.paper.estimator import Paper
@@ -61,6 +63,7 @@ class JobSpec:
         asked, options = self.settings, self.options
         return (
             not (self.has_common_unit or options.of_coordinates or options.plan_view)
+            and not options.within
             and not (asked.paper_options or asked.estimator == Paper.name)
             and asked.is_smoothing_open
             and asked.dim in (AUTO, self.ambient_dim)
@@ -98,7 +101,7 @@ class JobSpec:
         """What is not given stays as the source store has it."""
         if not self.source:
             return self
-        stored, plain = self.source[1], Settings(dim=2 if self.options.lonlat else AUTO)
+        stored, plain = self.source[1], Settings(dim=2 if self.options.is_surface else AUTO)
         free = {name: getattr(self.settings, name) for name in ("strategy", "leave_one_out")}
         given = {
             name: value
@@ -135,26 +138,37 @@ def new_spec(
     root = output.root if output else None
     if source := _as_store(points):
         storage, stored = source
-        _refuse_reading_options(storage, stored, weights, options)
+        _refuse_reading_options(storage, stored, weights, _with_area(options, stored.labels))
         inputs, options = stored_inputs(storage, stored, stored.segments), stored.options
     else:
         inputs = _open_points(points, options, weights, root, like)
         warn_of_unknown_crs(inputs)
+        options = _with_area(options, representative(inputs))
+        inputs = kept_within(inputs, options.within, options.drop_invalid)
     if query is not None and settings.leave_one_out:
         raise InputError("leave_one_out applies at the points themselves, so it takes no query")
     _require_points(inputs)
     queries = [] if query is None else open_queries(query, representative(inputs), options, root)
-    if options.lonlat and settings.dim == AUTO:
+    if options.is_surface and settings.dim == AUTO:
         settings = replace(settings, dim=2)
+    if options.within and settings.dim != 2:
+        raise InputError(f"a study area has dimension 2, not {settings.dim}; leave out dim")
     settings.check_against(inputs[0].ambient_dim)
     is_own = source and source[0] == output and not overwrite
-    if options.bounds and not is_own and not estimators_for(settings)[-1].takes_bounds:
+    edge = "bounds need" if options.bounds else options.within and "within needs"
+    if edge and not is_own and not estimators_for(settings)[-1].takes_bounds:
         raise InputError(
-            "bounds need the likelihood estimator, and these settings ask for the paper's. Leave "
+            f"{edge} the likelihood estimator, and these settings ask for the paper's. Leave "
             "out bandwidth, ratio, tangent and tol, or give estimator='likelihood'."
         )
     spec = JobSpec(settings, options, inputs, queries, overwrite, source=source)
     return spec.over_stored_settings() if is_own else spec
+
+
+def _with_area(options: ReadOptions, points: Source) -> ReadOptions:
+    if options.within is None:
+        return options
+    return replace(options, within=resolved(options.within, points, options.lonlat))
 
 
 def in_plan_view(spec: JobSpec) -> JobSpec:
@@ -173,6 +187,7 @@ def appending_spec(storage: Storage, points: Any, weights: Any) -> JobSpec:
     stored = load_result(storage)
     weights, options = _split_weights(weights, stored.options)
     inputs = _open_points(points, options, weights, storage.root, stored.labels)
+    inputs = kept_within(inputs, options.within, options.drop_invalid)
     _require_points(inputs)
     if export := next((each.name for each in inputs if each.is_export), None):
         warn(f"{export} is an export of distkde; if of this store, its points now count twice")
@@ -187,7 +202,8 @@ def open_queries(
 ) -> list[Input]:
     """They are read as the points were, but none is left out."""
     options = replace(options, weights=None, keep_withheld=True, bounds=None)
-    options = replace(options, classes=None, returns=None)
+    options = replace(options, classes=None, returns=None, by=None)
+    query = as_rows(query, 2 if options.lonlat else points.ambient_dim)
     queries = open_inputs(query, options, name="the query", output=output, like=points)
     check_alike([points, *queries])
     _require_points(queries)

@@ -18,6 +18,7 @@ from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import ROW
 from distkde._runtime.executor import Executor
 from distkde._runtime.tasks import Task
+from distkde._store.frames import digest
 
 _MOST_BLOCKS_PER_TASK = 32
 _FAN_IN = 8
@@ -41,6 +42,7 @@ def pilot_for(points: Index, workspace: Workspace, rounds: Rounds | None = None)
         kept(workspace.executor.map),
         partial(of_whole_cloud, points=points, workspace=workspace),
         workspace.spec.options.lonlat,
+        digest(within) if (within := workspace.spec.options.within) else "",
     )
 
 

@@ -13,6 +13,7 @@ from distkde._math.selection import thresholds
 from distkde._math.selection.pilot import Pilot
 from distkde._math.selection.verdict import Audit
 from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import Tree, tile_labels
 from distkde._settings import Settings
 from distkde._variables import BY_ESTIMATOR, Variable
@@ -61,7 +62,7 @@ class Estimator(ABC):
     builds_on: ClassVar[tuple[str, ...]] = ()
     # Whether its cells are made for the whole cloud, before tuning, and stay in a store.
     keeps_cells: ClassVar[bool] = False
-    takes_bounds: ClassVar[bool] = False
+    takes_bounds: ClassVar[bool] = False  # and a study area
     # For warnings: what becomes of a heap of identical points, and what to do about a large error.
     about_heaps: ClassVar[str] = "but it raises the density around it"
     remedy: ClassVar[str] = "The default estimator follows uneven density better."
@@ -153,6 +154,9 @@ class Estimator(ABC):
 
     def audit(self, pilot: Pilot) -> Audit | None:
         """Measure the estimate against the points."""
+        return None
+
+    def study_area(self, references: Blocks) -> StudyArea | None:
         return None
 
     def keys_of(self, references: Blocks) -> Sequence[str]:

@@ -26,7 +26,9 @@ from distkde._math.paper.summary import join, summarise
 from distkde._math.selection.local_dimension import local_dimension
 from distkde._math.selection.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.outline import build_outline
 from distkde._math.spatial.partition import find_splits, group_by
+from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._math.totals import Totals
 from distkde._settings import Settings
@@ -103,6 +105,8 @@ def _others(d: int) -> None:
     are_surrounded(batch, batch[:1])
     steps_to_hull(batch[None, :9])
     to_shares(batch.copy())
+    outline = build_outline([np.eye(2)[[0, 1, 0]]])
+    StudyArea(outline, outline).clip(np.ones((1, 2)))
     if d <= bins.MOST_AXES:
         _bin(batch, tree.boxes[0], kernel)
 

@@ -29,10 +29,7 @@ class Picture(NamedTuple):
 def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes | None) -> Figure:
     lattice, values = picture.lattice, picture.values
     extent = lattice.box(lattice.whole)
-    across, upward = np.broadcast_to(labels.attrs.get("scale", 1), 2)
-    aspect = across / upward
-    if lattice.is_globe:
-        aspect = 1 / math.cos(math.radians(min(abs(extent[:, 1].mean()), 75)))
+    aspect = aspect_of(lattice, labels)
     (ax,) = map_panels(extent, aspect, labels.plane_names, 1, ax)
     norm = colour_scale(values, picture.density * lattice.areas(lattice.whole))
     shown = values.clip(norm.vmin or 0) if isinstance(norm, LogNorm) else values  # 0 is no void
@@ -43,6 +40,13 @@ def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes |
     _add_contours(picture, ax)
     ax.set_title(f"{title}\n{labels.describe()}")
     return figure_of(ax)
+
+
+def aspect_of(lattice: Lattice, labels: Labels) -> float:
+    if lattice.is_globe:
+        return 1 / math.cos(math.radians(min(abs(lattice.box(lattice.whole)[:, 1].mean()), 75)))
+    across, upward = np.broadcast_to(labels.attrs.get("scale", 1), 2)
+    return across / upward
 
 
 def colour_scale(values: Floats, mass: Floats) -> Normalize:

@@ -30,6 +30,7 @@ def _of_coordinates(snapshot: Snapshot) -> dict[str, Any]:
         "whitening": geometry.whitening,
         "period": geometry.circles and geometry.period,
         "bounds": snapshot.options.bounds,
+        "study_area": snapshot.options.within and snapshot.options.within["area"],
         "heaps": len(heaps) and geometry.outward(heaps, box).tolist(),
     }
 

@@ -110,7 +110,9 @@ def _from_7(manifest: Document) -> Document:
 
 
 def _from_8(manifest: Document) -> Document:
-    """Format 9 has cells with bricks, and segments that were carried over. Older ones stay."""
+    """Format 9 has cells with bricks, segments that were carried over, and a study area."""
+    for job in filter(None, (manifest["result"], manifest["pending"])):
+        job["options"] |= dict.fromkeys(("within", "crs", "by"))
     return manifest
 
 

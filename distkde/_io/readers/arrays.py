@@ -12,6 +12,7 @@ from distkde._errors import InputError
 from distkde._files.locations import is_url, open_storage
 from distkde._files.retry import retried
 from distkde._io.readers.base import (
+    CHAINS_HINT,
     MOST_PACKED,
     Reader,
     Rows,
@@ -45,7 +46,10 @@ def array_schema(shape: tuple[int, ...], dtype: np.dtype, name: str) -> Schema:
             single_precision=[index for index, field in enumerate(fields) if is_single(field)],
         )
     if len(shape) not in (1, 2):
-        raise InputError(f"{name} must have shape (points, coordinates) or (points,), not {shape}")
+        raise InputError(
+            f"{name} must have shape (points, coordinates) or (points,), not {shape}"
+            + f". {CHAINS_HINT}" * (len(shape) == 3)
+        )
     if not _is_numeric(dtype):
         raise InputError(f"{name} must hold real numbers, not {dtype}")
     width = shape[1] if len(shape) == 2 else 1

@@ -16,6 +16,10 @@ from distkde._math.jit import Bools, Floats, Ints
 
 Span = tuple[int, int]
 WITHHELD = "flagged as withheld"
+CHAINS_HINT = (
+    "If its shape is (chains, draws), pass array.ravel(); for (chains, draws, parameters), "
+    "array.reshape(-1, array.shape[-1])."
+)
 _NEVER_ABSURD = 2**26
 # Ratios of compression. Deflate cannot pass 1,032, which regular grids come near. What has to be
 # held whole, or parsed as XML, gets less room.
@@ -51,10 +55,22 @@ class Schema:
 
 
 @dataclass
+class Codes:
+    """Numbers that stand for the texts of one column, from 0 on."""
+
+    column: int
+    numbers: dict[str, int] = field(default_factory=dict)
+
+    def of(self, text: str) -> float:
+        return self.numbers.setdefault(text.strip(), len(self.numbers))
+
+
+@dataclass
 class Reader(ABC):
     """Readers are pickled to workers, so they hold no open file."""
 
     name: str
+    codes: Codes | None = field(default=None, kw_only=True)  # for formats that may hold text
 
     @abstractmethod
     def schema(self) -> Schema:

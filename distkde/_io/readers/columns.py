@@ -15,12 +15,14 @@ from distkde._io.readers.axis_names import (
     role,
     words_of,
 )
-from distkde._io.readers.base import Schema
+from distkde._io.readers.base import CHAINS_HINT, Schema
+from distkde._io.readers.given_crs import refuse_mismatch
 from distkde._io.readers.point_numbers import names_point_number, starts_with_point_number
 from distkde._log import warn
 from distkde._settings import ReadOptions
 
 MOST_AXES = 1000
+_DRAWS_PER_CHAIN = 20  # at least, for each chain that there is
 
 _UNIT = re.compile(r"[(\[_ ](mm|cm|m|km|ft|feet|met(?:er|re)s?)[)\]]?$")
 _UNIT_SYMBOLS = {"feet": "ft"} | dict.fromkeys(("meter", "meters", "metre", "metres"), "m")
@@ -38,6 +40,7 @@ class Selection(NamedTuple):
     has_crs: bool  # whether the file's CRS is theirs
     has_height: bool  # whether the z of that CRS is among them
     unit: str | None
+    by: int | None
 
     def describe(self) -> str:
         shown = self.labels or [str(index) for index in self.coordinates]
@@ -54,12 +57,13 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
             "are taken as lengths with no CRS."
         )
     weight = None if options.weights is None else table.position(options.weights)
+    by = None if options.by is None else table.position(options.by)
     if options.columns is not None:
         chosen = table.as_given([table.position(each) for each in options.columns], options.lonlat)
     else:
         if schema.convention == "array":  # before an absurd width is gone through
-            _check_shape(schema, schema.width - (weight is not None), name)
-        others = [index for index in range(schema.width) if index != weight]
+            _check_shape(schema, schema.width - len({weight, by} - {None}), name)
+        others = [index for index in range(schema.width) if index not in (weight, by)]
         chosen = table.on_globe(others) if options.lonlat else table.by_default(others)
         if schema.doubt:
             warn(f"{name} {schema.doubt}")
@@ -67,7 +71,12 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
         chosen = table.from_above(chosen, options.columns is not None)
     if weight in chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"{name}: a column is used twice; check --columns and --weights")
+    if by is not None and by in (*chosen, weight):
+        raise InputError(f"{name}: --by needs a column that is no coordinate, and not the weights")
     _check_shape(schema, len(chosen), name)
+    if is_given := options.crs is not None and schema.crs == options.crs:
+        refuse_mismatch(schema, chosen, name)
+        schema.axes = schema.axes or {column: axis for axis, column in enumerate(chosen)}
     units = {found[1] for index in chosen if (found := _UNIT.search(table.label(index).lower()))}
     units = {_UNIT_SYMBOLS.get(unit, unit) for unit in units}
     if len(units) > 1:
@@ -80,7 +89,9 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
     unit = schema.unit if None not in axes else None
     if options.plan_view and not unit and len(units) == 1:
         unit = units.pop() if all(_UNIT.search(each.lower()) for each in labels) else None
-    return Selection(chosen, weight, labels, table.has_crs(chosen), 2 in axes, unit)
+    if is_given and not table.has_crs(chosen):
+        raise table.ask("a CRS is given, so the first two coordinates must be its x and y")
+    return Selection(chosen, weight, labels, table.has_crs(chosen), 2 in axes, unit, by)
 
 
 def _check_shape(schema: Schema, axes: int, name: str) -> None:
@@ -91,8 +102,13 @@ def _check_shape(schema: Schema, axes: int, name: str) -> None:
         count = "" if rows is None else f" and {rows:,} points"
         raise InputError(
             f"{name} has {axes:,} coordinates per point{count}. Rows must be points, so it may "
-            f"need to be transposed (.T); the limit is {MOST_AXES} coordinates."
+            f"need to be transposed (.T); the limit is {MOST_AXES} coordinates. {CHAINS_HINT}"
         )
+
+
+def warn_of_chains(schema: Schema, axes: int, name: str) -> None:
+    if schema.convention == "array" and 0 < (schema.rows or 0) * _DRAWS_PER_CHAIN <= axes:
+        warn(f"{name} is taken as {schema.rows} points of {axes} coordinates. {CHAINS_HINT}")
 
 
 def _is_whole(values: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from distkde._errors import InputError
 from distkde._extras import require
-from distkde._io.readers.base import Schema, as_columns
+from distkde._io.readers.base import Codes, Schema, as_columns
 from distkde._io.units import unit_label
 from distkde._log import warn
 from distkde._math.jit import Floats, Ints
@@ -36,15 +36,26 @@ def as_floats(batch: Any, column: str | int) -> Floats:
     return np.asarray(batch.column(column).cast(pa.float64(), safe=False))
 
 
-def pick(batch: Any, fields: list[str], places: Floats | None, columns: list[int]) -> Floats:
+def as_codes(texts: Any, codes: Codes) -> Floats:
+    texts = texts.cast(pa.string()).fill_null("")
+    encoded = getattr(texts, "combine_chunks", lambda: texts)().dictionary_encode()
+    return np.array([*map(codes.of, encoded.dictionary.to_pylist())])[encoded.indices.to_numpy()]
+
+
+def pick(
+    batch: Any, fields: list[str], places: Floats | None, columns: list[int], codes: Codes | None
+) -> Floats:
     """The axes of the places are the columns after the fields."""
     axes: Any = places
-    return as_columns(
-        [
-            as_floats(batch, fields[at]) if at < len(fields) else axes[:, at - len(fields)]
-            for at in columns
-        ]
-    )
+
+    def values(at: int) -> Floats:
+        if at >= len(fields):
+            return axes[:, at - len(fields)]
+        if codes and at == codes.column and not _is_numeric(batch.schema.field(fields[at])):
+            return as_codes(batch.column(fields[at]), codes)
+        return as_floats(batch, fields[at])
+
+    return as_columns(list(map(values, columns)))
 
 
 def points_of(

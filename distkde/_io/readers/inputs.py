@@ -11,9 +11,11 @@ from distkde._errors import InputError
 from distkde._io.readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
 from distkde._io.readers.base import WITHHELD, Reader, Rows, Schema, Span, row_ranges
 from distkde._io.readers.cleaning import Cleaner
-from distkde._io.readers.columns import select
+from distkde._io.readers.columns import select, warn_of_chains
 from distkde._io.readers.files import expand, is_paths, reader_for
 from distkde._io.readers.fingerprints import combine, file_hashers
+from distkde._io.readers.given_crs import assign_crs
+from distkde._io.readers.labels import Labelled, read_labelled
 from distkde._io.readers.merging import check_one_cloud
 from distkde._io.readers.parts import Part, batch_lengths
 from distkde._log import log, warn
@@ -42,6 +44,7 @@ class Input(Source):
     path: str | None = None  # if workers read it
     # A Dask array, and what makes batches of a block of it, given that block's first row.
     lazy: tuple[Any, Callable[..., list[Floats]]] | None = None
+    labelled: Sequence[Callable[[], Iterator[Labelled]]] = ()  # by part, if a column groups them
 
     @property
     def source(self) -> Source:
@@ -177,6 +180,8 @@ def _open(
             )
             raise InputError(f"--{option} applies to {kinds}, and {reader.name} is not one")
     schema = reader.schema()
+    if options.crs is not None and not (inherited and schema.crs):
+        assign_crs(schema, options.crs, reader.name)
     if inherited and _holds_only_coordinates(schema, options):
         options = replace(options, columns=None)
     if weights is not None:
@@ -189,6 +194,7 @@ def _open(
     is_weighted = weights is not None or selection.weight is not None
     if not inherited:  # else it is checked against the points
         options.check_against(len(selection.coordinates))
+        warn_of_chains(schema, len(selection.coordinates), reader.name)
     crs, angular_unit = schema.crs if selection.has_crs else None, None
     radius = radius or (like.radius if like else None)
     if options.lonlat and schema.crs and not schema.contradiction:
@@ -199,11 +205,17 @@ def _open(
     array = getattr(reader, "array", None)
     if weights is not None:
         weights = _checked_weights(weights, schema.rows)
+    labelled = []
+    if selection.by is not None:
+        step, with_labels = batch_rows(len(columns)), [*columns, selection.by]
+        spans = reader.spans(schema, step)
+        labelled = [partial(read_labelled, reader, s, with_labels, step, cleaner) for s in spans]
     return Input(
         reader.name,
         "",
         3 if options.lonlat else len(selection.coordinates),
         parts=_parts(reader, schema, columns, cleaner, weights, is_file),
+        labelled=labelled,
         expected_rows=schema.rows,
         file_hashers=file_hashers(*reader.files) if is_file else None,
         lazy=(array, partial(_clean_block, columns, cleaner)) if _is_dask(array) else None,

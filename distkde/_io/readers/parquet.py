@@ -98,10 +98,13 @@ class ParquetReader(Reader):
             for batch in parquet.iter_batches(batch_rows, range(*span), names, use_threads=False):
                 if self.geometry:
                     places, owners = self._points(batch, self.geometry, row)
-                    values = features.pick(batch.take(owners), self.fields, places, columns)
+                    values = features.pick(
+                        batch.take(owners), self.fields, places, columns, self.codes
+                    )
                     yield numbered_as(values, "row", row + owners)
                 else:
-                    yield self.numbered(features.pick(batch, self.fields, None, columns), row)
+                    values = features.pick(batch, self.fields, None, columns, self.codes)
+                    yield self.numbered(values, row)
                 row += len(batch)
             if row != self.group_starts[span[1]]:
                 raise EOFError("it does not hold the rows that its metadata promises")

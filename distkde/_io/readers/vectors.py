@@ -150,7 +150,7 @@ class VectorReader(Reader):
         with self.opened() as (pyogrio, path):
             for batch in self._batches(pyogrio, path, min(batch_rows, 2**16), names):
                 places, owners = features.points_of(batch.columns[-1], self.name, done)
-                values = features.pick(batch.take(owners), self.fields, places, columns)
+                values = features.pick(batch.take(owners), self.fields, places, columns, self.codes)
                 yield numbered_as(values, "feature", done + owners)
                 done += len(batch)
 

@@ -1,4 +1,4 @@
-"""A map's two bands as GeoTIFF, NetCDF or Zarr, a tile at a time."""
+"""A map's bands as GeoTIFF, NetCDF or Zarr, a tile at a time."""
 
 import json
 import re
@@ -15,9 +15,9 @@ from distkde._files.storage import Storage
 from distkde._io.georeference import Georeference
 from distkde._io.writers.drafts import UnfinishedWriteError
 from distkde._math.spatial.lattice import Window
+from distkde._store.manifest import root_attributes
 from distkde._store.netcdf import netcdf_attributes
 
-BANDS = ("density", "stderr")
 # Marks a Zarr group as one that a later map may replace.
 MADE_BY = {"source": "distkde map"}
 _BLOCK = 256
@@ -29,9 +29,14 @@ _ZARR_NAME = re.compile(r"(?!__|\.+$|zarr\.json$)[^\x00-\x1f\\]{1,60}")
 @dataclass(frozen=True)
 class Bands:
     where: Georeference
-    unit: str  # of the values
+    units: dict[str, str]  # by name, in their order
     attrs: dict[str, Any]
     tiles: Iterable[tuple[Window, np.ndarray]]
+
+    @property
+    def unit(self) -> str:
+        """That of the density."""
+        return next(iter(self.units.values()))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,7 +53,7 @@ def write_geotiff(bands: Bands, path: Path) -> None:
         "driver": "GTiff",
         "height": bands.shape[0],
         "width": bands.shape[1],
-        "count": len(BANDS),
+        "count": len(bands.units),
         "dtype": "float32",
         "nodata": np.nan,
         "crs": where.crs and where.crs.to_wkt(),
@@ -69,7 +74,7 @@ def write_geotiff(bands: Bands, path: Path) -> None:
     checksums = {}
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES * 2**20, **options):
         with rasterio.open(path, "w", **profile) as file:
-            file.descriptions, file.units = BANDS, [bands.unit] * len(BANDS)
+            file.descriptions, file.units = list(bands.units), list(bands.units.values())
             file.update_tags(**tags, units=bands.unit)
             for window, values in bands.tiles:
                 file.write(values, window=rasterio.windows.Window.from_slices(*_slices(window)))
@@ -115,11 +120,13 @@ def _template(bands: Bands, valid_name: re.Pattern[str]) -> Any:
     import dask.array as da
 
     where = bands.where
-    if not all(map(valid_name.fullmatch, where.names)):
+    if not all(map(valid_name.fullmatch, where.names)) or bands.units.keys() & where.names:
         where = replace(where, names=["x", "y"])
     empty = da.empty(bands.shape, dtype="float32", chunks=-1)
-    variables = {name: (where.dimensions, empty, {"units": bands.unit}) for name in BANDS}
-    template = where.dataset(variables, bands.attrs | MADE_BY)
+    variables = {
+        name: (where.dimensions, empty, {"units": unit}) for name, unit in bands.units.items()
+    }
+    template = where.dataset(variables, bands.attrs | MADE_BY | {"bands": list(bands.units)})
     for name, column in zip(where.names, bands.where.names, strict=True):
         if name != column:
             template[name].attrs["long_name"] = column
@@ -132,12 +139,12 @@ def _chunks(bands: Bands) -> list[int]:
 
 def write_netcdf(bands: Bands, path: Path) -> None:
     library, template = require("netCDF4", "NetCDF"), _template(bands, _NETCDF_NAME)
-    frame = template.drop_vars(BANDS).reset_coords()
+    frame = template.drop_vars(list(bands.units)).reset_coords()
     frame.attrs = netcdf_attributes(template.attrs) | {"Conventions": "CF-1.8"}
     frame.to_netcdf(path, engine="netcdf4", encoding={n: {"_FillValue": None} for n in frame.dims})
     with library.Dataset(path, "a") as file:
         options = {"zlib": True, "complevel": 1, "chunksizes": _chunks(bands), "fill_value": np.nan}
-        for name in BANDS:
+        for name in bands.units:
             array = file.createVariable(name, "f4", template[name].dims, **options)
             array.setncatts(template[name].attrs)
         _fill(file, bands)
@@ -145,11 +152,12 @@ def write_netcdf(bands: Bands, path: Path) -> None:
 
 def added_to_zarr(storage: Storage) -> list[str]:
     """The arrays and groups in a map that are not its own."""
+    names = root_attributes(storage).get("bands") or ["density", "stderr"]
     try:
-        band = json.loads(storage.read(f"{BANDS[0]}/zarr.json").tobytes())
+        band = json.loads(storage.read(f"{names[0]}/zarr.json").tobytes())
     except (FileNotFoundError, ValueError):
         band = {}
-    own = {*BANDS, *band.get("dimension_names", ()), band.get("attributes", {}).get("grid_mapping")}
+    own = {*names, *band.get("dimension_names", ()), band.get("attributes", {}).get("grid_mapping")}
     folders = {name for name, is_folder in storage.entries("").items() if is_folder}
     return sorted(name for name in folders - own if band and not name.startswith(".distkde-"))
 
@@ -159,16 +167,16 @@ def write_zarr(bands: Bands, path: Path) -> None:
 
     template = _template(bands, _ZARR_NAME)
     if bands.where.crs:  # where GDAL looks for it
-        for name in BANDS:
+        for name in bands.units:
             template[name].attrs["_CRS"] = {"wkt": bands.where.crs.to_wkt()}
-    encoding = {name: {"chunks": _chunks(bands), "fill_value": np.nan} for name in BANDS}
+    encoding = {name: {"chunks": _chunks(bands), "fill_value": np.nan} for name in bands.units}
     template.to_zarr(path, compute=False, consolidated=False, encoding=encoding, safe_chunks=False)
     _fill(dict(zarr.open_group(path).arrays()), bands)
 
 
 def _fill(arrays: Any, bands: Bands) -> None:
     for window, values in bands.tiles:
-        for name, own in zip(BANDS, values, strict=True):
+        for name, own in zip(bands.units, values, strict=True):
             arrays[name][_slices(window)] = own
 
 

@@ -12,7 +12,7 @@ from distkde._job.model import Model
 from distkde._job.rows import RowLayout
 from distkde._math.estimator import Values
 from distkde._math.geometry import EARTH_RADIUS_KM, Geometry, to_degrees, to_globe
-from distkde._math.jit import Floats
+from distkde._math.jit import Bools, Floats
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import ROW, WEIGHT, as_records, build_tree
 from distkde._variables import POINTS
@@ -32,6 +32,7 @@ class Field:
     attrs: dict[str, Any]  # of the parameters
     radius: float | None  # of the globe, in km
     bounds: list[list[float | None]]
+    area_box: list[float] | None  # of a study area
 
     @classmethod
     def of(cls, model: Model, also: Sequence[str] = ()) -> "Field":
@@ -46,6 +47,7 @@ class Field:
             model.parameters.attributes,
             (first.radius or EARTH_RADIUS_KM) if model.options.lonlat else None,
             model.options.bounds or [],
+            model.options.within and model.options.within["box"],
         )
 
     @property
@@ -75,6 +77,11 @@ class Field:
     @property
     def has_edge(self) -> bool:
         return self.attrs.get("support") != "everywhere"
+
+    def are_in_area(self, places: Floats) -> Bools | None:
+        """None if there is no study area."""
+        area = self.evaluation.estimators[-1].study_area(self.references[-1])
+        return area.contains(self.inward(places)) if area else None
 
     @property
     def coordinates(self) -> int:

@@ -145,6 +145,8 @@ def margin(field: Field, survey: Survey) -> Floats:
 
 
 def full_extent(field: Field, survey: Survey) -> Floats:
+    if field.area_box:
+        return np.reshape(field.area_box, (2, 2))
     return within_limits(field, survey.box + np.outer([-1, 1], margin(field, survey)), survey)
 
 

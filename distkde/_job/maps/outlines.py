@@ -26,17 +26,33 @@ _LEAST_VOID = 5
 
 
 def footprint_level(field: Field, survey: Survey) -> float:
-    return SUPPORT if field.has_edge else float(survey.levels(np.array(FOOTPRINT_SHARE)))
+    if field.has_edge or field.area_box:
+        return SUPPORT
+    return float(survey.levels(np.array(FOOTPRINT_SHARE)))
 
 
 def outlines(
+    field: Field, survey: Survey, levels: Sequence[float], executor: Executor, within: Any = None
+) -> list[Any]:
+    """For each level, the valid polygons where the density is above it, `within` a study area."""
+    if within is None:
+        return _outlines(field, survey, levels, executor)
+    wanted = [level for level in levels if level or field.has_edge]
+    shapes = _outlines(field, survey, wanted, executor) if wanted else []
+    traced = dict(zip(wanted, shapes, strict=True))
+    return [
+        polygons_in(traced[level].intersection(within)) if level in traced else within
+        for level in levels
+    ]
+
+
+def _outlines(
     field: Field, survey: Survey, levels: Sequence[float], executor: Executor
 ) -> list[Any]:
-    """For each level, the valid polygons where the density is above it."""
     shapely = require("shapely", "a footprint or a contour")
     if survey.is_scattered:
         own = (replace(survey, parts=box[None]) for box in survey.parts)
-        by_part = [outlines(field, each, levels, executor) for each in own]
+        by_part = [_outlines(replace(field, area_box=None), each, levels, executor) for each in own]
         return [polygons_in(shapely.union_all(each)) for each in zip(*by_part, strict=True)]
     lattice = layout.outline_lattice(field, survey)
     calls = [

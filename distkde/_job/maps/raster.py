@@ -4,7 +4,7 @@ A pixel has the estimate at its centre. One that is wider than the kernel is cou
 its centre says little of the rest. A first sweep finds the factor, near 1, that balances the total.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,6 +22,8 @@ _WIDEST_PIXEL = 1.5  # in bandwidths
 _TOLERATED, _FEWEST_IN_A_RIM_PIXEL = 0.015, 5
 _BALANCED_MASS = 0.02
 _MOST_KEPT = 2**21  # pixels, which then need no second sweep
+# The layers of a tile. The first two are in points per unit area.
+DENSITY, STDERR, COUNT = range(3)
 _CORE = np.s_[1:-1, 1:-1]
 
 
@@ -33,27 +35,28 @@ class _Pixels(NamedTuple):
     is_inside: Bools
     is_wide: Bools
     is_rim: Bools  # with the edge in it or beside it, and not wide
+    is_in_area: Bools | bool
 
 
 @dataclass(frozen=True)
 class Raster:
     field: Field
     lattice: Lattice
+    together: int = 1  # so many rasters are held at once
+    counts_all: bool = False
     counts_rim: bool = False
     factor: float = 1.0
     counted_share: float = 0.0  # of the points
     kept: list[_Pixels] | None = None  # by window, from the first sweep
 
-    @classmethod
-    def balanced(
-        cls, field: Field, lattice: Lattice, measured: float, executor: Executor
-    ) -> "Raster":
+    def balanced(self, measured: float, executor: Executor) -> "Raster":
         """As far as the estimate's `measured` mass is off by more than a little, it stays so."""
-        raster, totals = cls(field, lattice), field.points.totals
-        if np.prod(lattice.counts) <= _MOST_KEPT:
-            kept = executor.map("balance", list(raster._calls(Raster.pixels)))
-            raster = replace(raster, kept=kept)
-        sums = np.sum(list(raster._sweep("balance", _sums, executor)), axis=0)
+        raster, totals = self, self.field.points.totals
+        if np.prod(self.lattice.counts) * self.together <= _MOST_KEPT:
+            raster = replace(self, kept=executor.map("balance", list(self.calls(Raster.pixels))))
+            sums = np.sum([call() for call in raster.calls(_sums)], axis=0)
+        else:
+            sums = np.sum([*executor.stream("balance", self.calls(_sums), len(self.windows))], 0)
         (mass, share, _), (rim_mass, rim_share, rim_pixels) = sums
         plain, inner = _ratio(share + rim_share, mass + rim_mass), _ratio(share, mass)
         is_full = rim_share * totals.count >= _FEWEST_IN_A_RIM_PIXEL * rim_pixels
@@ -65,24 +68,18 @@ class Raster:
         return replace(raster, factor=plain, counted_share=1 - share - rim_share)
 
     @property
-    def tile_edge(self) -> int:
-        return 512 if np.prod(self.lattice.counts) > 2048**2 else 256
+    def windows(self) -> list[Window]:
+        is_large = np.prod(self.lattice.counts) > 2048**2 and self.together == 1
+        return self.lattice.windows(512 if is_large else 256)
 
-    def tiles(self, executor: Executor, per_area: float) -> Iterator[tuple[Window, np.ndarray]]:
-        """Two bands of points per unit area, times `per_area`: the density, and its error."""
-        bands = self._sweep("raster", partial(_bands, per_area), executor)
-        return zip(self.lattice.windows(self.tile_edge), bands, strict=True)
-
-    def _sweep(self, stage: str, call: Callable[..., Any], executor: Executor) -> Iterator[Any]:
-        windows = self.lattice.windows(self.tile_edge)
-        if self.kept:
-            return map(partial(call, self), windows, self.kept)
-        return executor.stream(stage, self._calls(call), len(windows))
-
-    def _calls(self, call: Callable[..., Any]) -> Iterator[Callable[[], Any]]:
-        for window in self.lattice.windows(self.tile_edge):
-            own = replace(self, field=tiles.near(self.field, self.lattice, window))
-            yield partial(call, own, window)
+    def calls(self, call: Callable[..., Any]) -> Iterator[Callable[[], Any]]:
+        """By window. `call` takes a raster, the window, and any pixels that were kept."""
+        for at, window in enumerate(self.windows):
+            if self.kept:
+                yield partial(call, self, window, self.kept[at])
+            else:
+                own = replace(self, field=tiles.near(self.field, self.lattice, window))
+                yield partial(call, own, window)
 
     def pixels(self, window: Window) -> _Pixels:
         field, lattice = self.field, self.lattice
@@ -90,6 +87,7 @@ class Raster:
         density, stderr, bandwidth = (each[_CORE] for each in tile.values.values())
         weight, around, is_inside = tile.weight[_CORE], tile.is_inside, tile.is_inside[_CORE]
         is_wide = tiles.pixel_width(field, lattice) > _WIDEST_PIXEL * bandwidth
+        is_wide |= self.counts_all
         neighbours = field.attrs.get("neighbours", np.inf)
         is_wide |= weight > neighbours * field.draw_weight
         for x, y in lattice.pixels_of(field.outward(field.heaps)).tolist():
@@ -98,7 +96,8 @@ class Raster:
         is_deep = around[:-2, 1:-1] & around[2:, 1:-1] & around[1:-1, :-2] & around[1:-1, 2:]
         is_rim = np.where(is_inside, ~is_deep, weight > 0) & ~is_wide
         squared_weight = tile.squared_weight[_CORE]
-        return _Pixels(density, stderr, weight, squared_weight, is_inside, is_wide, is_rim)
+        in_area = False if tile.is_in_area is None else tile.is_in_area[_CORE]
+        return _Pixels(density, stderr, weight, squared_weight, is_inside, is_wide, is_rim, in_area)
 
 
 def _ratio(share: float, mass: float) -> float:
@@ -115,15 +114,33 @@ def _sums(raster: Raster, window: Window, known: _Pixels | None = None) -> list[
     ]
 
 
-def _bands(
-    per_area: float, raster: Raster, window: Window, known: _Pixels | None = None
-) -> np.ndarray:
+def _layers(raster: Raster, window: Window, known: _Pixels | None = None) -> Floats:
     pixels = known or raster.pixels(window)
-    bands = np.stack([pixels.density, pixels.stderr])
-    bands *= per_area * raster.factor * raster.field.points.totals.weight
+    layers = np.stack([pixels.density, pixels.stderr, pixels.weight])
+    layers[:COUNT] *= raster.factor * raster.field.points.totals.weight
     is_counted = pixels.is_wide | (pixels.is_rim & raster.counts_rim)
     if is_counted.any():
         counted = np.stack([pixels.weight, np.sqrt(pixels.squared_weight)])
-        bands = np.where(is_counted, counted * per_area / raster.lattice.areas(window), bands)
-    bands[:, ~(pixels.is_inside | (is_counted & (pixels.weight > 0)))] = np.nan
-    return bands.astype(np.float32)
+        layers[:COUNT, is_counted] = (counted / raster.lattice.areas(window))[:, is_counted]
+    has_points = pixels.weight > 0
+    is_empty = ~(pixels.is_inside | (is_counted & has_points))
+    # Within a study area, a void is a finding and not a lack of data.
+    layers[:COUNT, is_empty] = np.where(is_empty & pixels.is_in_area, 0, np.nan)[is_empty]
+    layers[COUNT, np.isnan(layers[DENSITY]) & ~has_points] = np.nan
+    return layers
+
+
+def swept(
+    rasters: Sequence[Raster], combine: Callable[..., np.ndarray], executor: Executor
+) -> Iterator[tuple[Window, np.ndarray]]:
+    """By window, what `combine` makes of the layers of all. They share one lattice."""
+    windows = rasters[0].windows
+    by_window = zip(*(each.calls(_layers) for each in rasters), strict=True)
+    calls = (partial(_combined, combine, each) for each in by_window)
+    if all(each.kept for each in rasters):
+        return zip(windows, (call() for call in calls), strict=True)
+    return zip(windows, executor.stream("raster", calls, len(windows)), strict=True)
+
+
+def _combined(combine: Callable[..., np.ndarray], calls: Sequence[Callable[[], Any]]) -> np.ndarray:
+    return combine([call() for call in calls])

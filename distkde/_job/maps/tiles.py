@@ -23,6 +23,7 @@ class Tile(NamedTuple):
     is_inside: Bools
     weight: Floats
     squared_weight: Floats
+    is_in_area: Bools | None  # if there is a study area
 
 
 def _padded(window: Window) -> Window:
@@ -56,13 +57,18 @@ def tile_of(field: Field, lattice: Lattice, window: Window, names: Sequence[str]
         return np.array([points, found["inside"], smooth, *(found[name] for name in names)])
 
     weight, squared_weight = _counted(field, lattice, padded)
-    channels = refinement.refine(evaluate, weight / field.draw_weight)
+    in_area = None
+    if field.area_box:
+        centres = np.reshape(np.meshgrid(*lattice.centres(padded)), (2, -1)).T
+        in_area = np.reshape(field.are_in_area(centres), weight.shape)  # type: ignore[arg-type]
+    channels = refinement.refine(evaluate, weight / field.draw_weight, in_area)
     kept = tuple(slice(WIDEST - 1, WIDEST + 1 + len(each)) for each in window[::-1])
     inside, own = channels[refinement.INSIDE][kept], channels[refinement.SMOOTH + 1 :]
     values = {name: each[kept] for name, each in zip(names, own, strict=True)}
     for name in values.keys() & _ZERO_OUTSIDE:  # which an interpolation must not take for a value
         values[name] /= np.maximum(inside, 0.5)
-    return Tile(values, inside > 0.5, weight[kept], squared_weight[kept])
+    in_area = None if in_area is None else in_area[kept]
+    return Tile(values, inside > 0.5, weight[kept], squared_weight[kept], in_area)
 
 
 def _counted(field: Field, lattice: Lattice, window: Window) -> Floats:

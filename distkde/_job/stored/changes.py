@@ -3,6 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from distkde._job.model import Index
 from distkde._job.workspace import ReusedRange
 from distkde._math.jit import Floats
 from distkde._settings import AUTO
+from distkde._store.frames import digest
 from distkde._store.manifest import Segment, Snapshot, Source, StoredSpec, sources_of
 from distkde._variables import WEIGHT, Variable
 
@@ -43,8 +45,10 @@ def setting_differences(stored: StoredSpec, asked: StoredSpec) -> list[str]:
     now = asdict(asked.settings) | asdict(asked.options)
     chosen = stored.parameters.attributes if stored.parameters else {}
 
-    def shown(name: str, value: object) -> str:
-        return "all" if name == "variables" and value is None else repr(value)
+    def shown(name: str, value: Any) -> str:
+        if name == "within" and value:
+            return f"a polygon ({digest(value)[:6]}) of area {value['area']:.6g}"
+        return "all" if name == "variables" and value is None else f"{value!r:.200}"
 
     return [
         f"{name} is {shown(name, chosen.get(name, was[name]))} in the store and "

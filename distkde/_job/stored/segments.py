@@ -19,6 +19,7 @@ from distkde._store.index import data_keys, load_segment, origins_key, save_segm
 from distkde._store.manifest import Segment, Snapshot, Source
 
 _KEYS_PER_TASK = 64
+_LATER_OPTIONS = ("within", "crs", "by")  # which the names of older formats lack
 
 
 def group_inputs(
@@ -52,7 +53,8 @@ def group_inputs(
             del known["whitening"]
         if not groups and geometry is None and spec.may_whiten:
             known["may_whiten"] = True
-        name = digest([role, earlier, own, asdict(spec.options), size, known])
+        options = {n: v for n, v in asdict(spec.options).items() if v or n not in _LATER_OPTIONS}
+        name = digest([role, earlier, own, options, size, known])
         groups.append((Segment(name, 0, [], size or 0, 0, Totals()), rest))
     return groups
 

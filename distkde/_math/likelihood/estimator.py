@@ -100,7 +100,12 @@ class Likelihood(LikelihoodModel):
         return local._with_mixture(mixed.mixture, mixed.share), mixed.verdict
 
     def _mixing(self, settings: Settings, pilot: Pilot) -> Mixing | None:
-        """A mixture is smoother than a user's own numbers, and would shrink onto a few sites."""
+        """A mixture is smoother than a user's own numbers, and would shrink onto a few sites.
+
+        It knows nothing of a study area's edge.
+        """
+        if self.area:
+            return None
         is_tied = not self.merges_copies and pilot.scaling.rows_at_a_site > 1
         is_open = settings.is_smoothing_open and not is_tied
         is_wanted = is_open if settings.mixture == AUTO else settings.mixture > 0
@@ -139,7 +144,7 @@ class Likelihood(LikelihoodModel):
         scaling = pilot.scaling  # which refuses a cloud of one site
         known = cls(dim, "found", 0, pilot.blocks.totals.typical_weight, 1.0, bounds=pilot.bounds)
         known = replace(known, circles=pilot.circles, heaps=pilot.heaps.tolist())
-        known = replace(known, falls_off=not pilot.fills_its_space(dim))
+        known = replace(known, falls_off=not pilot.fills_its_space(dim), area=pilot.area)
         if not pilot.steps.any():
             return replace(known, merges_copies=True)
         origins = [] if pilot.circles else ties.commonest(pilot.weighty[:, :WEIGHT])

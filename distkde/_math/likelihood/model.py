@@ -21,6 +21,7 @@ from distkde._math.selection import thresholds, ties
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.moments import MOST_CELL_AXES
+from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
 from distkde._settings import bounds_as_array
 from distkde._variables import OF_SITES, Variable
@@ -67,8 +68,9 @@ class LikelihoodModel(Estimator):
     mixture: dict[str, Any] | None = None  # `Mixture.document`
     mixture_share: float = 0.0
     falls_off: bool = False  # with the distance from the manifold, even without a support
-    # This came with format 9.
+    # These came with format 9.
     has_bricks: bool = False  # whose volumes stand in for those of their sites
+    area: str = ""  # the digest of a study area, which is kept with the cells
 
     name = "likelihood"
     builds_on = ("paper",)
@@ -125,7 +127,8 @@ class LikelihoodModel(Estimator):
             smoothed = self.rule, self.typical_weight, self.narrows
             return self.base.cells_identity, *smoothed, self.checked_points, self.dispersion
         known = self.bounds, self.steps, self.marks, self.heaps, self.merges_copies, self.void_room
-        return self.dim, self.volume_neighbours, *filter(None, known), *["bricks"] * self.has_bricks
+        later = "bricks" * self.has_bricks, self.area
+        return self.dim, self.volume_neighbours, *filter(None, known + later)
 
     @property
     def reads_index(self) -> bool:
@@ -165,7 +168,8 @@ class LikelihoodModel(Estimator):
 
     @property
     def _recipe(self) -> preparation.Recipe:
-        return preparation.Recipe(self._support, self.heaps, self.merges_copies, self.has_bricks)
+        flags = self.merges_copies, self.has_bricks, bool(self.area)
+        return preparation.Recipe(self._support, self.heaps, *flags)
 
     @property
     def _edge(self) -> Support:
@@ -190,6 +194,9 @@ class LikelihoodModel(Estimator):
         if self.is_mixture_alone:
             return list(references.keys)
         return preparation.all_keys(references, self._recipe)
+
+    def study_area(self, references: Blocks) -> StudyArea | None:
+        return preparation.stored_area(references) if self.area else None
 
     def check(self, references: Blocks) -> Check:
         # A misfit is far larger than what the finer cells for many neighbours gain.
@@ -222,7 +229,8 @@ class LikelihoodModel(Estimator):
         d, least = references.ambient_dim, max(self.steps, default=0.0)
         least *= thresholds.HISTOGRAM_STEPS if self.counts_ties else 1
         bounds, cap = bounds_as_array(self.bounds, d), self._support.background_cap
-        limits = Limits(bounds, least, cap, self.falls_off)
+        cloud = preparation.open_cloud(references, self._recipe)
+        limits = Limits(bounds, cloud.outline, least, cap, self.falls_off)
         cell_size, fewest_in_cell = 1 / 16, 64.0
         if self.method == "fast" and d <= MOST_CELL_AXES:
             cell_size, fewest_in_cell = 0.6, 2.5
@@ -233,7 +241,6 @@ class LikelihoodModel(Estimator):
         faint2 = self.dim * math.log(2) / 2 - math.log(_FAINT)
         faint2 = faint2 if self.method == "fast" and self.dim > 3 else math.inf
         weights = self.typical_weight, self.merges_copies, self.copies
-        cloud = preparation.open_cloud(references, self._recipe)
         return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), faint2, limits)
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:

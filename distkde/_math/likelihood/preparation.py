@@ -2,6 +2,7 @@
 
 In its folder, `overview` is the tree of the blocks, `N` is a block, and `N-outline` its largest
 nodes. `radii` says how far each block's volumes depend on other points, and then its `Evenness`.
+`area-outline` and `area-plan` are any `StudyArea`.
 """
 
 from collections.abc import Sequence
@@ -19,14 +20,16 @@ from distkde._math.likelihood.volumes.inner import inner_volumes
 from distkde._math.likelihood.volumes.support import Support
 from distkde._math.selection import ties
 from distkde._math.spatial import cells
-from distkde._math.spatial.blocks import CHANGED, Blocks, Keys, Preparation, beside
+from distkde._math.spatial.blocks import CHANGED, Blocks, Keys, Preparation, TreeSource, beside
 from distkde._math.spatial.boxes import BoxTree, enclosing
 from distkde._math.spatial.cloud import Cloud, overview_of_points
 from distkde._math.spatial.paging import build_overview
+from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._math.totals import Totals
 
 _OVERVIEW, _OF_POINTS, _HEAPS, _RADII = "overview", "overview-of-points", "heap-weights", "radii"
+_AREA = tuple(f"area-{name}" for name in StudyArea._fields)
 
 
 class Recipe(NamedTuple):
@@ -36,6 +39,7 @@ class Recipe(NamedTuple):
     heaps: list[list[float]]
     merges_copies: bool
     has_bricks: bool
+    has_area: bool
 
 
 def stored_cloud(references: Blocks) -> Cloud:
@@ -45,12 +49,26 @@ def stored_cloud(references: Blocks) -> Cloud:
 
 
 def open_cloud(references: Blocks, recipe: Recipe) -> Cloud:
-    if not recipe.has_bricks:
-        return stored_cloud(references)
-    assert references.index
-    index = ties.without_heaps(references.index, recipe.heaps)
-    points = Cloud.of_points(index, references.source.get(beside(references, _OF_POINTS)))
-    return pruning.BrickCloud(stored_cloud(references), points, recipe.merges_copies)
+    cloud = stored_cloud(references)
+    if recipe.has_bricks:
+        assert references.index
+        index = ties.without_heaps(references.index, recipe.heaps)
+        points = Cloud.of_points(index, references.source.get(beside(references, _OF_POINTS)))
+        cloud = pruning.BrickCloud(cloud, points, recipe.merges_copies)
+    cloud.area = stored_area(references) if recipe.has_area else None
+    return cloud
+
+
+def stored_area(references: Blocks) -> StudyArea:
+    return _area_at(references.source, beside(references, ""))
+
+
+def _area_at(source: TreeSource, prefix: str) -> StudyArea:
+    # A read-only array would be another type, for which the kernels are not compiled.
+    trees = (
+        [np.require(each, None, ["C", "W"]) for each in source.get(prefix + key)] for key in _AREA
+    )
+    return StudyArea._make(map(Tree._make, trees))
 
 
 def totals_of(references: Blocks) -> Totals:
@@ -66,6 +84,7 @@ def evenness_of(references: Blocks) -> Evenness:
 def all_keys(references: Blocks, recipe: Recipe) -> list[str]:
     levels = stored_cloud(references).levels
     names = [_HEAPS] * bool(recipe.heaps) + [_OF_POINTS] * recipe.has_bricks
+    names += _AREA * recipe.has_area
     blocks = (key for level in levels for key in level)
     return [*references.keys, *blocks, *(beside(references, name) for name in names)]
 
@@ -100,6 +119,8 @@ def prepare(points: Blocks, recipe: Recipe, stage: Preparation) -> Blocks:
         objects.write(f"{folder}/{_HEAPS}", [np.c_[stage.run("weigh-heaps", calls)]])
         points = ties.without_heaps(points, heaps)
     objects.write(f"{folder}/{_OF_POINTS}", overview_of_points(points, stage.run))
+    for key, tree in zip(_AREA, stage.area or (), strict=False):
+        objects.write(f"{folder}/{key}", tree)
     job = _Job(points.source, points.keys, objects, folder, recipe)
     tasks = [partial(job.measure, block, None, None) for block in range(len(points))]
     records = np.zeros((len(points), 1 + len(Evenness())))  # as `radii` has them
@@ -170,6 +191,7 @@ class _Job:
     def measure(self, block: int, earlier: str | None, changes: Floats | None) -> list[Any]:
         """What changed is told from its `earlier` cells, or from the boxes of the `changes`."""
         cloud = Cloud(self.source, self.objects.get(f"{self.folder}/{_OF_POINTS}"), [self.keys])
+        cloud.area = _area_at(self.objects, f"{self.folder}/") if self.recipe.has_area else None
         tree, merges_copies = cloud.whole(block), self.recipe.merges_copies
         inner, radius = self._inner_bricks(block, tree, cloud)
         records, of_sites = self._records(cloud, tree.records[~pruning.rows_in(tree, inner)])
@@ -202,7 +224,10 @@ class _Job:
         boxes = around[:, bricks.BOX :]
         around = around[((boxes[:, :d] <= high) & (boxes[:, d:] >= low)).all(axis=1)]
         radius = float(np.linalg.norm(margins[:, d:] - margins[:, :d], axis=1).max())
-        return even[bricks.are_inner(even, around), bricks.NODE].astype(np.int64), radius
+        is_inner = bricks.are_inner(even, around)
+        if cloud.area:
+            is_inner &= ~cloud.area.may_cut(margins)
+        return even[is_inner, bricks.NODE].astype(np.int64), radius
 
     def _records(self, cloud: Cloud, records: Floats) -> tuple[Floats, float]:
         """Those of the cells, and how far they depend on other points."""

@@ -46,8 +46,9 @@ class Surface:
         return fits, is_inside
 
     def at(self, asked: Floats) -> tuple[Table, Bools]:
-        """Beyond a bound, a query is fitted on that."""
-        places = asked.clip(*self.fitter.limits.bounds)
+        """Beyond a bound or an outline, a query is fitted on that."""
+        area = self.fitter.cloud.area
+        places = area.clip(asked) if area else asked.clip(*self.fitter.limits.bounds)
         if self.support.neighbours:
             fits, is_inside = self._against_support(places)
         elif self.fitter.limits.falls_off:  # which interpolating along the manifold would miss
@@ -55,7 +56,7 @@ class Surface:
             is_inside = fits["excess"] < thresholds.OFF_MANIFOLD
         else:
             fits, is_inside = self.fits_at(places), np.ones(len(places), bool)
-        if self.support.bounds:
+        if self.support.bounds or area:
             beyond = np.linalg.norm(asked - places, axis=1)
             fits["log_density"] += self.support.log_falloff(self._log_intensity(fits), beyond)
             fits["reach"] += beyond

@@ -23,6 +23,7 @@ TUNING_SEED, AUDIT_SEED = 0, 1
 class Size(NamedTuple):
     places: int
     kernels: int
+    per_record: int = 4  # the most places
 
 
 PRECISE = Size(4096, 512)
@@ -54,7 +55,7 @@ def quadrature(
     records: Floats, circles: list[list[float]], is_globe: bool, seed: int, size: Size = PRECISE
 ) -> Quadrature:
     """Over all of space, or the globe. Half of the kernels go by weight, and half by rows."""
-    count = min(size.places, 4 * max(len(records), 64))
+    count = min(size.places, size.per_record * max(len(records), 64))
     rng, weights = np.random.default_rng(seed), records[:, WEIGHT] + 1e-300
     ranks = np.cumsum(weights / weights.sum() + 1 / len(weights)) / 2
     kernels = min(size.kernels, count)

@@ -50,6 +50,7 @@ class Pilot:
     run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
     prepare: Callable[[Any], Blocks]  # an estimator's cells, for the whole cloud
     is_globe: bool = False
+    area: str = ""  # the digest of a study area
     verdicts: dict[str, Verdict] = field(default_factory=dict)  # by estimator, if it was tuned
     audits: dict[str, Audit] = field(default_factory=dict)  # likewise, if that took an audit
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from distkde._math.jit import Floats, Ints
 from distkde._math.spatial.boxes import BoxTree
+from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import Tree
 from distkde._math.totals import Totals
 
@@ -37,6 +38,7 @@ class Preparation(NamedTuple):
     folder: str
     run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
     earlier: Earlier | None = None
+    area: StudyArea | None = None
 
 
 def beside(cells: "Blocks", name: str) -> str:

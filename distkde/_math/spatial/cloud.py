@@ -9,12 +9,20 @@ import numpy as np
 from distkde._math.jit import Floats
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.neighbours import Neighbours, nearest
+from distkde._math.spatial.outline import NO_OUTLINE
 from distkde._math.spatial.paging import Pager, build_overview
+from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import WEIGHT, Tree
 
 
 class Cloud(Pager):
     """Compiled code searches it too, inside `run`: see `terms.py`."""
+
+    area: StudyArea | None = None
+
+    @property
+    def outline(self) -> Tree:
+        return self.area.outline if self.area else NO_OUTLINE
 
     @classmethod
     def of_points(cls, points: Blocks, overview: Tree | None = None) -> Self:

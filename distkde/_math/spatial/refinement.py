@@ -16,10 +16,13 @@ POINTS_PER_PIXEL, INSIDE, SMOOTH = range(3)
 _STEEPEST = 1.3
 
 
-def refine(evaluate: Callable[[Ints, Ints], Floats], counts: Floats) -> Floats:
+def refine(
+    evaluate: Callable[[Ints, Ints], Floats], counts: Floats, area: Bools | None = None
+) -> Floats:
     """The channels that `evaluate(rows, columns)` gives, by row and column.
 
     `counts` are the points at each node. Its sides are one more than a multiple of `WIDEST`.
+    A square that the edge of a known `area` runs through is always halved.
     """
     shape = counts[::WIDEST, ::WIDEST].shape
     rows, columns = np.nonzero(np.ones(shape))
@@ -27,7 +30,11 @@ def refine(evaluate: Callable[[Ints, Ints], Floats], counts: Floats) -> Floats:
     is_open, width = np.ones(np.subtract(shape, 1), bool), WIDEST
     while width > 1:
         if is_open.any():
-            is_open &= ~_is_settled(values, _in_squares(counts, width), width)
+            is_settled = _is_settled(values, _in_squares(counts, width), width)
+            if area is not None:
+                inner, outer = (_in_squares(each.astype(float), width) for each in (area, ~area))
+                is_settled &= inner * outer == 0
+            is_open &= ~is_settled
         values, width = _halved(values), width // 2
         if is_open.any():
             is_open = is_open.repeat(2, axis=0).repeat(2, axis=1)

@@ -26,6 +26,7 @@ from distkde._io.readers.base import (
     surplus_message,
 )
 from distkde._io.readers.cleaning import DROP_HINT
+from distkde._io.readers.features import as_codes
 from distkde._io.readers.text.layout import (
     COMMENT,
     LONGEST_LINE,
@@ -194,6 +195,7 @@ class TextReader(Reader):
             block = block.replace(b"\n ", b"\n").replace(b" \n", b"\n").lstrip(b" ")
         names = [str(index) for index in range(layout.width)]
         wanted = [names[index] for index in columns]
+        labels = names[self.codes.column] if self.codes else None
         try:
             table = pa.csv.read_csv(
                 pa.BufferReader(block),
@@ -203,7 +205,7 @@ class TextReader(Reader):
                 pa.csv.ParseOptions(delimiter=layout.delimiter or " "),
                 pa.csv.ConvertOptions(
                     include_columns=wanted,
-                    column_types=dict.fromkeys(wanted, pa.float64()),
+                    column_types={n: pa.string() if n == labels else pa.float64() for n in wanted},
                     null_values=[],
                     decimal_point=layout.decimal,
                 ),
@@ -212,7 +214,14 @@ class TextReader(Reader):
             return None
         if len(table) != block.count(b"\n"):
             return None
-        return as_columns([column.to_numpy() for column in table.columns])
+        return as_columns(
+            [
+                as_codes(table[name], self.codes)
+                if self.codes and name == labels
+                else table[name].to_numpy()
+                for name in wanted
+            ]
+        )
 
     def _parse_carefully(
         self, block: bytes, columns: list[int], place: Callable[[int, int], str], counts: list[int]
@@ -266,7 +275,9 @@ class TextReader(Reader):
                 f"has {len(cells)} fields where the other rows have {layout.width}. {DROP_HINT}"
             )
         values = [
-            parse_number(cells[index], layout.decimal, layout.is_decimal_stated)
+            self.codes.of(cells[index])
+            if self.codes and index == self.codes.column
+            else parse_number(cells[index], layout.decimal, layout.is_decimal_stated)
             for index in columns
         ]
         for index, value in zip(columns, values, strict=True):

@@ -6,11 +6,13 @@ from distkde._math.jit import Floats, helper, inline
 from distkde._math.jit.algebra import dot, factorise, gram, inner, multiply, solve
 from distkde._math.jit.pointers import floats_at
 from distkde._math.jit.simd import DOUBLES, clip, load, sqrt, store, total, zeros
+from distkde._math.likelihood.fit import in_area
 from distkde._math.likelihood.fit.scratch import Scratch, project, set_kernel, set_scatter
 from distkde._math.selection import thresholds
 from distkde._math.spatial.moments import MOST_CELL_AXES, covariance_entry, moment_count
 from distkde._math.spatial.tangent import leading_axes
 from distkde._math.spatial.terms import Terms
+from distkde._math.spatial.tree import Tree
 
 _AT_QUERY = 1e-12  # a squared distance, in bandwidths
 
@@ -30,6 +32,7 @@ def fit(
     dim: int,
     curvature: float,
     bounds: Floats,
+    outline: Tree,
     may_bend: bool,
     scratch: Scratch,
 ) -> tuple[float, float, float, float]:
@@ -80,6 +83,8 @@ def fit(
     for axis in range(d):
         low, high = (bounds[0, axis] - x[axis]) / h, (bounds[1, axis] - x[axis]) / h
         log_density -= _log_fit_of_uniform(low, high, trust)
+    if len(outline.links):
+        log_density -= in_area.log_fit_of_uniform(outline, x, scratch.axes, h, trust, scratch.edges)
     variance = _variance(terms, count, mean[:dim], mass, trust, scratch)
     return log_density, variance, thickness + across, excess
 

@@ -20,6 +20,7 @@ from distkde._math.spatial.paging import OVERVIEW, page
 from distkde._math.spatial.radius import radius_holding, surely_holds
 from distkde._math.spatial.scan import FULL, MISSING, Scan, empty_scan, turn_to
 from distkde._math.spatial.terms import Search, Terms, empty_terms, gather_terms
+from distkde._math.spatial.tree import Tree
 
 _FIRST_CAPACITY, _MEMBERS_PER_TERM = 2048, 16
 # Above three dimensions, a kernel of fewer neighbours has hardly any cell in it.
@@ -39,6 +40,7 @@ FIT = np.dtype(
 
 class Limits(NamedTuple):
     bounds: Floats  # the lower ones, and the upper ones
+    outline: Tree  # of a study area
     least_bandwidth: float
     background_cap: float
     falls_off: bool  # with the distance from the manifold
@@ -225,8 +227,9 @@ def _fit(
         if own > 0:
             leave_out(terms, count, own / search.typical_weight)
         if is_everywhere:
+            bounds, outline, may_bend = limits.bounds, limits.outline, limits.falls_off
             log_density, variance, fit["thickness"], fit["excess"] = everywhere.fit(
-                terms, count, x, h, dim, rule.curvature, limits.bounds, limits.falls_off, scratch
+                terms, count, x, h, dim, rule.curvature, bounds, outline, may_bend, scratch
             )
             break
         log_density, variance, misfit = on_support.fit(

@@ -8,6 +8,7 @@ import numpy as np
 from distkde._math.jit import Floats, helper, inline
 from distkde._math.jit.algebra import combine, dot, multiply
 from distkde._math.jit.simd import DOUBLES, LOG2_E, clip, exp2_to_1e12, load, store
+from distkde._math.spatial.outline import MOST_EDGES
 from distkde._math.spatial.terms import Terms
 
 _TERMS_AT_ONCE = 256
@@ -40,13 +41,15 @@ class Scratch(NamedTuple):
     curvature: Floats  # the Hessian of the log density
     axes: Floats  # orthonormal rows
     factor: Floats  # Cholesky's, of the system that was last solved
+    edges: Floats  # of a study area; see `gather_edges`
 
 
 def empty_scratch(d: int, dim: int, capacity: int) -> Scratch:
     size, features = max(d, _MOST_FEATURES), max(dim + 1, _MOST_FEATURES)
     rows = np.zeros((7 + features, capacity))
     matrices = map(np.zeros, [(d, d), (d, d), (features, d), (size, size)])
-    return Scratch._make([*rows[:7], *np.zeros((10, size)), rows[7:], *matrices])
+    edges = np.empty((MOST_EDGES, 4))
+    return Scratch._make([*rows[:7], *np.zeros((10, size)), rows[7:], *matrices, edges])
 
 
 @helper

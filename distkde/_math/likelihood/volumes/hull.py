@@ -7,6 +7,7 @@ from distkde._math.jit import Floats, Ints, helper
 from distkde._math.jit.algebra import inner, norm
 from distkde._math.likelihood.volumes.polytopes import LIMIT, intersect, start_box
 from distkde._math.selection import thresholds
+from distkde._math.spatial.tree import Tree
 
 
 class Known(NamedTuple):
@@ -15,6 +16,7 @@ class Known(NamedTuple):
     bounds: Floats  # the lower ones, and the upper ones
     steps: Floats  # to which it is rounded, or 0
     origins: Floats  # from which those steps count, or NaN
+    outline: Tree  # of a study area
 
 
 class Shapes(NamedTuple):
@@ -30,6 +32,8 @@ class Shapes(NamedTuple):
     polar: Floats  # those of the hull's polar body
     region_links: Ints
     polar_links: Ints
+    edges: Floats  # of the outline; see `gather_edges`
+    shadow: Floats  # the planes around that of one edge
 
 
 @helper

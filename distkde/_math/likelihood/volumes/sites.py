@@ -10,7 +10,7 @@ import numpy as np
 
 from distkde._math.jit import Floats, Ints, Table, helper, jit
 from distkde._math.jit.algebra import inner, norm
-from distkde._math.likelihood.volumes import hull
+from distkde._math.likelihood.volumes import hull, in_area
 from distkde._math.likelihood.volumes.hull import Known, Shapes
 from distkde._math.likelihood.volumes.polytopes import (
     LIMIT,
@@ -20,6 +20,7 @@ from distkde._math.likelihood.volumes.polytopes import (
     start_box,
 )
 from distkde._math.selection import thresholds
+from distkde._math.spatial.outline import MOST_EDGES, gather_edges
 from distkde._math.spatial.tangent import leading_axes
 
 SITE = np.dtype(
@@ -50,7 +51,8 @@ def measure_sites(
     count, neighbours, d = around.shape
     most = 48 * neighbours + 128 + 2 * d  # corners; `intersect` stops before it would overrun them
     frame = map(np.zeros, [(neighbours + 1, 3), (dim, d), (d, d), d, most])
-    shapes = Shapes._make([*frame, *np.zeros((3, most, 4)), *np.zeros((2, most, 4), np.int64)])
+    polytopes = *np.zeros((3, most, 4)), *np.zeros((2, most, 4), np.int64)
+    shapes = Shapes._make([*frame, *polytopes, np.empty((MOST_EDGES, 4)), np.zeros((3, 4))])
     out = np.zeros(count, SITE)
     _measure_all(around, np.ascontiguousarray(places), probes, dim, known, void_room, shapes, out)
     return out
@@ -80,15 +82,22 @@ def _measure_all(
         whole = part = measure(region, links, corners, dim)
         faces = 0  # of the hull, which is needless where all of the region lies inside it
         site["room"] = count * farthest(region, corners, dim) ** dim
-        is_by_void = site["room"] > void_room
+        is_by_void, edges = site["room"] > void_room, shapes.edges[:0]
+        if len(known.outline.links):
+            reach = max(thresholds.NEAR_BOUND, farthest(region, corners, dim))
+            near = place, shapes.axes, radius, reach, in_area.DETAIL, shapes.edges
+            edges = shapes.edges[: gather_edges(known.outline, *near)]
         if dim == 1 or is_by_void or not hull.surrounds(flat, count, dim, region, corners):
             faces = hull.padded_hull(count, dim, place, radius, known, shapes)
+            in_area.reach_outline(faces, edges, planes)
             cuts = hull.add_bounds(faces, place, radius, known.bounds, shapes)
             corners = intersect(region, links, corners, dim, planes, cuts)
             if is_by_void:
                 faces = _add_voids(faces, count, dim, void_room, corners, shapes)
                 corners = intersect(region, links, corners, dim, planes, faces)
             part = measure(region, links, corners, dim)
+        if len(edges):
+            part *= in_area.share_within(corners, part, edges, shapes)
 
         is_isolated = norm(offsets[0]) >= thresholds.ISOLATED * radius
         has_all, is_coarse = count == len(offsets), step >= 1
@@ -108,6 +117,7 @@ def _measure_all(
             offset = probes.offsets[query]
             if not faces and norm(offset) > radius / 2:
                 faces = hull.padded_hull(count, dim, place, radius, known, shapes)
+                in_area.reach_outline(faces, edges, planes)
             off_surface = _height(offset, shapes.axes) / thickness
             probes.shares[query] = 1 / max(_beyond(offset, radius, faces, shapes), off_surface)
 

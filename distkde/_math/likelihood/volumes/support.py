@@ -67,7 +67,7 @@ class Support(NamedTuple):
         """
         d, count = sites.shape[1] - len(self.circles), self.neighbours
         steps, origins = np.array(self.steps or [0.0] * d), np.array(self.origins or [math.nan] * d)
-        known = Known(bounds_as_array(self.bounds, d), steps, origins)
+        known = Known(bounds_as_array(self.bounds, d), steps, origins, cloud.outline)
         probes = probes or Probes(np.zeros((len(sites), 2), np.int64), np.empty((0, d)), steps[:0])
         found, rows = np.empty(len(sites), SITE), np.arange(len(sites))
         most = max(_MOST_GROWTH[self.dim - 1] * usual_neighbours(self.dim), count)

@@ -1,0 +1,65 @@
+"""Which bands a map has, and their values in a tile."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distkde._job.maps.raster import COUNT, DENSITY, STDERR
+from distkde._math.jit import Floats
+
+
+@dataclass(frozen=True)
+class Content:
+    by: str | None
+    groups: dict[str, int]  # the points that have each value of that column
+    has_counts: bool
+
+    def units(self, of_density: str) -> dict[str, str]:
+        """By name of the band."""
+        endings = self._endings or [""]
+        units = {f"density{each}": of_density for each in endings}
+        if not self.groups:
+            units["stderr"] = of_density
+        if len(self.groups) == 2:
+            units |= {"log_ratio": "1", "log_ratio_stderr": "1"}
+        return units | {f"count{each}": "points per cell" for each in endings if self.has_counts}
+
+    @property
+    def _endings(self) -> list[str]:
+        """In letters that every format takes in a name."""
+        plain = ["_" + re.sub(r"[^\w.+-]+", "_", each).strip("_")[:40] for each in self.groups]
+        if len({each.casefold() for each in plain}) == len(plain):
+            return plain
+        return [f"_{number}{each}" for number, each in enumerate(plain, 1)]
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        if not (values := list(self.groups)):
+            return {}
+        about = {"by": self.by, "values": values, "points_by_value": list(self.groups.values())}
+        return about | ({"ratio_of": f"{values[1]} over {values[0]}"} if len(values) == 2 else {})
+
+    def values(self, per_area: float, layers: Sequence[Floats]) -> np.ndarray:
+        """From the layers of all points and of each group: the density of all, then the bands."""
+        whole, *groups = layers
+        for each in layers:
+            each[:COUNT] *= per_area
+        # Where other groups have points and one has none, it has the density 0.
+        has_data = ~np.isnan(layers).all(axis=0)
+        shown = [np.where(has_data, np.nan_to_num(each), np.nan) for each in groups] or [whole]
+        bands = [each[DENSITY] for each in shown] + [whole[STDERR]] * (not groups)
+        if len(groups) == 2:
+            bands += _log_ratio(*groups)
+        bands += [each[COUNT] for each in shown] * self.has_counts
+        return np.array([whole[DENSITY], *bands], np.float32)
+
+
+def _log_ratio(first: Floats, second: Floats) -> list[Floats]:
+    """And its standard error, since no point is in both. NaN where either has no density."""
+    is_known = (first[DENSITY] > 0) & (second[DENSITY] > 0)
+    first, second = (np.where(is_known, each, np.nan) for each in (first, second))
+    stderr = np.hypot(first[STDERR] / first[DENSITY], second[STDERR] / second[DENSITY])
+    return [np.log(second[DENSITY]) - np.log(first[DENSITY]), stderr]
