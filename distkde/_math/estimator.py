@@ -106,6 +106,11 @@ class Estimator(ABC):
         return self
 
     @property
+    def fills_area(self) -> bool:
+        """Whether its support is all of a study area."""
+        return False
+
+    @property
     def draw_weight(self) -> float | None:
         """The typical weight of what it counts as one point, if that need not be a row."""
         return None

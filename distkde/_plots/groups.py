@@ -14,6 +14,7 @@ from distkde._plots.heat_map import aspect_of, colour_scale
 from distkde._plots.labels import Labels
 
 _CLEAR_Z = 2
+_VAGUE = 0.5  # a ratio with a larger standard error is left blank
 
 
 def group_maps(
@@ -45,12 +46,11 @@ def group_maps(
     figure.colorbar(image, ax=axes[: len(densities)], label=unit, extend="max", **bar)
     if "log_ratio" in bands:
         ax, even = axes[count - 1], math.log(np.divide(*attrs["points_by_value"][::-1]))
-        excess = np.nan_to_num(abs(bands["log_ratio"] - even))
+        ratio = np.where(bands["log_ratio_stderr"] < _VAGUE, bands["log_ratio"], np.nan)
+        excess = np.nan_to_num(abs(ratio - even))
         z = np.nan_to_num(excess / bands["log_ratio_stderr"])
         span = max(float(np.quantile(excess, 0.99)), 0.5)
-        image = ax.imshow(
-            bands["log_ratio"], norm=CenteredNorm(even, span), cmap="coolwarm", **placed
-        )
+        image = ax.imshow(ratio, norm=CenteredNorm(even, span), cmap="coolwarm", **placed)
         if z.max() > _CLEAR_Z and min(z.shape) > 1:
             ax.contour(*lattice.centres(lattice.whole), z, [_CLEAR_Z], colors="k", linewidths=0.6)
         ax.set_title(attrs["ratio_of"], parse_math=False)
@@ -60,7 +60,7 @@ def group_maps(
         ax.remove()
     for ax in axes[:count]:
         ax.ticklabel_format(useOffset=False, scilimits=(-4, 9))
-        ax.locator_params(nbins=3)
+        ax.locator_params(nbins=4)
     for ax in axes[count - columns : count]:
         ax.set_xlabel(labels.plane_names[0])
         ax.tick_params(labelbottom=True)

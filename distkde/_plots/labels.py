@@ -1,5 +1,6 @@
 """What the attributes of a result or a model give a picture to say."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,7 +30,8 @@ class Labels:
     def axis_name(self, axis: int) -> str:
         is_named = not self.attrs.get("lonlat") and self.attrs.get("columns")
         names = self.attrs["columns"] if is_named else "xyz"
-        return self.with_unit(names[axis]).replace("$", r"\$")
+        has_unit = re.search(rf"[(\[_ ]{re.escape(self.unit or '')}[)\]]?$", names[axis])
+        return (names[axis] if has_unit else self.with_unit(names[axis])).replace("$", r"\$")
 
     @property
     def plane_names(self) -> list[str]:

@@ -37,7 +37,7 @@ def outlines(
     """For each level, the valid polygons where the density is above it, `within` a study area."""
     if within is None:
         return _outlines(field, survey, levels, executor)
-    wanted = [level for level in levels if level or field.has_edge]
+    wanted = [level for level in levels if level or not field.evaluation.estimators[-1].fills_area]
     shapes = _outlines(field, survey, wanted, executor) if wanted else []
     traced = dict(zip(wanted, shapes, strict=True))
     return [

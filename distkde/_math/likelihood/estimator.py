@@ -11,7 +11,7 @@ from distkde._errors import InputError
 from distkde._log import log, warn
 from distkde._math.likelihood import checking, forms, preparation, sampling, smoothing
 from distkde._math.likelihood.mixing import Mixed, Mixing
-from distkde._math.likelihood.model import LikelihoodModel
+from distkde._math.likelihood.model import ALL_OF_THE_AREA, LikelihoodModel
 from distkde._math.likelihood.smoothing import EVERYWHERE, Rule
 from distkde._math.likelihood.trials import Trials, density_of, mass_of, quadrature_for
 from distkde._math.likelihood.volumes import bricks
@@ -94,6 +94,8 @@ class Likelihood(LikelihoodModel):
         self, settings: Settings, trials: Trials, form: forms.Form, mixed: Mixed | None
     ) -> tuple[Self, Verdict]:
         local = replace(self._with_rule(settings, trials.totals, form.rule), fringe=form.fringe)
+        if self.area and local.support == "found" and settings.support == settings.order == AUTO:
+            local = replace(local, fringe=ALL_OF_THE_AREA)
         is_slight = not mixed or mixed.share < thresholds.LEAST_MIXTURE_SHARE
         if not mixed or (is_slight and not mixed.mixture.fade):
             return local, form.verdict

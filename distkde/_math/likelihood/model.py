@@ -26,6 +26,8 @@ from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
 from distkde._settings import bounds_as_array
 from distkde._variables import OF_SITES, Variable
 
+# As a fringe: between the points of a study area the density falls steeply, but never to 0.
+ALL_OF_THE_AREA = 1e30
 # Rough costs on one core.
 _SECONDS_PER_TERM = 3e-8
 _SECONDS_PER_POINT, _SECONDS_PER_POINT_OF_BRICKS = 5e-6, 1e-6
@@ -150,7 +152,11 @@ class LikelihoodModel(Estimator):
 
     @property
     def crisp(self) -> Self:
-        return replace(self, fringe=0.0)
+        return self if self.fills_area else replace(self, fringe=0.0)
+
+    @property
+    def fills_area(self) -> bool:
+        return bool(self.area) and (self.support != "found" or self.fringe == ALL_OF_THE_AREA)
 
     @property
     def draw_weight(self) -> float:
