@@ -12,6 +12,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -106,22 +107,19 @@ def rough_coast(corners: int) -> shapely.Geometry:
 
 
 def cost_of_corners() -> Iterator[tuple[str, ...]]:
-    island, rng = shapely.Polygon(coast()), np.random.default_rng(0)
-    even = rng.uniform(-1, 1, (600_000, 2))
-    even = even[shapely.contains_xy(island, *even.T)]
-    clouds = {
-        "clustered": CLUSTERED["Cox, rough"]()[0],
-        "even": even[:20_000],
-        "even ": even[:200_000],
-    }
-    for name, points in clouds.items():
-        areas = None, rough_coast(200), rough_coast(100_000)
-        none, few, many = (
-            best_time(lambda points=points, area=area: distkde.estimate(points, within=area), 2)
-            for area in areas
-        )
+    areas = None, rough_coast(200), rough_coast(100_000)
+    even = np.random.default_rng(0).uniform(-1.1, 1.1, (700_000, 2))
+    even = even[shapely.contains_xy(areas[-1], *even.T)]
+    clustered = CLUSTERED["Cox, rough"]()[0]
+    for name, points in (
+        ("clustered", clustered),
+        ("even", even[:20_000]),
+        ("even", even[:200_000]),
+    ):
+        run = partial(distkde.estimate, points, drop_invalid=True)
+        none, few, many = (best_time(partial(run, within=area), 2) for area in areas)
         times = (f"{each:.1f} s" for each in (none, few, many))
-        yield f"{len(points):,}, {name.strip()}", *times, f"{many / few:.2f}"
+        yield f"{len(points):,}, {name}", *times, f"{many / none:.2f}"
 
 
 if __name__ == "__main__":
@@ -134,5 +132,5 @@ if __name__ == "__main__":
             header = ("Pattern", "Events", "Support", "Score", "Lead", "Lead over its best")
             print_table(header, against_spatstat(rscript, Path(scratch)))
     else:
-        header = ("Points", "No area", "200 corners", "100,000 corners", "Ratio of the last two")
+        header = ("Points", "No area", "200 corners", "100,000 corners", "Over no area")
         print_table(header, cost_of_corners())

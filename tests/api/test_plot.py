@@ -6,6 +6,7 @@ from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose
 
 from distkde import InputError, datasets, estimate, fit, plot, tune
+from distkde._plots.labels import Labels
 
 
 @pytest.fixture(autouse=True)
@@ -110,6 +111,11 @@ def test_the_globe_is_labelled_with_units():
     ax, bar = plot.density(result).axes
     assert (ax.get_xlabel(), bar.get_ylabel()) == ("longitude (°)", "points per km²")
     assert plot.density(result, view="3d").axes[0].get_zlabel() == "z (km)"
+
+
+def test_a_unit_in_a_columns_name_is_not_repeated():
+    attrs = {"columns": ["x (km)", "y"], "length_unit": "km"}
+    assert Labels(attrs, []).plane_names == ["x (km)", "y (km)"]
 
 
 def test_tuning_displays():

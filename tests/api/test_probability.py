@@ -14,7 +14,9 @@ slow = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def plane():
-    return fit(np.random.default_rng(0).normal(size=(2000, 2)))
+    return fit(
+        np.random.default_rng(0).normal(size=(2000, 2)), method="fast", variables="density,stderr"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +60,7 @@ def test_quantiles_and_probabilities_on_a_line(line):
     assert np.ndim(line.quantile(0.5)) == 0
 
 
+@slow
 def test_a_heap_counts_with_its_weight(rng):
     with pytest.warns(DistKDEWarning, match="heap"):
         model = fit(np.r_[np.zeros(500), rng.uniform(-1, 3, 2000)])
@@ -68,6 +71,7 @@ def test_a_heap_counts_with_its_weight(rng):
     assert model.probability([(0, 0.5), None]).value == pytest.approx(0.6, abs=0.03)
 
 
+@slow
 def test_a_range_runs_across_a_seam(rng):
     hours = rng.normal(0, 2, 3000) % 24
     share = stats.norm.cdf(1) - stats.norm.cdf(-1)
@@ -92,6 +96,7 @@ def test_in_many_dimensions_and_on_a_manifold(rng):
     )
 
 
+@slow
 def test_the_papers_estimator_has_them_too(rng):
     model = fit(rng.random((3000, 2)), bandwidth=0.15)
     assert model.probability([(0, 0.5), None]).value == pytest.approx(0.5, abs=0.03)

@@ -49,6 +49,7 @@ def test_the_density_is_right_up_to_the_outline_and_0_beyond(support):
     assert_array_equal(pickle.loads(pickle.dumps(model)).at([[0.1, 0], [0.5, 0]]).inside, [0, 1])
 
 
+@slow
 def test_a_found_support_ends_where_the_points_do_if_the_outline_is_far():
     model = fit(uniform(SQUARE, 3000), within=shapely.box(0, 0, 2, 1), support="found")
     assert_allclose(model.at([[0, 0], [0.5, 1], [1.5, 0.5]]).density, [1, 1, 0], atol=0.15)
@@ -77,6 +78,14 @@ def test_on_the_globe(box, support, rng):
     assert model.at([west + 5, south - 0.01]).density.item() == 0
 
 
+def test_unless_a_support_is_asked_for_it_is_all_of_the_area():
+    model = fit(uniform(SQUARE, 3000), within=(wide := shapely.box(0, 0, 2, 1)))
+    found = model.at([[0.5, 0.5], [1.5, 0.5], [2.1, 0.5]])
+    assert found.inside.values.tolist() == [True, True, False] and model.footprint().equals(wide)
+    assert found.density[0] == pytest.approx(1, abs=0.1) and 0 < found.density[1] < 1e-3
+
+
+@slow
 def test_a_scale_applies_to_it_too():
     points, wide = uniform(SQUARE, 2000) * [500, 1], shapely.box(0, 0, 500, 1)
     settings = {"support": "everywhere", "neighbours": 300}
@@ -139,6 +148,7 @@ def test_a_file_in_another_crs(name, tmp_path):
     assert model.footprint().symmetric_difference(field).area < 1e-4 * field.area
 
 
+@slow
 def test_a_projected_area_around_a_pole(tmp_path, rng):
     cap = shapely.Point(0, 0).buffer(1e6).difference(shapely.Point(0, -5e5).buffer(1e5))
     path = write_layer(tmp_path / "cap.gpkg", [cap], 3031)
@@ -151,6 +161,7 @@ def test_a_projected_area_around_a_pole(tmp_path, rng):
     assert_allclose(found * cap.area / 1e6, [1, 1, 0, 0], atol=0.2)
 
 
+@slow
 def test_the_other_calls_take_it():
     points = uniform(SQUARE, 600)
     assert tune(points, within=SQUARE).dim == 2

@@ -47,6 +47,7 @@ def test_groups_of_one_law_have_a_flat_ratio_within_its_error(rng, cli):
     assert 0.5 < np.sqrt(np.mean(((ratio - np.log(4)) / stderr)[is_busy] ** 2)) < 1.5
 
 
+@slow
 def test_details_show_even_if_they_cancel_in_the_sum(rng, cli):
     points = rng.random((8000, 2)) * 100
     is_hot = np.hypot(*(points - 50).T) < 12
@@ -108,6 +109,7 @@ def test_counts_and_shares(rng, cli):
     assert pyogrio.raw.read("c.gpkg")[3][0].tolist() == [0.9, 0.5]
 
 
+@slow
 def test_within_a_contract_area_a_void_is_0_and_only_the_outside_is_blank(rng, cli):
     contract = shapely.Polygon([(0, 0), (100, 0), (0, 100)]).difference(shapely.box(10, 10, 13, 13))
     write_layer("contract.gpkg", [shapely.transform(contract, lambda xy: xy + CORNER)], 32632)
@@ -116,7 +118,7 @@ def test_within_a_contract_area_a_void_is_0_and_only_the_outside_is_blank(rng, c
     words = ("-o", "a.tif", "--within", "contract.gpkg", "--crs", "EPSG:32632", "--spacing", 1)
     status, _, err = cli("map", "a.csv", *words)
     assert status == 2 and "outside the study area" in err
-    found = report(cli("map", "a.csv", *words, "--drop-invalid", "--json"))
+    found = report(cli("map", "a.csv", *words, "--drop-invalid", "--support", "found", "--json"))
     density = bands("a.tif")["density"]
     x, y = np.meshgrid(np.arange(100) + 0.5, 99.5 - np.arange(100))
     assert_array_equal(np.isfinite(density), shapely.intersects_xy(contract, x, y))

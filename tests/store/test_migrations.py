@@ -61,6 +61,18 @@ def test_a_stored_mixture_with_an_edge_keeps_its_values(store, cli):
     assert append(store, stored.points.values[:99] / 2).n_points == 699
 
 
+def test_a_stored_study_area_keeps_its_values_and_its_outline(store, cli):
+    """It was made from the points of OLD under the diagonal, in that triangle and EPSG:32632."""
+    stored = open_plain(shutil.copytree(FIXTURES / "area-9.zarr", store))
+    assert cli("info", store, "--verify")[0] == 0
+    assert (stored.study_area, stored.length_unit) == (0.5, "m")
+    assert_near(stored, fit(store).at(stored.points.values))
+    assert fit(store).at([0.5, 0.51]).density.item() == 0
+    with pytest.raises(InputError, match="outside the study area"):
+        append(store, [[0.5, 0.51]])
+    assert append(store, [[0.5, 0.49]]).n_points == stored.n_points + 1
+
+
 def test_a_streamed_store_opens_and_appends(store, cli):
     """It was made from those points and settings, with no lower limit on the points to stream."""
     points, settings = tile(0, 2100), {"bandwidth": 0.6, "dim": 2}
