@@ -10,7 +10,11 @@ validation:
   anchors: warn
 
 nav:
-  - Start: index.md
+  - Start:
+      - First steps: index.md
+      - Gallery: gallery.md
+      - How it works: how.md
+      - When to use it: choosing.md
   - Using it:
       - Settings and results: settings.md
       - Maps: maps.md
@@ -21,13 +25,14 @@ nav:
   - Reference:
       - Overview and command line: reference.md
       - Python: api.md
-  - How it works:
+  - In detail:
       - Likelihood estimator: likelihood.md
       - Mixture: mixture.md
       - Paper's estimator: method.md
       - Architecture: architecture.md
   - Figures:
       - Accuracy: accuracy.md
+      - Test clouds: clouds.md
       - Performance: performance.md
 
 theme:

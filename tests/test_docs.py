@@ -3,13 +3,16 @@
 import doctest
 import inspect
 import re
+import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import write_las
+import shapely
+from helpers import write_las, write_layer
 from matplotlib import pyplot
 
 import distkde
@@ -34,6 +37,8 @@ def sample_files(tmp_path, monkeypatch, rng):
     places = pd.DataFrame(rng.uniform(1, 9, (500, 3)), columns=["lon", "lat", "population"])
     places.to_csv("places.csv", index=False)
     places.to_csv("quakes.csv", index=False)
+    places.assign(year=rng.choice([2023, 2024], 500)).to_csv("events.csv", index=False)
+    write_layer("contract.gpkg", [shapely.box(10, 10, 110, 90)], 32632)
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
@@ -48,6 +53,19 @@ def test_examples(page, sample_files, cli):
             status, _, err = cli(*words)
             assert (program, status) == ("distkde", 0), err
     pyplot.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("docs/gallery/*.py")), ids=lambda each: each.stem
+)
+def test_the_gallery_draws_the_pictures_that_the_manual_has(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", sys.path.copy())
+    runpy.run_path(str(script))
+    pyplot.close("all")
+    drawn = [path.relative_to(tmp_path) for path in tmp_path.rglob("*.png")]
+    assert drawn and all((ROOT / "docs/images" / path).exists() for path in drawn)
 
 
 def public_objects():
