@@ -132,7 +132,11 @@ def kept_within(inputs: Iterable[Input], within: Within | None, drops: bool) -> 
         return list(inputs)
     checked = partial(_checked, plan_of(within), np.nan if drops else OUTSIDE)
     return [
-        replace(each, parts=[replace(p, batches=partial(checked, p.batches)) for p in each.parts])
+        replace(
+            each,
+            parts=[replace(part, batches=partial(checked, part.batches)) for part in each.parts],
+            left_out=each.left_out and each.left_out + ", or outside the study area" * drops,
+        )
         for each in inputs
     ]
 

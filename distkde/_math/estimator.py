@@ -106,6 +106,11 @@ class Estimator(ABC):
         return self
 
     @property
+    def for_integrals(self) -> Self:
+        """By its quickest method that needs no other cells."""
+        return self
+
+    @property
     def fills_area(self) -> bool:
         """Whether its support is all of a study area."""
         return False

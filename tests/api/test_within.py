@@ -9,7 +9,7 @@ import pytest
 import shapely
 from clustered_shapes import coast
 from distributed import Client
-from helpers import assert_near, contents, write_layer
+from helpers import assert_near, contents, write_las, write_layer
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -195,6 +195,12 @@ def test_an_invalid_polygon_is_repaired_with_a_warning():
 def test_bad_areas(given, message):
     with pytest.raises(InputError, match=message):
         estimate(uniform(SQUARE, 50), **given)
+
+
+def test_a_scan_says_why_its_points_are_left_out(tmp_path, rng):
+    write_las(path := tmp_path / "a.las", rng.random((300, 3)) * [2, 1, 1])
+    with pytest.warns(DistKDEWarning, match="or outside the study area, and are left out"):
+        fit(path, columns="x,y", within=SQUARE, drop_invalid=True, neighbours=30)
 
 
 def test_three_coordinates_are_refused(rng):

@@ -10,7 +10,7 @@ import numpy as np
 from distkde._job.evaluate import Evaluation
 from distkde._job.model import Model
 from distkde._job.rows import RowLayout
-from distkde._math.estimator import Values
+from distkde._math.estimator import Estimator, Values
 from distkde._math.geometry import EARTH_RADIUS_KM, Geometry, to_degrees, to_globe
 from distkde._math.jit import Bools, Floats
 from distkde._math.spatial.blocks import Blocks
@@ -53,7 +53,11 @@ class Field:
     @property
     def crisp(self) -> "Field":
         """See `Estimator.crisp`."""
-        estimators = [each.crisp for each in self.evaluation.estimators]
+        return self.with_last(self.evaluation.estimators[-1].crisp)
+
+    def with_last(self, estimator: Estimator) -> "Field":
+        """In place of the one that gives the density."""
+        estimators = [*self.evaluation.estimators[:-1], estimator]
         return replace(self, evaluation=replace(self.evaluation, estimators=estimators))
 
     @property

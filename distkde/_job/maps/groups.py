@@ -104,8 +104,5 @@ def _alike(whole: Field, rasters: list[Raster], settings: Settings) -> list[Rast
     groups = [fitted(rasters[at].field) for at in local]
     guided = smoothed_alike(fitted(whole), groups, settings.is_smoothing_open)
     for at, estimator in zip(local, guided, strict=True):
-        field = rasters[at].field
-        estimators = [*field.evaluation.estimators[:-1], estimator]
-        field = replace(field, evaluation=replace(field.evaluation, estimators=estimators))
-        rasters[at] = replace(rasters[at], field=field)
+        rasters[at] = replace(rasters[at], field=rasters[at].field.with_last(estimator))
     return rasters

@@ -37,6 +37,7 @@ def probability(field: Field, sample: Floats, region: Region, executor: Executor
             region.contains(draw(field, _DRAWS, np.random.default_rng(0), executor)).mean()
         )
         return with_stderr(field, share, math.inf, share * (1 - share) / _DRAWS)
+    field = field.with_last(field.evaluation.estimators[-1].for_integrals)
     sample = sample[(sample[:, WEIGHT] > 0) & ~ties.is_at(sample[:, :WEIGHT], field.heaps)]
     places, weights = heaps_of(field)
     is_in = region.contains(places)

@@ -50,7 +50,7 @@ class Likelihood(LikelihoodModel):
         if settings.mixture not in (AUTO, 0) and not chosen.mixture:
             warn(
                 f"mixture is {settings.mixture}, but none is used: the local fit suits the points "
-                "better, or they do not fill a flat space"
+                "better, or they do not fill a flat space, or they lie in a study area"
             )
         return chosen, verdict
 

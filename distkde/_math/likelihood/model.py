@@ -155,6 +155,10 @@ class LikelihoodModel(Estimator):
         return self if self.fills_area else replace(self, fringe=0.0)
 
     @property
+    def for_integrals(self) -> Self:
+        return replace(self, method="fast")
+
+    @property
     def fills_area(self) -> bool:
         return bool(self.area) and (self.support != "found" or self.fringe == ALL_OF_THE_AREA)
 
