@@ -13,6 +13,10 @@ class DegreesError(InputError):
     """Longitude and latitude were about to be taken for lengths."""
 
 
+class IdenticalPointsError(InputError):
+    """No smoothing can be chosen from one place."""
+
+
 class StorageError(OSError):
     """A disk or S3 kept failing. The input may be sound, and finished work is kept."""
 

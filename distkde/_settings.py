@@ -217,7 +217,7 @@ class ReadOptions:
             raise InputError(
                 "within says where the points end, so give no period or bounds with it"
             )
-        if self.crs is not None and not isinstance(self.crs, str):
+        if self.crs is not None:
             self.crs = _as_crs_text(self.crs)
         if self.lonlat and (given := list(self.of_coordinates)):
             raise InputError(f"{given[0]} does not apply on the globe; leave out that, or lonlat")
@@ -251,8 +251,8 @@ class ReadOptions:
 
 
 def _as_crs_text(value: Any) -> str:
-    if isinstance(value, Integral):
-        return f"EPSG:{value}"
+    if isinstance(value, str | Integral):
+        return f"EPSG:{value}" if str(value).isdecimal() else str(value)
     if isinstance(value, tuple):
         return ":".join(map(str, value))
     if isinstance(value, dict):

@@ -203,6 +203,12 @@ def test_a_scan_says_why_its_points_are_left_out(tmp_path, rng):
         fit(path, columns="x,y", within=SQUARE, drop_invalid=True, neighbours=30)
 
 
+@pytest.mark.parametrize("edge", [{"within": SQUARE}, {"bounds": [(0, 1), (0, 1)]}])
+def test_a_known_edge_is_used_when_it_overwrites_the_papers_estimate(edge, store):
+    estimate(points := uniform(SQUARE, 200), estimator="paper", store=store)
+    assert estimate(points, store=store, overwrite=True, **edge).estimator == "likelihood"
+
+
 def test_three_coordinates_are_refused(rng):
     with pytest.raises(InputError, match="--columns x,y"):
         estimate(rng.random((50, 3)), within=SQUARE)

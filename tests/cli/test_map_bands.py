@@ -96,6 +96,13 @@ def test_text_in_any_table_groups_the_points(name, rng, cli):
     assert cli("map", name, "-o", "a.zarr", "--overwrite", *QUICK)[0] == 0
 
 
+def test_a_group_at_one_address_is_counted(rng, cli):
+    points = np.r_[rng.random((300, 2)) * 100, np.full((25, 2), 55)]
+    table(points, kind=np.repeat([1, 2], [300, 25])).to_csv("a.csv", index=False)
+    report(cli("map", "a.csv", "-o", "a.tif", "--by", "kind", "--spacing", 10, "--json"))
+    assert np.nanmax(bands("a.tif")["density_2"]) == 25 / 10**2
+
+
 def test_counts_and_shares(rng, cli):
     table(points := rng.random((900, 2)) * 100).to_csv("a.csv", index=False)
     words = ("--spacing", 10, "--counts", "--contours", "c.gpkg", "--shares", "90,50", *QUICK)

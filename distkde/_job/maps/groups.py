@@ -3,12 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from distkde._errors import DistKDEWarning, InputError
+from distkde._errors import DistKDEWarning, IdenticalPointsError, InputError
 from distkde._io.readers.labels import count_labels, only_label
 from distkde._io.readers.parts import Part
 from distkde._io.study_area import kept_within, labelled_within
@@ -64,16 +64,22 @@ def rasters_of_groups(
     with ExitStack() as stack:
         rasters = []
         for label, count in groups.items():
-            is_small = count < _FEWEST_POINTS
-            own = _spec_of(spec, label, whole.field, is_small)
+            fitted = None
             with ignoring_warnings(DistKDEWarning):  # which the whole cloud has had
-                model, owner = start.fit(own, None, progress)
+                if count >= _FEWEST_POINTS:
+                    with suppress(IdenticalPointsError):
+                        fitted = start.fit(
+                            _spec_of(spec, label, whole.field, False), None, progress
+                        )
+                is_counted = fitted is None
+                own = _spec_of(spec, label, whole.field, True)
+                model, owner = fitted or start.fit(own, None, progress)
             stack.callback(forget, owner)
-            rasters.append(replace(whole, field=Field.of(model).crisp, counts_all=is_small))
+            rasters.append(replace(whole, field=Field.of(model).crisp, counts_all=is_counted))
         yield _alike(whole.field, rasters, spec.settings)
 
 
-def _spec_of(spec: JobSpec, label: str, whole: Field, is_small: bool) -> JobSpec:
+def _spec_of(spec: JobSpec, label: str, whole: Field, is_counted: bool) -> JobSpec:
     attrs, options, settings = whole.attrs, spec.options, spec.settings
     inputs = [
         replace(each, parts=[Part(partial(only_label, read, label)) for read in each.labelled])
@@ -82,7 +88,7 @@ def _spec_of(spec: JobSpec, label: str, whole: Field, is_small: bool) -> JobSpec
     inputs = kept_within(inputs, options.within, drops=True)
     if options.scale == "std":  # that of all points
         options = replace(options, scale=whole.geometry.scale)
-    if is_small:
+    if is_counted:
         width = whole.evaluation.estimators[-1].typical_bandwidth
         settings = Settings(width, 2, "exact", variables=settings.variables)
     elif attrs["estimator"] == "paper":

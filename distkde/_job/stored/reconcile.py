@@ -32,7 +32,8 @@ def reconcile(spec: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
         spec = replace(spec, settings=old.settings, inputs=points)
     was = (old or manifest.pending or spec).settings
     is_open = spec.settings.estimator == AUTO and not spec.settings.likelihood_options
-    if is_open and was.estimator != AUTO:
+    has_new_edge = spec.overwrite and (spec.options.bounds or spec.options.within)
+    if is_open and was.estimator != AUTO and not has_new_edge:  # which the paper's would ignore
         spec = replace(spec, settings=replace(spec.settings, estimator=was.estimator))
     stored, asked = old.spec if old else manifest.pending, spec.as_stored()
     if not stored or spec.overwrite:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from distkde._errors import InputError
+from distkde._errors import IdenticalPointsError
 from distkde._log import log, warn
 from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats
@@ -177,7 +177,7 @@ class Pilot:
             measure = partial(_distances, records, unit)
             distances = self.over_blocks("tune-dimension", measure, merge_distances)
         if distances is None or not np.isfinite(distances[:, NEAREST]).any():
-            raise InputError(
+            raise IdenticalPointsError(
                 "all points are identical, so no bandwidth or dimension can be chosen from them; "
                 "give both (--bandwidth, --dim)"
             )
