@@ -27,6 +27,10 @@ def _listed(lines: list[str]) -> str:
     return "\n".join(lines[:_MOST_LISTED] + more)
 
 
+def _area(area: float) -> str:
+    return f"{area:,.0f}" if area > 1000 else f"{area:.4g}"
+
+
 def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     rows = {"points": f"{report['n_points']:,}"}
     if report.get("rows", report["n_points"]) != report["n_points"]:
@@ -40,7 +44,7 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     }
     if "study_area" in report:
         squared = f" {report['length_unit']}²" if "length_unit" in report else " square units"
-        known["study area"] = f"{report['study_area']:,.6g}{squared}"
+        known["study area"] = _area(report["study_area"]) + squared
     if "globe_radius" in report:
         known["globe"] = f"a sphere of radius {report['globe_radius']:,g} km"
     rows |= known | {"dimension": f"{report['dim']}", "estimator": report["estimator"]}
@@ -88,9 +92,7 @@ def describe_map(report: dict[str, Any]) -> str:
     lines["percentiles"] = ", ".join(
         f"{share}%: {value:.3g}" for share, value in report["percentiles"].items()
     )
-    area = report["area"]
-    lines["area"] = f"{area:,.0f}" if area > 1000 else f"{area:.4g}"
-    lines["area"] += f" {report['area_unit'] or 'square units'}"
+    lines["area"] = f"{_area(report['area'])} {report['area_unit'] or 'square units'}"
     if report.get("support") == "everywhere" and "study_area" not in report:
         lines["area"] += ", around 99% of the mass, since the density has no edge"
     return _table(lines | {"voids": f"{report['voids']:,}", "time": duration(report["seconds"])})

@@ -103,6 +103,18 @@ def test_a_group_at_one_address_is_counted(rng, cli):
     assert np.nanmax(bands("a.tif")["density_2"]) == 25 / 10**2
 
 
+def test_a_counted_group_keeps_to_the_study_area(rng, cli):
+    write_layer("area.gpkg", [area := shapely.Polygon([(0, 0), (100, 0), (0, 100)])], 32632)
+    points = np.r_[rng.random((600, 2)) * 100, [[45, 45], [46, 44], [5, 85]]]
+    table(points, kind=np.repeat([1, 2], [600, 3])).to_csv("a.csv", index=False)
+    words = ("--by", "kind", "--within", "area.gpkg", "--drop-invalid", "--spacing", 2, "--json")
+    report(cli("map", "a.csv", "-o", "a.tif", *words))
+    rare = bands("a.tif")["density_2"]
+    x, y = np.meshgrid(np.arange(1, 100, 2), np.arange(99, 0, -2))
+    assert_array_equal(np.isfinite(rare), shapely.intersects_xy(area, x, y))
+    assert np.nansum(rare) * 2**2 == 3
+
+
 def test_counts_and_shares(rng, cli):
     table(points := rng.random((900, 2)) * 100).to_csv("a.csv", index=False)
     words = ("--spacing", 10, "--counts", "--contours", "c.gpkg", "--shares", "90,50", *QUICK)

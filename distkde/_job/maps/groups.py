@@ -91,6 +91,7 @@ def _spec_of(spec: JobSpec, label: str, whole: Field, is_counted: bool) -> JobSp
     if is_counted:
         width = whole.evaluation.estimators[-1].typical_bandwidth
         settings = Settings(width, 2, "exact", variables=settings.variables)
+        options = replace(options, within=None)  # which that estimator does not take
     elif attrs["estimator"] == "paper":
         settings = replace(settings, bandwidth=attrs["bandwidth"])
     else:

@@ -87,7 +87,8 @@ class Raster:
         density, stderr, bandwidth = (each[_CORE] for each in tile.values.values())
         weight, around, is_inside = tile.weight[_CORE], tile.is_inside, tile.is_inside[_CORE]
         is_wide = tiles.pixel_width(field, lattice) > _WIDEST_PIXEL * bandwidth
-        is_wide |= self.counts_all
+        if self.counts_all:
+            is_wide, is_inside = np.ones_like(is_wide), weight > 0
         neighbours = field.attrs.get("neighbours", np.inf)
         is_wide |= weight > neighbours * field.draw_weight
         for x, y in lattice.pixels_of(field.outward(field.heaps)).tolist():
