@@ -6,7 +6,7 @@ from distkde._math.jit import Floats, helper
 from distkde._math.spatial.outline import gather_edges, share_left
 from distkde._math.spatial.tree import Tree
 
-# In bandwidths. With these the kernel's mass in the area is right to about 1e-4.
+# In bandwidths: how far edges count, what is simplified, and the step of the quadrature.
 _REACH, _DETAIL, _PIECE = 3.2, 0.15, 0.4
 _GAUSS_NODE = 0.5 / math.sqrt(3)
 
