@@ -59,6 +59,10 @@ class Outputs:
                 raise InputError(f"{path}: the extension must be .tif, .nc, .zarr or .png")
         return cls(paths)
 
+    @property
+    def is_picture(self) -> bool:
+        return self.paths["output"].lower().endswith(".png")
+
     def check(self, sources: Sequence[Source], given: Sequence[str], overwrite: bool) -> None:
         for path in self.paths.values():
             check_place(path)
@@ -99,7 +103,7 @@ class Outputs:
     def room(self, bands: int) -> tuple[float, str]:
         """How many pixels fit, and in what."""
         free, per_pixel = free_bytes(self.paths["output"]), bands * _BYTES_PER_VALUE
-        if free > per_pixel * MOST_PIXELS or self.paths["output"].lower().endswith(".png"):
+        if free > per_pixel * MOST_PIXELS or self.is_picture:
             return MOST_PIXELS, " in a map"
         return free // per_pixel, f" in the {size(free)} that are free on the disk"
 

@@ -70,17 +70,17 @@ def make_map(flags: Namespace) -> None:
         ):
             rasters = [whole.balanced(model._audited_mass or 1, executor)]
             rasters += [each.balanced(1, executor) for each in parts]
-            report = _write(model, rasters, content, shares, where, outputs.paths, drafts, executor)
+            report = _write(model, rasters, content, shares, where, outputs, drafts, executor)
         drafts.put_in_place()
     report = outputs.paths | model.attrs | report | {"seconds": time.perf_counter() - started}
     print(json.dumps(report) if flags.json else reports.describe_map(report))
 
 
 def _contour_shares(flags: Namespace, outputs: Outputs) -> tuple[float, ...]:
-    is_drawn = outputs.paths["output"].lower().endswith(".png") and flags.by is None
+    is_drawn = outputs.is_picture and flags.by is None
     if flags.shares and not (flags.contours or is_drawn):
         raise InputError("--shares chooses the contours; give --contours with a file for them")
-    if flags.counts and outputs.paths["output"].lower().endswith(".png"):
+    if flags.counts and outputs.is_picture:
         raise InputError("--counts adds a band, which a picture lacks; write a .tif, .nc or .zarr")
     return tuple(flags.shares or CONTOUR_SHARES * bool(flags.contours))
 
@@ -166,7 +166,7 @@ def _write(
     content: Content,
     shares: tuple[float, ...],
     where: Georeference,
-    paths: dict[str, str],
+    outputs: Outputs,
     drafts: Drafts,
     executor: Executor,
 ) -> dict[str, Any]:
@@ -182,8 +182,9 @@ def _write(
     levels = survey.levels(np.array(shares)).tolist()
     shown_levels = [level * attrs["total_weight"] / area_factor for level in levels]
 
-    units, is_picture = content.units(unit), paths["output"].lower().endswith(".png")
-    panels = {name: Preview(lattice, len(units)) for name in units if content.groups and is_picture}
+    paths, units = outputs.paths, content.units(unit)
+    has_panels = bool(content.groups) and outputs.is_picture
+    panels = {name: Preview(lattice, len(units)) for name in units if has_panels}
 
     def tiles() -> Iterator[Any]:
         for window, values in swept(rasters, partial(content.values, 1 / area_factor), executor):

@@ -93,19 +93,19 @@ def _parsed(text: str) -> Any:
 
 def study_area(within: Within, radius: float | None, geometry: Geometry | None = None) -> StudyArea:
     """On a globe of that radius; or in the plane, through any geometry."""
-    import shapely
-
-    def rings_of(shape: Any) -> list[Floats]:
-        rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
-        ends = np.cumsum(shapely.get_num_coordinates(rings))
-        return np.split(shapely.get_coordinates(rings), ends[:-1])
-
-    shape = shape_of(within)
-    plan = build_outline(list(map((geometry or Geometry()).inward, rings_of(shape))))
+    rings = _rings(within["wkb"])
+    plan = build_outline(list(map((geometry or Geometry()).inward, rings)))
     if not radius:
         return StudyArea(plan, plan)
-    rings = (_in_pieces(each, _PIECE_DEGREES) for each in rings_of(shape))
-    return StudyArea(build_outline([to_globe(each, radius) for each in rings]), plan)
+    on_sphere = [to_globe(_in_pieces(each, _PIECE_DEGREES), radius) for each in rings]
+    return StudyArea(build_outline(on_sphere), plan)
+
+
+def _rings(text: str) -> list[Floats]:
+    shapely = require("shapely", "a study area")
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(_parsed(text))))
+    ends = np.cumsum(shapely.get_num_coordinates(rings))
+    return np.split(shapely.get_coordinates(rings), ends[:-1])
 
 
 def plan_of(within: Within) -> StudyArea:
@@ -115,7 +115,8 @@ def plan_of(within: Within) -> StudyArea:
 
 @lru_cache(1)
 def _plan_of(text: str) -> StudyArea:
-    return study_area(Within(wkb=text, area=0, box=[]), None)
+    plan = build_outline(_rings(text))
+    return StudyArea(plan, plan)
 
 
 def _in_pieces(ring: Floats, longest: float) -> Floats:

@@ -47,14 +47,18 @@ class Content:
         whole, *groups = layers
         for each in layers:
             each[:COUNT] *= per_area
-        # Where other groups have points and one has none, it has the density 0.
-        has_data = ~np.isnan(layers).all(axis=0)
-        shown = [np.where(has_data, np.nan_to_num(each), np.nan) for each in groups] or [whole]
+        shown = _with_zeros(layers)[1:] if groups else [whole]
         bands = [each[DENSITY] for each in shown] + [whole[STDERR]] * (not groups)
         if len(groups) == 2:
             bands += _log_ratio(*groups)
         bands += [each[COUNT] for each in shown] * self.has_counts
         return np.array([whole[DENSITY], *bands], np.float32)
+
+
+def _with_zeros(layers: Sequence[Floats]) -> list[Floats]:
+    """Where other groups have points and one has none, it has the density 0."""
+    has_data = ~np.isnan(layers).all(axis=0)
+    return [np.where(has_data, np.nan_to_num(each), np.nan) for each in layers]
 
 
 def _log_ratio(first: Floats, second: Floats) -> list[Floats]:

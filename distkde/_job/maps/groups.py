@@ -11,10 +11,11 @@ from typing import Any
 from distkde._errors import DistKDEWarning, IdenticalPointsError, InputError
 from distkde._io.readers.labels import count_labels, only_label
 from distkde._io.readers.parts import Part
-from distkde._io.study_area import kept_within, labelled_within
+from distkde._io.study_area import labelled_within
 from distkde._job import start
 from distkde._job.maps.field import Field
 from distkde._job.maps.raster import Raster
+from distkde._job.model import Model
 from distkde._job.spec import JobSpec
 from distkde._math.likelihood.guided import smoothed_alike
 from distkde._process import ignoring_warnings
@@ -64,28 +65,29 @@ def rasters_of_groups(
     with ExitStack() as stack:
         rasters = []
         for label, count in groups.items():
-            fitted = None
             with ignoring_warnings(DistKDEWarning):  # which the whole cloud has had
-                if count >= _FEWEST_POINTS:
-                    with suppress(IdenticalPointsError):
-                        fitted = start.fit(
-                            _spec_of(spec, label, whole.field, False), None, progress
-                        )
-                is_counted = fitted is None
-                own = _spec_of(spec, label, whole.field, True)
-                model, owner = fitted or start.fit(own, None, progress)
+                model, owner, is_counted = _fit(spec, label, count, whole.field, progress)
             stack.callback(forget, owner)
             rasters.append(replace(whole, field=Field.of(model).crisp, counts_all=is_counted))
         yield _alike(whole.field, rasters, spec.settings)
 
 
+def _fit(
+    spec: JobSpec, label: str, count: int, whole: Field, progress: Progress
+) -> tuple[Model, str, bool]:
+    """As `start.fit`, and whether the group is only counted."""
+    if count >= _FEWEST_POINTS:
+        with suppress(IdenticalPointsError):
+            return *start.fit(_spec_of(spec, label, whole, is_counted=False), None, progress), False
+    return *start.fit(_spec_of(spec, label, whole, is_counted=True), None, progress), True
+
+
 def _spec_of(spec: JobSpec, label: str, whole: Field, is_counted: bool) -> JobSpec:
     attrs, options, settings = whole.attrs, spec.options, spec.settings
-    inputs = [
-        replace(each, parts=[Part(partial(only_label, read, label)) for read in each.labelled])
-        for each in spec.inputs
-    ]
-    inputs = kept_within(inputs, options.within, drops=True)
+    inputs = []
+    for each in spec.inputs:
+        reads = labelled_within(each, options.within)
+        inputs.append(replace(each, parts=[Part(partial(only_label, one, label)) for one in reads]))
     if options.scale == "std":  # that of all points
         options = replace(options, scale=whole.geometry.scale)
     if is_counted:

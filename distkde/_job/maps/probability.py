@@ -10,6 +10,7 @@ from distkde._job.maps.field import Field
 from distkde._job.maps.regions import Region
 from distkde._job.maps.sampling import draw
 from distkde._math.jit import Floats
+from distkde._math.likelihood.preparation import heap_weight
 from distkde._math.selection import ties
 from distkde._math.selection.mass import Size, quadrature
 from distkde._math.spatial.tree import WEIGHT, as_records
@@ -67,10 +68,7 @@ def with_stderr(field: Field, share: float, summed: float, variance: float = 0.0
 
 def heaps_of(field: Field) -> tuple[Floats, Floats]:
     """Their places, and their shares of the weight."""
-    near = (field.points.near(np.tile(heap, 2), 0) for heap in field.heaps)
-    weights = [
-        ties.heap_totals([heap], own)[0, 1] for heap, own in zip(field.heaps, near, strict=True)
-    ]
+    weights = [heap_weight(heap, field.points.near(np.tile(heap, 2), 0)) for heap in field.heaps]
     return field.outward(field.heaps), np.array(weights) / field.points.totals.weight
 
 
