@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import dask
 import matplotlib
 import numpy as np
 import pytest
@@ -7,6 +8,13 @@ from distributed import Client, LocalCluster
 
 matplotlib.use("agg")
 SHARED = Path(__file__).parents[2] / "shared"
+# The cluster idles through most tests. At their usual pace its monitors take a sixth of a core.
+RARE_MONITORING = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.worker.memory.monitor-interval": "10s",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @pytest.fixture
@@ -33,9 +41,11 @@ def store(tmp_path):
 
 @pytest.fixture(scope="session")
 def cluster():
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as started:
+    with dask.config.set(RARE_MONITORING):
+        started = LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        )
+    with started:
         yield started
 
 
