@@ -35,7 +35,8 @@ def group_maps(
     )
     axes = list(grid.flat)
     placed: Any = {"extent": extent.T.ravel().tolist(), "aspect": aspect}
-    norm = colour_scale(densities, densities * lattice.areas(lattice.whole))
+    weights = densities * lattice.areas(lattice.whole)
+    norm = colour_scale(densities, weights)
     shown = densities.clip(norm.vmin or 0) if isinstance(norm, LogNorm) else densities
     for ax, values, name, points in zip(
         axes, shown, attrs["values"], attrs["points_by_value"], strict=False
@@ -45,7 +46,7 @@ def group_maps(
     bar: Any = {"location": "bottom", "fraction": 0.06 / rows, "aspect": 30}
     figure.colorbar(image, ax=axes[: len(densities)], label=unit, extend="max", **bar)
     if "log_ratio" in bands:
-        ax, even = axes[count - 1], math.log(np.divide(*attrs["points_by_value"][::-1]))
+        ax, even = axes[count - 1], math.log(np.nansum(weights[1]) / np.nansum(weights[0]))
         ratio = np.where(bands["log_ratio_stderr"] < _VAGUE, bands["log_ratio"], np.nan)
         excess = np.nan_to_num(abs(ratio - even))
         z = np.nan_to_num(excess / bands["log_ratio_stderr"])

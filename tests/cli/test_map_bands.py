@@ -47,6 +47,20 @@ def test_groups_of_one_law_have_a_flat_ratio_within_its_error(rng, cli):
     assert 0.5 < np.sqrt(np.mean(((ratio - np.log(4)) / stderr)[is_busy] ** 2)) < 1.5
 
 
+def test_a_ratios_colours_are_centred_on_that_of_the_weights(rng, cli, monkeypatch):
+    figures = []
+
+    def keep(figure, path):
+        figures.append(figure)
+        figure.savefig(path)
+
+    monkeypatch.setattr("distkde._cli.map_outputs.write_figure", keep)
+    years, people = np.repeat([[2020, 2021], [1, 5]], 300, axis=1)
+    table(rng.random((600, 2)) * 100, year=years, people=people).to_csv("a.csv", index=False)
+    assert cli("map", "a.csv", "-o", "a.png", "--by", "year", "--weights", "people", *QUICK)[0] == 0
+    assert figures[0].axes[2].images[0].norm.vcenter == pytest.approx(np.log(5), abs=0.01)
+
+
 @slow
 def test_details_show_even_if_they_cancel_in_the_sum(rng, cli):
     points = rng.random((8000, 2)) * 100
