@@ -48,6 +48,7 @@ def test_a_law_draws_from_the_density_that_it_states(name):
     assert entropy == pytest.approx(-np.log(density).mean(), abs=0.06 * dim)
 
 
+@pytest.mark.slow
 def test_events_keep_to_their_island():
     points = CLUSTERED["Cox, smooth"](seed=1)[0]
     assert on_island(points).all() and np.abs(points).max() < 0.999

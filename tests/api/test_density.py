@@ -85,6 +85,7 @@ def test_it_is_lazy_and_reads_each_chunk_once(strategy, tmp_path):
     assert_right(open_plain(tmp_path / "out.zarr"))
 
 
+@pytest.mark.slow
 def test_the_graph_holds_no_points_and_outlives_its_model(cluster):
     points = datasets.disk(100_000).points
     model = fit(points, bandwidth=0.02, dim=2, method="exact")
@@ -208,6 +209,7 @@ def test_settings_that_are_not_given_stay_the_stores(store):
     assert estimate(store, store=store).attrs["ratio"] == 3
 
 
+@pytest.mark.slow
 def test_a_stored_model_is_an_argument_of_tasks(store, client):
     model = fit(POINTS, store=store, method="fast", **SETTINGS)
     assert_right(client.submit(type(model).at, model, QUERY).result(timeout=120), "fast")

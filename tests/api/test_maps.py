@@ -76,6 +76,7 @@ def test_a_grid_of_the_globe_is_in_degrees(rng):
     assert float((grid.density * areas).sum()) == pytest.approx(1, 0.03)
 
 
+@pytest.mark.slow
 def test_a_grid_keeps_to_periods_and_bounds_and_names_its_axes(rng):
     trips = pd.DataFrame({"hour": rng.normal(23, 3, 3000) % 24, "way": rng.uniform(0, 800, 3000)})
     grid = fit(trips, scale="std", period=[24, None], bounds=[None, (0, 800)]).grid([0.5, 20])
@@ -84,6 +85,7 @@ def test_a_grid_keeps_to_periods_and_bounds_and_names_its_axes(rng):
     assert float(grid.density.sum()) * 10 == pytest.approx(1, 0.02)
 
 
+@pytest.mark.slow
 def test_a_grid_has_the_crs_of_its_file_also_on_a_cluster_and_on_disk(tmp_path, rng, client):
     write_las(tmp_path / "a.las", rng.random((900, 3)) + [5e5, 5e6, 0], epsg=32632)  # noqa: RUF005
     model = fit(tmp_path / "a.las", columns="x,y", method="exact", **PAPER)
@@ -148,6 +150,7 @@ def test_a_footprint_has_the_area_the_parts_and_the_holes(truth, settings, rng):
     assert_array_equal(ours, theirs)
 
 
+@pytest.mark.slow
 def test_a_void_of_three_metres_in_eight_points_a_square_metre_is_a_hole(rng):
     centres = [(10, 10), (25, 31), (45, 20)]
     voids = shapely.union_all(
@@ -159,6 +162,7 @@ def test_a_void_of_three_metres_in_eight_points_a_square_metre_is_a_hole(rng):
     assert all(any(hole.contains(shapely.Point(each)) for hole in holes) for each in centres)
 
 
+@pytest.mark.slow
 def test_a_footprint_across_the_antimeridian_is_split(rng):
     degrees = np.c_[(rng.uniform(175, 185, 8000) + 180) % 360 - 180, rng.uniform(-5, 5, 8000)]
     model = fit(degrees, lonlat=True)
@@ -209,6 +213,7 @@ def test_samples_are_new_points_of_the_true_density(shape, settings):
         assert_allclose(np.linalg.norm(drawn, axis=1), 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_samples_follow_weights_periods_bounds_and_heaps(rng):
     points = np.r_[np.c_[rng.uniform(0, 24, 6000), rng.random(6000)], np.tile([12, 0.5], (1000, 1))]
     known = {"scale": [10, 1], "period": [24, None], "bounds": [None, (0, 1)]}

@@ -64,6 +64,7 @@ def test_two_coordinates_get_a_heat_map_that_is_blank_off_the_support(kind, stor
     assert not isinstance(ax.images[0].norm, LogNorm)
 
 
+@pytest.mark.slow
 def test_clusters_get_a_log_scale_and_contours_that_enclose_their_shares(rng):
     def draw(count):
         return np.r_[rng.normal(0, 1, (count, 2)), rng.normal(1, 0.1, (count, 2))]

@@ -24,6 +24,7 @@ def line():
     return fit(np.random.default_rng(0).exponential(size=3000), bounds=(0, None))
 
 
+@pytest.mark.slow
 def test_boxes_and_polygons_agree_with_the_density(plane):
     grid = plane.grid(0.025, extent=[(-8, 8)] * 2).density.compute()
     x, y = np.meshgrid(grid.x, grid.y)

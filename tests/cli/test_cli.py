@@ -38,6 +38,7 @@ def test_every_setting_reaches_the_estimator(cli, cloud, store, tmp_path, rng):
     )
 
 
+@pytest.mark.slow
 def test_summaries_and_pictures(cli, cloud, store, tmp_path):
     assert "1 of 1 blocks" in cli("run", cloud, "--query", cloud, "-o", store)[1]
     assert "complete" in cli("info", store)[1]

@@ -51,6 +51,7 @@ def test_columns_that_are_given_north_first_are_warned_of(square, cli):
     assert "transposed" in cli("map", "a.csv", "-o", "a.tif", "--columns", "y,x")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("crs", "corner", "area"),
     [(MARS, [0, 0], 3513), ("IAU_2015:30100", [0, 0], 919.5), (4807, [0, 50], 7024)],

@@ -30,6 +30,7 @@ def test_small_ordinary_data_gets_no_warning():
             assert tune(shape(seed=22)[0][:500]).estimated_error < 0.35, name
 
 
+@pytest.mark.slow
 def test_the_summary_has_the_error_if_anything_was_tuned(cli, store, tmp_path):
     np.save(path := tmp_path / "cloud.npy", shapes.disk(1000)[0])
     assert "estimated error" in cli("run", path, "-o", store)[1]

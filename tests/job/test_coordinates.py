@@ -64,6 +64,7 @@ def test_a_curve_keeps_its_density_per_length_under_unlike_scales(rng):
     assert result.attrs["dim"] == 1 and log_error(result.density, density) < 0.03
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_peak_on_the_seam_is_as_accurate_as_one_away_from_it(estimator):
     law, errors = stats.vonmises(3), {}
@@ -91,6 +92,7 @@ def test_a_period_leaves_no_edge(period, rng):
     assert result.density_standard[at_seam].mean() > 0.85
 
 
+@pytest.mark.slow
 def test_whole_hours_are_a_circle_and_no_set_of_lines(rng):
     points = np.c_[rng.integers(24, size=10_000), rng.normal(0, 4, 10_000)]
     result = estimate(points, [[23.5, 0], [7.2, 0]], period=[24, None])
@@ -146,6 +148,7 @@ def test_on_a_cluster_with_all_three(cluster, rng):
     assert log_error(expected.density, density) < 0.1
 
 
+@pytest.mark.slow
 def test_the_command_line_exports_and_plots(cli, store, tmp_path, rng):
     table = pd.DataFrame({"hour": rng.uniform(0, 24, 900), "cost": rng.gamma(2, 300, 900)}).round(3)
     table.to_csv(path := tmp_path / "trips.csv", index=False)

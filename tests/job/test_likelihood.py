@@ -35,6 +35,7 @@ def test_a_cluster_chooses_and_gives_the_same(strategy, cluster):
     assert 0 < lazily.inside.sum() < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("support", ["found", "everywhere"])
 @pytest.mark.parametrize("has_query", [False, True])
 def test_an_append_redoes_only_what_is_near(support, has_query, store):
@@ -50,6 +51,7 @@ def test_an_append_redoes_only_what_is_near(support, has_query, store):
         assert_near(updated, estimate(everything, query, **settings))
 
 
+@pytest.mark.slow
 def test_an_append_far_away_still_changes_the_outlier_beside_it(store):
     points = np.vstack([STRIP, [[30, 0.5]]])
     settings = SETTINGS | {"support": "found", "bandwidth": 0.05, "estimator": "likelihood"}
@@ -98,6 +100,7 @@ def test_a_crash_at_every_fourth_change_to_storage(job, tmp_path, store):
     assert changes > 30
 
 
+@pytest.mark.slow
 def test_damaged_cells_are_rebuilt(store):
     settings = SETTINGS | {"support": "found", "bandwidth": 0.05, "estimator": "likelihood"}
     estimate(STRIP, store=store, **settings)

@@ -73,6 +73,7 @@ def test_weights_and_dropped_rows(route, rng, store):
     assert route() == "streamed"
 
 
+@pytest.mark.slow
 def test_memory_stores_clusters_and_variables_agree(store, tmp_path, cluster):
     points = datasets.disk(COUNT).points
     np.save(tmp_path / "disk.npy", points)
@@ -115,6 +116,7 @@ def test_an_append_that_cannot_be_streamed_indexes_the_stored_points(store, rout
     assert rms(result.density / fresh.density - 1) < 0.003
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "why"),
     [
@@ -140,6 +142,7 @@ def test_strays_are_summed_exactly(route, rng, store):
         assert_allclose(result[name][COUNT:], exact[name], rtol=0.02, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_thin_tail_is_cut_point_by_point(route):
     """A smooth cut through a cell of two or three points is off by tens of percent."""
     points = np.random.default_rng(1).normal(size=(1_000_000, 2))
@@ -175,6 +178,7 @@ def test_damage_is_repaired_from_the_input_or_named(store, tmp_path):
     assert_allclose(open_plain(store).density, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_append", [False, True])
 @pytest.mark.parametrize("extra", [{}, {"block_size": 30_000}], ids=["streamed", "indexed"])
 def test_finished_chunks_outlive_a_crash_in_the_last_stage(extra, is_append, store, monkeypatch):

@@ -98,6 +98,7 @@ def test_ties_and_outliers_leave_the_bandwidth_sensible(spoil):
     assert tuning.dim == 2 and 0.12 < tuning.bandwidth < 0.32
 
 
+@pytest.mark.slow
 def test_a_few_unrounded_values_do_not_hide_the_rounding(rng):
     values = rng.exponential(0.4, 20_000)
     values[300:] = np.round(values[300:], 1)
@@ -163,6 +164,7 @@ def chosen_dimension(name, seed):
     return dim, any("plateau" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hot spots", "streets", "addresses", "three tight towns"])
 def test_clustered_events_are_a_map(name):
     assert {chosen_dimension(name, seed) for seed in range(3)} == {(2, False)}

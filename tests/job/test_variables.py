@@ -18,6 +18,7 @@ PAPER = {"bandwidth": 0.15, "dim": 2}
 POINTS = tile(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [PAPER, PAPER | {"method": "fast"}, {"neighbours": 80}])
 def test_each_variable_alone_is_as_among_all(settings):
     whole = estimate(POINTS, **settings)
@@ -78,6 +79,7 @@ def test_bad_choices(settings, message, store):
     assert not store.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [PAPER, {"neighbours": 80, "support": "found"}])
 def test_a_store_keeps_its_choice(settings, store, tmp_path):
     slim = {"variables": ["stderr", "density"], "dtype": "float32", **settings}

@@ -12,6 +12,7 @@ from distkde._math.spatial.tree import as_records
 LAW = stats.multivariate_normal([5, -300], [[1, 99.9], [99.9, 1e4]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_correlated_parameters_are_whitened_unasked(store, cli, rng):
     points, fresh = LAW.rvs(1000, rng), LAW.rvs(200, rng)

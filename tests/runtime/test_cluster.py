@@ -69,6 +69,7 @@ def test_an_array_does_not_ride_in_the_graph(client):
     assert (result.density > 0).all()
 
 
+@pytest.mark.slow
 def test_tuning_chooses_as_on_threads(cluster):
     expected = tune(POINTS).bandwidth
     with cluster.get_client():
@@ -148,6 +149,7 @@ def test_persisted_arrays(client, rng):
     assert tune(whole).bandwidth == tune(POINTS).bandwidth
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(120)
 def test_jobs_inside_tasks_that_fill_every_thread(client, tmp_path):
     def job(points, **options):
@@ -191,6 +193,7 @@ def test_the_refusal_of_long_jobs_counts_workers_to_come():
         assert estimate(POINTS, method="exact", **SETTINGS).state == "complete"
 
 
+@pytest.mark.slow
 def test_a_job_with_no_workers_says_so(caplog, monkeypatch):
     monkeypatch.setattr(runtime, "_SECONDS_WITHOUT_WORKERS", 0.1)
     options = {

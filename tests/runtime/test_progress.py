@@ -34,6 +34,7 @@ def test_an_interrupt_says_how_to_resume_and_little_else(monkeypatch, store):
     )
 
 
+@pytest.mark.slow
 def test_a_tuning_leads_with_the_estimator_that_is_used():
     default, paper = (tune(tile(0), estimator=name) for name in ("auto", "paper"))
     assert "<th>estimator</th><td>likelihood" in default._repr_html_()

@@ -18,6 +18,7 @@ def wavy_tile(rng, index, count):
     return points[rng.random(len(points)) * 1.8 < waves(points)][:count]
 
 
+@pytest.mark.slow
 def test_a_patchy_tile_beside_an_even_one_gets_a_fresh_runs_error(rng, store):
     even, patchy = rng.random((2500, 2)), wavy_tile(rng, 1, 2500)
     estimate(even, store=store)

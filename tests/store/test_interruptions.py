@@ -89,6 +89,7 @@ def test_half_written_objects_are_removed_from_every_folder(count, options, stor
     assert set(store.rglob("*")) == whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"bandwidth": 0.1, "dim": 2}], ids=["likelihood", "paper"])
 def test_files_that_a_file_browser_leaves_do_no_harm(options, store, tmp_path, cli):
     for each in (store, tmp_path / "clean.zarr"):

@@ -39,6 +39,7 @@ def test_it_opens_and_appends(old, cli):
     assert open_plain(old).format_version == FORMAT_VERSION
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("format-[!12]-*.zarr")))
 def test_a_store_of_the_likelihood_estimator_opens_and_appends(name, store, cli):
     known = KNOWN if "known" in name else {}
@@ -101,6 +102,7 @@ def test_only_a_write_migrates(old, cli, tmp_path):
     assert contents(old) == before
 
 
+@pytest.mark.slow
 def test_a_store_has_the_variables_that_it_lists(old, cli, monkeypatch, tmp_path):
     names, expected = set(open_plain(old)), estimate(BOTH, **SETTINGS)
     monkeypatch.setitem(BY_ESTIMATOR, "paper", [*BY_ESTIMATOR["paper"], Variable("novel", "new")])

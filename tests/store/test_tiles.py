@@ -87,6 +87,7 @@ def test_only_a_copy_of_a_tile_that_stays_is_a_repeat(put, store):
         estimate(put.folder, store=store, overwrite=True, **PAPER)
 
 
+@pytest.mark.slow
 def test_a_carried_index_is_repaired(put, store):
     for at in range(8):
         put(at)
@@ -100,6 +101,7 @@ def test_a_carried_index_is_repaired(put, store):
     assert_near(result := estimate(put.folder, **asked), fit(store).at(result.points.values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_removed", [False, True])
 def test_the_likelihood_estimator_keeps_its_settings_and_its_far_cells(put, store, is_removed):
     for at in range(16):
@@ -113,6 +115,7 @@ def test_the_likelihood_estimator_keeps_its_settings_and_its_far_cells(put, stor
     assert_allclose(result.volume, estimate(put.folder, neighbours=40).volume)
 
 
+@pytest.mark.slow
 def test_the_settings_are_weighed_again_once_a_quarter_has_come_or_gone(put, store, stages):
     for at in range(16):
         put(at, 150)
@@ -168,6 +171,7 @@ def test_a_replacement_resumes_after_any_write(put, store, tmp_path):
     assert changes > 20
 
 
+@pytest.mark.slow
 def test_finished_rounds_of_tuning_survive_a_kill(rng, store, stages, monkeypatch):
     points, run = rng.random((1500, 2)), Executor.run
     expected, rounds = estimate(points), [each for each in stages if each.startswith("tune")]

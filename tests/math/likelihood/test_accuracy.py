@@ -20,6 +20,7 @@ slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:.*plateau")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bound"),
     [("normal, 2-D", 0.04), ("quadrant", 0.04), ("clusters of three sizes", 0.15)],
@@ -129,6 +130,7 @@ def test_the_airports_draw_their_country(shared):
     assert not model.at(at_sea).inside.any()
 
 
+@pytest.mark.slow
 def test_the_background_does_not_take_the_level_of_its_hot_spots(rng):
     centres = rng.uniform(8, 42, (20, 2))
     spots = centres[:, None] + rng.normal(0, 0.1, (20, 40, 2))
@@ -139,6 +141,7 @@ def test_the_background_does_not_take_the_level_of_its_hot_spots(rng):
     assert errors.mean() < 0.33 and np.percentile(errors, 99) < 3
 
 
+@pytest.mark.slow
 def test_a_faint_background_does_not_pull_down_the_edge_of_a_disk(rng):
     radii, angles = np.sqrt(rng.random(4000)), rng.uniform(0, 2 * np.pi, 4000)
     disk = radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]

@@ -32,6 +32,7 @@ def test_most_of_a_uniform_cloud_is_inner_and_has_its_true_volume(rng, d, share)
     assert len(points) / volume == pytest.approx(100_000, rel=0.01)
 
 
+@pytest.mark.slow
 def test_no_inner_brick_reaches_an_edge_or_a_void(rng):
     points, spacing = rng.uniform(-1, 1, (400_000, 2)), 0.00316
     holes = rng.uniform(-0.65, 0.65, (60, 2))

@@ -89,6 +89,7 @@ def test_a_point_left_out_takes_its_weight_and_leaves_its_volume(uneven):
     assert_result_agrees(result.isel(point=ROWS), expected, "exact")
 
 
+@pytest.mark.slow
 def test_a_budget_of_one_block_changes_nothing(uneven, monkeypatch):
     points, weights, settings, *_ = uneven
     whole = estimate(points, weights=weights, block_size=100, **settings)
@@ -131,6 +132,7 @@ def test_other_dimensions_agree(shape, support):
         assert_result_agrees(result.isel(point=ROWS), expected, method)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
 @pytest.mark.parametrize("shape", [high_shapes.cap, pytest.param(high_shapes.student, marks=slow)])
 def test_queries_that_share_a_search_agree_in_any_blocks(shape, monkeypatch, rng):

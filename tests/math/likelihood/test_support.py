@@ -54,6 +54,7 @@ def test_volumes_sum_to_the_area(name, rng):
     assert np.median(abs(result.density * area - 1) / (result.stderr * area)) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "n"), [(1, 40), (2, 150)])
 def test_the_padding_makes_up_for_what_a_small_hull_misses(d, n, rng):
     settings = FOUND | {"dim": d, "neighbours": 20, "estimator": "likelihood", "bandwidth": 0.3}
@@ -66,6 +67,7 @@ def test_the_outermost_scan_lines_are_as_dense_as_the_rest(rng):
     assert estimate(points, **FOUND).density[:900].median() == pytest.approx(1, 0.05)
 
 
+@pytest.mark.slow
 def test_copied_rows_add_no_precision():
     points, density, _ = shapes.triangle(2000)
     once, thrice = estimate(points), estimate(np.tile(points, (3, 1))).isel(point=slice(2000))
@@ -117,6 +119,7 @@ def test_a_point_alone_in_a_void_is_flagged(rng):
     assert estimate(points, **FOUND).on_edge[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("support", ["found", "everywhere"])
 def test_the_log_density_keeps_falling_and_its_tail_is_light(support):
     model = fit(shapes.gaussian(3000)[0], support=support)

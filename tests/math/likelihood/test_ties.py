@@ -13,6 +13,7 @@ from distkde import DistKDEWarning, append, estimate, fit, plot
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [300, 3000, 18_000])
 def test_a_heap_is_the_peak_and_the_rest_keep_their_scale(zeros, rng):
     rest = rng.exponential(10, 2000)
@@ -51,6 +52,7 @@ def test_missed_pulses_change_neither_the_dimension_nor_the_colours(estimator, r
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*heap")
 def test_a_heap_among_the_points_leaves_its_neighbours_alone_and_grows(store, rng):
     points = np.r_[rng.random((1500, 2)), np.full((1500, 2), 0.5)]
@@ -62,12 +64,14 @@ def test_a_heap_among_the_points_leaves_its_neighbours_alone_and_grows(store, rn
     assert_near(grown, fit(store).at(grown.points.values))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_counts_that_peak_at_zero_are_no_heap(rng):
     assert "heaps" not in estimate(rng.poisson(1.5, 3000)).attrs
     assert "heaps" not in estimate(rng.geometric(0.15, 3000) - 1).attrs  # with a long tail
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_spike_at_a_bound_keeps_its_mass(seed):
     rng = np.random.default_rng(seed)
@@ -83,6 +87,7 @@ def assert_falls_smoothly(values, low, high):
     return density
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unrounded", [0, 20, 400])
 def test_rounded_values_give_a_smooth_curve(unrounded, rng):
     values = 0.05 + rng.exponential(0.4, 20_000)
@@ -91,10 +96,12 @@ def test_rounded_values_give_a_smooth_curve(unrounded, rng):
     assert log_error(density, stats.expon(0.05, 0.4).pdf(np.linspace(0.1, 1.6, 1500))) < 0.04
 
 
+@pytest.mark.slow
 def test_real_magnitudes_give_a_smooth_curve(shared):
     assert_falls_smoothly(pd.read_csv(shared("data/earthquakes-23k.csv")).Magnitude.values, 5.5, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounded", [[0], [0, 1]])
 def test_coarse_rounding_of_some_coordinates(rounded, rng):
     points, query = rng.normal(0, 3, (20_000, 2)), rng.uniform(-5, 5, (500, 2))

@@ -26,6 +26,7 @@ def two_normals(rng, count, d):
     return points, lambda places: np.mean([law.pdf(places) for law in laws], axis=0)
 
 
+@pytest.mark.slow
 def test_a_smooth_law_in_the_plane_has_a_mixtures_accuracy(rng):
     points, true = two_normals(rng, 3000, 2)
     mixed, local = (estimate(points, mixture=each, variables=OWN) for each in ("auto", 0))
@@ -42,6 +43,7 @@ def test_the_local_fit_has_the_last_word_where_a_mixture_is_wrong(rng):
     assert model.at([[1, 1]]).density > 10  # the truth is 39, and the mixture has 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
 def test_a_blend_that_would_lose_mass_is_not_taken():
     points = CLUSTERED["Thomas, 400 events"](seed=100)[0]
@@ -102,6 +104,7 @@ def test_a_point_left_out_is_less_likely_by_its_leverage(rng):
     np.testing.assert_allclose(left_out, [each.log_density[0] for each in refitted], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_mixture_alone_in_a_store_and_on_a_cluster(store, client, rng):
     points, true = two_normals(rng, 3000, 4)
     first = estimate(points[:2000], store=store, block_size=400, variables=OWN)
@@ -115,6 +118,7 @@ def test_a_mixture_alone_in_a_store_and_on_a_cluster(store, client, rng):
     assert log_error(3 * grown.density[2000:], true(points[2000:])) < 0.2
 
 
+@pytest.mark.slow
 def test_a_few_new_points_leave_a_mixture_and_more_renew_it(store, rng):
     points = rng.normal(size=(3000, 2))
     before = estimate(points[:2000], store=store, variables=OWN).density.values

@@ -32,6 +32,7 @@ def test_shapes(name, count, bandwidth):
     assert_close_to_exact(points, bandwidth, dim)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["broadcast", "blocked"])
 def test_clustered_weighted_and_far_from_the_origin(strategy, store, rng):
     points = datasets.disk(80_000).points
@@ -53,6 +54,7 @@ def test_a_peak_narrower_than_the_bandwidth_is_not_interpolated_over(rng):
     assert rms(difference) < 0.0015 and np.abs(difference).max() < 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spread", "weight", "options"),
     [
@@ -86,6 +88,7 @@ def test_more_than_three_axes():
     assert_close_to_exact(shapes.turned_into(datasets.hemisphere(20_000).points, 5), 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bandwidth"), [("autzen_trim.laz", 30), ("lidar_sweep_binary.ply", 0.5)]
 )

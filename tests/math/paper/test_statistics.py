@@ -60,6 +60,7 @@ def test_halving_the_bandwidth_quarters_the_error_at_the_edge():
     assert np.divide(errors[:-1], errors[1:]) == pytest.approx([4, 4], rel=0.2)
 
 
+@pytest.mark.slow
 def test_stderr_matches_the_spread_over_seeds():
     query = [[0.5, 0.5], [0.3, 0.6], [0.5, 0.1], [0.5, 0.05], [0.03, 0.5]]
     runs = [
