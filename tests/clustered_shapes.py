@@ -15,7 +15,8 @@ def coast_at(angles):
     """Its distance from the centre. It has bays within bays, and lies within ±1."""
     waves = np.arange(2, 40)
     phases = np.random.default_rng(1).uniform(0, 2 * np.pi, len(waves))
-    return 0.68 + 0.3 * (np.cos(waves * angles[:, None] + phases) / waves**1.3).sum(axis=1)
+    series = np.r_[0, 0, np.exp(1j * phases) / waves**1.3]  # of cosines, summed by Horner's rule
+    return 0.68 + 0.3 * np.polyval(series[::-1], np.exp(1j * angles)).real
 
 
 def on_island(places):

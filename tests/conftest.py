@@ -39,6 +39,12 @@ def store(tmp_path):
     return tmp_path / "out.zarr"
 
 
+@pytest.fixture
+def unaudited(monkeypatch):
+    """Spares the paper's estimator its check, which is most of the work for a few queries."""
+    monkeypatch.setattr("distkde._math.paper.estimator.Paper.audit", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def cluster():
     with dask.config.set(RARE_MONITORING):

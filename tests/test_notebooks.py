@@ -23,7 +23,7 @@ def test_it_runs_and_draws(path, tmp_path, monkeypatch):
 
 
 def test_an_interrupted_cell_leaves_the_client_usable_and_the_store_resumable(store):
-    settings = {"bandwidth": 0.05, "dim": 2, "method": "exact", "block_size": 1500}
+    settings = {"bandwidth": 0.05, "dim": 2, "method": "exact", "block_size": 1000}
     job = f"result = distkde.estimate(points, store={str(store)!r}, **{settings})"
     kernel, session = manager.start_new_kernel()
 
@@ -35,7 +35,7 @@ def test_an_interrupted_cell_leaves_the_client_usable_and_the_store_resumable(st
             run(
                 "import distkde, distributed\nclient = distributed.Client(n_workers=2, "
                 "threads_per_worker=1, dashboard_address='127.0.0.1:0')\npoints = "
-                "distkde.datasets.disk(150_000).points"
+                "distkde.datasets.disk(70_000).points"
             )
             == "ok"
         )

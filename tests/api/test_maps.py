@@ -61,7 +61,7 @@ def test_a_grid_is_lazy_and_holds_what_at_gives(triangle, monkeypatch):
     ],
 )
 def test_the_automatic_grid_is_round_and_holds_all_the_mass(shape, names):
-    grid = fit(shape(3000)[0], variables="density").grid()
+    grid = fit(shape(3000)[0], variables="density", method="fast").grid()
     assert grid.density.dims == tuple(names)
     assert f"{grid.spacing[0]:e}"[:8] in ("1.000000", "2.000000", "5.000000")
     assert float(grid.density.sum()) * np.prod(grid.spacing) == pytest.approx(1, 0.04)
@@ -79,7 +79,8 @@ def test_a_grid_of_the_globe_is_in_degrees(rng):
 @pytest.mark.slow
 def test_a_grid_keeps_to_periods_and_bounds_and_names_its_axes(rng):
     trips = pd.DataFrame({"hour": rng.normal(23, 3, 3000) % 24, "way": rng.uniform(0, 800, 3000)})
-    grid = fit(trips, scale="std", period=[24, None], bounds=[None, (0, 800)]).grid([0.5, 20])
+    known = {"scale": "std", "period": [24, None], "bounds": [None, (0, 800)]}
+    grid = fit(trips, variables="density", **known).grid([0.5, 20])
     assert_allclose(grid.hour[[0, -1]], [0.25, 23.75])
     assert_allclose(grid.way[[0, -1]], [10, 790])
     assert float(grid.density.sum()) * 10 == pytest.approx(1, 0.02)
@@ -120,7 +121,7 @@ def test_a_grid_that_makes_no_sense(triangle, arguments, message):
 @slow
 def test_levels_enclose_their_shares_of_fresh_draws(shape, settings):
     points, shares = np.random.default_rng(0).permutation(shape(36_000)[0]), [0.5, 0.68, 0.95]
-    model = fit(points[:24_000], **settings)
+    model = fit(points[:24_000], variables="density", **settings)
     fresh = model.at(points[24_000:]).density.values
     assert_allclose((fresh[:, None] >= model.levels(shares)).mean(axis=0), shares, atol=0.02)
 
@@ -143,7 +144,7 @@ ISLANDS = shapely.box(0, 0, 1, 1).union(shapely.Point(3, 0.5).buffer(0.5))
 @pytest.mark.parametrize("truth", [RING, ELL, ISLANDS])
 @pytest.mark.slow
 def test_a_footprint_has_the_area_the_parts_and_the_holes(truth, settings, rng):
-    found = fit(scattered_in(truth, 20_000, rng), **settings).footprint()
+    found = fit(scattered_in(truth, 20_000, rng), variables="density", **settings).footprint()
     assert found.is_valid and found.area == pytest.approx(truth.area, 0.02)
     assert found.symmetric_difference(truth).area < 0.025 * truth.area
     ours, theirs = (shapely.get_num_interior_rings(shapely.get_parts(x)) for x in (found, truth))
@@ -198,14 +199,15 @@ def assert_one_distribution(ours, theirs):
     assert abs(np.mean(is_ours == is_ours[nearest]) - 0.5) < 3 / np.sqrt(len(both))
 
 
-@pytest.mark.parametrize("settings", [{}, pytest.param({"estimator": "paper"}, marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, {"estimator": "paper"}])
 @pytest.mark.parametrize(
     "shape",
     [shapes.exponential, shapes.annulus, shapes.gaussian, shapes.hemisphere, shapes.helix],
 )
 def test_samples_are_new_points_of_the_true_density(shape, settings):
     points = np.random.default_rng(0).permutation(shape(12_000)[0]).reshape(12_000, -1)
-    model = fit(points[:10_000], **settings)
+    model = fit(points[:10_000], variables=["density", "inside"], **settings)
     drawn = model.sample(2000, seed=1)
     assert_one_distribution(drawn, points[10_000:])
     assert model.at(drawn).inside.all() and cKDTree(points).query(drawn)[0].min() > 0

@@ -88,13 +88,13 @@ def test_a_range_runs_across_a_seam(rng):
 @slow
 def test_in_many_dimensions_and_on_a_manifold(rng):
     points = rng.normal(size=(6000, 5)) @ rng.normal(size=(5, 5))
-    value, stderr = fit(points, scale="covariance").probability([(1, None), *[None] * 4])
+    model = fit(points, scale="covariance", variables="density")
+    value, stderr = model.probability([(1, None), *[None] * 4])
     assert abs(value - np.mean(points[:, 0] > 1)) < 0.01 and stderr < 0.008
     sphere = rng.normal(size=(6000, 3))
     sphere /= np.linalg.norm(sphere, axis=1, keepdims=True)
-    assert fit(sphere).probability([None, None, (0.5, None)]).value == pytest.approx(
-        0.25, abs=0.015
-    )
+    cap = fit(sphere, variables="density", method="fast").probability([None, None, (0.5, None)])
+    assert cap.value == pytest.approx(0.25, abs=0.015)
 
 
 @slow

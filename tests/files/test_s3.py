@@ -16,7 +16,7 @@ import shapely
 import zarr
 from distributed import Client
 from helpers import assert_same, open_plain, report, tile, write_las
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import InputError, append, estimate, export, fit, plot, read
 from distkde._files import retry
@@ -119,22 +119,23 @@ def gate(monkeypatch):
     monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", guarded)
     monkeypatch.setattr(s3fs.S3FileSystem, "call_s3", s3fs.core.sync_wrapper(guarded))
     monkeypatch.setattr(retry, "_FIRST_PAUSE", 0.001)
+    monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)  # it pauses for seconds between its own
     s3fs.S3FileSystem.clear_instance_cache()
     return gate
 
 
-@pytest.mark.parametrize("name", ["run[1].zarr", "r?n*.zarr", "site [2024]/a.zarr"])
-def test_names_are_not_patterns(name, s3, bucket):
+def test_names_are_not_patterns(s3, bucket):
     def objects(folder):
         return ObjectStorage(f"{bucket}/{folder}").sizes("")
 
-    estimate(tile(0), store=f"{bucket}/run1.zarr", **SETTINGS)
-    before = objects("run1.zarr")
-    estimate(tile(1), store=f"{bucket}/{name}", **SETTINGS)
-    result = append(f"{bucket}/{name}", tile(2))
-    assert_same(result, estimate(np.vstack([tile(1), tile(2)]), **SETTINGS))
-    assert objects("run1.zarr") == before
-    assert not [key for key in objects(name) if "/work/" in key or "/locks/" in key]
+    settings = SETTINGS | {"variables": "density"}
+    estimate(tile(0), store=f"{bucket}/run1.zarr", **settings)
+    before, expected = objects("run1.zarr"), estimate(np.vstack([tile(1), tile(2)]), **settings)
+    for name in ("run[1].zarr", "r?n*.zarr", "site [2024]/a.zarr"):
+        estimate(tile(1), store=f"{bucket}/{name}", **settings)
+        assert_allclose(append(f"{bucket}/{name}", tile(2)).density, expected.density, 1e-9)
+        assert objects("run1.zarr") == before
+        assert not [key for key in objects(name) if "/work/" in key or "/locks/" in key]
 
 
 def test_inputs_under_literal_names(s3, bucket):

@@ -17,7 +17,7 @@ slow = pytest.mark.slow
 @pytest.mark.slow
 def test_the_estimated_error_is_about_the_true_one(name):
     clouds = [USUAL[name](seed=seed) for seed in (20, 21, 22)]
-    results = [(estimate(points), density) for points, density, _ in clouds]
+    results = [(estimate(points, variables="density"), density) for points, density, _ in clouds]
     ratios = [each.estimated_error / log_error(each.density, true) for each, true in results]
     assert 0.4 < np.median(ratios) < 2
 

@@ -71,7 +71,8 @@ def test_a_peak_on_the_seam_is_as_accurate_as_one_away_from_it(estimator):
     for seed in range(3):
         angles = law.rvs(2000, random_state=seed)
         for centre in (0, 12):
-            result = estimate((angles * 12 / np.pi + centre) % 24, period=24, estimator=estimator)
+            hours = (angles * 12 / np.pi + centre) % 24
+            result = estimate(hours, period=24, estimator=estimator, variables="density")
             error = log_error(result.density, law.pdf(angles) * np.pi / 12)
             errors[centre] = errors.get(centre, 0) + error / 3
     assert errors[0] == pytest.approx(errors[12], 0.2) and errors[0] < 0.07
@@ -95,7 +96,7 @@ def test_a_period_leaves_no_edge(period, rng):
 @pytest.mark.slow
 def test_whole_hours_are_a_circle_and_no_set_of_lines(rng):
     points = np.c_[rng.integers(24, size=10_000), rng.normal(0, 4, 10_000)]
-    result = estimate(points, [[23.5, 0], [7.2, 0]], period=[24, None])
+    result = estimate(points, [[23.5, 0], [7.2, 0]], period=[24, None], variables="density")
     assert result.attrs["dim"] == 2
     assert_allclose(result.density, stats.norm(0, 4).pdf(0) / 24, 0.05)
 

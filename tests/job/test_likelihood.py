@@ -78,6 +78,7 @@ def test_a_far_outlier_pages_in_little(monkeypatch, rng):
 @pytest.mark.parametrize("job", ["fresh", "append"])
 def test_a_crash_at_every_fourth_change_to_storage(job, tmp_path, store):
     start, settings = tmp_path / "start.zarr", {"dim": 2, "block_size": 100}
+    settings["variables"] = ["density", "log_density", "stderr", "inside", "volume"]
     expected = estimate(tile(0, 200), store=start, **settings).compute()
 
     def attempt():

@@ -51,7 +51,9 @@ def test_a_copy_under_another_name_order_and_precision(survey, tmp_path):
     assert f"{TWICE}{tmp_path}/a.las and {tmp_path}/b.laz" in doubts(tmp_path, **SETTINGS)
 
 
-@pytest.mark.parametrize("route", ["memory", "store", "cluster"])
+@pytest.mark.parametrize(
+    "route", ["memory", "store", pytest.param("cluster", marks=pytest.mark.slow)]
+)
 def test_tiles_with_buffers_are_named(route, survey, tmp_path, store, request):
     if route == "cluster":
         request.getfixturevalue("client")

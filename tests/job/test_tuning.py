@@ -18,7 +18,7 @@ from distkde import DistKDEWarning, InputError, estimate, tune
 @pytest.mark.slow
 def test_dimension(name):
     points, _, dim = getattr(shapes, name)(seed=5)
-    tuning = tune(points)
+    tuning = tune(points, estimator="paper")
     assert tuning.dim == dim
     assert tuning.plateau[0] <= tuning.scaling_bandwidth <= tuning.plateau[1]
 
@@ -40,7 +40,7 @@ def test_dimension_of_turned_and_noisy_surfaces(rng):
 )
 @pytest.mark.slow
 def test_dimension_of_real_data(shared, name, classes, dim):
-    assert tune(shared(f"data/{name}"), classes=classes).dim == dim
+    assert tune(shared(f"data/{name}"), classes=classes, estimator="paper").dim == dim
 
 
 @pytest.mark.slow
@@ -48,7 +48,7 @@ def test_doubtful_dimensions_are_reported(rng):
     dust = (3 * rng.integers(0, 2, (5000, 3, 12)) / 4.0 ** np.arange(1, 13)).sum(axis=-1)
     for points in (dust, rng.random((20_000, 2)) * [100, 1]):
         with pytest.warns(DistKDEWarning, match="plateau"):
-            tune(points)
+            tune(points, estimator="paper")
 
 
 @pytest.mark.filterwarnings("ignore:.*plateau")
@@ -61,14 +61,14 @@ def test_local_dimension():
 
 @pytest.mark.parametrize("name", ["disk", "half_plane", "hemisphere", "ell", "cylinder", "torus"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("unaudited")
 def test_automatic_bandwidth_is_near_the_best(name):
     points, density, dim = getattr(shapes, name)(seed=11)
-    chosen = tune(points).bandwidth
+    chosen = tune(points, estimator="paper").bandwidth
 
     def error(bandwidth):
-        return rms(
-            estimate(points, points[:1500], bandwidth=bandwidth, dim=dim).density - density[:1500]
-        )
+        result = estimate(points, points[:1500], bandwidth=bandwidth, dim=dim, variables="density")
+        return rms(result.density - density[:1500])
 
     assert error(chosen) < 1.3 * min(error(chosen * 2**step) for step in np.arange(-1.5, 1.6, 0.25))
 
@@ -77,7 +77,7 @@ def test_automatic_bandwidth_is_near_the_best(name):
 @pytest.mark.slow
 def test_the_bandwidth_scales_with_the_data(factor):
     points = shapes.hemisphere(3000)[0]
-    plain, scaled = tune(points), tune(points * factor)
+    plain, scaled = (tune(each, estimator="paper") for each in (points, points * factor))
     assert scaled.bandwidth == pytest.approx(factor * plain.bandwidth, rel=1e-9)
     assert scaled.scaling_bandwidth == pytest.approx(factor * plain.scaling_bandwidth, rel=1e-9)
 
@@ -102,7 +102,7 @@ def test_ties_and_outliers_leave_the_bandwidth_sensible(spoil):
 def test_a_few_unrounded_values_do_not_hide_the_rounding(rng):
     values = rng.exponential(0.4, 20_000)
     values[300:] = np.round(values[300:], 1)
-    assert tune(values).bandwidth > 0.095
+    assert tune(values, estimator="paper").bandwidth > 0.095
 
 
 @pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
@@ -124,7 +124,7 @@ def test_identical_points_cannot_be_tuned():
 
 @pytest.mark.slow
 def test_every_route_makes_the_same_choice(store):
-    points = shapes.disk()[0]
+    points = shapes.disk(2000)[0]
     expected = tune(points)
     assert estimate(points, store=store, block_size=700).bandwidth == expected.bandwidth
     assert (
@@ -139,7 +139,7 @@ def test_every_route_makes_the_same_choice(store):
 def test_tuning_sees_detail_that_a_thinned_cloud_would_hide(rng):
     points = rng.random((400_000, 2))
     points = points[2 * rng.random(len(points)) < 1 + 0.8 * np.sin(2 * np.pi * points[:, 0] / 0.05)]
-    assert tune(points).bandwidth < 0.012
+    assert tune(points, estimator="paper").bandwidth < 0.012
 
 
 @pytest.mark.parametrize("in_store", [False, True])

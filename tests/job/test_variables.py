@@ -38,8 +38,8 @@ def test_each_variable_alone_is_as_among_all(settings):
         ({"variables": "density_standard,boundary_distance", **PAPER}, passes, "add_cut_sums"),
     ],
 )
+@pytest.mark.usefixtures("unaudited")  # the check needs the density at a few places
 def test_what_no_variable_needs_is_not_computed(settings, owner, unneeded, monkeypatch):
-    monkeypatch.setattr(Paper, "audit", lambda *_: None)  # which needs the density at a few places
     monkeypatch.setattr(owner, unneeded, lambda *_: pytest.fail("it was computed"))
     assert len(estimate(POINTS, **settings)) == settings["variables"].count(",") + 2
 

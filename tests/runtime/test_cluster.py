@@ -146,7 +146,7 @@ def test_persisted_arrays(client, rng):
     assert_same(estimate(points, weights=lazy_weights, **SETTINGS), expected)
     whole = da.from_array(POINTS, (500, 2)).persist()
     assert_same(estimate(whole + 0, whole, weights=lazy_weights, **SETTINGS), expected)
-    assert tune(whole).bandwidth == tune(POINTS).bandwidth
+    assert tune(whole, estimator="paper").bandwidth == tune(POINTS, estimator="paper").bandwidth
 
 
 @pytest.mark.slow

@@ -21,8 +21,8 @@ from distkde import estimate
 from distkde._runtime.progress import Progress
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Object at")]
-SETTINGS = {"bandwidth": 0.02, "dim": 2, "method": "exact"}
-ROUTE = {"strategy": "blocked", "block_size": 2000}
+SETTINGS = {"bandwidth": 0.03, "dim": 2, "method": "exact"}
+ROUTE = {"strategy": "blocked", "block_size": 1200}
 FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in (SETTINGS | ROUTE).items()]
 # Files whose appearance marks a moment in each stage, in order.
 MOMENTS = [
@@ -45,7 +45,7 @@ def survey(tmp_path_factory):
     folder = tmp_path_factory.mktemp("survey")
     paths = [folder / f"{index}.npy" for index in range(3)]
     for index, path in enumerate(paths):
-        np.save(path, tile(index, 30_000))
+        np.save(path, tile(index, 15_000))
     estimate(paths[:2], store=folder / "start.zarr", **SETTINGS, **ROUTE)
     return paths, folder / "start.zarr", estimate(paths, **SETTINGS)
 
@@ -98,7 +98,7 @@ def test_sigkill_of_the_whole_job(moment, survey, store, cli):
     assert job.returncode == -signal.SIGKILL
 
     if (store / "zarr.json").exists() and "density" in (seen := open_plain(store)):
-        whole = clean if seen.sizes["point"] == 90_000 else open_plain(first)
+        whole = clean if seen.sizes["point"] == 45_000 else open_plain(first)
         assert_allclose(seen.density, whole.density, rtol=1e-9)
     kept = receipts(store)
     status, out, err = cli(*words, "--json")
@@ -190,7 +190,7 @@ def test_workers_that_die_join_and_leave(disturb, stage, survey, store, monkeypa
 
     monkeypatch.setattr(Progress, "stage", interfering)
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        result = estimate(paths, store=store, strategy="blocked", block_size=550, **SETTINGS)
+        result = estimate(paths, store=store, strategy="blocked", block_size=275, **SETTINGS)
     assert disturbed[0] < result.encoding["blocks_total"]
     assert_same(open_plain(store), clean)
 

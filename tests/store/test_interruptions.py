@@ -93,11 +93,11 @@ def test_half_written_objects_are_removed_from_every_folder(count, options, stor
 @pytest.mark.parametrize("options", [{}, {"bandwidth": 0.1, "dim": 2}], ids=["likelihood", "paper"])
 def test_files_that_a_file_browser_leaves_do_no_harm(options, store, tmp_path, cli):
     for each in (store, tmp_path / "clean.zarr"):
-        estimate(tile(0, 1500), store=each, **options)
+        estimate(tile(0), store=each, **options)
     for folder in [store, *filter(Path.is_dir, store.rglob("*"))]:
         (folder / ".DS_Store").write_bytes(b"\0\0\0\1Bud1")
     assert cli("info", store, "--verify")[0] == 0
-    assert_same(append(store, tile(1, 500)), append(tmp_path / "clean.zarr", tile(1, 500)))
+    assert_same(append(store, tile(1, 100)), append(tmp_path / "clean.zarr", tile(1, 100)))
 
 
 class StoreMachine(RuleBasedStateMachine):

@@ -119,7 +119,7 @@ import numpy as np
 import distkde
 from distkde._files.local import LocalStorage
 
-store, points, last = sys.argv[1], np.load(sys.argv[2]), int(sys.argv[3])
+store, points = sys.argv[1], np.load(sys.argv[2])
 changes, write = itertools.count(), LocalStorage.write
 
 def mortal(self, key, *rest, **options):
@@ -127,21 +127,41 @@ def mortal(self, key, *rest, **options):
     if key.endswith(("manifest.json", "zarr.json", "c/0")) and next(changes) == last:
         os.kill(os.getpid(), signal.SIGKILL)
 
+# Each victim is a fork, which spares it the imports and the loading of kernels.
+distkde.estimate(points, bandwidth=0.15, dim=2)
 LocalStorage.write = mortal
-distkde.append(store, points)
+for last in map(int, sys.stdin):
+    if not (child := os.fork()):
+        distkde.append(store, points)
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
 """
 
 
-@pytest.mark.slow
-def test_a_kill_after_any_write_of_a_migration(store, cli, tmp_path):
+@pytest.fixture
+def killed_append(store, tmp_path):
+    """Appends to the store, is killed after so many writes, and returns the exit status."""
     np.save(tmp_path / "new.npy", tile(1))
+    words = [sys.executable, "-c", KILLED, store, tmp_path / "new.npy"]
+    with subprocess.Popen(
+        words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as parent:
+
+        def attempt(last):
+            print(last, file=parent.stdin, flush=True)
+            return int(parent.stdout.readline())
+
+        yield attempt
+
+
+@pytest.mark.slow
+def test_a_kill_after_any_write_of_a_migration(killed_append, store, cli, tmp_path):
     results = {200: estimate(OLD, **SETTINGS), 800: estimate(BOTH, **SETTINGS)}
     for last in itertools.count():
         shutil.rmtree(store, ignore_errors=True)
         shutil.copytree(FIXTURES / "format-1.zarr", store)
         zarr.open_group(store)["density"].attrs["note"] = "mine"
-        words = [sys.executable, "-c", KILLED, store, tmp_path / "new.npy", str(last)]
-        if not (status := subprocess.run(words).returncode):
+        if not (status := killed_append(last)):
             break
         assert status == -signal.SIGKILL
         rows = report(cli("info", store, "--json"))["rows"]

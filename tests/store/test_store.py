@@ -3,6 +3,7 @@
 import errno
 import json
 import shutil
+from functools import cache
 from pathlib import Path
 
 import dask.array as da
@@ -21,6 +22,7 @@ from distkde._job import costs
 from distkde._store import lock
 from distkde._store.manifest import FORMAT_VERSION
 
+slow = pytest.mark.slow
 SETTINGS = {"bandwidth": 0.06, "dim": 2, "block_size": 150}
 FLAGS = ("--bandwidth", 0.06, "--dim", 2, "--block-size", 150, "--json")
 
@@ -156,13 +158,24 @@ def test_a_store_as_the_points(cli, tiles, store, tmp_path):
     assert_same(append(other, tiles[2]), fresh(0, 1, 2, bandwidth=0.1))
 
 
+@cache
+def undamaged():
+    return fresh(0, 1, 2, 3)
+
+
 def flip_a_bit(path):
     data = bytearray(path.read_bytes())
     data[len(data) // 2] ^= 1
     path.write_bytes(data)
 
 
-@pytest.mark.parametrize("harm", [Path.unlink, flip_a_bit, lambda path: path.write_bytes(b"")])
+def empty(path):
+    path.write_bytes(b"")
+
+
+@pytest.mark.parametrize(
+    "harm", [flip_a_bit, *(pytest.param(each, marks=slow) for each in (Path.unlink, empty))]
+)
 @pytest.mark.parametrize(
     "pattern",
     [
@@ -182,7 +195,7 @@ def test_damage_is_found_and_repaired(harm, pattern, cli, tiles, store):
     assert status == 1 and str(path.relative_to(store)) in out
     assert report(cli("run", *tiles, "-o", store, *FLAGS))["blocks_computed"] < 16
     assert cli("info", store, "--verify")[0] == 0
-    assert_same(open_plain(store), fresh(0, 1, 2, 3))
+    assert_same(open_plain(store), undamaged())
 
 
 @pytest.mark.parametrize("pattern", ["density/c/0", "_distkde/index/*/*"])

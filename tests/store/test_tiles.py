@@ -112,7 +112,7 @@ def test_the_likelihood_estimator_keeps_its_settings_and_its_far_cells(put, stor
     result = estimate(put.folder, **asked)
     assert share_computed(result) <= 1 / 3
     assert_near(result, fit(store).at(result.points.values))
-    assert_allclose(result.volume, estimate(put.folder, neighbours=40).volume)
+    assert_allclose(result.volume, estimate(put.folder, neighbours=40, variables="volume").volume)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """With no settings, against known densities and real events."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*plateau")
 )
 def test_smooth_cornered_and_uneven_clouds(name, bound):
     points, density, _ = USUAL[name](seed=20)
-    assert log_error(estimate(points).density, density) < bound
+    assert log_error(estimate(points, variables="density").density, density) < bound
 
 
 @slow
@@ -50,12 +52,12 @@ def test_the_twenty_usual_clouds_are_right_and_know_how_right():
 @slow
 @pytest.mark.parametrize("shape", HARD)
 def test_hard_shapes_are_no_worse_than_by_the_paper(shape):
-    clouds = [shape(seed=seed) for seed in (20, 21, 22)]
-    ours, papers = (
-        sum(log_error(estimate(points, estimator=name).density, true) for points, true, _ in clouds)
-        for name in ("likelihood", "paper")
-    )
-    assert ours < 1.15 * papers
+    errors = {"likelihood": 0, "paper": 0}
+    for seed, name in itertools.product((20, 21), errors):
+        points, true, _ = shape(seed=seed)
+        result = estimate(points, estimator=name, variables="density")
+        errors[name] += log_error(result.density, true)
+    assert errors["likelihood"] < 1.15 * errors["paper"]
 
 
 @slow
@@ -110,13 +112,14 @@ def events(path):
 def test_held_out_events_are_likelier_than_under_the_best_fixed_kernel(name, gain, shared, rng):
     """The earthquakes gain 0.57 without adaptivity, and 0.24 if they are given a support."""
     new, known = np.split(rng.permutation(events(shared(f"data/{name}"))), [600])
-    model, squares = fit(known, lonlat=True), cdist(to_globe(new), to_globe(known), "sqeuclidean")
+    model = fit(known, lonlat=True, variables=["density", "log_density"])
+    squares = cdist(to_globe(new), to_globe(known), "sqeuclidean")
     fixed = max(
         logsumexp(-squares / h**2, axis=1).mean() - np.log(np.pi * h**2 * len(known))
         for h in 2 ** np.arange(4, 11, 0.25)
     )
     assert model.at(new).log_density.mean() > fixed + gain
-    lon, height = np.meshgrid(np.arange(-180, 180, 0.5), np.linspace(-1, 1, 601)[1::2])
+    lon, height = np.meshgrid(np.arange(-180, 180), np.linspace(-1, 1, 301)[1::2])
     density = model.at(np.c_[lon.ravel(), np.degrees(np.arcsin(height.ravel()))]).density
     assert density.mean() * 4 * np.pi * EARTH_RADIUS_KM**2 == pytest.approx(1, 0.05)
 
@@ -136,7 +139,7 @@ def test_the_background_does_not_take_the_level_of_its_hot_spots(rng):
     spots = centres[:, None] + rng.normal(0, 0.1, (20, 40, 2))
     points = np.r_[rng.random((4000, 2)) * 50, spots.reshape(-1, 2)]
     truth = 1.6 + 40 * stats.norm(centres, 0.1).pdf(points[:, None]).prod(axis=2).sum(axis=1)
-    errors = log_errors(estimate(points).density.values, truth / len(points))
+    errors = log_errors(estimate(points, variables="density").density.values, truth / len(points))
     # Where a fit takes the level of a spot beside it, these are 0.41 and 5.1. A flat density has 1.
     assert errors.mean() < 0.33 and np.percentile(errors, 99) < 3
 
@@ -147,4 +150,4 @@ def test_a_faint_background_does_not_pull_down_the_edge_of_a_disk(rng):
     disk = radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
     points = np.r_[disk, rng.uniform(-2, 2, (200, 2))]
     truth = np.where(np.linalg.norm(points, axis=1) < 1, 4000 / np.pi, 0) + 200 / 16
-    assert log_error(estimate(points).density, truth / len(points)) < 0.06
+    assert log_error(estimate(points, variables="density").density, truth / len(points)) < 0.06

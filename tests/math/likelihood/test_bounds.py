@@ -15,8 +15,9 @@ UNIT = [(0, 1), (0, 1)]
 @pytest.mark.parametrize("d", [1, 2, pytest.param(3, marks=slow)])
 def test_the_support_reaches_exactly_to_the_bounds(d, rng):
     points, corners = rng.random((2000, d)), np.array([*itertools.product([0.0, 1.0], repeat=d)])
-    assert estimate(points, bounds=[(0, 1)] * d).volume.sum() == pytest.approx(1, 0.003)
-    model = fit(points, bounds=[(0, 1)] * d)
+    volumes = estimate(points, bounds=[(0, 1)] * d, variables="volume").volume
+    assert volumes.sum() == pytest.approx(1, 0.003)
+    model = fit(points, bounds=[(0, 1)] * d, variables=["density", "log_density", "inside"])
     on, beyond = model.at(corners), model.at(corners + (corners - 0.5) * 1e-9)
     assert on.inside.all() and abs(on.density - 1).max() < 0.15
     assert not beyond.inside.any() and (beyond.density == 0).all()
@@ -56,7 +57,7 @@ def test_bounds_halve_the_error_where_no_support_is_found():
     for name, bounds in told.items():
         points, density, _ = USUAL[name](seed=20)
         for at, given in enumerate((bounds, None)):
-            result = estimate(points, bounds=given, support="everywhere")
+            result = estimate(points, bounds=given, support="everywhere", variables="density")
             errors[at] += log_error(result.density, density)
     assert errors[0] < errors[1] / 2
 

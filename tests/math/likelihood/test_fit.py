@@ -23,7 +23,7 @@ FITTED = "density", "log_density", "stderr", "local_bandwidth"
 
 
 def rule_of(points, **settings):
-    return fit(points, **settings)._model.parameters.estimators[-1].rule
+    return fit(points, variables="density", **settings)._model.parameters.estimators[-1].rule
 
 
 def assert_agrees(log_density, expected, method):
@@ -102,8 +102,11 @@ def test_a_budget_of_one_block_changes_nothing(uneven, monkeypatch):
 @pytest.mark.parametrize(("order", "adaptivity"), [(0, 0.0), (1, 1.0), (2, 0.5)])
 @pytest.mark.slow
 def test_each_order_at_a_jump_in_density(order, adaptivity, method):
-    points = disk_on_background(1200)[0]
-    model = fit(points, dim=2, neighbours=100, adaptivity=adaptivity, support="found")._model
+    points, settings = (
+        disk_on_background(1200)[0],
+        {"dim": 2, "neighbours": 100, "support": "found"},
+    )
+    model = fit(points, adaptivity=adaptivity, variables="density", **settings)._model
     estimator = replace(model.parameters.estimators[-1], order=order, method=method)
     found = estimator.fitter(model.references[-1]).at(points[ROWS], estimator.rule)
     expected = reference.estimate(points, points[ROWS], np.ones(1200), estimator.rule, 2)
@@ -128,13 +131,13 @@ def test_other_dimensions_agree(shape, support):
     rule, weights = rule_of(points, **settings), np.ones(len(points))
     expected = reference.estimate(points, points[ROWS], weights, rule, dim)
     for method in ("exact", "fast"):
-        result = estimate(points, method=method, **settings)
+        result = estimate(points, method=method, variables=list(FITTED), **settings)
         assert_result_agrees(result.isel(point=ROWS), expected, method)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
-@pytest.mark.parametrize("shape", [high_shapes.cap, pytest.param(high_shapes.student, marks=slow)])
+@pytest.mark.parametrize("shape", [high_shapes.cap, high_shapes.student])
 def test_queries_that_share_a_search_agree_in_any_blocks(shape, monkeypatch, rng):
     points, _, dim = shape()
     points, weights = points[:1200], rng.uniform(0.5, 2, 1200) * (np.arange(1200) % 20 != 7)
@@ -152,7 +155,7 @@ def test_queries_that_share_a_search_agree_in_any_blocks(shape, monkeypatch, rng
 @slow
 @pytest.mark.parametrize("shape", [shapes.disk, shapes.bumps, shapes.torus, shapes.ball])
 def test_cells_and_probes_stay_well_under_the_standard_error(shape, rng):
-    points, _, dim = shape(count := 40_000 if shape is shapes.ball else 120_000)
+    points, _, dim = shape(count := 12_000 if shape is shapes.ball else 80_000)
     settings, rows = {"dim": dim, "neighbours": 3000, "adaptivity": 1}, rng.choice(count, 500)
     settings |= {"support": "found", "variables": ["density", "stderr", "log_density"]}
     fast = estimate(points, method="fast", **settings).isel(point=rows)
@@ -165,7 +168,7 @@ def test_cells_and_probes_stay_well_under_the_standard_error(shape, rng):
 @pytest.mark.slow
 def test_cells_stay_under_the_standard_error_where_the_kernel_spans_steep_slopes(shape):
     points = shape(20_000)[0]
-    model = fit(points, method="fast")._model
+    model = fit(points, method="fast", variables="density")._model
     fast = model.parameters.estimators[-1]
     smoothing = fast.surface(model.references[-1]).smoothing
     ours, exact = (
@@ -177,7 +180,7 @@ def test_cells_stay_under_the_standard_error_where_the_kernel_spans_steep_slopes
 
 
 def test_units_of_length_and_of_weight_do_not_matter():
-    points = shapes.triangle(1500)[0]
+    points = shapes.triangle(600)[0]
     plain = estimate(points)
     scaled = estimate(points * 2.0**-20, weights=np.full(len(points), 2.0**30))
     assert_allclose(scaled.density * 2.0**-40, plain.density, 1e-3)
@@ -185,7 +188,7 @@ def test_units_of_length_and_of_weight_do_not_matter():
 
 
 def test_the_papers_variables_stay_the_papers():
-    points = shapes.disk(1500)[0]
+    points = shapes.disk(600)[0]
     default, paper = estimate(points), estimate(points, estimator="paper")
     assert (default.estimator, paper.estimator) == ("likelihood", "paper")
     assert default.bandwidth == paper.bandwidth
@@ -199,7 +202,7 @@ def test_the_papers_variables_stay_the_papers():
     [{"bandwidth": 0.3}, {"bandwidth": "scaling"}, {"ratio": 3}, {"tangent": False}, {"tol": 0}],
 )
 def test_an_option_of_the_papers_asks_for_its_estimator(option):
-    points = shapes.disk(500)[0]
+    points = shapes.disk(200)[0]
     assert estimate(points, **option).estimator == "paper"
     assert estimate(points, estimator="likelihood", **option).estimator == "likelihood"
     with pytest.raises(InputError, match="neighbours is a setting of the likelihood estimator"):

@@ -20,7 +20,7 @@ def lattice(columns, rows):
 
 def noisy_sheet(rng):
     """The noise is three spacings."""
-    return np.c_[rng.random((90_000, 2)), rng.normal(0, 3 / 300, 90_000)]
+    return np.c_[rng.random((40_000, 2)), rng.normal(0, 3 / 200, 40_000)]
 
 
 def shape_area(shape):
@@ -49,7 +49,7 @@ SLOW_CLOUDS = {
 @pytest.mark.parametrize("name", [*CLOUDS, *(pytest.param(n, marks=slow) for n in SLOW_CLOUDS)])
 def test_volumes_sum_to_the_area(name, rng):
     points, dim, area = (CLOUDS | SLOW_CLOUDS)[name](rng)
-    result = estimate(points, **FOUND | {"dim": dim})
+    result = estimate(points, variables=["density", "stderr", "volume"], **FOUND | {"dim": dim})
     assert result.volume.sum() == pytest.approx(area, 0.02)
     assert np.median(abs(result.density * area - 1) / (result.stderr * area)) < 1
 

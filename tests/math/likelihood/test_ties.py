@@ -76,12 +76,12 @@ def test_counts_that_peak_at_zero_are_no_heap(rng):
 def test_a_spike_at_a_bound_keeps_its_mass(seed):
     rng = np.random.default_rng(seed)
     values = np.r_[rng.random(8000), rng.beta(0.3, 4, 2000)]
-    mass = estimate(values, np.arange(0.5, 500) / 1e4).density.mean() * 0.05
+    mass = estimate(values, np.arange(0.5, 500) / 1e4, variables="density").density.mean() * 0.05
     assert mass == pytest.approx(np.mean(values < 0.05), 0.15)
 
 
 def assert_falls_smoothly(values, low, high):
-    density = estimate(values, np.linspace(low, high, 1500)).density.values
+    density = estimate(values, np.linspace(low, high, 1500), variables="density").density.values
     steps = np.diff(np.log(density))
     assert steps.max() < 0.002 and steps.min() > -0.02
     return density
@@ -106,6 +106,6 @@ def test_real_magnitudes_give_a_smooth_curve(shared):
 def test_coarse_rounding_of_some_coordinates(rounded, rng):
     points, query = rng.normal(0, 3, (20_000, 2)), rng.uniform(-5, 5, (500, 2))
     points[:, rounded] = points[:, rounded].round()
-    result = estimate(points, query)
+    result = estimate(points, query, variables=["density", "inside"])
     assert result.attrs["dim"] == 2 and result.inside.all()
     assert log_error(result.density, stats.norm(0, 3).pdf(query).prod(axis=1)) < 0.04

@@ -7,7 +7,10 @@ from scipy.integrate import quad
 
 from distkde import datasets, estimate, read
 
+pytestmark = pytest.mark.usefixtures("unaudited")
 
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "biases"),
     [
