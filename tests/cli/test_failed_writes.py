@@ -27,6 +27,12 @@ def points(tmp_path, monkeypatch, rng):
     return points
 
 
+@pytest.fixture(autouse=True)
+def _no_bytecode(monkeypatch):
+    """Under a size limit, an import would leave a cut-off file, and later ones would fail."""
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+
+
 @contextmanager
 def files_up_to(size):
     """While a draft is written; the job's own temporary files stay free."""
