@@ -102,10 +102,8 @@ def test_a_budget_of_one_block_changes_nothing(uneven, monkeypatch):
 @pytest.mark.parametrize(("order", "adaptivity"), [(0, 0.0), (1, 1.0), (2, 0.5)])
 @pytest.mark.slow
 def test_each_order_at_a_jump_in_density(order, adaptivity, method):
-    points, settings = (
-        disk_on_background(1200)[0],
-        {"dim": 2, "neighbours": 100, "support": "found"},
-    )
+    points = disk_on_background(1200)[0]
+    settings = {"dim": 2, "neighbours": 100, "support": "found"}
     model = fit(points, adaptivity=adaptivity, variables="density", **settings)._model
     estimator = replace(model.parameters.estimators[-1], order=order, method=method)
     found = estimator.fitter(model.references[-1]).at(points[ROWS], estimator.rule)
