@@ -14,6 +14,7 @@ from scipy.spatial import cKDTree
 
 from distkde import BoundaryKDE, InputError, append, fit
 from distkde._io.shapes import area_of
+from distkde._job.maps import tiles
 from distkde._job.maps.field import Field
 from distkde._math.geometry import EARTH_RADIUS_KM
 
@@ -180,6 +181,18 @@ def test_a_density_with_no_edge_has_a_footprint_around_its_mass(rng):
     assert shapely.contains_xy(found, *rng.normal(size=(2, 9000))).mean() == pytest.approx(
         0.99, 0.006
     )
+
+
+def test_a_footprint_spends_little_on_the_tails_and_loses_nothing_by_it(rng, monkeypatch):
+    towns = rng.random((5, 2)) + rng.normal(0, 0.01, (200, 5, 2))
+    model = fit(towns.reshape(-1, 2), support="everywhere", variables="density")
+    model.levels([0.5])  # surveys the points once, for both
+    places, rows_at, tile_of = [], Field.rows_at, tiles.tile_of
+    monkeypatch.setattr(Field, "rows_at", lambda self, at: places.extend(at) or rows_at(self, at))
+    found, spent = model.footprint(), len(places)
+    monkeypatch.setattr(tiles, "tile_of", lambda *given, floor: tile_of(*given))
+    assert found.symmetric_difference(model.footprint()).area < 1e-3 * found.area
+    assert spent < (len(places) - spent) / 2
 
 
 def test_what_needs_fewer_coordinates_says_so():

@@ -42,7 +42,10 @@ def pixel_width(field: Field, lattice: Lattice) -> float:
     return float((np.abs(lattice.steps) / field.units).max())
 
 
-def tile_of(field: Field, lattice: Lattice, window: Window, names: Sequence[str]) -> Tile:
+def tile_of(
+    field: Field, lattice: Lattice, window: Window, names: Sequence[str], floor: float = 0
+) -> Tile:
+    """Where the density is below `floor`, the values may be rough."""
     padded, totals = _padded(window), field.points.totals
     first, width = np.array([each.start for each in padded]), pixel_width(field, lattice)
     # From a density to the points in a square of a pixel's width.
@@ -61,7 +64,7 @@ def tile_of(field: Field, lattice: Lattice, window: Window, names: Sequence[str]
     if field.area_box:
         centres = np.reshape(np.meshgrid(*lattice.centres(padded)), (2, -1)).T
         in_area = np.reshape(field.are_in_area(centres), weight.shape)  # type: ignore[arg-type]
-    channels = refinement.refine(evaluate, weight / field.draw_weight, in_area)
+    channels = refinement.refine(evaluate, weight / field.draw_weight, in_area, floor * per_pixel)
     kept = tuple(slice(WIDEST - 1, WIDEST + 1 + len(each)) for each in window[::-1])
     inside, own = channels[refinement.INSIDE][kept], channels[refinement.SMOOTH + 1 :]
     values = {name: each[kept] for name, each in zip(names, own, strict=True)}

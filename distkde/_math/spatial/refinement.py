@@ -17,12 +17,16 @@ _STEEPEST = 1.3
 
 
 def refine(
-    evaluate: Callable[[Ints, Ints], Floats], counts: Floats, area: Bools | None = None
+    evaluate: Callable[[Ints, Ints], Floats],
+    counts: Floats,
+    area: Bools | None = None,
+    floor: float = 0,
 ) -> Floats:
     """The channels that `evaluate(rows, columns)` gives, by row and column.
 
     `counts` are the points at each node. Its sides are one more than a multiple of `WIDEST`.
-    A square that the edge of a known `area` runs through is always halved.
+    A square that the edge of a known `area` runs through is always halved. Away from the points,
+    one that has fewer than `floor` to a pixel is not.
     """
     shape = counts[::WIDEST, ::WIDEST].shape
     rows, columns = np.nonzero(np.ones(shape))
@@ -30,7 +34,7 @@ def refine(
     is_open, width = np.ones(np.subtract(shape, 1), bool), WIDEST
     while width > 1:
         if is_open.any():
-            is_settled = _is_settled(values, _in_squares(counts, width), width)
+            is_settled = _is_settled(values, _in_squares(counts, width), width, floor)
             if area is not None:
                 inner, outer = (_in_squares(each.astype(float), width) for each in (area, ~area))
                 is_settled &= inner * outer == 0
@@ -54,7 +58,7 @@ def _in_squares(counts: Floats, width: int) -> Floats:
     return np.add.reduceat(np.add.reduceat(counts, columns, axis=1), rows, axis=0)
 
 
-def _is_settled(values: Floats, counts: Floats, width: int) -> Bools:
+def _is_settled(values: Floats, counts: Floats, width: int, floor: float) -> Bools:
     inside = sum(_corners(values[INSIDE]))
     least, most = (
         each.reduce(_corners(values[POINTS_PER_PIXEL])) for each in (np.minimum, np.maximum)
@@ -62,7 +66,8 @@ def _is_settled(values: Floats, counts: Floats, width: int) -> Bools:
     is_smooth = (inside == 4) & (np.minimum.reduce(_corners(values[SMOOTH])) >= width)
     is_smooth &= (most <= _STEEPEST * least) & (counts <= 8 + 4 * most * width**2)
     around = np.logical_or.reduce(_corners(np.pad(counts > 0, 1)))
-    return is_smooth | ((inside == 0) & ~np.logical_or.reduce(_corners(around)))
+    is_blank = (inside == 0) | (most < floor)
+    return is_smooth | (is_blank & ~np.logical_or.reduce(_corners(around)))
 
 
 def _halved(values: Floats) -> Floats:
