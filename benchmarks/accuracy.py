@@ -4,13 +4,14 @@ python benchmarks/accuracy.py
 """
 
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from common import print_table, rms
 
-from distkde import estimate, tune
+from distkde import DistKDEWarning, estimate, tune
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import shapes
@@ -84,5 +85,6 @@ def fast_method() -> Iterator[tuple[str, ...]]:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", DistKDEWarning)  # most bandwidths of a sweep are poor
     print_table(("Cloud", "Rms", "Mean", "Rms at the edge", "Mean at the edge"), fast_method())
     print_table(("Shape", "Automatic h", "Best h", "Error ratio, mean", "Worst seed"), bandwidths())
