@@ -11,7 +11,6 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 
 import distkde
-from distkde._errors import DegreesError
 from distkde._math.geometry import EARTH_RADIUS_KM, to_degrees
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -25,10 +24,9 @@ def real_points(path: str) -> list[str]:
 
     The Gaussian KDEs get the settings that score best on that very tenth.
     """
-    try:
-        places, is_globe = distkde.read(path).compute()[:, :2], False
-    except DegreesError:
-        places, is_globe = distkde.read(path, lonlat=True).compute(), True
+    places = distkde.read(path).compute()
+    is_globe = np.allclose(np.linalg.norm(places, axis=1), EARTH_RADIUS_KM)
+    places = places if is_globe else places[:, :2]
     places = np.random.default_rng(0).permutation(places)[:MOST_POINTS]
     new, known = np.split(places, [len(places) // 10])
     model = distkde.fit(to_degrees(known) if is_globe else known, lonlat=is_globe)

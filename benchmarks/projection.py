@@ -22,18 +22,19 @@ from distributed import Client, LocalCluster
 import distkde
 from distkde._io.readers.inputs import batch_rows
 from distkde._job import costs
+from distkde._job.batches import Batch
 from distkde._job.model import index_bytes
-from distkde._job.read import Batch
 from distkde._job.rows import RowLayout
 from distkde._job.streamed.tables import in_groups
 from distkde._log import duration, size
-from distkde._math.selection.pilot import _POINTS_PER_SQUARED_GROUP
+from distkde._math.measuring.pilot import _POINTS_PER_SQUARED_GROUP
 from distkde._math.spatial.boxes import BoxTree
 from distkde._math.spatial.partition import default_block_size, find_splits, sample_ranks
 from distkde._math.spatial.tree import as_records
 from distkde._runtime.cluster import LARGEST_BUNDLE, bundle_size, open_executor
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import MemoryObjects
+from distkde._runtime.in_memory import MemoryStorage
+from distkde._runtime.objects import Objects
 from distkde._runtime.progress import Progress
 from distkde._runtime.shuffle import Shuffle
 from distkde._variables import BY_ESTIMATOR
@@ -45,7 +46,9 @@ SLIM_WIDTH = RowLayout(tuple(BY_ESTIMATOR["likelihood"][:1]), AXES).width
 TUNING_ROUNDS, INDEX_READS, CELL_BYTES = 23, 12, 10
 INPUT_BYTES, BATCH_BYTES = 8 * AXES, 8 * (AXES + 1)
 HASHED_BY_TASK, FIELD_TASKS = 2**27, 60
-BATCH = Batch(MemoryObjects({}), "_distkde/work/0123456789abcdef/batches/0-0", 0, 0, 0, [0.0] * 4)
+BATCH = Batch(
+    Objects(MemoryStorage()), "_distkde/work/0123456789abcdef/batches/0-0", 0, 0, 0, [0.0] * 4
+)
 
 
 class Plan(NamedTuple):

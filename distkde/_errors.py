@@ -9,8 +9,12 @@ class DamagedStoreError(InputError):
     """Something in a store is missing or fails its checksum."""
 
 
-class DegreesError(InputError):
-    """Longitude and latitude were about to be taken for lengths."""
+class NoPointsError(InputError):
+    """A file is sound, but holds something other than points, such as notes or polygons."""
+
+
+class EmptyInputError(NoPointsError):
+    """A file of points has no rows. Among other inputs that is no fault."""
 
 
 class IdenticalPointsError(InputError):
@@ -19,6 +23,10 @@ class IdenticalPointsError(InputError):
 
 class StorageError(OSError):
     """A disk or S3 kept failing. The input may be sound, and finished work is kept."""
+
+
+class LockLostError(RuntimeError):
+    """A job may no longer change its store, because another writer has taken that over."""
 
 
 class DistKDEWarning(UserWarning):

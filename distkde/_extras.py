@@ -6,7 +6,7 @@ from typing import Any
 from distkde._errors import InputError
 
 _EXTRAS = {
-    **dict.fromkeys(("rasterio", "shapely", "pyogrio", "netCDF4"), "geo"),
+    **dict.fromkeys(("ijson", "shapely", "pyogrio", "netCDF4"), "geo"),
     **dict.fromkeys(("pye57", "pypcd4"), "scans"),
     **dict.fromkeys(("openpyxl", "h5py"), "tables"),
 }

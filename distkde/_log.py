@@ -19,19 +19,6 @@ def warn(message: str) -> None:
     warnings.warn(message, DistKDEWarning, stacklevel=level)
 
 
-def warn_from_task(message: str) -> None:
-    """On a cluster, it is sent to the client."""
-    if distributed := sys.modules.get("distributed"):
-        try:
-            worker = distributed.get_worker()
-        except ValueError:
-            worker = None
-        if worker:
-            distributed.warn(message, DistKDEWarning)
-            return
-    warn(message)
-
-
 def duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:

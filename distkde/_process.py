@@ -14,7 +14,7 @@ _blas_limit, _blas_users = ExitStack(), 0
 
 @contextmanager
 def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
-    """On this thread alone. `catch_warnings` is for all, and overlapping uses undo each other."""
+    """Ignore warnings on this thread alone, which `catch_warnings` cannot do."""
     threads = {threading.get_ident()}
 
     class OnThisThread(type):
@@ -41,7 +41,7 @@ def _thread_pools() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The first to enter sets the limit, and the last to leave lifts it."""
+    """Limit BLAS to one thread, from when the first job enters until the last leaves."""
     global _blas_users
     with _lock:
         if not _blas_users:

@@ -24,7 +24,7 @@ class Variable:
 
     @property
     def fill_value(self) -> Any:
-        """In a row that holds no point."""
+        """Return its value in a row that holds no point."""
         return False if self.dtype == "bool" else np.nan
 
     def rescaled(self, values: Any, factors: dict[str, Any]) -> Any:
@@ -33,7 +33,7 @@ class Variable:
         return values * factors[self.rescales_as] if self.rescales_as else values
 
     def require_range(self, values: Any, are_points: bool) -> None:
-        """Away from the points, a density may rightly be too small to hold."""
+        """Refuse values beyond float32. Away from the points a density may rightly be too small."""
         if self.dtype == "float32" and self.unit:
             top, limits = np.fmax.reduce(values, initial=0), np.finfo(np.float32)
             if top > limits.max or (are_points and 0 < top < 1e3 * limits.tiny):
@@ -75,7 +75,7 @@ WEIGHT = Variable("weight", "weight")
 
 
 def selected(given: Sequence[Variable], names: Sequence[str] | None, dtype: str) -> list[Variable]:
-    """Those of the variables that an estimator gives which are asked for, in that precision."""
+    """Return those of the `given` variables that are asked for, in that precision."""
     known = list(dict.fromkeys(each.name for each in given))
     if missing := next((name for name in names or () if name not in known), None):
         why = "there is no such variable"

@@ -28,7 +28,7 @@ class Sample:
     """
 
     points: Floats
-    """Of shape (n, d)."""
+    """The points, of shape (n, d)."""
     bandwidth: float
     """The bandwidth that the paper uses, at the paper's size."""
     _density: Callable[[Floats], Floats]
@@ -48,14 +48,14 @@ class Sample:
 
 
 def disk(n: int = 7316, *, seed: int = 0) -> Sample:
-    """The unit disk, with density 2 (2 - r²) / 3π.
+    """Draw points from the unit disk, with density 2 (2 - r²) / 3π.
 
     Parameters
     ----------
     n
         The number of points; by default the paper's.
     seed
-        Of the random draws.
+        The seed of the random draws.
 
     Examples
     --------
@@ -75,14 +75,14 @@ def disk(n: int = 7316, *, seed: int = 0) -> Sample:
 
 
 def half_plane(n: int = 10000, *, seed: int = 0) -> Sample:
-    """A standard Gaussian, restricted to x >= 0.
+    """Draw points from a standard Gaussian, restricted to x >= 0.
 
     Parameters
     ----------
     n
         The number of points; by default the paper's.
     seed
-        Of the random draws.
+        The seed of the random draws.
 
     Examples
     --------
@@ -101,14 +101,14 @@ def half_plane(n: int = 10000, *, seed: int = 0) -> Sample:
 
 
 def hemisphere(n: int = 10422, *, seed: int = 0) -> Sample:
-    """A cap of the unit sphere with a six-lobed edge, and density proportional to 1 / z.
+    """Draw points from a cap of the unit sphere with a six-lobed edge, in proportion to 1 / z.
 
     Parameters
     ----------
     n
         The number of points; by default the paper's.
     seed
-        Of the random draws.
+        The seed of the random draws.
 
     Examples
     --------

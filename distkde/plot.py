@@ -15,6 +15,7 @@ from distkde._api.calls import public_call
 from distkde._api.density import Density
 from distkde._api.refit import model_of, plane_model_of
 from distkde._errors import InputError
+from distkde._io.ground import Ground
 from distkde._job import start
 from distkde._job.maps import layout
 from distkde._job.maps.image import image_of
@@ -22,8 +23,8 @@ from distkde._job.residuals import residuals_of
 from distkde._plots import curves, maps
 from distkde._plots.frames import cropped
 from distkde._plots.heat_map import Picture, heat_map
-from distkde._plots.labels import Labels
-from distkde._plots.residuals import residual_map
+from distkde._plots.labels import Labels, is_density
+from distkde._plots.maps import residual_map
 from distkde._plots.view import View
 from distkde._runtime.progress import default_progress
 from distkde._variables import OF_SITES
@@ -45,7 +46,7 @@ def density(
     contours: float | Sequence[float] = (),
     ax: Axes | None = None,
 ) -> Figure:
-    """A density or another variable, from above or in 3-D. 1-D data gives `curve`.
+    """Draw a density or another variable, from above or in 3-D. 1-D data gives `curve`.
 
     With two coordinates, or on the globe, it is a heat map that is blank off the support.
 
@@ -100,6 +101,8 @@ def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | N
         values, densities = image_of(field, lattice, variable, executor)
     labels = Labels(attrs, [variable])
     factor, unit = labels.scale_of(variable)
+    if is_density(variable) and (ground := Ground.under(attrs, box)):
+        values = values * ground.in_cells(lattice.centres(lattice.whole))
     levels = dict(zip(shares.tolist(), survey.levels(shares).tolist(), strict=True))
     picture = Picture(lattice, factor * values, densities, levels)
     return heat_map(picture, labels, maps.TITLES[variable], unit, ax)
@@ -107,7 +110,7 @@ def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | N
 
 @public_call
 def compare(result: Any, *, ax: Any = None) -> Figure:
-    """The standard estimate beside the corrected one, on one colour scale.
+    """Draw the standard estimate beside the corrected one, on one colour scale.
 
     Parameters
     ----------
@@ -129,7 +132,7 @@ def compare(result: Any, *, ax: Any = None) -> Figure:
 
 @public_call
 def boundary(result: Any, *, ax: Axes | None = None) -> Figure:
-    """The distance to the boundary, and arrows that point outward from it.
+    """Draw the distance to the boundary, and arrows that point outward from it.
 
     Parameters
     ----------
@@ -149,7 +152,7 @@ def boundary(result: Any, *, ax: Axes | None = None) -> Figure:
 
 @public_call
 def curve(result: Any, *, ax: Axes | None = None) -> Figure:
-    """The density of 1-D data, with a band of two standard errors.
+    """Draw the density of 1-D data, with a band of two standard errors.
 
     Parameters
     ----------
@@ -169,7 +172,7 @@ def curve(result: Any, *, ax: Axes | None = None) -> Figure:
 
 @public_call
 def residuals(result: Any, *, ax: Axes | None = None) -> Figure:
-    """Where the counts of the points belie the estimate, from above or along a line.
+    """Draw where the estimate disagrees with the point counts, from above or along a line.
 
     Each dot is a point, coloured by the worst of the regions around it. Chance alone stays within
     ±1, and dots beyond that are ringed.
@@ -198,7 +201,7 @@ def residuals(result: Any, *, ax: Axes | None = None) -> Figure:
 
 @public_call
 def tuning(found: "Tuning", *, ax: Any = None) -> Figure:
-    """The curves behind the choice of `distkde.tune`.
+    """Draw the curves behind the choice of `distkde.tune`.
 
     Parameters
     ----------

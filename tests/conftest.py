@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import dask
@@ -7,6 +8,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 matplotlib.use("agg")
+# Without these, gcsfs asks Google's metadata server, even when it is given an emulator.
+os.environ.update(NO_GCE_CHECK="true", GCSFS_NO_TELEMETRY="1")
 SHARED = Path(__file__).parents[2] / "shared"
 # The cluster idles through most tests. At their usual pace its monitors take a sixth of a core.
 RARE_MONITORING = {
@@ -15,6 +18,14 @@ RARE_MONITORING = {
     "distributed.worker.memory.monitor-interval": "10s",
     "distributed.worker.profile.enabled": False,
 }
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Real clouds are large, so their tests are left to .ci/full."""
+    for item in items:
+        if "shared" in item.fixturenames:
+            item.add_marker("full")
 
 
 @pytest.fixture

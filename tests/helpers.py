@@ -1,5 +1,7 @@
 import itertools
 import json
+import logging
+import re
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +23,15 @@ from distkde._files.local import LocalStorage
 
 FIXTURES = Path(__file__).parent / "fixtures"
 COMMAND = [sys.executable, "-m", "distkde"]
+# With these the default estimator has nothing to choose, for points in the plane.
+UNTUNED = {
+    "dim": 2,
+    "neighbours": 100,
+    "adaptivity": 0,
+    "support": "found",
+    "order": 1,
+    "mixture": 0,
+}
 
 
 def assert_same(result, expected, rtol=1e-9, rows=slice(None), bandwidth=None):
@@ -80,6 +91,21 @@ def report(outcome):
     status, out, err = outcome
     assert status == 0, err
     return json.loads(out)
+
+
+@contextmanager
+def logs(pattern):
+    """The block must log a line that matches."""
+    lines, handler, logger = [], logging.Handler(), logging.getLogger("distkde")
+    handler.emit, level = lambda record: lines.append(record.getMessage()), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    assert any(re.search(pattern, line) for line in lines), lines
 
 
 def tile(index, count=600):

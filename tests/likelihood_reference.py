@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import stats
 from scipy.optimize import brentq
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
@@ -26,7 +27,10 @@ def measure(normals, limits):
 
 def site_volume(offsets, dim):
     """From the offsets of all other sites, nearest first."""
-    for count in ([16], [32, 128, 512], [64, 256])[dim - 1]:
+    # With so many, chance puts them all on one side of some site in one cloud of a thousand.
+    chances = {k: stats.binom.cdf(dim - 1, k - 1, 0.5) for k in range(8 * 2**dim, 80)}
+    first = min(k for k, chance in chances.items() if (len(offsets) + 1) * chance <= 0.001)
+    for count in first * 4 ** np.arange((1, 3, 2)[dim - 1]):
         around = np.vstack([offsets[:count], 0 * offsets[0]])
         radius = np.linalg.norm(around[-2])
         s = around @ leading_axes(np.atleast_2d(np.cov(around.T)), dim) / radius

@@ -8,6 +8,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
 from argparse import Namespace
 from contextlib import ExitStack, contextmanager
@@ -21,7 +22,7 @@ from helpers import assert_same, open_plain, report, tile
 
 from distkde import estimate
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.full
 DEPLOY = Path(__file__).parents[1] / "deploy"
 
 
@@ -222,6 +223,38 @@ def test_slurm_s_default_workers_are_replaced_when_their_time_is_up(slurm, tmp_p
     before = done()
     eventually(lambda: len(done() - before) > 3)
     assert f"Worker jobs ended: {first.pop()}" in Path("log").read_text()
+
+
+def test_a_refused_submission_is_tried_again_and_a_hidden_job_is_kept(tmp_path, monkeypatch):
+    stand_ins = {
+        "sbatch": f"echo >> {tmp_path}/tries; [ $(wc -l < {tmp_path}/tries) -gt 2 ] && echo 7",
+        "squeue": f'echo >> {tmp_path}/looks; case "$*" in *--all*) echo 7;; esac',
+        "scancel": "",
+    }
+    for name, script in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    launch, stopped = runpy.run_path(DEPLOY / "slurm/launch.py"), threading.Event()
+    launch["replace_ended_jobs"].__globals__["SECONDS_BETWEEN_CHECKS"] = 0.2
+    flags = Namespace(interface="lo", partition=None, account=None, cores=1, memory="2GB")
+    flags.minutes, flags.folder = 60, tmp_path / "jobs"
+
+    def lines(name):
+        return (tmp_path / name).exists() and (tmp_path / name).read_text().count("\n")
+
+    with launch["make_cluster"](flags) as cluster:
+        cluster.adapt(minimum_jobs=1, maximum_jobs=1, interval="100ms")
+        watcher = threading.Thread(target=launch["replace_ended_jobs"], args=(cluster, stopped))
+        watcher.start()
+        try:
+            eventually(lambda: lines("tries") >= 3)
+            looks = lines("looks")
+            eventually(lambda: lines("looks") > looks + 5)
+            assert watcher.is_alive() and lines("tries") == 3
+        finally:
+            stopped.set()
+            watcher.join()
 
 
 def test_shell_scripts_and_dockerfile_pass_their_linters():

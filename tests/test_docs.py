@@ -55,7 +55,7 @@ def test_examples(page, sample_files, cli):
     pyplot.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(
     "script", sorted(ROOT.glob("docs/gallery/*.py")), ids=lambda each: each.stem
 )

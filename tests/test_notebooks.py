@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.full
 nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
 manager = pytest.importorskip("jupyter_client.manager")

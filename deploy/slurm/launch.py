@@ -20,6 +20,14 @@ SECONDS_BETWEEN_CHECKS = 15
 
 
 class WorkerJob(SLURMJob):
+    async def start(self) -> None:
+        """A submission that is refused, say over a limit, counts as a job that ended at once."""
+        try:
+            await super().start()
+        except RuntimeError as error:
+            print(f"A worker job was refused, and will be tried again: {error}", file=sys.stderr)
+            self.status = Status.running
+
     async def close(self) -> None:
         """Dask's own stays "running", so closing the cluster fails unless it was freed by then."""
         await super().close()
@@ -79,13 +87,15 @@ def replace_ended_jobs(cluster: SLURMCluster, stopped: threading.Event) -> None:
 
     Dask notices neither the end of a job of several workers, nor one that fails before it connects.
     """
-    command = ["squeue", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
+    # Without --all, the jobs in a hidden partition would seem to have ended.
+    command = ["squeue", "--all", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
     while not stopped.wait(SECONDS_BETWEEN_CHECKS):
         submitted = {name: job.job_id for name, job in list(cluster.workers.items())}
         queue = subprocess.run(command, capture_output=True, text=True)
         ended = [name for name, job in submitted.items() if job not in queue.stdout.split()]
         if ended and queue.returncode == 0:
-            print(f"Worker jobs ended: {', '.join(map(submitted.get, ended))}", file=sys.stderr)
+            if ids := [submitted[name] for name in ended if submitted[name]]:
+                print(f"Worker jobs ended: {', '.join(ids)}", file=sys.stderr)
             cluster.sync(cluster.scale_down, ended)
 
 

@@ -10,7 +10,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def public_call(function: _Function) -> _Function:
-    """It runs with its `storage_options`, and an interrupt shows none of its insides."""
+    """Wrap a function so that it uses its `storage_options`, and an interrupt's error is short."""
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -28,7 +28,7 @@ def public_call(function: _Function) -> _Function:
 
 
 def _options_of(subject: Any = None) -> Any:
-    """Those with which a model or a result was made."""
+    """Return the storage options with which a model or a result was made."""
     if isinstance(encoding := getattr(subject, "encoding", None), dict):
         return getattr(encoding.get("source"), "options", None)
     return vars(subject).get("_storage_options") if hasattr(subject, "__dict__") else None

@@ -1,6 +1,5 @@
-"""fit, and the model that it gives."""
+"""The public function `fit`, and the model that it gives."""
 
-import weakref
 from collections.abc import Mapping
 from dataclasses import fields
 from functools import cached_property
@@ -17,7 +16,7 @@ from distkde._extras import require
 from distkde._files.locations import open_storage
 from distkde._files.options import current_options, using
 from distkde._files.storage import Storage
-from distkde._io.readers.queries import has_no_rows
+from distkde._io.points import has_no_rows, open_queries
 from distkde._io.study_area import shape_of
 from distkde._job import start
 from distkde._job.lazy import evaluate_lazily, without_rows
@@ -25,20 +24,19 @@ from distkde._job.maps.distribution import Distribution
 from distkde._job.maps.field import Field
 from distkde._job.maps.grid import lazy_grid
 from distkde._job.maps.layout import as_shares, lattice_for
-from distkde._job.maps.mass import mass_of
 from distkde._job.maps.outlines import footprint_level, outlines
-from distkde._job.maps.probability import Probability, probability
+from distkde._job.maps.probability import Probability, mass_of, probability
 from distkde._job.maps.regions import as_region
 from distkde._job.maps.sampling import draw
 from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
 from distkde._job.pickling import from_state, to_state, within_sight
-from distkde._job.spec import JobSpec, new_spec, open_queries
+from distkde._job.spec import JobSpec, new_spec
 from distkde._math.jit import Floats
 from distkde._runtime.client import current_client
-from distkde._runtime.objects import forget
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
+from distkde._store import old_pickles
 from distkde._store.attributes import model_attributes
 from distkde._store.manifest import Source, load_result
 
@@ -84,16 +82,13 @@ def fit_with(
     progress: Progress,
     like: Source | None = None,
 ) -> "Density":
-    settings, options = (
-        {each.name: given[each.name] for each in fields(kind) if each.name in given}
-        for kind in (Settings, ReadOptions)
-    )
-    if unknown := sorted(given.keys() - settings.keys() - (options.keys() - {"plan_view", "by"})):
+    known = {each.name for each in fields(Settings) + fields(ReadOptions)} - {"plan_view", "by"}
+    if unknown := sorted(given.keys() - known):
         raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
-    if settings.get("leave_one_out"):
+    if given.get("leave_one_out"):
         raise InputError("leave_one_out applies at the points themselves; use estimate for it")
     output = None if store is None else open_storage(store)
-    asked = Settings(**settings), ReadOptions(**options)
+    asked = Settings.among(given), ReadOptions.among(given)
     spec = new_spec(points, None, weights, *asked, output, overwrite, like)
     return fit_spec(spec, output, progress)
 
@@ -101,13 +96,15 @@ def fit_with(
 def fit_spec(spec: JobSpec, output: Storage | None, progress: Progress) -> "Density":
     spec = spec.for_model()
     stored_in = output or (spec.source[0] if spec.source and spec.reuses_parameters else None)
-    model, cache_name = start.fit(spec, output, progress)
+    model, _ = start.fit(spec, output, progress)
     asked = model.parameters.strategy, model.settings.variables, model.settings.dtype
     home = _Home(stored_in.root, model.id, *asked) if stored_in else None
-    return Density(home, model, cache_name)
+    return Density(home, model)
 
 
 class _Home(NamedTuple):
+    """This says where a stored model lies, and how it was opened. Pickles hold these fields."""
+
     store: str
     model_id: str
     strategy: str
@@ -128,31 +125,26 @@ class Density:
     Density(estimator='paper', n_points=2000, dim=2, bandwidth=0.25, method='fast')
     """
 
-    def __init__(
-        self, home: _Home | None, model: Model | None = None, cache_name: str = ""
-    ) -> None:
+    def __init__(self, home: _Home | None, model: Model | None = None) -> None:
         self._home, self._opened = home, model
         self._surveyed: Survey | None = None
-        self._tabulated: Distribution | None = None
         self._storage_options = current_options() or None
         self._by_client: dict[str, Model] = {}
-        weakref.finalize(self, forget, cache_name)
 
     @property
     def _model(self) -> Model:
-        """Opened only now, since a scheduler also unpickles it, and must not be kept waiting."""
+        """Return the model. A stored one is opened only now, since a scheduler unpickles it too."""
         if self._opened is None:
             assert self._home
             self._require_current()
             *_, strategy, variables, dtype = self._home
             settings = Settings(strategy=strategy, variables=variables, dtype=dtype)
             spec = new_spec(self._home.store, None, None, settings, ReadOptions()).for_model()
-            self._opened, cache_name = start.fit(spec, None, Progress(), stay_here=True)
-            weakref.finalize(self, forget, cache_name)
+            self._opened, _ = start.fit(spec, None, Progress(), stay_here=True)
         return self._opened
 
     def _for_graphs(self) -> Model:
-        """With its blocks where the workers of the current cluster can see them."""
+        """Return the model with its blocks where the workers can see them."""
         if not (client := current_client()):
             return self._model
         if client.id not in self._by_client:
@@ -170,7 +162,7 @@ class Density:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """The parameters as used, `n_points` and `total_weight`, as a result has them."""
+        """Return the parameters as used, `n_points` and `total_weight`, as a result has them."""
         return model_attributes(self._model.snapshot())
 
     @public_call
@@ -206,7 +198,9 @@ class Density:
         queries = open_queries(query, model.snapshot().labels, model.options)
         if queries[0].lazy:
             return evaluate_lazily(self._for_graphs(), queries[0])
-        return start.evaluate(model, JobSpec(model.settings, model.options, [], queries), progress)
+        return start.evaluate(
+            model, JobSpec([], model.options, settings=model.settings, queries=queries), progress
+        )
 
     @public_call
     def grid(self, spacing: Any = None, *, shape: Any = None, extent: Any = None) -> xr.Dataset:
@@ -243,7 +237,7 @@ class Density:
 
     @public_call
     def levels(self, shares: Any) -> Floats:
-        """The densities whose contours enclose those shares of the mass.
+        """Return the densities whose contours enclose those shares of the mass.
 
         Parameters
         ----------
@@ -264,7 +258,7 @@ class Density:
 
     @public_call
     def footprint(self) -> Any:
-        """The support, as a shapely Polygon or MultiPolygon with holes.
+        """Return the support, as a shapely Polygon or MultiPolygon with holes.
 
         It needs two coordinates or the globe, where it is in degrees and split at the antimeridian.
         With `support="everywhere"` there is no edge, and it encloses 99% of the mass, or is the
@@ -286,7 +280,7 @@ class Density:
 
     @public_call
     def probability(self, region: Any) -> Probability:
-        """The share of the mass that lies in a region.
+        """Return the share of the mass that lies in a region.
 
         It is the integral of the density over the region, divided by that over all space.
 
@@ -312,13 +306,13 @@ class Density:
         field = Field.of(model := self._model)
         checked = as_region(region, field, model.snapshot().labels)
         if field.coordinates == 1:
-            return self._distribution().probability(checked)
+            return self._distribution.probability(checked)
         with start.executor_for(field.points, default_progress()) as executor:
             return probability(field, model.points.sample, checked, executor)
 
     @public_call
     def quantile(self, shares: Any) -> Floats:
-        """The places below which those shares of the mass lie, for a model of one coordinate.
+        """Return the places below which those shares of the mass lie, with one coordinate.
 
         Parameters
         ----------
@@ -338,14 +332,13 @@ class Density:
                 f"quantiles need one coordinate, and the points have {count}. Fit that column "
                 "alone, or use levels for the densities that enclose shares of the mass."
             )
-        return self._distribution().quantiles(checked)
+        return self._distribution.quantiles(checked)
 
+    @cached_property
     def _distribution(self) -> Distribution:
-        if self._tabulated is None:
-            field = Field.of(model := self._model)
-            with start.executor_for(field.points, default_progress()) as executor:
-                self._tabulated = Distribution.of(field, model.points.sample, executor)
-        return self._tabulated
+        field = Field.of(self._model)
+        with start.executor_for(field.points, default_progress()) as executor:
+            return Distribution.of(field, self._model.points.sample, executor)
 
     @property
     def _study_area(self) -> Any:
@@ -386,12 +379,12 @@ class Density:
 
     @property
     def _audited_mass(self) -> float | None:
-        """As the audit found it. That of the paper's estimator is only rough."""
+        """Return the mass that the check found, except the paper's estimator's, which is rough."""
         return self.attrs.get("mass") if self.attrs["estimator"] == "likelihood" else None
 
     @cached_property
     def _mass(self) -> float:
-        """1 where it cannot be measured."""
+        """Return the integral of the density, or 1 where that cannot be measured."""
         return self._audited_mass or mass_of(self._field(), self._model.points.sample)
 
     def _field(self, *also: str) -> Field:
@@ -423,9 +416,19 @@ class Density:
             shown = (*shown[:3], "bandwidth", "method")
         return f"Density({', '.join(f'{name}={attrs[name]!r}' for name in shown)})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return (Density, (self._home,)) if self._home else (_restore, (to_state(self._model),))
+    def __getstate__(self) -> dict[str, Any]:
+        return {"home": tuple(self._home)} if self._home else to_state(self._model)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "home" in state:
+            Density.__init__(self, _Home(*state["home"]))
+        else:
+            Density.__init__(self, None, from_state(state))
 
 
-def _restore(state: Any) -> Density:
-    return Density(None, from_state(state))
+def __getattr__(name: str) -> Any:
+    """Give `_restore` to an old pickle, which asks for that before it names any class."""
+    if name != "_restore":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    old_pickles.provide_classes()
+    return lambda state: Density(None, from_state(old_pickles.as_plain_data(*state)))

@@ -1,4 +1,4 @@
-"""estimate, append and read."""
+"""The public functions `estimate`, `append` and `read`."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -10,11 +10,11 @@ from numpy.typing import DTypeLike
 from distkde._api.calls import public_call
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
+from distkde._io.points import has_no_rows
 from distkde._io.readers.files import is_paths
 from distkde._io.readers.inputs import open_inputs
-from distkde._io.readers.merging import warn_of_unknown_crs
+from distkde._io.readers.merging import refuse_unknown_crs
 from distkde._io.readers.parts import as_dask_array
-from distkde._io.readers.queries import has_no_rows
 from distkde._job import start
 from distkde._job.lazy import without_rows
 from distkde._job.spec import appending_spec, new_spec
@@ -162,27 +162,7 @@ def estimate(
     >>> result.density.shape, result.attrs["dim"]
     ((2000,), 2)
     """
-    settings = Settings(
-        bandwidth,
-        dim,
-        method,
-        strategy,
-        block_size,
-        ratio,
-        tangent,
-        tol,
-        leave_one_out,
-        estimator,
-        neighbours,
-        adaptivity,
-        support,
-        variables,
-        dtype,
-        order,
-        mixture,
-    )
-    reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    options = ReadOptions(*reading, scale, period, bounds, returns, layer, within=within, crs=crs)
+    settings, options = Settings.among(locals()), ReadOptions.among(locals(), "weights")
     output = None if store is None else open_storage(store)
     if output is None and query is not None and has_no_rows(query):
         spec = new_spec(points, None, weights, settings, options).for_model()
@@ -197,6 +177,7 @@ def append(
     points: Any,
     *,
     weights: Any = None,
+    crs: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Add points to a finished store, recomputing only the blocks within their reach.
@@ -213,6 +194,8 @@ def append(
         In any form that `estimate` takes, and read with the store's options.
     weights
         One number of 0 or more per new point, or the name or position of a column.
+    crs
+        The CRS of new files that declare none. It is needed only if the store's inputs have one.
     storage_options
         For the file system of any URL among these, such as credentials. See `read`.
 
@@ -230,7 +213,8 @@ def append(
     3000
     """
     storage = open_storage(store)
-    return start.estimate(appending_spec(storage, points, weights), storage, default_progress())
+    spec = appending_spec(storage, points, weights, crs)
+    return start.estimate(spec, storage, default_progress())
 
 
 @public_call
@@ -258,7 +242,8 @@ def read(
     columns
         Names, or positions from 0. By default x, y and z, or all columns of a plain table.
     lonlat
-        Read longitude and latitude, and place them on the globe: three coordinates, in km.
+        Place longitude and latitude on the globe, which gives three coordinates in km. That is
+        done unasked if the columns' names or their CRS say that they are degrees.
     classes
         The LAS classes to keep, such as 2 for the ground.
     drop_invalid
@@ -273,7 +258,7 @@ def read(
         The layer, sheet or array to read, in a file that has several.
     crs
         That of the coordinates, in any form that pyproj takes, such as "EPSG:25832". It stands in
-        place of the file's own; nothing is converted.
+        place of the file's own; nothing is reprojected.
     storage_options
         For the file system of a URL: the arguments of `s3fs.S3FileSystem` for s3://, or of
         `gcsfs.GCSFileSystem` for gs://. They go to the workers, and are never stored or logged.
@@ -287,9 +272,6 @@ def read(
     """
     if not is_paths(path):
         raise InputError(f"read takes paths, not {type(path).__name__}")
-    reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    inputs = open_inputs(path, ReadOptions(*reading, returns=returns, layer=layer, crs=crs))
-    warn_of_unknown_crs(inputs)
-    return as_dask_array(
-        [part for each in inputs for part in each.parts_that_warn()], inputs[0].ambient_dim
-    )
+    inputs = open_inputs(path, ReadOptions.among(locals()))
+    refuse_unknown_crs(inputs)
+    return as_dask_array([part for each in inputs for part in each.parts], inputs[0].ambient_dim)

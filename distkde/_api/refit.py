@@ -23,28 +23,28 @@ _MOST_REFITTED = 1_000_000
 _COMPARED, _TOLERATED = 200, 0.1
 
 
+def plane_model_of(result: Any) -> Density | None:
+    """Return the model behind a result, if it is that of a plane and is quick to have."""
+    is_whole = _is_whole(result)
+    if is_whole and not _is_plane(result.attrs, result.points.shape[1]):
+        return None
+    if isinstance(
+        store := result.encoding.get("source") if is_whole else result, str | os.PathLike
+    ):
+        stored = load_result(open_storage(store))
+        is_slow = stored.is_streamed and stored.rows > _MOST_REFITTED
+        is_plane = _is_plane(model_attributes(stored), stored.ambient_dim)
+        if is_slow or stored.query_segments or not is_plane:
+            return None
+    return model_of(result)
+
+
 def _is_plane(attrs: dict[str, Any], ambient_dim: int) -> bool:
     return attrs.get("dim") == 2 and (ambient_dim == 2 or bool(attrs.get("lonlat")))
 
 
-def plane_model_of(result: Any) -> Density | None:
-    """None unless it is one of two coordinates, and the result is its own at all its points."""
-    if isinstance(result, str | os.PathLike):
-        stored = load_result(open_storage(result))
-        is_plane = _is_plane(model_attributes(stored), stored.ambient_dim)
-        is_quick = not stored.is_streamed or stored.rows <= _MOST_REFITTED
-        return fit(result) if is_plane and is_quick and not stored.query_segments else None
-    if _is_whole(result):
-        if not _is_plane(result.attrs, result.points.shape[1]):
-            return None
-        if "source" in result.encoding:
-            model = plane_model_of(result.encoding["source"])
-            return model if model and _agrees(model, result) else None
-    return model_of(result)
-
-
 def model_of(result: Any) -> Density | None:
-    """None for a result that is not a model's own, at all its points."""
+    """Return the model behind a result, or None unless that is its own at all its points."""
     if isinstance(result, Density):
         return result
     if isinstance(result, str | os.PathLike):
@@ -59,6 +59,7 @@ def model_of(result: Any) -> Density | None:
 
 
 def _is_whole(result: Any) -> bool:
+    """Return whether it is a Dataset that has the density at every one of its points."""
     if not isinstance(result, xr.Dataset) or not {"points", "density"} <= set(result):
         return False
     rows = sum(each["rows"] for each in result.attrs.get("sources", ()))
@@ -71,6 +72,7 @@ def _places(result: xr.Dataset) -> np.ndarray:
 
 
 def _refitted(result: xr.Dataset) -> Density | None:
+    """Return a model of the result's points, with the settings that its attributes show."""
     names = {each.name for each in fields(Settings)} - {"leave_one_out", "strategy"}
     names |= {"lonlat", "scale", "period", "bounds"}
     if "narrowed_share" in result.attrs or result.attrs.get("mixture"):  # numbers do not say all
@@ -87,16 +89,15 @@ def _refitted(result: xr.Dataset) -> Density | None:
     weights = result.weight.to_numpy() if "weight" in result else None
     try:
         with ignoring_warnings(DistKDEWarning):
-            model = fit_with(
+            return fit_with(
                 _places(result), None, weights, False, settings, default_progress(), like
             )
     except InputError:  # the attributes have been changed
         return None
-    return model
 
 
 def _agrees(model: Density, result: xr.Dataset) -> bool:
-    """The user may have put other values in the result."""
+    """Return whether the model gives the result's densities, which the user may have replaced."""
     some = result[["points", "density"]].isel(point=slice(0, _COMPARED)).dropna("point")
     if not some.sizes["point"]:
         return True

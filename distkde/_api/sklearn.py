@@ -1,13 +1,15 @@
 """The scikit-learn estimator."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from distkde._api.density import fit_with
+from distkde._io.readers.axis_names import axis_pairs
 from distkde._math.jit import Floats
-from distkde._math.selection.thresholds import MASS_TOLERANCE
+from distkde._math.thresholds import NEGLIGIBLE, SURE_Z
 from distkde._runtime.progress import Progress
 
 try:
@@ -22,6 +24,7 @@ except ImportError as error:
 _CHOSEN = ("estimator", "bandwidth", "dim", "method", "neighbours", "adaptivity", "support")
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class BoundaryKDE(DensityMixin, BaseEstimator):
     """Kernel density estimation that finds the boundary of the data and corrects for it.
 
@@ -55,49 +58,32 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
     array([1., 0.])
     """
 
-    def __init__(
-        self,
-        *,
-        bandwidth: float | str = "auto",
-        dim: int | str = "auto",
-        method: str = "auto",
-        ratio: float = 2.0,
-        tangent: bool = True,
-        tol: float = 1e-6,
-        estimator: str = "auto",
-        neighbours: float | str = "auto",
-        adaptivity: float | str = "auto",
-        support: str = "auto",
-        scale: Any = None,
-        period: Any = None,
-        bounds: Any = None,
-        order: int | str = "auto",
-        mixture: int | str = "auto",
-        within: Any = None,
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.dim = dim
-        self.method = method
-        self.ratio = ratio
-        self.tangent = tangent
-        self.tol = tol
-        self.estimator = estimator
-        self.neighbours = neighbours
-        self.adaptivity = adaptivity
-        self.support = support
-        self.scale = scale
-        self.period = period
-        self.bounds = bounds
-        self.order = order
-        self.mixture = mixture
-        self.within = within
+    bandwidth: float | str = "auto"
+    dim: int | str = "auto"
+    method: str = "auto"
+    ratio: float = 2.0
+    tangent: bool = True
+    tol: float = 1e-6
+    estimator: str = "auto"
+    neighbours: float | str = "auto"
+    adaptivity: float | str = "auto"
+    support: str = "auto"
+    scale: Any = None
+    period: Any = None
+    bounds: Any = None
+    order: int | str = "auto"
+    mixture: int | str = "auto"
+    within: Any = None
+
+    _columns = slice(None)  # This puts longitude first, in a frame that has latitude first.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles hold the points in place of a model, and mean the paper's estimator."""
+        """The first pickles hold the points in place of a model, and mean the paper's estimator.
+
+        A parameter that a pickle lacks has its default from the class.
+        """
         points, weights = state.pop("_points", None), state.pop("_weights", None)
-        added: dict[str, Any] = dict.fromkeys(("scale", "period", "bounds", "within"))
-        added |= dict.fromkeys(("neighbours", "adaptivity", "support", "order", "mixture"), "auto")
-        super().__setstate__({"estimator": "paper"} | added | state)
+        super().__setstate__({"estimator": "paper"} | state)
         if points is not None:
             chosen = {name: state[f"{name}_"] for name in ("bandwidth", "dim", "method")}
             self._fit(points, weights, self.get_params() | chosen)
@@ -108,7 +94,8 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         Parameters
         ----------
         X
-            The points, of shape (n, d).
+            The points, of shape (n, d). A frame of longitude and latitude lies on the globe, in km,
+            unless a `scale` is given.
         y
             Ignored.
         sample_weight
@@ -126,7 +113,13 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
             sample_weight = check_array(
                 sample_weight, dtype=np.float64, ensure_2d=False, input_name="sample_weight"
             )
-        self._fit(points, sample_weight, self.get_params())
+        pairs = axis_pairs(list(getattr(self, "feature_names_in_", ())))
+        is_degrees = points.shape[1] == 2 and any(
+            each.is_degrees and each.is_sure for each in pairs
+        )
+        lonlat = is_degrees and self.scale is None
+        self._columns = slice(None, None, -1 if lonlat and pairs[0].east else 1)
+        self._fit(points[:, self._columns], sample_weight, self.get_params() | {"lonlat": lonlat})
         return self
 
     def _fit(self, points: Floats, weights: Floats | None, settings: dict[str, Any]) -> None:
@@ -135,7 +128,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
             setattr(self, f"{name}_", self._model.attrs.get(name))
 
     def score_samples(self, X: Any) -> Floats:
-        """The log of the density. Off the support it is finite, but the paper's is -inf.
+        """Return the log of the density. Off the support it is finite, but the paper's is -inf.
 
         Parameters
         ----------
@@ -156,7 +149,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
             return np.log(result.density.to_numpy())
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The total log-likelihood. If the mass exceeds 1 by over 2%, the density is divided by it.
+        """Return the total log-likelihood. A mass that exceeds 1 by over 2% divides the density.
 
         A few held-out points always fall just off the support. The paper's estimator counts them
         with their uncorrected density, so that cross-validation has a finite total to compare.
@@ -177,8 +170,8 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         """
         result = self._estimate(X)
         mass = self._model._mass
-        # A right mass is within the tolerance, and is measured to within as much again.
-        excess = result.sizes["point"] * np.log(mass) if mass > 1 + 2 * MASS_TOLERANCE else 0.0
+        # A right mass is within about 1% of 1, and is measured no more closely.
+        excess = result.sizes["point"] * np.log(mass) if mass > 1 + SURE_Z * NEGLIGIBLE else 0.0
         if "log_density" in result:
             return float(result.log_density.sum() - excess)
         density = np.where(result.density > 0, result.density, result.density_standard)
@@ -203,10 +196,10 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         """
         check_is_fitted(self)
         seed = check_random_state(random_state).randint(2**31 - 1)
-        return self._model._sample(n_samples, seed, Progress())
+        return self._model._sample(n_samples, seed, Progress())[:, self._columns]
 
     def boundary_distance(self, X: Any) -> Floats:
-        """The distance to the boundary; reliable up to about one bandwidth.
+        """Return the distance to the boundary, which is reliable up to about one bandwidth.
 
         Parameters
         ----------
@@ -223,7 +216,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         return self._estimate(X).boundary_distance.to_numpy()
 
     def boundary_direction(self, X: Any) -> Floats:
-        """Outward unit vectors; zero where no boundary is in reach.
+        """Return outward unit vectors, which are zero where no boundary is in reach.
 
         Parameters
         ----------
@@ -242,4 +235,4 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
     def _estimate(self, X: Any) -> xr.Dataset:
         check_is_fitted(self)
         query = validate_data(self, X, dtype=np.float64, reset=False)
-        return self._model._at(query, Progress())
+        return self._model._at(query[:, self._columns], Progress())

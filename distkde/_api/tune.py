@@ -1,4 +1,4 @@
-"""tune, and its result."""
+"""The public function `tune`, and its result."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -76,7 +76,7 @@ class Tuning:
 
     @property
     def error(self) -> float:
-        """The estimated relative rms error of the paper's estimator at `bandwidth`."""
+        """Return the estimated relative rms error of the paper's estimator at `bandwidth`."""
         return float(np.hypot(self.noise, self.bias).min())
 
     def plot(self) -> "Figure":
@@ -180,17 +180,7 @@ def tune(
     >>> found.dim, found.support, found.local_dim.shape
     (2, 'found', (5000,))
     """
-    reading = (columns, None, lonlat, classes, drop_invalid, decimal, keep_withheld)
-    options = ReadOptions(*reading, scale, period, bounds, returns, layer, within=within, crs=crs)
-    settings = Settings(
-        dim=dim,
-        estimator=estimator,
-        neighbours=neighbours,
-        adaptivity=adaptivity,
-        support=support,
-        order=order,
-        mixture=mixture,
-    )
+    settings, options = Settings.among(locals()), ReadOptions.among(locals(), "weights")
     spec = new_spec(points, None, weights, settings, options)
     return tune_spec(spec, local, default_progress())
 
@@ -230,7 +220,7 @@ def _tune(local: bool, workspace: Workspace) -> Tuning:
         chosen.get("support"),
         chosen.get("neighbours"),
         chosen.get("adaptivity"),
-        pilot.verdicts[asked.name].error,
+        pilot.errors[asked.name],
         chosen.get("mixture"),
         chosen.get("mixture_share"),
     )

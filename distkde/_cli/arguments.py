@@ -2,9 +2,24 @@
 
 import argparse
 import json
-from typing import Any
+import re
+from typing import Any, NoReturn
 
 from distkde._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    """Its errors never repeat the value of a mistyped flag, which may be a secret."""
+
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments"):
+            flag = re.search(r" --?[\w-]+", message)
+            message = (
+                f"unrecognized arguments{':' + flag[0] if flag else '; give all inputs together'}"
+            )
+        elif message.startswith("argument COMMAND: invalid choice"):
+            message = f"the first argument must be a command {message[message.rindex('(') :]}"
+        super().error(message)
 
 
 def _number_or_word(text: str) -> float | str:
@@ -78,7 +93,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="coordinates, by name or position from 0 (default: x, y, z)",
     )
     group.add_argument(
-        "--lonlat", action="store_true", help="place longitude and latitude on the globe, in km"
+        "--lonlat", action="store_true", help="the coordinates are degrees, whatever their names"
     )
     _add_weights(group)
     group.add_argument("--classes", metavar="2,6", help="keep only these LAS classes")
@@ -221,7 +236,7 @@ def _add_cluster(parser: argparse.ArgumentParser, default: str = "threads of thi
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="distkde",
         description="Density of point clouds on manifolds, corrected at unknown boundaries.",
         allow_abbrev=False,
@@ -301,6 +316,7 @@ def build_parser() -> argparse.ArgumentParser:
     append.add_argument("store", metavar="STORE")
     _add_inputs(append)
     _add_weights(append)
+    append.add_argument("--crs", help="of new files that declare none, such as EPSG:25832")
     _add_cluster(append)
 
     tune = command("tune", "show the automatic dimension and smoothing, and why")
@@ -308,6 +324,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_dim(tune)
     _add_estimator(tune)
     tune.add_argument("--plot", metavar="OUT.png", help="draw the curves")
+    tune.add_argument("--overwrite", action="store_true", help="replace existing files")
     tune.add_argument("--local", metavar="OUT.npy", help="save a dimension for each point")
     for add in (_add_reading, _add_cluster):
         add(tune)
@@ -332,6 +349,7 @@ def build_parser() -> argparse.ArgumentParser:
     plot = command("plot", "draw a store", json=False)
     plot.add_argument("store", metavar="STORE")
     plot.add_argument("-o", "--output", required=True, metavar="OUT.png", help="also .pdf or .svg")
+    plot.add_argument("--overwrite", action="store_true", help="replace an existing file")
     plot.add_argument(
         "--kind",
         choices=("map", "3d", "compare", "boundary", "curve", "residuals"),

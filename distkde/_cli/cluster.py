@@ -1,19 +1,18 @@
 """Starting or joining the cluster that the flags ask for."""
 
 import logging
-import signal
+import os
 import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
 import dask
 from dask.utils import parse_bytes, parse_timedelta
 
-from distkde._cli.fork_server import ALLOCATOR
+from distkde._cli import workers
 from distkde._errors import InputError
 from distkde._job.costs import check_memory_limit
 from distkde._log import log
@@ -24,7 +23,7 @@ _CONNECT_SECONDS = 10
 
 @contextmanager
 def connected(flags: Namespace) -> Iterator[Progress]:
-    """Make the cluster, if any, the current one. Yields how to show progress."""
+    """Make the cluster, if there is one, the current one, and give the means to show progress."""
     is_remote = flags.scheduler or flags.scheduler_file
     if flags.memory_limit and not flags.workers:
         raise InputError("--memory-limit applies to the local workers that --workers starts")
@@ -58,36 +57,28 @@ def _start(flags: Namespace, stack: ExitStack) -> Any:
         def __init__(self, *arguments: Any, **options: Any) -> None:
             super().__init__(*arguments, **options | {"dashboard": False})
 
-    allocator = {name: size for name, _, size in ALLOCATOR}
-    environment = "distributed.nanny.pre-spawn-environ"
-    stack.enter_context(dask.config.set({environment: dask.config.get(environment) | allocator}))
-    with _interrupts_held():
+    environment = dask.config.get("distributed.nanny.pre-spawn-environ") | workers.ENVIRONMENT
+    settings = {
+        "distributed.nanny.pre-spawn-environ": environment,
+        "distributed.worker.multiprocessing-method": workers.METHOD,
+    }
+    stack.enter_context(dask.config.set(settings))
+    with workers.interrupts_held():
         cluster = LocalCluster(
             n_workers=flags.workers,
             threads_per_worker=1,
             memory_limit=limit or "auto",
             host="127.0.0.1",
+            # Every user of the machine reaches loopback, and a scheduler runs whatever it is sent.
+            security=True,
             dashboard_address=f"127.0.0.1:{flags.dashboard_port}",
             worker_dashboard_address="127.0.0.1:0",
             worker_class=PlainNanny,
+            env=dict(os.environ),  # A fork server has only that of the time when it started.
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)
     return Client(cluster, set_as_default=False)
-
-
-@contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Workers inherit the mask, so Ctrl-C reaches only the client, which stops them in order."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would lift the mask
-    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
 
 def _join(flags: Namespace) -> Any:
@@ -97,7 +88,7 @@ def _join(flags: Namespace) -> Any:
     seconds = _CONNECT_SECONDS if configured == "30s" else parse_timedelta(configured)
     if flags.scheduler_file:
         deadline = time.monotonic() + seconds
-        while not Path(flags.scheduler_file).is_file():  # its scheduler may be starting
+        while not Path(flags.scheduler_file).is_file():  # Its scheduler may be starting.
             if time.monotonic() > deadline:
                 raise InputError(f"the scheduler file {flags.scheduler_file} does not exist")
             time.sleep(0.2)

@@ -4,19 +4,19 @@ import io
 import json
 from argparse import Namespace
 from dataclasses import fields
-from pathlib import Path
 
 import numpy as np
 
 from distkde._api.tune import tune_spec
 from distkde._cli import reports
 from distkde._cli.cluster import connected
-from distkde._cli.shared import check_picture, from_flags, save_picture, weights
+from distkde._cli.shared import check_picture, from_flags, save_picture, side_inputs, weights
 from distkde._errors import InputError
 from distkde._files.locations import locate, open_storage
 from distkde._files.storage import Storage
 from distkde._io.readers.files import extension
 from distkde._io.writers.drafts import drafted
+from distkde._io.writers.targets import check_target
 from distkde._job import start
 from distkde._job.spec import JobSpec, appending_spec, new_spec
 from distkde._job.stored.status import store_status
@@ -61,23 +61,21 @@ def map(flags: Namespace) -> None:
 
 def append(flags: Namespace) -> None:
     storage = open_storage(flags.store)
-    _execute(appending_spec(storage, flags.inputs, weights(flags)), storage, flags)
+    _execute(appending_spec(storage, flags.inputs, weights(flags), flags.crs), storage, flags)
 
 
 def tune(flags: Namespace) -> None:
     spec = _spec(flags)
     if flags.plot:
-        check_picture(flags.plot)
-    if flags.local and (Path(flags.local).exists() or not Path(flags.local).parent.is_dir()):
-        raise InputError(
-            f"--local needs a new file in an existing folder, and {flags.local} is not"
-        )
+        check_picture(flags.plot, flags.overwrite)
+    if flags.local:
+        check_target(locate(flags.local), [*spec.inputs, *side_inputs(flags)], flags.overwrite)
     with connected(flags) as progress:
         tuning = tune_spec(spec, bool(flags.local), progress)
     if flags.plot:
         save_picture(tuning.plot(), flags.plot)
     if tuning.local_dim is not None:
-        np.save(content := io.BytesIO(), tuning.local_dim)  # on a file, NumPy can miss a failure
+        np.save(content := io.BytesIO(), tuning.local_dim)  # On a file, NumPy can miss a failure.
         with drafted(locate(flags.local)) as draft:
             draft.write_bytes(content.getbuffer())
     values = {
@@ -107,7 +105,7 @@ def export(flags: Namespace) -> None:
 
 
 def plot(flags: Namespace) -> None:
-    check_picture(flags.output)
+    check_picture(flags.output, flags.overwrite)
     from distkde import plot as pictures
 
     if flags.kind in ("map", "3d"):
@@ -137,8 +135,6 @@ def demo(flags: Namespace) -> None:
     settings = Settings(sample.bandwidth * (10422 / flags.points) ** (1 / 6), sample.dim)
     storage = open_storage(flags.output) if flags.output else scratch_storage()
     spec = new_spec(sample.points, None, None, settings, ReadOptions(), storage)
-    if not (flags.scheduler or flags.scheduler_file):
-        flags.workers = flags.workers or 2
     with connected(flags) as progress:
         result = start.estimate(spec, storage, progress)
         spec = new_spec(sample.points, None, None, Settings(), ReadOptions())

@@ -2,15 +2,17 @@
 
 import atexit
 import gc
+import importlib
 import logging
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
+from distkde._cli import workers
 from distkde._cli.arguments import build_parser
 from distkde._errors import DistKDEWarning, InputError
 from distkde._files.failures import NO_ROOM
@@ -22,20 +24,17 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    if arguments.command == "demo" and not (arguments.scheduler or arguments.scheduler_file):
+        arguments.workers = arguments.workers or 2
     # Collecting the libraries' objects at exit takes a second, and frees nothing that matters.
     atexit.register(gc.freeze)
     resumes = arguments.command in ("run", "append")
     advice = " Finished work is kept: run the same command again to resume." if resumes else ""
     try:
-        with _termination_as_interrupt(), ExitStack() as stack:
-            with _without_collecting():
-                from distkde._cli import commands, fork_server
-
-            if getattr(arguments, "workers", None):
-                stack.enter_context(fork_server.forked_workers())
-            stack.enter_context(_messages_on_stderr())
-            stack.enter_context(using(getattr(arguments, "storage_options", None)))
-            return getattr(commands, arguments.command)(arguments) or DONE
+        if getattr(arguments, "workers", None) and workers.METHOD == "forkserver":
+            workers.start_fork_server()  # Its imports run while ours do.
+        with _as_a_command(), using(getattr(arguments, "storage_options", None)):
+            return getattr(_commands(), arguments.command)(arguments) or DONE
     except InputError as error:
         return _fail(f"error: {error}", BAD_INPUT)
     except KeyboardInterrupt:
@@ -46,16 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"failed: {_explain(error)}{advice}", FAILED)
 
 
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Imports make many objects and no garbage, which the collector would search for in vain."""
-    was_collecting = gc.isenabled()
+def _commands() -> Any:
+    """Import the commands. That makes many objects and no garbage, so the collector pauses."""
     gc.disable()
     try:
-        yield
+        return importlib.import_module("distkde._cli.commands")
     finally:
-        if was_collecting:
-            gc.enable()
+        gc.enable()
 
 
 def _fail(message: str, status: int) -> int:
@@ -78,11 +74,10 @@ def _explain(error: Exception) -> str:
 
 
 def _write_line(text: str) -> None:
-    """Above any progress bar."""
-    if "tqdm" in sys.modules:
-        sys.modules["tqdm"].tqdm.write(text, sys.stderr)
-    else:
-        print(text, file=sys.stderr, flush=True)
+    """Write to stderr, above any progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write(text, sys.stderr)
 
 
 class _LineHandler(logging.Handler):
@@ -91,28 +86,17 @@ class _LineHandler(logging.Handler):
 
 
 @contextmanager
-def _messages_on_stderr() -> Iterator[None]:
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        _write_line(f"warning: {message}")
-
+def _as_a_command() -> Iterator[None]:
+    """Send notes and warnings to stderr, and take the SIGTERM of a batch system for Ctrl-C."""
     handler, level = _LineHandler(), log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", DistKDEWarning)
-            warnings.showwarning = show
-            yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
-
-
-@contextmanager
-def _termination_as_interrupt() -> Iterator[None]:
-    """Batch systems send SIGTERM before they kill."""
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        yield
+        with warnings.catch_warnings(action="default", category=DistKDEWarning):
+            warnings.showwarning = lambda message, *_, **__: _write_line(f"warning: {message}")
+            yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+        log.removeHandler(handler)
+        log.setLevel(level)

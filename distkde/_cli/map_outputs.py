@@ -10,7 +10,7 @@ import numpy as np
 
 from distkde._cli.shared import use_no_display, write_figure
 from distkde._errors import InputError
-from distkde._extras import require
+from distkde._extras import MissingExtraError, require
 from distkde._files.failures import NO_ROOM
 from distkde._files.locations import is_within, locate, open_storage
 from distkde._io.georeference import Georeference
@@ -24,7 +24,7 @@ from distkde._store.manifest import Source, root_attributes
 
 PERCENTILES = (5, 25, 50, 75, 95)
 _PREVIEW_PIXELS = 2**22
-# Of float32 and its overviews, compressed by a quarter.
+# This is the size of a float32 and its overviews, compressed by a quarter.
 _BYTES_PER_VALUE = 4
 
 
@@ -38,7 +38,7 @@ def _refuse_loss(path: str, others: Sequence[str]) -> None:
 
 @dataclass(frozen=True)
 class Outputs:
-    paths: dict[str, str]  # by flag
+    paths: dict[str, str]  # They are listed by the name of their flag.
 
     @classmethod
     def of(cls, flags: Namespace) -> "Outputs":
@@ -49,13 +49,9 @@ class Outputs:
         require("shapely", "distkde map")
         for role, path in paths.items():
             suffix = Path(path).suffix.lower()
-            if role != "output":
-                if suffix not in polygons.DRIVERS:
-                    raise InputError(f"{path}: the extension must be .geojson or .gpkg")
-                require("pyogrio", f"writing {path}")
-            elif suffix in rasters.WRITERS:
-                require(rasters.WRITERS[suffix][1], f"writing {path}")
-            elif suffix != ".png":
+            if role != "output" and suffix not in polygons.DRIVERS:
+                raise InputError(f"{path}: the extension must be .geojson or .gpkg")
+            if role == "output" and suffix not in (*rasters.WRITERS, ".png"):
                 raise InputError(f"{path}: the extension must be .tif, .nc, .zarr or .png")
         return cls(paths)
 
@@ -64,12 +60,15 @@ class Outputs:
         return self.paths["output"].lower().endswith(".png")
 
     def check(self, sources: Sequence[Source], given: Sequence[str], overwrite: bool) -> None:
-        for path in self.paths.values():
+        """Refuse outputs that would replace an input, or anything else that the user keeps."""
+        for role, path in self.paths.items():
             check_place(path)
             place = open_storage(path)
             if not (path.lower().endswith(".zarr") and place.is_folder("")):
-                _refuse_loss(path, polygons.layers_beside(path))
-                check_target(path, sources, overwrite)
+                check_target(path, sources, overwrite=True)
+                _refuse_loss(path, polygons.tables_beside(path, role))
+                if place.exists(""):
+                    require_leave(path, overwrite)
             elif any(is_within(locate(each), path) for each in given) or (
                 place.names("") and not rasters.MADE_BY.items() <= root_attributes(place).items()
             ):
@@ -91,9 +90,9 @@ class Outputs:
                     if role != "output":
                         polygons.write_polygons(draft, role, [square], {}, where.crs)
                     elif draft.suffix in rasters.WRITERS:
-                        rasters.WRITERS[draft.suffix][0](bands, draft)
+                        rasters.WRITERS[draft.suffix](bands, draft)
             except Exception as error:
-                if isinstance(error, OSError) and error.errno in NO_ROOM:
+                if isinstance(error, MissingExtraError) or getattr(error, "errno", None) in NO_ROOM:
                     raise
                 raise InputError(
                     f"{path} cannot be written for these points: {error.__cause__ or error}. "
@@ -101,7 +100,7 @@ class Outputs:
                 ) from None
 
     def room(self, bands: int) -> tuple[float, str]:
-        """How many pixels fit, and in what."""
+        """Return how many pixels fit, and the words that say what they fit in."""
         free, per_pixel = free_bytes(self.paths["output"]), bands * _BYTES_PER_VALUE
         if free > per_pixel * MOST_PIXELS or self.is_picture:
             return MOST_PIXELS, " in a map"
@@ -109,7 +108,7 @@ class Outputs:
 
 
 class Preview:
-    """Every so many pixels of a band."""
+    """A small copy of a band, which has every so many of its pixels."""
 
     def __init__(self, lattice: Lattice, together: int = 1) -> None:
         pixels = together * np.prod(lattice.counts, dtype=float)
@@ -124,7 +123,7 @@ class Preview:
         self.values[-top:, -left:][: kept.shape[0], : kept.shape[1]] = kept
 
     def cropped(self) -> tuple[Lattice, np.ndarray]:
-        """Without far outliers, along an axis that they would mostly fill."""
+        """Return the lattice and the values, cut to the bulk along an axis that outliers fill."""
         lattice = self.lattice
         mass = np.nan_to_num(self.values) * lattice.areas(lattice.whole)
         across, down = (_bulk(mass.sum(axis=axis)) for axis in (0, 1))
@@ -133,7 +132,7 @@ class Preview:
         return replace(lattice, corner=corner, counts=values.shape[::-1]), values
 
     def percentiles(self) -> dict[str, float]:
-        """Over the area that has data."""
+        """Return the percentiles of the values, over the area that has data."""
         if not (has_data := ~np.isnan(self.values)).any():
             return {}
         areas = np.broadcast_to(self.lattice.areas(self.lattice.whole), has_data.shape)[has_data]
@@ -158,13 +157,13 @@ def write_picture(
     contours: dict[float, float],
     path: Path,
 ) -> None:
-    """`panels` has the bands that are shown side by side, if the points are grouped."""
+    """Draw the map, or if the points are grouped its `panels` side by side."""
     use_no_display()
     from distkde._plots.groups import group_maps
     from distkde._plots.heat_map import Picture, heat_map
     from distkde._plots.labels import Labels
 
-    for _ in bands.tiles:  # which fills the previews
+    for _ in bands.tiles:  # This fills the previews.
         pass
     if panels:
         images = {name: each.values.astype(float) for name, each in panels.items()}

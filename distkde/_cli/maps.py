@@ -1,7 +1,6 @@
 """The command `map`: from points to a raster, a footprint and contours."""
 
 import json
-import math
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -15,9 +14,9 @@ from distkde._api.density import Density, fit_spec
 from distkde._cli import reports, shared
 from distkde._cli.cluster import connected
 from distkde._cli.map_outputs import PERCENTILES, Outputs, Preview, write_picture
-from distkde._errors import DegreesError, InputError
+from distkde._errors import InputError
 from distkde._io.georeference import Georeference
-from distkde._io.readers.axis_names import is_north_first
+from distkde._io.ground import Ground
 from distkde._io.shapes import area_of
 from distkde._io.units import metres_in
 from distkde._io.writers.drafts import Drafts
@@ -29,8 +28,8 @@ from distkde._job.maps.bands import Content
 from distkde._job.maps.groups import count_groups, rasters_of_groups
 from distkde._job.maps.raster import Raster, swept
 from distkde._job.maps.survey import Survey
-from distkde._job.spec import JobSpec, in_plan_view, new_spec
-from distkde._log import log, warn
+from distkde._job.spec import JobSpec, new_spec
+from distkde._log import warn
 from distkde._math.estimators import estimators_for
 from distkde._math.geometry import EARTH_RADIUS_KM
 from distkde._math.spatial.lattice import refuse_too_many
@@ -40,7 +39,7 @@ from distkde._store.attributes import label_attributes
 from distkde._store.manifest import representative
 
 CONTOUR_SHARES = (0.5, 0.68, 0.9, 0.95)
-_DOUBTFUL_BALANCE, _DOUBTFUL_PROJECTION = 0.05, 0.02
+_DOUBTFUL_BALANCE = 0.05
 
 
 def make_map(flags: Namespace) -> None:
@@ -49,7 +48,7 @@ def make_map(flags: Namespace) -> None:
     labels, shares = representative(spec.inputs), _contour_shares(flags, outputs)
     radius = (labels.radius or EARTH_RADIUS_KM) if spec.options.lonlat else None
     spacing = None if flags.spacing is None else layout.as_spacing(flags.spacing, 2, radius)
-    outputs.check(spec.inputs, flags.inputs, flags.overwrite)
+    outputs.check([*spec.inputs, *shared.side_inputs(flags)], flags.inputs, flags.overwrite)
     outputs.rehearse(label_attributes(labels), radius)
     with connected(flags) as progress, progress.job("raster"), Drafts() as drafts:
         groups = count_groups(spec, progress) if flags.by is not None else {}
@@ -61,7 +60,6 @@ def make_map(flags: Namespace) -> None:
         lattice = layout.lattice_for(field, lambda: survey, spacing).north_up()
         refuse_too_many(np.ptp(lattice.box(lattice.whole), axis=0), np.abs(lattice.steps), *room)
         where = Georeference.of(lattice, model.attrs)
-        _warn_of_projection(where)
         _warn_of_distances(survey)
         whole = Raster(field, lattice, 1 + len(groups))
         with (
@@ -70,9 +68,12 @@ def make_map(flags: Namespace) -> None:
         ):
             rasters = [whole.balanced(model._audited_mass or 1, executor)]
             rasters += [each.balanced(1, executor) for each in parts]
+            # Only its own fit knows which of a group's rows repeat those of another input.
+            counts = (each.field.points.totals.count for each in parts)
+            content = replace(content, groups=dict(zip(groups, counts, strict=True)))
             report = _write(model, rasters, content, shares, where, outputs, drafts, executor)
         drafts.put_in_place()
-    report = outputs.paths | model.attrs | report | {"seconds": time.perf_counter() - started}
+    report = outputs.paths | report | {"seconds": time.perf_counter() - started}
     print(json.dumps(report) if flags.json else reports.describe_map(report))
 
 
@@ -94,27 +95,16 @@ def _plane_spec(flags: Namespace) -> JobSpec:
     if flags.by is not None and estimators_for(settings)[-1].name == "likelihood":
         # A mixture would smooth each group in its own way.
         settings = replace(settings, mixture=0)
-    try:
-        spec = new_spec(flags.inputs, None, shared.weights(flags), settings, options)
-    except DegreesError:
-        log.info("The coordinates are longitude and latitude, so the map is on the globe")
-        options = replace(options, lonlat=True)
-        spec = new_spec(flags.inputs, None, shared.weights(flags), settings, options)
-    spec = in_plan_view(spec)
-    if not spec.source:  # so that no other estimator is tuned
+    spec = new_spec(flags.inputs, None, shared.weights(flags), settings, options)
+    if not spec.source:  # With these variables, no other estimator is tuned.
         spec = replace(spec, settings=replace(spec.settings, variables=["density", "stderr"]))
     if spec.ambient_dim != 2 and not spec.options.lonlat:
         raise InputError(f"a map needs two coordinates, and the points have {spec.ambient_dim}")
-    if not options.lonlat and is_north_first(columns := spec.inputs[0].columns):
-        warn(
-            f"the map has {columns[0]!r} across and {columns[1]!r} upward, so it is transposed. "
-            "Map the file with --columns in the other order."
-        )
     return spec
 
 
 def _area_unit(attrs: dict[str, Any]) -> tuple[str, float]:
-    """Its name, and how many of it the square of the points' unit is."""
+    """Return the name of the unit of area, and how many of it the points' unit squared is."""
     if attrs["lonlat"]:
         return "km²", 1.0
     return ("m²", metres_in(unit) ** 2) if (unit := attrs.get("length_unit")) else ("", 1.0)
@@ -134,30 +124,11 @@ def _warn_of_distances(survey: Survey) -> None:
 
 
 def _percentiles(survey: Survey, preview: Preview, per_area: float) -> dict[str, float]:
-    """The cells of scattered parts are too coarse to give them."""
+    """Return the map's percentiles. Those of scattered parts come from the survey, not cells."""
     if not survey.is_scattered:
         return preview.percentiles()
     found = per_area * survey.by_area(np.divide(PERCENTILES, 100))
     return dict(zip(map(str, PERCENTILES), found.tolist(), strict=True))
-
-
-def _warn_of_projection(where: Georeference) -> None:
-    if not (where.crs and where.crs.is_projected):
-        return
-    from pyproj import Proj
-    from pyproj.exceptions import ProjError
-
-    try:
-        projection = Proj(where.crs)
-        x, y = where.lattice.box(where.lattice.whole).mean(axis=0)
-        stretch = projection.get_factors(*projection(x, y, inverse=True)).areal_scale
-    except ProjError:
-        return
-    if _DOUBTFUL_PROJECTION < abs(stretch - 1) < math.inf:
-        warn(
-            f"here {where.crs.name} shows areas {stretch:.2f} times as large as they are, and the "
-            "map is per area in that projection. Reproject the points for true areas."
-        )
 
 
 def _write(
@@ -170,7 +141,10 @@ def _write(
     drafts: Drafts,
     executor: Executor,
 ) -> dict[str, Any]:
-    """The first raster is that of all points, and any others are those of the groups."""
+    """Write the map's files, and return its report.
+
+    The first raster is that of all points, and any others are those of the groups.
+    """
     attrs, survey, lattice, raster = model.attrs, model._survey(), where.lattice, rasters[0]
     area_unit, area_factor = _area_unit(attrs)
     unit, preview = f"points per {area_unit or 'unit area'}", Preview(lattice)
@@ -180,14 +154,21 @@ def _write(
             "it fits them poorly at this spacing. Try a finer one, or other settings."
         )
     levels = survey.levels(np.array(shares)).tolist()
-    shown_levels = [level * attrs["total_weight"] / area_factor for level in levels]
+    ground = Ground.under(attrs, lattice.box(lattice.whole))
+    # One figure for the whole map has the projection's scale at the middle of the points.
+    middle = float(ground.at(np.median(survey.places, axis=0)[None])[0]) if ground else 1.0
+    per_area = attrs["total_weight"] * middle / area_factor
+    shown_levels = [level * per_area for level in levels]
 
     paths, units = outputs.paths, content.units(unit)
+    are_densities = np.array([unit, *units.values()]) == unit
     has_panels = bool(content.groups) and outputs.is_picture
     panels = {name: Preview(lattice, len(units)) for name in units if has_panels}
 
     def tiles() -> Iterator[Any]:
         for window, values in swept(rasters, partial(content.values, 1 / area_factor), executor):
+            if ground:
+                values[are_densities] *= ground.in_cells(lattice.centres(window))
             preview.add(window, values[0])
             for panel, own in zip(panels.values(), values[1:], strict=False):
                 panel.add(window, own)
@@ -196,7 +177,7 @@ def _write(
     bands = Bands(where, units, attrs | content.attributes, tiles())
     with drafts.writing(paths["output"]) as draft:
         if draft.suffix in WRITERS:
-            WRITERS[draft.suffix][0](bands, draft)
+            WRITERS[draft.suffix](bands, draft)
         else:
             drawn = dict(zip(shares, shown_levels, strict=True))
             write_picture(bands, preview, panels, drawn, draft)
@@ -205,25 +186,32 @@ def _write(
     footprint, *contours = outlines.outlines(
         raster.field, survey, traced, executor, model._study_area
     )
-    area, *areas = (area_factor * area_of(each, lattice.radius) for each in (footprint, *contours))
+    measure = ground.area if ground else partial(area_of, radius=lattice.radius)
+    area, *areas = (area_factor * measure(each) for each in (footprint, *contours))
     voids = outlines.count_holes(footprint)
     if "footprint" in paths:
         fields: Any = {"area": [area], "voids": [voids]}
         with drafts.writing(paths["footprint"]) as draft:
             write_polygons(draft, "footprint", [footprint], fields, where.crs)
-    if contours:  # the widest first, so that the others are drawn over it
+    if contours:  # The widest comes first, so that the others are drawn over it.
         fields = {"share": shares[::-1], "density": shown_levels[::-1], "area": areas[::-1]}
         with drafts.writing(paths["contours"]) as draft:
             write_polygons(draft, "contours", contours[::-1], fields, where.crs)
-    return content.attributes | {
-        "bands": list(units),
-        "shape": list(bands.shape),
-        "spacing": np.abs(lattice.steps).tolist(),
-        "unit": unit,
-        "area": area,
-        "area_unit": area_unit or None,
-        "voids": voids,
-        "percentiles": _percentiles(survey, preview, attrs["total_weight"] / area_factor),
-        "balance": raster.factor,
-        "counted_share": max(raster.counted_share, 0),
-    }
+    if ground and model._study_area:
+        attrs["study_area"] = ground.area(model._study_area)
+    return (
+        attrs
+        | content.attributes
+        | {
+            "bands": list(units),
+            "shape": list(bands.shape),
+            "spacing": np.abs(lattice.steps).tolist(),
+            "unit": unit,
+            "area": area,
+            "area_unit": area_unit or None,
+            "voids": voids,
+            "percentiles": _percentiles(survey, preview, per_area),
+            "balance": raster.factor,
+            "counted_share": max(raster.counted_share, 0),
+        }
+    )

@@ -7,15 +7,27 @@ import xarray as xr
 
 from distkde._api.tune import Tuning, describe_likelihood
 from distkde._log import duration
+from distkde._store.attributes import LEFT_OUT
 
 if TYPE_CHECKING:
     from distkde.datasets import Sample
 
 _MOST_LISTED = 5
 _BAR = 30
+# These entries of a report have a label and a format. Any other is shown as it is, under its name.
+_FORMATS = {
+    "globe_radius": ("globe", "a sphere of radius {:,g} km"),
+    "dim": ("dimension", "{}"),
+    "estimated_error": ("estimated error", "{:.1%}"),
+    "mass": ("mass", "{:.3f}"),
+    "misfit_share": ("misfit", "{:.1%} of the points"),
+    "ratio_of": ("log ratio", "of {}"),
+}
 
 
 def _table(rows: dict[str, str]) -> str:
+    """Return the rows in two columns. Those with no text are left out."""
+    rows = {name: text for name, text in rows.items() if text}
     width = max(map(len, rows)) + 2
     return "\n".join(
         f"{name:<{width}}{text}".replace("\n", "\n" + " " * width) for name, text in rows.items()
@@ -31,35 +43,34 @@ def _area(area: float) -> str:
     return f"{area:,.0f}" if area > 1000 else f"{area:.4g}"
 
 
+def _rows(report: dict[str, Any], *names: str) -> dict[str, str]:
+    """Return the rows of those of these entries that a report has."""
+    shown = ((name, *_FORMATS.get(name, (name, "{}"))) for name in names if name in report)
+    return {label: form.format(report[name]) for name, label, form in shown}
+
+
 def _result_rows(report: dict[str, Any]) -> dict[str, str]:
-    rows = {"points": f"{report['n_points']:,}"}
-    if report.get("rows", report["n_points"]) != report["n_points"]:
-        rows["rows"] = f"{report['rows']:,}"
-    if report["total_weight"] != report["n_points"]:
-        rows["total weight"] = f"{report['total_weight']:.6g}"
-    is_paper = report["estimator"] == "paper"
-    unit = "(scaled)" if "scale" in report else report.get("length_unit", "")
-    known: dict[str, str] = {
-        name: str(report[name]) for name in ("scale", "period", "bounds") if name in report
+    count, unit = report["n_points"], report.get("length_unit", "")
+    reasons = [f"{report[name]:,} {why}" for name, why in LEFT_OUT.items() if name in report]
+    squared = f"{unit}²" if unit else "square units"
+    estimator = report["estimator"]
+    bandwidth = f"{report['bandwidth']:.4g} {'(scaled)' if 'scale' in report else unit}".strip()
+    if estimator != "paper":
+        estimator += f": {describe_likelihood(report)}"
+        bandwidth += ", for the paper's estimator"
+    return {
+        "points": f"{count:,}",
+        "rows": "" if report.get("rows", count) == count else f"{report['rows']:,}",
+        "left out": ", ".join(reasons),
+        "total weight": "" if report["total_weight"] == count else f"{report['total_weight']:.6g}",
+        **_rows(report, "scale", "period", "bounds"),
+        "study area": f"{_area(report['study_area'])} {squared}" if "study_area" in report else "",
+        **_rows(report, "globe_radius", "dim"),
+        "estimator": estimator,
+        "bandwidth": bandwidth,
+        **_rows(report, "estimated_error", "mass", "misfit_share"),
+        "method": f"{report['method']}, {report['strategy']}",
     }
-    if "study_area" in report:
-        squared = f" {report['length_unit']}²" if "length_unit" in report else " square units"
-        known["study area"] = _area(report["study_area"]) + squared
-    if "globe_radius" in report:
-        known["globe"] = f"a sphere of radius {report['globe_radius']:,g} km"
-    rows |= known | {"dimension": f"{report['dim']}", "estimator": report["estimator"]}
-    if not is_paper:
-        rows["estimator"] += f": {describe_likelihood(report)}"
-    rows["bandwidth"] = f"{report['bandwidth']:.4g} {unit}".strip()
-    if not is_paper:
-        rows["bandwidth"] += ", for the paper's estimator"
-    if "estimated_error" in report:
-        rows["estimated error"] = f"{report['estimated_error']:.1%}"
-    if "mass" in report:
-        rows["mass"] = f"{report['mass']:.3f}"
-    if "misfit_share" in report:
-        rows["misfit"] = f"{report['misfit_share']:.1%} of the points"
-    return rows | {"method": f"{report['method']}, {report['strategy']}"}
 
 
 def describe_run(report: dict[str, Any]) -> str:
@@ -73,8 +84,7 @@ def describe_map(report: dict[str, Any]) -> str:
     spacing = " by ".join(f"{each:g}" for each in dict.fromkeys(report["spacing"]))
     rows, columns = report["shape"]
     hidden = ("dimension", "method", *["bandwidth"] * (report["estimator"] != "paper"))
-    files: tuple[str, ...] = ("output", "footprint", "contours")
-    lines = {name: report[name] for name in files if name in report}
+    lines = _rows(report, "output", "footprint", "contours")
     lines |= {name: text for name, text in _result_rows(report).items() if name not in hidden}
     lines["cells"] = f"{columns:,} by {rows:,}, of {spacing}{unit}"
     if report["counted_share"] > 0.005:
@@ -87,8 +97,7 @@ def describe_map(report: dict[str, Any]) -> str:
     if "by" in report:
         pairs = zip(report["values"], report["points_by_value"], strict=True)
         lines[f"by {report['by']}"] = ", ".join(f"{value} ({count:,})" for value, count in pairs)
-    if "ratio_of" in report:
-        lines["log ratio"] = f"of {report['ratio_of']}"
+    lines |= _rows(report, "ratio_of")
     lines["percentiles"] = ", ".join(
         f"{share}%: {value:.3g}" for share, value in report["percentiles"].items()
     )
@@ -116,9 +125,8 @@ def describe_store(status: dict[str, Any]) -> str:
         rows["next"] = "run the last command on this store again; it does only what is left"
     if status["state"] == "updating":
         rows["state"] += " (the earlier result, shown here, stays readable)"
-    if status["damaged"]:
-        rows["missing or damaged"] = _listed(status["damaged"])
-    elif status["verified"]:
+    rows["missing or damaged"] = _listed(status["damaged"])
+    if status["verified"] and not status["damaged"]:
         rows["verified"] = "every chunk and index block is intact"
     return _table(rows)
 

@@ -10,21 +10,31 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._files.locations import locate
 from distkde._io.writers.drafts import drafted
-from distkde._io.writers.targets import check_place
+from distkde._io.writers.targets import check_target
+from distkde._store.manifest import Source
 
 
 def from_flags(kind: type, flags: Namespace, *without: str) -> Any:
+    """Return a dataclass of this kind, with the flags that have the names of its fields."""
     names = {field.name for field in fields(kind)} - set(without)
     return kind(**{name: value for name, value in vars(flags).items() if name in names})
 
 
 def weights(flags: Namespace) -> Any:
+    """Return the column that --weights names, or the array if it names a .npy file."""
     if not (flags.weights or "").endswith(".npy"):
         return flags.weights
+    path = locate(flags.weights)
     try:
-        return np.load(flags.weights, mmap_mode="r")
+        return np.load(path, mmap_mode="r")
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"the weights in {flags.weights} cannot be read: {error}") from None
+
+
+def side_inputs(flags: Namespace) -> list[Source]:
+    """Return the files other than points that a command reads, and so must never replace."""
+    weights_file = (flags.weights or "").endswith(".npy") and flags.weights
+    return [Source(locate(each), "", 0) for each in (flags.within, weights_file) if each]
 
 
 def use_no_display() -> None:
@@ -33,11 +43,11 @@ def use_no_display() -> None:
     matplotlib.use("agg")
 
 
-def check_picture(path: str) -> None:
+def check_picture(given: str, overwrite: bool) -> None:
     use_no_display()
-    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+    if Path(path := locate(given)).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
         raise InputError(f"{path}: the extension must be .png, .pdf, .svg or .jpg")
-    check_place(locate(path))
+    check_target(path, [], overwrite)
 
 
 def write_figure(figure: Any, draft: Path) -> None:

@@ -9,7 +9,7 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 @contextmanager
 def naming(path: str) -> Iterator[None]:
-    """The system's errors of writing carry no path, or only that of a temporary file."""
+    """Give this path to the system's errors, which have none or that of a temporary file."""
     try:
         yield
     except OSError as error:

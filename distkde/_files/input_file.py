@@ -19,15 +19,15 @@ _READ_AHEAD = 2**15
 
 
 def file_size(path: str) -> int:
-    if (size := open_storage(path).size("")) is None:
+    if (size := open_storage(path).seekable().size("")) is None:
         raise StorageError(f"{path} is gone")
     return size
 
 
 @contextmanager
 def open_input(path: str) -> Iterator[IO[bytes]]:
-    """A failure of the storage leaves the block as that, whatever a decoder makes of it."""
-    raw = _Ranges(open_storage(path), file_size(path))
+    """Give a file object. A failure of the storage stays one, whatever a decoder makes of it."""
+    raw = _Ranges(open_storage(path).seekable(), file_size(path))
     try:
         yield io.BufferedReader(raw, _READ_AHEAD)
     except Exception:
@@ -39,7 +39,7 @@ def open_input(path: str) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def local_copy(paths: Sequence[str], always: bool = False) -> Iterator[str]:
-    """The first of some files that lie together, for a library that opens only local ones."""
+    """Give a local path of the first of some files. If it is a copy, the others lie beside it."""
     if not (always or is_url(paths[0])):
         yield paths[0]
         return

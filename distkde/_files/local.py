@@ -11,26 +11,51 @@ from typing import Any
 
 import numpy as np
 
-from distkde._errors import StorageError
+from distkde._errors import InputError, StorageError
 from distkde._files.failures import naming
 from distkde._files.retry import retried
 from distkde._files.storage import PARTIAL, Bytes, Range, Storage
 
 
 class LocalStorage(Storage):
+    def _temporary_name(self, path: Path) -> Path:
+        """Return a new name for a file on its way to this path, or away from it.
+
+        Under a guard it lies in a folder beside the lock. A writer that takes over removes that
+        folder, so a rename that comes too late fails in the file system itself.
+        """
+        if not self.guard:
+            return path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
+        folder = Path(self.root, self.guard.lock + PARTIAL)
+        folder.mkdir(parents=True, exist_ok=True)
+        self.require_lock()
+        return folder / uuid.uuid4().hex
+
     @contextmanager
     def _replacing(self, key: str) -> Iterator[Path]:
-        """A new name, which takes the key's place if all goes well."""
-        path = Path(self.root, key)
-        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
-        try:
-            with naming(str(path)):
+        """Give a new name, whose file takes the key's place if all goes well."""
+        with naming(str(path := Path(self.root, key))):
+            partial = self._temporary_name(path)
+            try:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 yield partial
                 partial.replace(path)
-        finally:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                partial.unlink()
+            finally:
+                with suppress(FileNotFoundError, NotADirectoryError):
+                    partial.unlink()
+
+    def _remove(self, key: str) -> None:
+        path = Path(self.root, key)
+        if self.guard:
+            try:
+                path = path.rename(self._temporary_name(path))
+            except (FileNotFoundError, NotADirectoryError):
+                return
+        while path.is_dir():
+            with suppress(FileNotFoundError):
+                shutil.rmtree(path)
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.unlink()
 
     @retried
     def write(self, key: str, parts: Sequence[Any], durable: bool = False) -> None:
@@ -78,7 +103,7 @@ class LocalStorage(Storage):
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
-            if getattr(error, "winerror", None) == 123:  # a name, such as *, that none can have
+            if getattr(error, "winerror", None) == 123:  # No file can have a name such as *.
                 return None
             raise
 
@@ -92,35 +117,45 @@ class LocalStorage(Storage):
 
     @retried
     def entries(self, folder: str) -> dict[str, bool]:
+        """List a folder. Links are followed, unless they lead back to a folder on the way here."""
+        path = Path(self.root, folder)
         try:
-            with os.scandir(self.path(folder)) as found:
-                return {each.name: each.is_dir(follow_symlinks=False) for each in found}
+            with os.scandir(path) as found:
+                kinds = {each.name: (each.is_dir(), each.is_symlink()) for each in found}
         except (FileNotFoundError, NotADirectoryError):
+            if path.is_symlink() and not path.exists():
+                raise InputError(
+                    f"{path} is a link to {path.readlink()}, which does not exist"
+                ) from None
             return {}
+        return {
+            name: is_folder
+            for name, (is_folder, is_link) in kinds.items()
+            if not (
+                is_folder and is_link and any(map((path / name).samefile, (path, *path.parents)))
+            )
+        }
 
     def sizes(self, folder: str) -> dict[str, int]:
+        """Return the sizes by key. A link that leads nowhere has the size 0."""
         found: dict[str, int] = {}
         for name, is_folder in self.entries(folder).items():
             key = f"{folder}/{name}" if folder else name
             if is_folder:
                 found |= self.sizes(key)
-            elif (size := self.size(key)) is not None:
-                found[key] = size
+            elif (size := self.size(key)) is not None or Path(self.root, key).is_symlink():
+                found[key] = size or 0
         return found
 
     @retried
     def delete(self, keys: Sequence[str]) -> None:
         for key in keys:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                Path(self.root, key).unlink()
+            if not self.is_folder(key):
+                self._remove(key)
 
     @retried
     def delete_folder(self, folder: str) -> None:
-        if (path := Path(self.root, folder)).is_file():
-            path.unlink()
-        while path.exists():
-            with suppress(FileNotFoundError):
-                shutil.rmtree(path)
+        self._remove(folder)
 
     def tidy(self, folder: str) -> None:
         with suppress(OSError):

@@ -3,9 +3,11 @@
 They hold for one call, and travel with its tasks.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from traceback import walk_stack
 from typing import Any
 
 from distkde._errors import InputError
@@ -14,6 +16,16 @@ from distkde._errors import InputError
 class StorageOptions(dict[str, Any]):
     def __repr__(self) -> str:
         return "<storage options>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Keep the options only in the pickles that Dask makes to send a task.
+
+        A lazy result holds them in its graph, and a user's own pickle of it must not.
+        """
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
+        pickler = next((each for each in modules if not each.startswith("cloudpickle")), "")
+        is_sent = pickler.startswith(("dask.", "distributed.")) or pickler == "copy"
+        return StorageOptions, (dict(self) if is_sent else {},)
 
 
 class Url(str):
@@ -31,7 +43,7 @@ def current_options() -> StorageOptions:
 
 @contextmanager
 def using(options: Any) -> Iterator[None]:
-    """With None, those in force stay."""
+    """Put these options in force for a block. With None, the present ones stay."""
     if options is not None and not (
         isinstance(options, Mapping) and all(isinstance(name, str) for name in options)
     ):

@@ -11,7 +11,7 @@ _WILDCARD = re.compile(r"[*?\[]")
 
 
 def matches(pattern: str) -> list[str]:
-    """Sorted paths. So `site [2024]/*.laz` finds the files of the folder `site [2024]`."""
+    """Return the sorted paths. `site [2024]/*.laz` finds those in the folder `site [2024]`."""
     if not _WILDCARD.search(pattern):
         return []
     folder, _, name = pattern.rpartition("/")

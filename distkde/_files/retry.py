@@ -17,11 +17,11 @@ _ATTEMPTS = 6
 _FIRST_PAUSE = 0.1
 _LASTING = {*NO_ROOM, errno.EROFS, errno.ENAMETOOLONG}
 _LASTING_KINDS = (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError)
-_NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google.auth")
+_NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google.auth", "requests")
 
 
 def is_storage_failure(error: BaseException) -> bool:
-    """Decoders raise OSError too, but with no error number and no subclass of this kind."""
+    """Return whether a disk or a service failed. A decoder's OSError has no error number."""
     if isinstance(error, StorageError | PermissionError | ConnectionError | TimeoutError):
         return True
     causes = (error, error.__cause__)
@@ -34,7 +34,7 @@ def _may_pass(error: Exception) -> bool:
     if isinstance(error, _LASTING_KINDS) or getattr(error, "errno", None) in _LASTING:
         return False
     if isinstance(error, PermissionError):
-        return error.errno is None  # S3's answer to an expired token, which may be renewed
+        return error.errno is None  # S3 answers so to an expired token, which may be renewed.
     return is_storage_failure(error)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 _CENTIMETRE = 0.01
-_UNIT_ROUNDING = 3e-7  # the two common feet differ by 2e-6
+_AROUND_ORIGIN = np.array([-3e5, 5e4, 3e5])  # Places are compared so many metres from the origin.
+_UNIT_ROUNDING = 3e-7  # The two common feet differ by 2e-6.
 _UNKNOWN = re.compile(r"^(d_)?(unknown|unnamed|not[ _]specified|user[ _-]?defined|$)", re.I)
 
 
@@ -54,7 +56,7 @@ def vertical_crs(datum: str, unit: dict[str, Any]) -> CRS:
 
 
 def unit_size(crs: CRS) -> float:
-    """In metres, or radians. Unlike a unit's name, this is the same in every dialect."""
+    """Return the unit in metres or radians. Unlike its name, that is the same in any dialect."""
     return crs.axis_info[0].unit_conversion_factor
 
 
@@ -63,7 +65,7 @@ def same_size(one: float, other: float) -> bool:
 
 
 def in_unit(crs: CRS, unit: dict[str, Any]) -> CRS:
-    """The same origin and directions, counted in another unit."""
+    """Return a CRS with the same origin and directions, which counts in another unit."""
     if same_size(unit_size(crs), unit["conversion_factor"]):
         return crs
     whole = part = crs.to_json_dict()
@@ -86,7 +88,7 @@ def has_known_datum(crs: CRS) -> bool:
 
 
 def same_vertical(one: CRS, other: CRS) -> bool:
-    """Heights above an unknown datum are taken to share the other's."""
+    """Return whether two CRS of heights agree. An unknown datum is taken to be the other's."""
     return (
         same_size(unit_size(one), unit_size(other))
         and one.axis_info[0].direction == other.axis_info[0].direction
@@ -100,7 +102,7 @@ def same_horizontal(one: CRS, other: CRS) -> bool:
         return first.equals(second, ignore_axis_order=True)
     if has_known_datum(first) and has_known_datum(second):
         is_identical = first.equals(second, ignore_axis_order=True)
-        return is_identical or (same_grid(first, second) and _same_datum(first, second))
+        return is_identical or (_same_datum(first, second) and same_grid(first, second))
     # An unnamed datum is told from another only by its ellipsoid and its shift to WGS 84.
     shifts = [shift for each in (one, other) if (shift := _shift_to_wgs84(each))]
     return same_grid(first, second) and (len(shifts) < 2 or np.allclose(shifts[0], shifts[1]))
@@ -118,69 +120,50 @@ def _same_datum(one: CRS, other: CRS) -> bool:
 
 
 def _datum_names(crs: CRS) -> set[str]:
-    """Datums get renamed, so the name under the CRS's code today counts too."""
+    """Return the datum's name as the CRS spells it, and as its code does today."""
     spellings = [crs]
     for each in (crs, crs.geodetic_crs or crs):
         declared = each.to_json_dict().get("id")
         code = (declared["authority"], declared["code"]) if declared else each.to_authority()
-        try:
+        with suppress(ProjError):
             spellings += [CRS.from_authority(*code)] if code else []
-        except ProjError:
-            continue
     names = (each.datum.name.lower() for each in spellings if each.datum)
     return {re.sub(r"^d_|ensemble$|[\W_]", "", name) for name in names}
 
 
 def same_grid(one: CRS, other: CRS) -> bool:
-    """Whether two horizontal CRS give a place the same coordinates, if they share a datum.
+    """Return whether two horizontal CRS give a place the same coordinates, if they share a datum.
 
-    One projection has many sets of parameters, so places are projected and compared.
+    One projection has many sets of parameters, so places are converted and compared.
     """
     if one.equals(other, ignore_axis_order=True):
         return True
-    if (
-        not (one.ellipsoid and other.ellipsoid)
-        or (one.is_projected, one.is_geographic) != (other.is_projected, other.is_geographic)
-        or not same_size(unit_size(one), unit_size(other))
-        or not np.allclose(_figure(one), _figure(other), rtol=0, atol=_CENTIMETRE)
-    ):
+    if one.is_projected != other.is_projected or not (one.ellipsoid and other.ellipsoid):
         return False
-    if not one.is_projected:
-        return True
-    places = np.concatenate([_places_near_origin(each) for each in (one, other)], axis=1)
+    if abs(one.ellipsoid.semi_minor_metre - other.ellipsoid.semi_minor_metre) > _CENTIMETRE:
+        return False
+    # In degrees, the way along the equator stands for a length.
+    metres = unit_size(one) * (1 if one.is_projected else one.ellipsoid.semi_major_metre)
+    parameters: Any = one.coordinate_operation.params if one.coordinate_operation else []
+    origin = (
+        next((p.value * p.unit_conversion_factor for p in parameters if word in p.name.lower()), 0)
+        for word in ("easting", "northing")
+    )
+    places = np.reshape(np.meshgrid(*(each + _AROUND_ORIGIN for each in origin)), (2, -1)) / metres
     try:
-        first, second = (_projected(each, places) for each in (one, other))
+        moved = Transformer.from_crs(one, other, always_xy=True).transform(*places)
     except ProjError:
         return False
-    is_mapped = np.isfinite(first) | np.isfinite(second)
-    return bool(is_mapped.any() and (abs(first[is_mapped] - second[is_mapped]) < _CENTIMETRE).all())
+    errors = np.abs(moved - places)[np.isfinite(moved)] * metres
+    return bool(len(errors) and errors.max() < _CENTIMETRE)
 
 
-def _figure(crs: CRS) -> list[float]:
-    """The semi-axes, and the way from Greenwich to the prime meridian, in metres."""
-    ellipsoid, meridian = crs.ellipsoid, crs.prime_meridian
-    assert ellipsoid is not None
-    radians = meridian.longitude * float(meridian.unit_conversion_factor) if meridian else 0
-    major = ellipsoid.semi_major_metre
-    return [major, ellipsoid.semi_minor_metre, major * radians]
-
-
-def _places_near_origin(crs: CRS) -> np.ndarray:
-    assert crs.coordinate_operation is not None
-    parameters: list[Any] = list(crs.coordinate_operation.params)
-    longitude, latitude = (
-        next((p.value * p.unit_conversion_factor for p in parameters if word in p.name.lower()), 0)
-        for word in ("longitude", "latitude")
+def compound(crs: CRS, heights: CRS) -> CRS:
+    """Return the CRS with these heights in place of any that it has."""
+    plane = horizontal_part(crs) if vertical_part(crs) else crs
+    if plane.srs.startswith("EPSG:") and heights.srs.startswith("EPSG:"):
+        return CRS(f"{plane.srs}+{heights.srs.removeprefix('EPSG:')}")
+    parts = [plane.to_json_dict(), heights.to_json_dict()]
+    return CRS(
+        {"type": "CompoundCRS", "name": f"{plane.name} + {heights.name}", "components": parts}
     )
-    steps = np.radians([-3, 0.5, 3])
-    return np.reshape(
-        np.meshgrid(longitude + steps, np.clip(latitude + steps, -1.55, 1.55)), (2, -1)
-    )
-
-
-def _projected(crs: CRS, radians: np.ndarray) -> np.ndarray:
-    base = crs.geodetic_crs
-    assert base is not None
-    longitude, latitude = radians / unit_size(base)
-    projection = Transformer.from_crs(base, crs, always_xy=True)
-    return np.array(projection.transform(longitude, latitude)) * unit_size(crs)

@@ -19,13 +19,13 @@ _DEGREES = {
 @dataclass(frozen=True)
 class Georeference:
     lattice: Lattice
-    names: list[str]  # of the coordinates
-    crs: Any  # pyproj's, or None
+    names: list[str]  # These are the names of the coordinates.
+    crs: Any  # It is pyproj's, or None.
     unit: str | None
 
     @classmethod
     def of(cls, lattice: Lattice, attrs: dict[str, Any]) -> "Georeference":
-        """From a model's attributes."""
+        """Place a lattice by the attributes of a model."""
         count, crs = len(lattice.counts), None
         if lattice.is_globe or "crs" in attrs:
             from pyproj import CRS
@@ -48,7 +48,7 @@ class Georeference:
 
     @property
     def transform(self) -> list[float]:
-        """In GDAL's order."""
+        """Return the six numbers by which GDAL places a raster."""
         (x, y), (across, down) = self.lattice.corner[:2].tolist(), self.lattice.steps[:2].tolist()
         return [x, across, 0.0, y, 0.0, down]
 
@@ -64,7 +64,7 @@ class Georeference:
         for each in dataset.values():
             each.attrs["grid_mapping"] = _MAPPING
         mapping = {"crs_wkt": self.crs.to_wkt()}
-        with suppress(KeyError):  # pyproj lacks a parameter for the CF names of some projections
+        with suppress(KeyError):  # pyproj lacks a parameter for the CF names of some projections.
             mapping = self.crs.to_cf()
         mapping["GeoTransform"] = " ".join(map(repr, self.transform))
         return dataset.assign_coords({_MAPPING: ((), 0, mapping)}).assign_attrs(crs=self.crs.srs)

@@ -14,14 +14,14 @@ _SAME_BODY = 0.005
 
 
 class Globe(NamedTuple):
-    crs: str  # in degrees
-    radius: float | None  # in km; None for the Earth
-    angular_unit: float | None  # in degrees; None for the degree
+    crs: str  # It counts in degrees.
+    radius: float | None  # It is in km, or None for the Earth.
+    angular_unit: float | None  # It is in degrees, or None for the degree.
     flattening: float
 
     @classmethod
     def of(cls, declared: str) -> "Globe":
-        """Of a projected CRS, the globe that it was projected from."""
+        """Return the globe of a CRS, or the one that it was projected from."""
         crs, unit = CRS(declared), None
         if not is_angular(crs) and crs.geodetic_crs:
             crs = crs.geodetic_crs
@@ -38,6 +38,6 @@ class Globe(NamedTuple):
 
 
 def is_angular(crs: CRS) -> bool:
-    """PROJ does not call planetocentric longitude and latitude geographic."""
+    """Return whether x and y are angles. PROJ does not call planetocentric ones geographic."""
     axes = horizontal_part(crs).axis_info
     return crs.is_geographic or (bool(axes) and "itude" in axes[0].name.lower())

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._log import warn
+from distkde._log import log
 from distkde._math.jit import Floats
 
-# So that straight sides stay in place when they are reprojected.
+# A shape is cut into so many pieces, so that straight sides stay in place when it is reprojected.
 _PIECES_ACROSS = 1000
 
 
 def polygons_in(shape: Any) -> Any:
-    """Valid, and without the lines and points that cutting leaves."""
+    """Return a shape as valid polygons, without the lines and points that cutting leaves."""
     import shapely
 
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shape)))
@@ -33,7 +33,7 @@ def split_at_antimeridian(shape: Any) -> Any:
 
 
 def area_of(shape: Any, radius: float | None) -> float:
-    """On a globe of that radius, in km²."""
+    """Return the area of a shape: in the plane, or in km² on a globe of that radius."""
     import shapely
 
     def equal_area(degrees: Floats) -> Floats:
@@ -46,7 +46,7 @@ def area_of(shape: Any, radius: float | None) -> float:
 
 
 def on_globe(shape: Any, name: str) -> tuple[Any, list[float]]:
-    """Within ±180°; and its box, which runs on past 180° if it is then narrower."""
+    """Return the shape within ±180°, and its box, which runs past 180° if that is narrower."""
     import shapely
 
     if (np.abs(shape.bounds) > [360, 90, 360, 90]).any():
@@ -72,7 +72,7 @@ def in_crs(shape: Any, declared: Any, wanted: Any, lonlat: bool, name: str) -> A
     if theirs.name.lower().startswith("undefined") or same_horizontal(theirs, ours):
         return shape
     if theirs.is_geographic and (np.abs(shape.bounds) > [400, 100, 400, 100]).any():
-        warn(f"{name} declares degrees, but has none, so it is taken to share the points' CRS")
+        log.info("%s is not in the degrees that it declares, so it gets the points' CRS", name)
         return shape
     refusal = f"{name} cannot be brought from {theirs.name} to the points' CRS, {ours.name}"
     try:
@@ -95,7 +95,7 @@ def in_crs(shape: Any, declared: Any, wanted: Any, lonlat: bool, name: str) -> A
 
 
 def _enclosed(ring: Any) -> Any:
-    """By a ring of short edges in degrees, which may cross the antimeridian or go round a pole."""
+    """Return what a ring in degrees encloses. It may cross the antimeridian or circle a pole."""
     import shapely
 
     corners = shapely.get_coordinates(ring)

@@ -14,7 +14,7 @@ from distkde._io.readers.files import is_paths
 from distkde._io.readers.inputs import Input
 from distkde._io.readers.labels import Labelled
 from distkde._io.shapes import area_of, in_crs, on_globe, polygons_in
-from distkde._log import warn
+from distkde._log import log
 from distkde._math.geometry import EARTH_RADIUS_KM, Geometry, to_globe
 from distkde._math.jit import Floats
 from distkde._math.spatial.outline import build_outline
@@ -22,14 +22,14 @@ from distkde._math.spatial.study_area import StudyArea
 from distkde._settings import Within
 from distkde._store.manifest import Source
 
-# In place of the weight of a row that lies outside, until the job has counted those.
+# A row that lies outside has this in place of its weight.
 OUTSIDE = -1.0
 # An edge is straight in degrees. In pieces this long, it strays from their chords by about 1 m.
 _PIECE_DEGREES = 0.05
 
 
 def resolved(given: Any, points: Source, lonlat: bool, name: str = "within") -> Within:
-    """As a store keeps it."""
+    """Return an area in the coordinates of the points, as a store keeps it."""
     shapely = require("shapely", name)
     if points.ambient_dim != 2 and not lonlat:
         raise InputError(
@@ -50,31 +50,37 @@ def resolved(given: Any, points: Source, lonlat: bool, name: str = "within") -> 
 
 
 def _as_shape(given: Any, name: str) -> tuple[Any, Any]:
-    """Valid polygons, and their CRS if they have one."""
+    """Return valid polygons, and their CRS if they have one."""
     import shapely
 
     crs = getattr(given, "crs", None)
     if isinstance(given, shapely.Geometry):
         shapes, crs = [given], int(shapely.get_srid(given))
     elif is_paths(given) and not isinstance(given, list | tuple):
-        from distkde._io.readers.polygons import read_polygons
+        from distkde._io.readers.vectors import read_polygons
 
         shapes, crs = read_polygons(given)
     else:
         shapes = getattr(given, "geometry", given)
         shapes = list(shapes) if np.iterable(shapes) else [shapes]
-    shapes = [each for each in shapes if each is not None]
+    if absent := [at for at, each in enumerate(shapes) if each is None]:
+        raise InputError(
+            f"feature {absent[0]} of {name} has no geometry that can be read, so a part of the "
+            "area may be missing. Mend or remove that feature."
+        )
     if not all(isinstance(each, shapely.Geometry) for each in shapes):
         raise InputError(
             f"{name} must be a shapely polygon, a GeoDataFrame, or the path of a GeoPackage, "
             f"GeoJSON file or Shapefile, not {given!r:.60}"
         )
     parts = shapely.force_2d(shapely.get_parts(shapely.get_parts(np.array(shapes, object))))
+    if shapely.is_closed(parts).any():
+        raise InputError(f"{name} has a closed line; make a polygon of that, or remove it")
     parts = parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)]
     if not np.isfinite(shapely.get_coordinates(parts)).all():
         raise InputError(f"{name} has a corner that is missing or not finite")
     if len(faulty := parts[~shapely.is_valid(parts)]):
-        warn(f"{name} is no valid polygon ({shapely.is_valid_reason(faulty[0])}), and is repaired")
+        log.info("A polygon of %s is repaired: %s", name, shapely.is_valid_reason(faulty[0]))
         parts = shapely.make_valid(parts, method="structure", keep_collapsed=False)
     shape = parts[0] if len(parts) == 1 else shapely.union_all(parts)
     if not shape.area:
@@ -92,7 +98,7 @@ def _parsed(text: str) -> Any:
 
 
 def study_area(within: Within, radius: float | None, geometry: Geometry | None = None) -> StudyArea:
-    """On a globe of that radius; or in the plane, through any geometry."""
+    """Return the area on a globe of that radius, or else in the plane through a geometry."""
     rings = _rings(within["wkb"])
     plan = build_outline(list(map((geometry or Geometry()).inward, rings)))
     if not radius:
@@ -109,7 +115,7 @@ def _rings(text: str) -> list[Floats]:
 
 
 def plan_of(within: Within) -> StudyArea:
-    """Enough to tell what it contains, on the globe too."""
+    """Return the area in its own coordinates, which is enough to tell what it contains."""
     return _plan_of(within["wkb"])
 
 
@@ -127,25 +133,21 @@ def _in_pieces(ring: Floats, longest: float) -> Floats:
     )
 
 
-def kept_within(inputs: Iterable[Input], within: Within | None, drops: bool) -> list[Input]:
-    """Rows outside become NaN. Unless it `drops` them, their weight marks them."""
+def kept_within(inputs: Iterable[Input], within: Within | None) -> list[Input]:
+    """Return inputs whose rows outside are NaN, with a weight that marks them for counting."""
     if not within:
         return list(inputs)
-    checked = partial(_checked, plan_of(within), np.nan if drops else OUTSIDE)
+    checked = partial(_checked, plan_of(within))
     return [
-        replace(
-            each,
-            parts=[replace(part, batches=partial(checked, part.batches)) for part in each.parts],
-            left_out=each.left_out and each.left_out + ", or outside the study area" * drops,
-        )
+        replace(each, parts=[replace(p, batches=partial(checked, p.batches)) for p in each.parts])
         for each in inputs
     ]
 
 
 def _checked(
-    area: StudyArea, mark: float, batches: Callable[..., Iterable[Floats]], *needs: Any
+    area: StudyArea, batches: Callable[..., Iterable[Floats]], *needs: Any
 ) -> Iterator[Floats]:
-    return (_marked(area, mark, batch) for batch in batches(*needs))
+    return (_marked(area, batch) for batch in batches(*needs))
 
 
 def labelled_within(points: Input, within: Within | None) -> list[Callable[[], Iterator[Labelled]]]:
@@ -155,11 +157,11 @@ def labelled_within(points: Input, within: Within | None) -> list[Callable[[], I
 
 
 def _labelled(area: StudyArea, read: Callable[[], Iterator[Labelled]]) -> Iterator[Labelled]:
-    return ((_marked(area, np.nan, batch), numbers, labels) for batch, numbers, labels in read())
+    return ((_marked(area, batch), numbers, labels) for batch, numbers, labels in read())
 
 
-def _marked(area: StudyArea, mark: float, batch: Floats) -> Floats:
+def _marked(area: StudyArea, batch: Floats) -> Floats:
     rows = np.flatnonzero(~np.isnan(batch[:, 0]))
     outside, marked = rows[~area.contains(batch[rows, :-1])], batch.copy()
-    marked[outside, :-1], marked[outside, -1] = np.nan, mark
+    marked[outside, :-1], marked[outside, -1] = np.nan, OUTSIDE
     return marked

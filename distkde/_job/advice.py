@@ -10,15 +10,15 @@ from distkde._io.readers.inputs import Input
 from distkde._job.model import Index
 from distkde._job.spec import JobSpec
 from distkde._log import warn
+from distkde._math import thresholds
 from distkde._math.estimator import Estimator
 from distkde._math.jit import Floats
+from distkde._math.measuring.chains import chain_correlation
+from distkde._math.measuring.flatness import Flatness
+from distkde._math.measuring.mass import Audit
+from distkde._math.measuring.pilot import Pilot
+from distkde._math.measuring.whitening import by_covariance
 from distkde._math.mixture.frame import frame_of
-from distkde._math.selection import thresholds
-from distkde._math.selection.chains import chain_correlation
-from distkde._math.selection.flatness import Flatness
-from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import Audit, Verdict
-from distkde._math.selection.whitening import by_covariance
 from distkde._math.spatial.tree import WEIGHT, as_records
 from distkde._settings import AUTO
 
@@ -36,12 +36,15 @@ def warn_of_tuning(spec: JobSpec, points: Index, pilot: Pilot, kind: type[Estima
         places = points.in_users_coordinates(pilot.sites)
         if not _warns_of_unlike_units(spec, places) and spec.settings.dim == AUTO:
             _warn_of_thin_directions(pilot)
-    if (verdict := pilot.verdicts.get(kind.name, Verdict(0))).doubt:
-        warn(f"the estimated error is {verdict.error:.0%}: {verdict.doubt}. {kind.remedy}")
+    if (error := pilot.errors.get(kind.name, 0)) > thresholds.LARGE_ERROR:
+        warn(
+            f"the estimated error is {error:.0%}: the points are too few for the detail of their "
+            f"density. {kind.remedy}"
+        )
 
 
 def warn_of_heaps(points: Index, pilot: Pilot, kind: type[Estimator], known: int = 0) -> None:
-    """But for the first so many."""
+    """Warn about heaps, skipping the first `known`."""
     if not len(shares := pilot.heap_totals[known:, 1] / points.blocks.totals.weight):
         return
     largest = points.in_users_coordinates(pilot.heaps[known:])[shares.argmax()]
@@ -57,8 +60,8 @@ def warn_of_heaps(points: Index, pilot: Pilot, kind: type[Estimator], known: int
 
 def warn_of_audit(audit: Audit, spec: JobSpec, points: Index, kind: type[Estimator]) -> None:
     faults, totals = [], points.blocks.totals
-    if (audit.misfit_share or 0) > thresholds.NOTABLE_MISFIT:
-        faults.append(f"the counts belie it around {audit.misfit_share:.0%} of the points")
+    if (audit.misfit_share or 0) > thresholds.NEGLIGIBLE:
+        faults.append(f"it misses the counts near {audit.misfit_share:.0%} of them")
     # A mass cannot be held more closely than a count of all the points would be.
     tolerance = max(audit.slack, math.sqrt(totals.typical_weight / totals.weight))
     if audit.mass and abs(audit.mass.value - 1) > tolerance + 3 * audit.mass.stderr:
@@ -81,7 +84,10 @@ def _warn_of_chain(spec: JobSpec, pilot: Pilot) -> None:
 
 
 def _warn_of_thin_directions(pilot: Pilot) -> None:
-    """A flat with noise across it cannot be told from parameters that are strongly correlated."""
+    """Warn of thin directions.
+
+    A flat with noise across it cannot be told from parameters that are strongly correlated.
+    """
     dim, ones = pilot.dimension(AUTO), np.ones(len(pilot.sites))
     if dim == pilot.most_dim or pilot.circles or not frame_of(pilot.sites, ones, dim):
         return

@@ -14,7 +14,7 @@ from distkde._log import log
 from distkde._math.estimator import Values
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
-from distkde._math.selection import whitening
+from distkde._math.measuring import whitening
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.tangent import tangent_axes
@@ -29,7 +29,7 @@ _BATCH_VALUES = 2**20
 def settle(
     spec: JobSpec, d: int, batches: Sequence[Any], sample: Callable[[], Floats], executor: Executor
 ) -> Geometry:
-    """For the first points of a cloud. All that follow, and the queries, get the same."""
+    """Return the geometry for a cloud's first points. Later ones and the queries share it."""
     options = spec.options
     if spec.may_whiten and (preferred := whitening.if_preferred(sample())):
         log.info("Distances are taken after whitening, as with scale='covariance'")
@@ -72,7 +72,7 @@ def _pooled(one: Any, other: Any) -> tuple[float, Floats, Floats]:
 
 @dataclass(frozen=True)
 class WayBack:
-    """From records and values in our coordinates to those in the user's."""
+    """This takes records and values from the index's coordinates back to the user's."""
 
     geometry: Geometry
     lowest: Floats

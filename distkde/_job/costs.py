@@ -12,7 +12,8 @@ from distkde._job.model import Index, Model, index_bytes
 from distkde._job.read import Unindexed
 from distkde._job.rows import RowLayout
 from distkde._job.spec import JobSpec
-from distkde._job.workspace import Update, Workspace
+from distkde._job.update import Update
+from distkde._job.workspace import Workspace
 from distkde._log import duration, log, size
 from distkde._math.estimator import Forecast, are_needed
 from distkde._math.estimators import estimators_for, variables_for
@@ -22,7 +23,6 @@ from distkde._math.paper.estimator import Paper
 from distkde._math.spatial.lattice import refuse_too_many
 from distkde._math.spatial.paging import PAGED_BYTES
 from distkde._runtime.executor import Resources
-from distkde._runtime.memory import available_memory
 from distkde._runtime.objects import CACHE_BYTES
 from distkde._settings import AUTO, Settings
 from distkde._store.manifest import Parameters, Segment
@@ -57,7 +57,7 @@ class Workload:
 
     @classmethod
     def expected(cls, spec: JobSpec) -> "Workload":
-        """From the headers alone, before any point is read."""
+        """Return the workload as the headers show it, before any point is read."""
         points, queries = (
             sum(each.expected_rows or 0 for each in group) for group in (spec.inputs, spec.queries)
         )
@@ -84,7 +84,7 @@ class Workload:
 
 
 def chunk_rows(row_width: int) -> int:
-    """Rows in a chunk of results."""
+    """Return the number of rows in a chunk of results."""
     return min(2**19, 2**23 // row_width)
 
 
@@ -103,19 +103,17 @@ def choose_strategy(asked: str, work: Workload, resources: Resources) -> str:
     return strategy
 
 
-def peak_disk_bytes(spec: JobSpec, is_streamed: bool) -> float:
-    """Of a first run: the index of points and queries, the shuffled rows, and the results."""
+def peak_bytes(spec: JobSpec, is_streamed: bool, is_in_memory: bool = False) -> float:
+    """Return the room that a first run takes: its index, its shuffled rows and its results."""
     work = Workload.expected(spec)
-    if is_streamed:
-        return _streamed_bytes(spec)
+    if is_streamed:  # It holds the rows as they were read, and the result.
+        held = [POINTS, WEIGHT, POINTS, *variables_for(spec.settings)]
+        return work.points * row_bytes(held, spec.ambient_dim)
+    if is_in_memory:
+        index = (5 / 3 if work.keeps_cells else 3) * work.index_bytes
+        return index + work.result_bytes * spec.wants_results
     indexed = replace(work, points=work.points + work.queries) if spec.queries else work
-    return indexed.index_bytes + (_writing_bytes(work, work.queries) if spec.wants_results else 0)
-
-
-def _streamed_bytes(spec: JobSpec) -> float:
-    """The rows as they were read, and the result."""
-    read, computed = [POINTS, WEIGHT], [POINTS, *variables_for(spec.settings)]
-    return Workload.expected(spec).points * row_bytes(read + computed, spec.ambient_dim)
+    return indexed.index_bytes + _writing_bytes(work, work.queries) * spec.wants_results
 
 
 def row_bytes(variables: Sequence[Variable], d: int) -> int:
@@ -127,31 +125,18 @@ def _writing_bytes(work: Workload, rows: int) -> float:
     return work.result_bytes + 8 * (work.row_width - 2) * rows
 
 
-def check_fits_in_memory(spec: JobSpec, is_streamed: bool) -> None:
-    work = Workload.expected(spec)
-    needed = (5 / 3 if work.keeps_cells else 3) * work.index_bytes
-    needed += work.result_bytes if spec.wants_results else 0
-    needed = _streamed_bytes(spec) if is_streamed else needed
-    if needed > 2**24 and needed > (available := available_memory()):
-        raise InputError(
-            f"this job needs about {size(needed)} of memory, and {size(available)} is available. "
-            "Pass store= to run it out of core."
-        )
-
-
 def refuse_early(cloud: Sequence[Segment | Unindexed], workspace: Workspace) -> None:
-    """Before the costly shuffle, what can be told from the sample."""
+    """Refuse, before the costly shuffle, a job whose sample shows that it cannot be done."""
     spec, resources = workspace.spec, workspace.executor.resources
-    if spec.may_stream and workspace.is_in_memory:  # room was found only for that
-        check_fits_in_memory(spec, is_streamed=False)
-    elif spec.may_stream and isinstance(cloud[0], Unindexed):
+    is_in_memory = workspace.storage.is_in_process
+    if spec.may_stream and isinstance(cloud[0], Unindexed):  # Room was found only for streaming.
         rows = sum(each.segment.rows for each in cloud if isinstance(each, Unindexed))
         held = rows * row_bytes([POINTS, WEIGHT], spec.ambient_dim)
-        workspace.check_room(peak_disk_bytes(spec, is_streamed=False) - held)
-    for read in (each for each in cloud if isinstance(each, Unindexed)):
+        workspace.check_room(peak_bytes(spec, False, is_in_memory) - held)
+    for read in (each for each in cloud if isinstance(each, Unindexed) and each.batches):
         count, block_size = read.segment.totals.count, read.segment.block_size
         work = replace(Workload.expected(spec), points=count, queries=count, block_size=block_size)
-        if not workspace.is_in_memory:
+        if not is_in_memory:
             check_memory(work, resources)
         if spec.raster:
             refuse_too_many(_sides(read, spec.options.lonlat), *spec.raster)
@@ -161,7 +146,7 @@ def refuse_early(cloud: Sequence[Segment | Unindexed], workspace: Workspace) -> 
 
 
 def _sides(read: Unindexed, is_globe: bool) -> Floats:
-    """Of a map, at least."""
+    """Return lengths that the sides of a map of those points have at least."""
     if not is_globe:
         return np.diff(read.segment.box.reshape(2, -1), axis=0)[0]
     lon, lat = to_degrees(read.sample[:, :3]).T
@@ -179,7 +164,7 @@ def check(model: Model, update: Update, workspace: Workspace) -> None:
     for forecast in forecasts:
         check_time(forecast, resources)
     disk = 0.0
-    if not workspace.is_in_memory:
+    if not workspace.storage.is_in_process:
         check_memory(work, resources)
         disk = _writing_bytes(work, update.snapshot.rows if update.snapshot.variables else 0)
         workspace.check_room(disk)

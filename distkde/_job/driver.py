@@ -5,14 +5,14 @@ Where cells alone will do, the points are streamed instead, and need no index.
 
 import xarray as xr
 
-from distkde._job import costs, evaluate, index, parameters, read, references, repeats, streamed
+from distkde._job import costs, evaluate, index, parameters, read, references, streamed
 from distkde._job.model import Index, Model
 from distkde._job.read import Cloud
 from distkde._job.workspace import Workspace
 
 
 def estimate(workspace: Workspace) -> xr.Dataset:
-    """A fresh run, a rerun, an append or a repair: the workspace knows what is left to do."""
+    """Return the result of a first run, a rerun, an append or a repair, doing what is left."""
     cloud = read_points(workspace)
     if summary := streamed.summarise(cloud, workspace):
         return streamed.evaluate(summary, workspace)
@@ -21,13 +21,11 @@ def estimate(workspace: Workspace) -> xr.Dataset:
 
 
 def read_points(workspace: Workspace) -> Cloud:
-    cloud = read.read(workspace.spec.inputs, "points", workspace)
-    repeats.warn_of_repeats(cloud, workspace)
-    return cloud
+    return read.read(workspace.spec.inputs, "points", workspace)
 
 
 def fit(cloud: Cloud, workspace: Workspace) -> tuple[Model, Index]:
-    """The model, and the queries that it was chosen for."""
+    """Return the model, and the queries that it was chosen for."""
     spec = workspace.spec
     points = index_points(cloud, workspace)
     queries = index_queries(points, workspace) if spec.queries else points

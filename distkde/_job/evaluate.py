@@ -14,7 +14,8 @@ from distkde._job.model import Index, Model
 from distkde._job.probes import Probes
 from distkde._job.rows import RowLayout
 from distkde._job.tune import pilot_for
-from distkde._job.workspace import Update, Workspace
+from distkde._job.update import Update
+from distkde._job.workspace import Workspace
 from distkde._math.estimator import IS_ISOLATED, REACH, Estimator, Queries, Values, are_needed
 from distkde._math.jit import Floats
 from distkde._math.passes import Pass, SumsInPasses, batches, concatenate, run_passes
@@ -75,7 +76,7 @@ def _send(send: Callable[[Floats], Any], rows: Floats, values: Values) -> dict[s
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What every task of an evaluation knows."""
+    """This is what every task of an evaluation knows."""
 
     estimators: Sequence[Estimator]
     strategy: str
@@ -108,7 +109,7 @@ class Evaluation:
         references: Sequence[Blocks],
         deliver: Callable[[Floats, Values], Any],
     ) -> Task:
-        """`load` gives a tree of at most `count` queries. `deliver` takes the result's rows."""
+        """Return a task that loads at most `count` queries, and gives their rows to `deliver`."""
         pairs = self._needed(references)
         if not any(self._is_spread(*pair) for pair in pairs):
             call = partial(self._at_once, load.call, references, deliver)
@@ -128,7 +129,7 @@ class Evaluation:
         references: Sequence[Blocks],
         deliver: Callable[[Floats, Values], Any],
     ) -> Any:
-        """It delivers no rows if the stored ones hold."""
+        """Deliver the block's rows, or no rows if the stored ones agree with the probes."""
         some = probes.among(block := load())
         found = [self._probed(*pair, some) for pair in self._needed(references)]
         if probes.agree(some.records, found):
@@ -136,7 +137,7 @@ class Evaluation:
         return self._at_once(lambda: block, references, deliver)
 
     def _probed(self, estimator: Estimator, references: Blocks, block: Tree) -> Values:
-        """Its densities, and their standard error, all in weight per unit of the user's volume."""
+        """Return the densities and their `stderr`, in weight per unit of the user's volume."""
         variables = {each.name: each for each in estimator.variables(False) if each.rescales_as}
         own = replace(self, layout=replace(self.layout, variables=tuple(variables.values())))
         found = own._values(estimator, references, block)
@@ -146,7 +147,7 @@ class Evaluation:
         return {name: values[name] for name in variables} | {"stderr": stderr}
 
     def rows(self, block: Tree, references: Sequence[Blocks]) -> Floats:
-        """Here and now."""
+        """Return the rows of a block of queries, computed in this thread."""
         return self._at_once(lambda: block, references, lambda rows, _: rows)
 
     def _needed(self, references: Sequence[Blocks]) -> list[tuple[Estimator, Blocks]]:
@@ -154,7 +155,7 @@ class Evaluation:
         return list(compress(pairs, are_needed(self.estimators, self.layout.names)))
 
     def _is_spread(self, estimator: Estimator, references: Blocks) -> bool:
-        """Cells that fit in a worker leave nothing to spread."""
+        """Return whether its sums are spread over tasks. Cells that fit in a worker are not."""
         is_small = estimator.cells_identity and references.nbytes.sum() <= CACHE_BYTES
         return self.strategy == "blocked" and isinstance(estimator, SumsInPasses) and not is_small
 
@@ -215,13 +216,13 @@ class Evaluation:
 
 
 def _sum_near(sums: Callable[..., Any], group: Blocks, reach: float, *known: Any) -> Any:
-    """`known` starts with the queries."""
+    """Return the sums over those blocks that the queries reach, which come first in `known`."""
     places = known[0].records[:, :WEIGHT]
     box = np.concatenate([places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)])
     return sums(*known, group.near(box, reach))
 
 
 def _named(estimator: SumsInPasses, references: Blocks, *parts: Any) -> Values:
-    """`parts` is the queries and the last state of each batch, by turns."""
+    """Return the values by name. `parts` has the queries and the last state of each batch."""
     pairs = zip(parts[::2], parts[1::2], strict=True)
     return concatenate([estimator.values(*pair, references) for pair in pairs])

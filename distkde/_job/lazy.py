@@ -13,9 +13,9 @@ from dask import task_spec
 from dask.highlevelgraph import HighLevelGraph
 
 from distkde._io.readers.inputs import Input
+from distkde._job.batches import as_records
 from distkde._job.evaluate import Evaluation
 from distkde._job.model import Model
-from distkde._job.read import as_records
 from distkde._job.rows import RowLayout, put_in_place
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
@@ -27,7 +27,7 @@ from distkde._store.manifest import Segment, Snapshot, Source
 
 
 def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
-    """Each chunk of the result needs its own chunk of the queries, and no other."""
+    """Return a result of which each chunk needs its own chunk of the queries, and no other."""
     assert query.lazy
     array, clean = query.lazy
     snapshot, layout = _planned(model, replace(query.source, rows=len(array)))
@@ -56,10 +56,7 @@ def without_rows(model: Model) -> xr.Dataset:
 
 
 def _planned(model: Model, query: Source) -> tuple[Snapshot, RowLayout]:
-    segments = [Segment("", 0, [query], 0, 0, Totals())]
-    snapshot = replace(
-        model.snapshot(), query_segments=segments, variables=model.variables(segments)
-    )
+    snapshot = model.snapshot([Segment("", 0, [query], 0, 0, Totals())])
     return snapshot, RowLayout(tuple(snapshot.variables), query.ambient_dim)
 
 

@@ -13,21 +13,21 @@ from distkde._math.spatial.blocks import Blocks, Keys
 from distkde._math.spatial.partition import PILOT_POINTS
 from distkde._math.spatial.tree import record_width
 from distkde._math.totals import Totals
-from distkde._runtime.objects import CACHE_BYTES, Objects
+from distkde._runtime.objects import CACHE_BYTES, Objects, objects_of
 from distkde._settings import ReadOptions, Settings
 from distkde._store.index import BlockTable, block_prefix, table_key
 from distkde._store.manifest import Parameters, Segment, Snapshot, sources_of
-from distkde._variables import POINTS, WEIGHT, Variable
+from distkde._variables import POINTS, WEIGHT
 
 
 def index_bytes(count: Any, ambient_dim: int) -> Any:
-    """Of the records, and of a tree node for every five."""
+    """Return the bytes of so many records, and of a node of the tree for every five."""
     return count * (8 * record_width(ambient_dim) + 0.2 * (16 * ambient_dim + 24))
 
 
 @dataclass(frozen=True)
 class Index:
-    """Of segments that are streamed, the blocks are chunks of rows, and cannot be loaded."""
+    """These are some segments as blocks. If streamed, those are chunks that cannot be loaded."""
 
     segments: list[Segment]
     blocks: Blocks
@@ -57,11 +57,16 @@ class Index:
 
     @property
     def lowest(self) -> Floats:
-        """Of each of the user's coordinates."""
+        """Return the least value of each of the user's coordinates."""
         return np.split(np.min([each.box for each in self.segments], axis=0), 2)[0]
 
     def in_users_coordinates(self, places: Floats) -> Floats:
         return self.geometry.outward(places, self.lowest)
+
+    @property
+    def bare(self) -> Blocks:
+        """Return the blocks without their boxes and sizes, so that they are small in a task."""
+        return replace(self.blocks, boxes=self.blocks.boxes[:0], nbytes=self.blocks.nbytes[:0])
 
     @property
     def counts(self) -> Ints:
@@ -80,37 +85,27 @@ class Model:
     points: Index
     # For each estimator, the blocks or cells that it sums, once they are made for the whole cloud.
     references: list[Blocks] = field(default_factory=list)
+    id: str = ""  # Its store knows it by this.
 
-    @property
-    def id(self) -> str:
-        return self.parameters.id(self.points.segments)
-
-    def variables(self, queries: list[Segment]) -> list[Variable]:
-        """At those queries, or with none at the points."""
-        is_weighted = any(each.is_weighted for each in sources_of(queries or self.points.segments))
-        asked = self.parameters.asked_variables(self.settings, not queries)
-        return [*asked, POINTS, WEIGHT] if is_weighted else [*asked, POINTS]
-
-    def snapshot(self, queries: Index | None = None) -> Snapshot:
-        """Of a result at those queries, before it is laid out in chunks."""
+    def snapshot(self, queries: Sequence[Segment] = ()) -> Snapshot:
+        """Return that of a result at those queries, or at the points. It has no chunks yet."""
         points = self.points.segments
-        segments = [] if queries is None or queries is self.points else queries.segments
-        variables = self.variables(segments)
-        return Snapshot(self.settings, self.options, self.parameters, points, segments, variables)
+        is_weighted = any(each.is_weighted for each in sources_of([*queries] or points))
+        asked = self.parameters.asked_variables(self.settings, not queries)
+        variables = [*asked, POINTS] + [WEIGHT] * is_weighted
+        return Snapshot(self.settings, self.options, self.parameters, points, [*queries], variables)
 
     def point_blocks(self) -> Callable[[], Blocks]:
-        """A means to open them, which is small however many they are."""
+        """Return a function that opens the blocks of points, and is small however many they are."""
         bare = [replace(each, sources=[]) for each in self.points.segments]
         return partial(_open_blocks, bare, self.points.blocks.source)
 
     def outlive_graphs(self) -> None:
         for blocks in (self.points.blocks, *self.references):
-            assert isinstance(blocks.source, Objects)
-            blocks.source.outlive_graphs()
+            objects_of(blocks).outlive_graphs()
 
     def cached(self, blocks: Blocks, owner: str | None = None) -> Blocks:
-        """Under broadcast a worker keeps all that it has loaded."""
+        """Return the blocks with a cache. Under broadcast a worker keeps all that it has loaded."""
         budget = np.inf if self.parameters.strategy == "broadcast" else CACHE_BYTES
-        assert isinstance(blocks.source, Objects)
         index = blocks.index and self.cached(blocks.index, owner)
-        return replace(blocks, source=blocks.source.with_cache(budget, owner), index=index)
+        return replace(blocks, source=objects_of(blocks).with_cache(budget, owner), index=index)

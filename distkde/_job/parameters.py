@@ -11,27 +11,32 @@ from distkde._job.stored.changes import turnover
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
 from distkde._log import log
+from distkde._math import thresholds
+from distkde._math.choosing.estimator import error_of_earlier
 from distkde._math.estimators import estimators_for
-from distkde._math.selection import thresholds
-from distkde._math.selection.pilot import Pilot
+from distkde._math.measuring.pilot import Pilot
+from distkde._math.totals import Totals
 from distkde._store.manifest import Parameters, Segment, sources_of
 
 
 def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
-    """What was chosen earlier follows the points. The strategy suits the workers at hand."""
+    """Return the parameters.
+
+    Any that were chosen earlier follow the points, and the strategy suits the workers at hand.
+    """
     spec, pilot = workspace.spec, _pilot(points, workspace)
     before = workspace.stored_segments()
-    if not (chosen := workspace.earlier_parameters(points)):
+    chosen, ids = workspace.earlier_parameters(points), _ids(points.segments)
+    if not chosen or _is_reweighted(chosen, points):
         chosen = _audited(anew(spec, points, queries, pilot), spec, points, pilot)
     elif spec.overwrite:
-        if chosen.made_for != (ids := [segment.id for segment in points.segments]):
+        if chosen.made_for != ids or _ids(before) not in ([], ids):
             if before and chosen.estimators[-1].keeps_cells:
                 chosen = replace(chosen, tuned_on=_still_tuned_on(chosen, before, points))
                 chosen = replace(_updated(chosen, points, queries, workspace), made_for=ids)
             else:
                 chosen = _audited_again(chosen, spec, points, pilot)
     elif _has_grown(before, points):
-        chosen = replace(chosen, tuned_on=chosen.tuned_on or _count(before))
         if chosen.estimators[-1].keeps_cells:
             chosen = _updated(chosen, points, queries, workspace)
         elif _is_outgrown(chosen, spec, points):  # a bandwidth stays; a check reads every block
@@ -45,10 +50,35 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
 def anew(spec: JobSpec, points: Index, queries: Index, pilot: Pilot) -> Parameters:
     settings, count = spec.settings, queries.blocks.totals.count
     estimators = [kind.choose(settings, pilot, count) for kind in estimators_for(settings)]
-    verdict = pilot.verdicts.get(estimators[-1].name)
-    made_for = [segment.id for segment in points.segments]
-    error = verdict.error if verdict else None
-    return Parameters(estimators, made_for, "", error, tuned_on=points.blocks.totals.count)
+    error = pilot.errors.get(estimators[-1].name)
+    return _tuned_on(Parameters(estimators, _ids(points.segments), "", error), points)
+
+
+def _ids(segments: list[Segment]) -> list[str]:
+    return [each.id for each in segments]
+
+
+def _weights(segments: list[Segment]) -> list[float]:
+    totals = sum((each.totals for each in segments), Totals())
+    return [totals.weight, totals.typical_weight]
+
+
+def _tuned_on(chosen: Parameters, points: Index) -> Parameters:
+    return replace(
+        chosen, tuned_on=points.blocks.totals.count, tuned_weights=_weights(points.segments)
+    )
+
+
+def _weight_changes(chosen: Parameters, points: Index) -> list[float]:
+    """Return the factors, up or down, by which the total and the typical weight have changed."""
+    now = _weights(points.segments)
+    return [max(pair) / min(pair) for pair in zip(now, chosen.tuned_weights or now, strict=True)]
+
+
+def _is_reweighted(chosen: Parameters, points: Index) -> bool:
+    """Return whether the typical weight has changed, which the likelihood estimator counts in."""
+    has_drifted = _weight_changes(chosen, points)[1] >= thresholds.ALIKE
+    return has_drifted and chosen.estimators[-1].keeps_cells
 
 
 def _pilot(points: Index, workspace: Workspace) -> Pilot:
@@ -60,7 +90,7 @@ def _has_grown(before: list[Segment], points: Index) -> bool:
 
 
 def _is_outgrown(chosen: Parameters, spec: JobSpec, points: Index) -> bool:
-    growth = points.blocks.totals.count / chosen.tuned_on
+    growth = max(points.blocks.totals.count / chosen.tuned_on, _weight_changes(chosen, points)[0])
     return chosen.estimators[-1].is_outgrown(spec.settings, growth, chosen.estimated_error or 0)
 
 
@@ -69,23 +99,25 @@ def _count(segments: list[Segment]) -> int:
 
 
 def _still_tuned_on(chosen: Parameters, before: list[Segment], points: Index) -> int:
-    """Fewer, so that rows which came or went count as growth."""
+    """Return a lower recorded size, so that replaced rows also trigger tuning."""
     old, new = sources_of(before), sources_of(points.segments)
     rows, old_rows = (sum(each.rows for each in group) for group in (new, old))
-    return round((chosen.tuned_on or _count(before)) * rows / (old_rows + turnover(old, new))) or 1
+    return round(chosen.tuned_on * rows / (old_rows + turnover(old, new))) or 1
 
 
 def _updated(old: Parameters, points: Index, queries: Index, workspace: Workspace) -> Parameters:
-    """They stay while they are nearly as good as fresh ones, so that far results stay too."""
-    spec, count = workspace.spec, points.blocks.totals.count
-    kept = old
+    """Return the parameters after an update.
+
+    The old ones stay while they are nearly as good as fresh ones, so that far results stay too.
+    """
+    spec, kept = workspace.spec, old
     if _is_outgrown(old, spec, points):
         fresh = anew(spec, points, queries, pilot := _pilot(points, workspace))
-        error = old.estimators[-1].error_beside(fresh.estimators[-1], spec.settings, pilot)
-        if error > thresholds.STALE_ERROR * (fresh.estimated_error or 0):
+        error = error_of_earlier(old.estimators[-1], fresh.estimators[-1], spec.settings, pilot)
+        if error > thresholds.ALIKE * (fresh.estimated_error or 0):
             log.info("The points call for other settings now, so all are estimated again")
             return _audited(fresh, spec, points, pilot)
-        kept = replace(kept, estimated_error=error, tuned_on=count)
+        kept = _tuned_on(replace(kept, estimated_error=error), points)
     pilot = _pilot(points, workspace)
     added = points.blocks.take(np.flatnonzero(workspace.origins(points) < 0))
     asked = spec.settings, pilot, added, queries.blocks.totals.count
@@ -96,7 +128,7 @@ def _updated(old: Parameters, points: Index, queries: Index, workspace: Workspac
 
 
 def _audited_again(chosen: Parameters, spec: JobSpec, points: Index, pilot: Pilot) -> Parameters:
-    return _audited(replace(chosen, tuned_on=points.blocks.totals.count), spec, points, pilot)
+    return _audited(_tuned_on(chosen, points), spec, points, pilot)
 
 
 def _audited(chosen: Parameters, spec: JobSpec, points: Index, pilot: Pilot) -> Parameters:

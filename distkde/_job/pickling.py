@@ -7,40 +7,50 @@ from typing import Any
 
 from distkde._files.local import LocalStorage
 from distkde._files.storage import Storage
-from distkde._job.model import Model
+from distkde._job.model import Index, Model
 from distkde._math.spatial.blocks import Blocks
 from distkde._runtime.client import unseen
-from distkde._runtime.cluster_memory import ClusterMemory
-from distkde._runtime.objects import CACHE_BYTES, BlockCache, MemoryObjects, Objects
+from distkde._runtime.in_memory import ClusterMemory, MemoryStorage
+from distkde._runtime.objects import CACHE_BYTES, Objects, objects_of
 from distkde._runtime.scratch import scratch_storage
 from distkde._store.index import table_key
-
-State = tuple[Model, dict[str, Any]]
-
-
-def to_state(model: Model) -> State:
-    held = {key: tuple(blocks.source.read(key)) for blocks, keys in _parts(model) for key in keys}
-    return _moved(model, lambda _: None), held
+from distkde._store.manifest import Manifest
 
 
-def from_state(state: State) -> Model:
-    objects = MemoryObjects(state[1])
-    return _moved(state[0], lambda _: objects)
+def to_state(model: Model) -> dict[str, Any]:
+    """Return the model as plain data: a manifest, which has a format version, and arrays."""
+    return {
+        "manifest": Manifest(model.snapshot()).document(),
+        "references": [(list(each.keys), each.boxes, each.nbytes) for each in model.references],
+        "objects": {
+            key: tuple(each.source.read(key)) for each, keys in _parts(model) for key in keys
+        },
+    }
+
+
+def from_state(state: dict[str, Any]) -> Model:
+    stored = Manifest.parse(state["manifest"], "the pickled model").result
+    assert stored
+    objects = Objects(MemoryStorage())
+    for key, matrices in state["objects"].items():
+        objects.write(key, matrices)
+    points = Index.open(stored.segments, objects)
+    tables, totals = state["references"], points.blocks.totals
+    references = [
+        Blocks(objects, keys, boxes, sizes, totals, points.bare if each.reads_index else None)
+        for each, (keys, boxes, sizes) in zip(stored.parameters.estimators, tables, strict=True)
+    ]
+    return Model(stored.settings, stored.options, stored.parameters, points, references)
 
 
 def out_of_cluster_memory(model: Model) -> Model:
-    """So that it outlives the cluster."""
-    objects = MemoryObjects()
-    return _copied(model, lambda storage: isinstance(storage, ClusterMemory), lambda _: objects)
+    """Return the model with what the scheduler holds moved here, to outlive the cluster."""
+    return _moved(model, lambda each: isinstance(each, ClusterMemory), lambda _: MemoryStorage())
 
 
 def within_sight(model: Model, client: Any) -> Model:
-    """What lies on a disk that the client's workers cannot see is copied to scratch."""
-
-    def scratch(size: float) -> Objects:
-        return BlockCache(scratch_storage(client, size), cache_bytes=CACHE_BYTES)
-
-    return _copied(model, partial(is_out_of_sight, client), scratch)
+    """Return the model with what lies on a disk that the workers cannot see moved to scratch."""
+    return _moved(model, partial(is_out_of_sight, client), partial(scratch_storage, client))
 
 
 def is_out_of_sight(client: Any, storage: Storage) -> bool:
@@ -48,7 +58,7 @@ def is_out_of_sight(client: Any, storage: Storage) -> bool:
 
 
 def _parts(model: Model) -> list[tuple[Blocks, list[str]]]:
-    """With the keys of all that is read from each."""
+    """Return the model's points and cells, each with the keys of all that is read from it."""
     points = model.points.blocks
     pairs = zip(model.parameters.estimators, model.references, strict=True)
     tables = [table_key(each.id) for each in model.points.segments]
@@ -56,29 +66,23 @@ def _parts(model: Model) -> list[tuple[Blocks, list[str]]]:
     return [(points, [*points.keys, *tables]), *cells]
 
 
-def _copied(
-    model: Model, must_leave: Callable[[Storage], bool], open_target: Callable[[float], Objects]
+def _moved(
+    model: Model, must_leave: Callable[[Storage], bool], open_target: Callable[[float], Storage]
 ) -> Model:
-    sources = [each.source for each in (model.points.blocks, *model.references)]
-    storages = {each.storage for each in sources if isinstance(each, BlockCache)}
+    """Return the model with some objects copied to a storage that is opened for their size."""
+    storages = {objects_of(each).storage for each in (model.points.blocks, *model.references)}
     if not (left := set(filter(must_leave, storages))):
         return model
-
-    def is_leaving(source: Any) -> bool:
-        return isinstance(source, BlockCache) and source.storage in left
-
-    parts = [(blocks, keys) for blocks, keys in _parts(model) if is_leaving(blocks.source)]
-    target = open_target(sum(blocks.nbytes.sum() for blocks, _ in parts))
+    parts = [(each, keys) for each, keys in _parts(model) if objects_of(each).storage in left]
+    size = sum(blocks.nbytes.sum() for blocks, _ in parts)
+    target = Objects(open_target(size), cache_bytes=CACHE_BYTES)
     for blocks, keys in parts:
         for key in keys:
             target.write(key, blocks.source.read(key))
-    return _moved(model, lambda source: target if is_leaving(source) else source)
 
-
-def _moved(model: Model, new_source: Callable[[Any], Any]) -> Model:
     def moved(blocks: Blocks) -> Blocks:
-        index = blocks.index and moved(blocks.index)
-        return replace(blocks, source=new_source(blocks.source), index=index)
+        source = target if objects_of(blocks).storage in left else blocks.source
+        return replace(blocks, source=source, index=blocks.index and moved(blocks.index))
 
     points = replace(model.points, blocks=moved(model.points.blocks))
     return replace(model, points=points, references=list(map(moved, model.references)))

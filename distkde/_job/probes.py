@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distkde._math import thresholds
 from distkde._math.estimator import Values
 from distkde._math.jit import Floats, Ints
-from distkde._math.selection import thresholds
 from distkde._math.spatial.tree import ROW, WEIGHT, Tree, build_tree
 from distkde._store.results import Results
 
@@ -21,7 +21,7 @@ _SPREAD, _NEAREST_CHANGES = 24, 8
 
 @dataclass(frozen=True)
 class Probes:
-    """Of one block."""
+    """These are the probes of one block."""
 
     stored: Results
     weight: float  # of the cloud, then
@@ -35,7 +35,7 @@ class Probes:
         return changes[np.argsort(gaps, kind="stable")[:_NEAREST_CHANGES]]
 
     def among(self, block: Tree) -> Tree:
-        """Points from all over it, and those nearest to each change."""
+        """Return points from all over the block, and those nearest to each change."""
         places = block.records[:, :WEIGHT]
         rows = np.linspace(0, len(places) - 1, _SPREAD).astype(np.int64).tolist()
         for box in self.changes:
@@ -44,7 +44,7 @@ class Probes:
         return build_tree(block.records[np.unique(rows)])
 
     def agree(self, records: Floats, by_estimator: Sequence[Values]) -> bool:
-        """The values are in weight per unit of the user's volume."""
+        """Return whether fresh values, in weight per volume of the user's, match the stored."""
         rows = records[:, ROW].astype(np.int64)
         starts, old_starts = self.reused[np.searchsorted(self.reused[:, 0], rows, "right") - 1].T
         givers = {name: values for values in by_estimator for name in values}

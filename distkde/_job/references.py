@@ -9,7 +9,8 @@ import numpy as np
 from distkde._io.study_area import study_area
 from distkde._job import costs
 from distkde._job.model import Index, Model
-from distkde._job.workspace import Changed, Update, Workspace
+from distkde._job.update import Changed, Update
+from distkde._job.workspace import Workspace
 from distkde._math.estimator import Estimator, are_needed
 from distkde._math.geometry import EARTH_RADIUS_KM
 from distkde._math.jit import Floats
@@ -17,12 +18,12 @@ from distkde._math.spatial.blocks import CHANGED, Blocks, Earlier, Preparation, 
 from distkde._math.spatial.boxes import BoxTree
 from distkde._math.spatial.study_area import StudyArea
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import CACHE_BYTES, BlockCache, Objects
+from distkde._runtime.objects import CACHE_BYTES, objects_of
 from distkde._settings import ReadOptions
 
 
 def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) -> Blocks:
-    """A store keeps them for the next time."""
+    """Return the blocks or cells that an estimator sums. A store keeps the cells."""
     if estimator.cells_identity is None:
         return points.blocks
     below = of_whole_cloud(estimator.base, points, workspace) if estimator.base else points.blocks
@@ -36,11 +37,9 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
 
     cells = workspace.kept_cells(estimator, points, make)
     if estimator.reads_index:
-        whole = points.blocks
-        cells = replace(cells, index=replace(whole, boxes=whole.boxes[:0], nbytes=whole.nbytes[:0]))
+        cells = replace(cells, index=points.bare)
     # A round of tuning needs the same outlines as the one before.
-    assert isinstance(cells.source, Objects)
-    return replace(cells, source=cells.source.with_cache(CACHE_BYTES, workspace.executor.job))
+    return replace(cells, source=objects_of(cells).with_cache(CACHE_BYTES, workspace.executor.job))
 
 
 def _study_area(points: Index, options: ReadOptions) -> StudyArea | None:
@@ -60,7 +59,7 @@ def changed_boxes(model: Model, workspace: Workspace) -> Changed:
 
 
 def for_update(model: Model, update: Update, workspace: Workspace) -> list[Blocks]:
-    """For each estimator. Cells that are not kept are made only where blocks are left to do."""
+    """Return what each estimator sums. Cells that are not kept are made only where needed."""
     left = update.stale[update.stages.left("estimate", len(update.stale))]
     wanted, points = BoxTree(update.queries.blocks.boxes[left]), model.points.blocks
     found = []
@@ -87,6 +86,6 @@ def for_model(model: Model, workspace: Workspace, owner: str) -> list[Blocks]:
 
 
 def _ready(found: list[Blocks], model: Model, executor: Executor, owner: str) -> list[Blocks]:
-    if model.parameters.strategy == "broadcast" and isinstance(found[0].source, BlockCache):
+    if model.parameters.strategy == "broadcast" and not objects_of(found[0]).storage.is_in_process:
         costs.check_broadcast(sum(each.nbytes.sum() for each in found), executor.resources)
     return [model.cached(each, owner) for each in found]

@@ -7,9 +7,9 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._job.model import Model
+from distkde._math.choosing.estimator import Likelihood
 from distkde._math.jit import Floats
 from distkde._math.likelihood.checking import regions_of
-from distkde._math.likelihood.estimator import Likelihood
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import WEIGHT, as_records, build_tree
 from distkde._runtime.executor import Executor
@@ -18,7 +18,10 @@ _MOST_FAILING, _TASKS = 2048, 8
 
 
 def residuals_of(model: Model, executor: Executor) -> tuple[Floats, Floats]:
-    """Places in our coordinates, and `Check.residuals` there: a sample, and any known misfits."""
+    """Return places in our coordinates, and `Check.residuals` there.
+
+    They are a sample, and any known misfits.
+    """
     estimator, references = model.parameters.estimators[-1], model.references[-1]
     sample = model.points.sample
     if not isinstance(estimator, Likelihood) or estimator.dim > 3:

@@ -34,7 +34,10 @@ class Rounds:
     folder: str
 
     def run(self, run: Callable[..., Any], *arguments: Any) -> Any:
-        """A round is named by all that it is given. Only arrays are kept, and never as pickles."""
+        """Return a round's result, from the store if it is there.
+
+        A round is named by all that it is given. Only arrays are kept, and never as pickles.
+        """
         namer = _Namer(given := io.BytesIO())
         namer.fast = True  # so that equal objects are like identical ones
         try:

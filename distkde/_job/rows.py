@@ -32,12 +32,12 @@ class RowLayout:
 
     @cached_property
     def _record(self) -> int:
-        """The column at which the record starts."""
+        """Return the column at which the query's record starts."""
         return sum(self.ambient_dim if each.is_vector else 1 for each in self._computed)
 
     @cached_property
     def names(self) -> frozenset[str]:
-        """Of the variables that are computed."""
+        """Return the names of the variables that are computed."""
         return frozenset(each.name for each in self._computed)
 
     @property
@@ -59,7 +59,7 @@ class RowLayout:
         return rows
 
     def column(self, rows: Any, variable: Variable) -> Any:
-        """From a NumPy or a Dask array of rows. A row of NaN gives False for a flag."""
+        """Return a variable from a NumPy or Dask array of rows. For a flag, NaN gives False."""
         own = {POINTS: slice(self._record, tree.WEIGHT), WEIGHT: self.width + tree.WEIGHT}
         values = rows[..., (self._computed | own)[variable]]
         return values > 0 if variable.dtype == "bool" else values.astype(variable.dtype, copy=False)

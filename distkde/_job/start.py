@@ -2,6 +2,7 @@
 
 import time
 import uuid
+import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -14,9 +15,7 @@ from distkde._job import costs, driver, references
 from distkde._job.model import Model
 from distkde._job.pickling import is_out_of_sight, out_of_cluster_memory, within_sight
 from distkde._job.spec import JobSpec
-from distkde._job.stored.cells import is_ready
-from distkde._job.stored.opening import open_store
-from distkde._job.stored.workspace import StoreWorkspace
+from distkde._job.stored.workspace import open_store
 from distkde._job.tune import pilot_for
 from distkde._job.workspace import Workspace
 from distkde._math.passes import SumsInPasses
@@ -24,9 +23,9 @@ from distkde._math.spatial.blocks import Blocks
 from distkde._process import one_blas_thread
 from distkde._runtime.client import current_client
 from distkde._runtime.cluster import ClusterExecutor, open_executor
-from distkde._runtime.cluster_memory import ClusterMemory
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import BlockCache
+from distkde._runtime.in_memory import ClusterMemory, MemoryStorage
+from distkde._runtime.objects import forget, objects_of
 from distkde._runtime.progress import Progress
 
 # A result without a store of its own is loaded if it is smaller than this.
@@ -39,7 +38,7 @@ _FEW_QUERIES = 4096
 def open_workspace(
     spec: JobSpec, output: Storage | None, progress: Progress, stay_here: bool = False
 ) -> Iterator[Workspace]:
-    """Memory, for arrays in this process with no store and no cluster. Otherwise a store."""
+    """Open memory for arrays in this process with no store and no cluster, or else a store."""
     with ExitStack() as stack:
         stack.enter_context(progress.job("write-results" if spec.wants_results else "check"))
         executor = stack.enter_context(open_executor(progress, spec.parts, stay_here))
@@ -49,15 +48,16 @@ def open_workspace(
         if output or isinstance(executor, ClusterExecutor) or not spec.is_on_client:
             yield stack.enter_context(open_store(spec, output, executor))
         else:
-            costs.check_fits_in_memory(spec, spec.may_stream)
-            yield Workspace(spec, executor)
+            workspace = Workspace(spec, executor, MemoryStorage())
+            workspace.check_room(costs.peak_bytes(spec, spec.may_stream, is_in_memory=True))
+            yield workspace
 
 
 def estimate(spec: JobSpec, output: Storage | None, progress: Progress) -> xr.Dataset:
     started = time.perf_counter()
     with open_workspace(spec, output, progress) as workspace:
         dataset = workspace.run(_estimate)
-    return _handed_over(dataset, started, None if output else workspace)
+    return _handed_over(dataset, started, workspace)
 
 
 def _estimate(workspace: Workspace) -> xr.Dataset:
@@ -68,15 +68,19 @@ def _estimate(workspace: Workspace) -> xr.Dataset:
 def fit(
     spec: JobSpec, output: Storage | None, progress: Progress, stay_here: bool = False
 ) -> tuple[Model, str]:
-    """A model that is ready for queries, and the name under which processes cache its blocks."""
+    """Return a model that is ready for queries, and the owner of its cached blocks."""
     owner = uuid.uuid4().hex
-    if spec.source and spec.reuses_parameters and not output and is_ready(*spec.source):
-        stay_here = True  # nothing is left to compute, so workers need no folder in common
+    if spec.source and spec.reuses_parameters and not output:
+        # If the store has all its cells, nothing is left for workers, which may share no disk.
+        storage, stored = spec.source
+        stay_here |= all(storage.exists(f"{each}/cells.json") for each in stored.cells_folders)
     with open_workspace(spec, output, progress, stay_here) as workspace:
         if output:  # any result that the store has is brought up to date too
             workspace.run(_estimate)
         model = out_of_cluster_memory(workspace.run(partial(_fit, owner)))
-    return replace(model, settings=model.settings.with_outputs_of(spec.settings)), owner
+    model = replace(model, settings=model.settings.with_outputs_of(spec.settings))
+    weakref.finalize(model, forget, owner)
+    return model, owner
 
 
 def _fit(owner: str, workspace: Workspace) -> Model:
@@ -85,11 +89,11 @@ def _fit(owner: str, workspace: Workspace) -> Model:
     if isinstance(asked_for, SumsInPasses) and not workspace.spec.reuses_parameters:
         asked_for.warn_of_isolation(pilot_for(model.points, workspace))
     model.references = references.for_model(model, workspace, owner)
-    return model
+    return replace(model, id=workspace.names_of(model)[0])
 
 
 def evaluate(model: Model, spec: JobSpec, progress: Progress) -> xr.Dataset:
-    """At the spec's queries."""
+    """Return the model's values at the spec's queries."""
     started, rows = time.perf_counter(), sum(each.expected_rows or 0 for each in spec.queries)
     stay_here = spec.is_on_client and (rows <= _FEW_QUERIES or _is_here(model.points.blocks))
     if not stay_here:
@@ -103,24 +107,22 @@ def evaluate(model: Model, spec: JobSpec, progress: Progress) -> xr.Dataset:
 
 @contextmanager
 def executor_for(points: Blocks, progress: Progress) -> Iterator[Executor]:
-    """For tasks that read a model's blocks, and write nothing."""
-    source = points.source
+    """Open an executor for tasks that read a model's blocks, and write nothing."""
     with open_executor(progress, stay_here=_is_here(points)) as executor:
-        if isinstance(source, BlockCache):
-            executor.check_access([source.storage.root])
+        executor.check_access([objects_of(points).storage.root])
         yield executor
 
 
 def _is_here(points: Blocks) -> bool:
-    """Whether only this process has them."""
-    source = points.source
-    return not isinstance(source, BlockCache) or is_out_of_sight(current_client(), source.storage)
+    """Return whether only this process can read those blocks."""
+    storage = objects_of(points).storage
+    return storage.is_in_process or is_out_of_sight(current_client(), storage)
 
 
-def _handed_over(dataset: xr.Dataset, started: float, scratch: Workspace | None) -> xr.Dataset:
-    if isinstance(scratch, StoreWorkspace) and (
-        dataset.nbytes < _LOADED_BYTES or isinstance(scratch.storage, ClusterMemory)
-    ):
-        del dataset.load(scheduler="threads").encoding["source"]
+def _handed_over(dataset: xr.Dataset, started: float, workspace: Workspace) -> xr.Dataset:
+    """Return the result with its time. One that lies in scratch is loaded, unless it is large."""
+    is_small = dataset.nbytes < _LOADED_BYTES or isinstance(workspace.storage, ClusterMemory)
+    if workspace.is_scratch and is_small and dataset.encoding.pop("source", None):
+        dataset.load(scheduler="threads")
     dataset.encoding["seconds"] = time.perf_counter() - started
     return dataset

@@ -12,8 +12,8 @@ from distkde._job.model import Index
 from distkde._job.references import of_whole_cloud
 from distkde._job.rounds import Rounds
 from distkde._job.workspace import Workspace
-from distkde._math.selection.local_dimension import RADIUS, local_dimension
-from distkde._math.selection.pilot import Pilot
+from distkde._math.measuring.local_dimension import RADIUS, local_dimension
+from distkde._math.measuring.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import ROW
 from distkde._runtime.executor import Executor

@@ -1,6 +1,5 @@
 """What an estimator declares. The driver knows nothing more of one."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -8,12 +7,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from distkde._math import thresholds
 from distkde._math.jit import Bools, Floats, Ints
-from distkde._math.selection import thresholds
-from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import Audit
+from distkde._math.measuring.mass import Audit
+from distkde._math.measuring.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks, Preparation
-from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import Tree, tile_labels
 from distkde._settings import Settings
 from distkde._variables import BY_ESTIMATOR, Variable
@@ -68,14 +66,14 @@ class Estimator(ABC):
     remedy: ClassVar[str] = "The default estimator follows uneven density better."
 
     @classmethod
-    @abstractmethod
     def choose(cls, settings: Settings, pilot: Pilot, queries: int) -> Self:
-        """Resolve the settings, for so many queries."""
+        """Return the estimator with nothing left automatic, for so many queries."""
+        raise NotImplementedError
 
     @property
     @abstractmethod
     def reach(self) -> float:
-        """The distance beyond which a point has no effect on a query."""
+        """Return the distance beyond which a point has no effect on a query."""
 
     @property
     @abstractmethod
@@ -83,7 +81,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
-        """A block of queries, in one task."""
+        """Return the values at a block of queries, computed in one task."""
 
     @abstractmethod
     def forecast(self, sample: Floats, points: int, queries: int) -> Forecast: ...
@@ -96,85 +94,57 @@ class Estimator(ABC):
         return asdict(self)
 
     @property
-    def document(self) -> dict[str, Any]:
-        """As it is stored, and named."""
-        return asdict(self)
-
-    @property
-    def crisp(self) -> Self:
-        """With the density ending right at the edge, for drawing that."""
-        return self
-
-    @property
-    def for_integrals(self) -> Self:
-        """By its quickest method that needs no other cells."""
-        return self
-
-    @property
-    def fills_area(self) -> bool:
-        """Whether its support is all of a study area."""
-        return False
-
-    @property
-    def draw_weight(self) -> float | None:
-        """The typical weight of what it counts as one point, if that need not be a row."""
-        return None
-
-    @property
     def heap_places(self) -> list[list[float]]:
-        """Of identical points that it sets apart."""
+        """Return the places of the heaps of identical points that it sets apart."""
         return []
 
     @property
     def cells_identity(self) -> tuple[Any, ...] | None:
-        """The parameters that its cells depend on. None if it sums the blocks as they are."""
+        """Return the parameters that its cells depend on, or None if it sums the plain blocks."""
         return None
 
     @property
     def base(self) -> "Estimator | None":
-        """Another whose cells its own are made from, in place of the points, and which stay."""
+        """Return any other estimator from whose cells its own are made. Those are kept too."""
         return None
 
     @property
     def reads_index(self) -> bool:
-        """Whether its cells leave out points, and so need `Blocks.index`."""
+        """Return whether its cells leave out points, and so need `Blocks.index`."""
         return False
 
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
-        """The cells."""
+        """Make its cells from the blocks of points, and return them."""
         return points
 
     def continues(self, earlier: "Estimator") -> bool:
-        """Whether its cells can be had by an update of those of the earlier one."""
+        """Return whether its cells can be had by an update of those of the earlier one."""
         return (self.name, self.cells_identity) == (earlier.name, earlier.cells_identity)
 
     def followed(self, settings: Settings, pilot: Pilot, added: Blocks, queries: int) -> Self:
-        """For a cloud with other blocks too. Its results far from those are as good as before."""
+        """Return the estimator for a cloud to which those blocks were `added`.
+
+        Its results far from them are as good as before.
+        """
         return self
 
     def is_outgrown(self, settings: Settings, growth: float, error: float) -> bool:
-        """Whether it is weighed again, now that the cloud has grown by that factor."""
-        return growth >= thresholds.RETUNING_GROWTH
-
-    def error_beside(self, fresh: Self, settings: Settings, pilot: Pilot) -> float:
-        """As estimated on the cloud for which that one has just been chosen; infinite if it is of
-        another kind.
-        """
-        return math.inf
+        """Return whether the settings are chosen again, now that the cloud has grown so much."""
+        return growth >= thresholds.ALIKE
 
     def audit(self, pilot: Pilot) -> Audit | None:
         """Measure the estimate against the points."""
         return None
 
-    def study_area(self, references: Blocks) -> StudyArea | None:
-        return None
-
     def keys_of(self, references: Blocks) -> Sequence[str]:
-        """All that evaluating reads."""
+        """Return the keys of all the objects that an evaluation reads."""
         return references.keys
 
 
 def are_needed(estimators: Sequence[Estimator], names: frozenset[str]) -> list[bool]:
-    """A variable comes from the last estimator that gives it."""
+    """Return which estimators are needed for those variables.
+
+    A variable comes from the last that gives it.
+    """
     givers = {each.name: one.name for one in estimators for each in one.variables(True)}
     return [one.name in map(givers.get, names) for one in estimators]

@@ -1,8 +1,8 @@
 """The estimators that there are, and which one the settings mean."""
 
 from distkde._errors import InputError
+from distkde._math.choosing.estimator import Likelihood
 from distkde._math.estimator import Estimator
-from distkde._math.likelihood.estimator import Likelihood
 from distkde._math.paper.estimator import Paper
 from distkde._settings import AUTO, Settings
 from distkde._variables import BY_ESTIMATOR, Variable, selected
@@ -11,7 +11,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {each.name: each for each in (Paper, Li
 
 
 def estimators_for(settings: Settings) -> list[type[Estimator]]:
-    """The one that is asked for comes last, after those that it builds on."""
+    """Return the estimator that is asked for, after those that it builds on."""
     if (name := settings.estimator) == AUTO:
         name = Paper.name if settings.paper_options else Likelihood.name
     if name == Paper.name and settings.likelihood_options:
@@ -26,7 +26,7 @@ def estimators_for(settings: Settings) -> list[type[Estimator]]:
 
 
 def variables_for(settings: Settings) -> list[Variable]:
-    """The most that a result of these settings computes."""
+    """Return all the variables that a result of these settings may have."""
     given = {
         each.name: each for kind in estimators_for(settings) for each in BY_ESTIMATOR[kind.name]
     }

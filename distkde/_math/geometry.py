@@ -17,20 +17,23 @@ _DIGITS = 14  # that survive the way there and back
 
 
 def to_globe(degrees: Floats, radius: float = EARTH_RADIUS_KM) -> Floats:
-    """From longitude and latitude to three coordinates, in km."""
+    """Return three coordinates in km for each longitude and latitude."""
     lon, lat = np.radians(degrees.T)
     unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     return radius * np.column_stack(unit)
 
 
 def to_degrees(points: Floats) -> Floats:
-    """Longitude and latitude of points on the globe."""
+    """Return the longitude and latitude of points on the globe."""
     x, y, z = points.T
     return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
 
 def unrolled(circles: list[list[float]], places: Floats, around: Floats) -> Floats:
-    """Points by place and neighbour, with each circle (an axis and a radius) laid flat there."""
+    """Return the points `around` each place, with every circle laid flat there.
+
+    A circle is an axis and a radius.
+    """
     if not circles:
         return around
     d = places.shape[1] - len(circles)
@@ -44,14 +47,17 @@ def unrolled(circles: list[list[float]], places: Floats, around: Floats) -> Floa
 
 
 def without_rounding_errors(values: Floats) -> Floats:
-    """Of coordinates that were divided by a scale, and multiplied again."""
+    """Return coordinates without the errors from dividing by a scale and multiplying again."""
     with np.errstate(divide="ignore", invalid="ignore"):
         powers = 10.0 ** np.clip(_DIGITS - np.floor(np.log10(np.abs(values))), 0, 22)
     return np.where((powers > 1) & (powers < 1e22), np.round(values * powers) / powers, values)
 
 
 def _times(rows: Floats, matrix: Floats) -> Floats:
-    """BLAS may round a row by where it stands, and identical rows must stay identical."""
+    """Return the matrix product.
+
+    BLAS may round a row by where it stands, and identical rows must stay identical.
+    """
     return sum((rows[..., [axis]] * each for axis, each in enumerate(matrix)), np.zeros(1))
 
 
@@ -63,25 +69,25 @@ class Geometry:
     period: list[float | None] = field(default_factory=list)
     whitening: list[list[float]] = field(default_factory=list)  # symmetric; empty if there is none
 
-    def __setstate__(self, state: dict[str, list]) -> None:
-        vars(self).update({"whitening": []} | state)  # which older pickles lack
-
     def __bool__(self) -> bool:
         return bool(self.scale)
 
     @property
     def circles(self) -> list[tuple[int, float, float]]:
-        """For each periodic coordinate: its number, its period, and the radius of its circle."""
+        """Return the number, the period and the circle's radius of each periodic coordinate."""
         pairs = enumerate(zip(self.period, self.scale, strict=True))
         return [(axis, each, each / scale / (2 * np.pi)) for axis, (each, scale) in pairs if each]
 
     @property
     def circle_radii(self) -> list[list[float]]:
-        """As `unrolled` takes them."""
+        """Return the circles as `unrolled` takes them."""
         return [[axis, radius] for axis, _, radius in self.circles]
 
     def inward(self, rows: Floats) -> Floats:
-        """Columns after the coordinates stay as they are."""
+        """Return the rows in our coordinates.
+
+        Any columns after the coordinates stay as they are.
+        """
         if not self:
             return rows
         d, circles = len(self.scale), self.circles
@@ -96,7 +102,10 @@ class Geometry:
         return ours
 
     def outward(self, rows: Floats, lowest: Floats) -> Floats:
-        """A periodic coordinate comes back within one period from its `lowest`."""
+        """Return the rows in the user's coordinates.
+
+        A periodic one comes back within one period from its `lowest`.
+        """
         if not self:
             return rows
         d, circles = len(self.scale), self.circles
@@ -109,18 +118,18 @@ class Geometry:
         return theirs
 
     def outward_steps(self, steps: Floats) -> Floats:
-        """Along the last dimension, with any circles laid flat."""
+        """Return our steps in the user's coordinates, with any circles laid flat."""
         if self.whitening:
             steps = _times(steps, np.linalg.inv(self.whitening).astype(float))
         return steps * (self.scale or 1.0)
 
     @property
     def narrowing(self) -> Floats | float:
-        """By coordinate: how much longer a step along it is for us than its scale says."""
+        """Return by coordinate how much longer a step along it is for us than its scale says."""
         return np.linalg.norm(self.whitening, axis=1) if self.whitening else 1.0
 
     def along_axes(self, vectors: Floats, places: Floats) -> Floats:
-        """The parts of our vectors, by place and in the last dimension, along the user's axes."""
+        """Return the parts of our `vectors` at those places along the user's axes."""
         d = len(self.scale)
         parts = vectors[..., :d].copy()
         places = places.reshape(len(places), *[1] * (vectors.ndim - 2), -1)
@@ -136,7 +145,7 @@ class Geometry:
         return normals / np.where(lengths > 0, lengths, 1)
 
     def inward_box(self, box: list[float]) -> list[float]:
-        """One of ours that holds all of the user's."""
+        """Return a box in our coordinates that holds all of the user's `box`."""
         if not self:
             return box
         low, high = self.inward(np.reshape(box, (2, -1)))
@@ -156,7 +165,7 @@ class Geometry:
         ]
 
     def stretch(self, dim: int) -> float | None:
-        """The user's volume for one of ours. None if that depends on how the manifold lies."""
+        """Return the user's volume for one of ours, or None if it varies along a manifold."""
         if self.whitening:
             whole = float(np.prod(self.scale) / np.linalg.det(self.whitening))
             return whole if dim == len(self.scale) else None
@@ -165,6 +174,6 @@ class Geometry:
         return max(self.scale, default=1.0) ** dim if len(set(self.scale)) <= 1 else None
 
     def local_stretch(self, tangents: Floats, places: Floats) -> Floats:
-        """The same, from orthonormal rows that span the tangent space at each place."""
+        """Return the `stretch` at each place, from orthonormal rows that span its tangent space."""
         sides = self.outward_steps(self.along_axes(tangents, places))
         return np.sqrt(np.linalg.det(sides @ sides.mT))

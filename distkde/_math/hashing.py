@@ -6,7 +6,10 @@ from distkde._math.jit import Floats, jit
 
 
 def hash_batch(batch: Floats, first_row: int) -> int:
-    """Each value is hashed with its position, so the sum does not depend on chunking."""
+    """Return the hash of some rows.
+
+    Each value is hashed with its position, so the sum does not depend on chunking.
+    """
     width = batch.shape[1]
     return int(_hash_words(batch.reshape(-1).view(np.uint64), first_row * width + (width << 48)))
 

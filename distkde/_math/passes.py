@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from distkde._math.estimator import Estimator, Queries, Values
-from distkde._math.selection.pilot import Pilot
+from distkde._math.measuring.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import Tree
 
@@ -28,10 +28,10 @@ class SumsInPasses(Estimator):
 
     @abstractmethod
     def values(self, queries: Queries, state: Any, references: Blocks) -> Values:
-        """From the state after the last pass."""
+        """Return the values, from the state after the last pass."""
 
     def batch_size(self, ambient_dim: int) -> int:
-        """As many queries as have small sums."""
+        """Return how many queries are summed at once, so that their sums stay small."""
         return 2**17
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
@@ -42,11 +42,11 @@ class SumsInPasses(Estimator):
     def refined(
         self, values: Values, queries: Queries, references: Blocks, points: Callable[[], Blocks]
     ) -> Values:
-        """The same values, but from the points where the cells cannot be trusted."""
+        """Return the same values, but from the points where the cells cannot be trusted."""
         return values
 
     def warn_of_isolation(self, pilot: Pilot) -> None:
-        """If the points themselves have too few neighbours in reach, say so, with the remedy."""
+        """Warn, with the remedy, if the points themselves have too few neighbours in reach."""
 
 
 def batches(count: int, size: int) -> list[slice]:
@@ -66,7 +66,7 @@ def run_passes(
     sum_over: Callable[..., list[Any]],
     call: Callable[..., Any] = lambda _, function, *arguments: function(*arguments),
 ) -> Any:
-    """The last state. With callables that make tasks, not calls, it is the task that gives it.
+    """Return the last state, or with callables that make tasks, the task that gives it.
 
     `sum_over(this_pass, function, *arguments)` gives the function's sums over groups of the
     reference blocks, and `call(name, function, *arguments)` gives the function's value.
@@ -86,5 +86,5 @@ def _conclude(this: Pass, estimator: Any, known: int, *arguments: Any) -> Any:
 def run_here(
     passes: Iterable[Pass], estimator: Any, queries: Queries, trees: Iterable[Tree]
 ) -> Any:
-    """`trees` is iterated once in each pass."""
+    """Run the passes in this task, iterating over `trees` once in each."""
     return run_passes(passes, estimator, queries, lambda _, sums, *known: [sums(*known, trees)])

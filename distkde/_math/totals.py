@@ -26,11 +26,11 @@ class Totals:
 
     @property
     def typical_weight(self) -> float:
-        """A sum of weights divided by this is an effective number of points."""
+        """Return the weight by which a sum of weights is divided to give effective points."""
         return self.squared_weight / self.weight
 
     def factors(self, left_out: Floats | float = 0.0) -> dict[str, Floats]:
-        """By `Variable.rescales_as`, what multiplies an estimator's values."""
+        """Return what multiplies an estimator's values, by `Variable.rescales_as`."""
         weight = np.asarray(self.weight - left_out)
         # With nothing else in the cloud the sums are 0, and any finite factor serves.
         density = 1 / np.where(weight > 0, weight, 1.0)

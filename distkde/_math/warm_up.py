@@ -13,23 +13,23 @@ from typing import Any
 
 import numpy as np
 
+from distkde._math.choosing.estimator import Likelihood
 from distkde._math.estimator import Queries
 from distkde._math.hashing import hash_batch
 from distkde._math.jit import MOST_UNROLLED, UNROLLED_AXES, Floats
-from distkde._math.likelihood.estimator import Likelihood
 from distkde._math.likelihood.narrowing import Narrowed, region_type
+from distkde._math.measuring.local_dimension import local_dimension
+from distkde._math.measuring.pilot import Pilot
 from distkde._math.mixture.hull import are_surrounded, steps_to_hull
 from distkde._math.mixture.quadratics import to_shares
 from distkde._math.paper.estimator import Paper
-from distkde._math.paper.streaming import bins, leaves
 from distkde._math.paper.summary import join, summarise
-from distkde._math.selection.local_dimension import local_dimension
-from distkde._math.selection.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.outline import build_outline
 from distkde._math.spatial.partition import find_splits, group_by
 from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import ROW, WEIGHT, Tree, as_records, build_tree
+from distkde._math.streaming import bins, leaves
 from distkde._math.totals import Totals
 from distkde._settings import Settings
 

@@ -40,7 +40,7 @@ def density_curve(result: Any, ax: Any) -> Figure:
     ax.set(xlabel=view.axes(1)[1][0], ylabel=label, title=view.describe(), ylim=(0, None))
     for place in heaps:
         ax.axvline(place, color="black", linestyle=":", label=f"heap at {place:g}")
-        ax.set_ylim(0, 1.3 * density.max())  # ordinary KDE spreads it
+        ax.set_ylim(0, 1.3 * density.max())  # Ordinary KDE spreads a heap into a peak.
     ax.legend()
     return figure_of(ax)
 
@@ -50,7 +50,7 @@ def tuning(found: Any, ax: Any = None) -> Figure:
 
 
 def tuning_as_image(found: Any) -> str:
-    """HTML. It bypasses pyplot, which would make a notebook show the figure a second time."""
+    """Return the curves as HTML. With pyplot, a notebook would show them a second time."""
     png = io.BytesIO()
     _draw_tuning(found, Figure(**_TUNING_FIGURE).subplots(1, 2)).savefig(png, format="png", dpi=80)
     encoded = base64.b64encode(png.getvalue()).decode()

@@ -20,7 +20,7 @@ def given_axes(ax: Any, count: int) -> list[Axes]:
 
 
 def figure_of(ax: Axes) -> Figure:
-    return ax.figure.figure  # also from within a subfigure
+    return ax.figure.figure  # This also works from within a subfigure.
 
 
 def map_panels(
@@ -42,7 +42,7 @@ def map_panels(
 
 
 def cropped(places: Floats, units: Any, weights: Floats | None = None) -> Floats:
-    """Rows: low, high. A few far outliers are left outside."""
+    """Return the low and the high corner of a box that holds all but a few far outliers."""
     low, high = np.quantile(places, [0.01, 0.99], axis=0, weights=weights, method="inverted_cdf")
     reach = (((high - low) / units).max() or 1.0) * np.asarray(units)
     near = places[((places >= low - reach / 5) & (places <= high + reach / 5)).all(axis=1)]

@@ -14,13 +14,13 @@ from distkde._plots.heat_map import aspect_of, colour_scale
 from distkde._plots.labels import Labels
 
 _CLEAR_Z = 2
-_VAGUE = 0.5  # a ratio with a larger standard error is left blank
+_VAGUE = 0.5  # A ratio with a larger standard error is left blank.
 
 
 def group_maps(
     lattice: Lattice, bands: dict[str, Floats], attrs: dict[str, Any], unit: str
 ) -> Figure:
-    """The first bands are the densities. Any log ratio gets the last panel."""
+    """Draw a panel for each of the first bands, the densities, and one for any log ratio."""
     labels, extent = Labels(attrs, ["density"]), lattice.box(lattice.whole)
     densities = np.array(list(bands.values())[: len(attrs["values"])])
     count, aspect = len(densities) + ("log_ratio" in bands), aspect_of(lattice, labels)

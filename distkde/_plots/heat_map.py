@@ -21,9 +21,9 @@ _SKEWED, _WIDEST_RANGE = 8, 1e5
 
 class Picture(NamedTuple):
     lattice: Lattice
-    values: Floats  # by row and column; NaN off the support
-    density: Floats  # the same, of a quantity that is proportional to the density
-    contours: dict[float, float]  # by share of the mass, the level of that quantity
+    values: Floats  # They are by row and column, and NaN off the support.
+    density: Floats  # It is laid out alike, and is proportional to the density.
+    contours: dict[float, float]  # Each share of the mass has its level of `density`.
 
 
 def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes | None) -> Figure:
@@ -32,7 +32,7 @@ def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes |
     aspect = aspect_of(lattice, labels)
     (ax,) = map_panels(extent, aspect, labels.plane_names, 1, ax)
     norm = colour_scale(values, picture.density * lattice.areas(lattice.whole))
-    shown = values.clip(norm.vmin or 0) if isinstance(norm, LogNorm) else values  # 0 is no void
+    shown = values.clip(norm.vmin or 0) if isinstance(norm, LogNorm) else values  # 0 is no void.
     corners: Any = extent.T.ravel().tolist()
     origin: Any = "lower" if lattice.steps[1] > 0 else "upper"
     image = ax.imshow(shown, extent=corners, origin=origin, norm=norm, aspect=aspect)
@@ -50,7 +50,7 @@ def aspect_of(lattice: Lattice, labels: Labels) -> float:
 
 
 def colour_scale(values: Floats, mass: Floats) -> Normalize:
-    """From where the mass is. No cell counts for much, so that a heap does not set the colours."""
+    """Return colours for the values where the mass is. No one cell can set them."""
     is_shown = np.isfinite(values) & (mass > 0)
     if not is_shown.any():
         return Normalize(0, 1)

@@ -10,13 +10,17 @@ _POWERS = {1: "", 2: "²", 3: "³"}
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
 
 
+def is_density(name: str) -> bool:
+    return name.startswith("density") or name == "stderr"
+
+
 class Labels:
     def __init__(self, attrs: dict[str, Any], names: Sequence[str]) -> None:
-        self.attrs, self.names = attrs, names  # of the variables that are shown
+        self.attrs, self.names = attrs, names  # These variables are shown.
         self.unit = attrs.get("length_unit")
 
     def describe(self) -> str:
-        """With the smoothing of the estimators whose variables are shown."""
+        """Return a subtitle, with the smoothing of the estimators whose variables are shown."""
         attrs = self.attrs
         unit = "(scaled)" if "scale" in attrs else self.unit or ""
         own = {each.name for each in BY_ESTIMATOR["likelihood"] if "neighbours" in attrs}
@@ -46,7 +50,7 @@ class Labels:
         return f"{label} ({self.unit})" if self.unit else label
 
     def scale_of(self, name: str) -> tuple[float, str]:
-        """And its label. With a known unit of length, densities are shown as points per unit."""
+        """Return a variable's factor and label. In a known unit, densities are points per unit."""
         dim = self.attrs["dim"]
         power = _POWERS.get(dim, f"^{dim}")
         others = {

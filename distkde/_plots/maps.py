@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from distkde._errors import InputError
 from distkde._math.jit import Floats
-from distkde._plots.frames import figure_of, given_axes, map_panels
+from distkde._plots.frames import cropped, figure_of, given_axes, map_panels
+from distkde._plots.labels import Labels
 from distkde._plots.view import View
 
 TITLES = {
@@ -25,6 +26,8 @@ TITLES = {
     "on_edge": "Points on the edge",
 }
 _ARROWS_ACROSS = 28
+_LABEL = "too few points ← misfit → too many"
+_WIDEST = 1.5  # The colours span misfits up to this. A region fails beyond 1.
 
 
 def _norm(values: Floats) -> Normalize:
@@ -131,17 +134,40 @@ def _fading() -> Any:
 
 
 def _arrows(view: View, bandwidth: float) -> tuple[Floats, Floats]:
-    """In each cell of a coarse grid, the sampled point that is nearest to the boundary."""
+    """Return in each cell of a grid the point nearest to the boundary, and its direction."""
     distance = view.sample["boundary_distance"]
     near = np.argsort(distance)[: np.count_nonzero(distance < bandwidth / 3)]
     points = view.sample["points"][near]
     places = view.on_map(points)
     steps = view.on_map(points + bandwidth / 100 * view.sample["boundary_direction"][near]) - places
     drawn = np.array([1, view.aspect])
-    steps /= drawn  # a normal, so it is squeezed where the map is stretched
+    steps /= drawn  # A normal is squeezed where the map is stretched.
     cells = np.floor(
         places * drawn / ((np.ptp(view.extent, axis=0) * drawn).max() / _ARROWS_ACROSS)
     )
     first = np.unique(cells, axis=0, return_index=True)[1]
     lengths = np.linalg.norm(steps[first], axis=1, keepdims=True)
     return places[first], steps[first] / np.where(lengths > 0, lengths, 1)
+
+
+def residual_map(places: Floats, misfits: Floats, labels: Labels, ax: Axes | None) -> Figure:
+    """Draw the misfits from above, with the worst on top, or on a line against the place."""
+    order = np.argsort(abs(misfits))
+    places, misfits = places[order, :2], misfits[order]
+    if is_line := places.shape[1] == 1:
+        (ax,) = given_axes(ax or plt.subplots(layout="constrained")[1], 1)
+        ax.axhspan(-1, 1, color="0.93", zorder=0)
+        ax.set(xlabel=labels.axis_name(0), ylabel=_LABEL)
+        places = np.c_[places, misfits]
+    else:
+        units = np.resize(labels.attrs.get("scale", 1), 2)
+        (ax,) = map_panels(cropped(places, units), units[0] / units[1], labels.plane_names, 1, ax)
+    rims = np.where(abs(misfits) > 1, "black", "none").tolist()
+    colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -_WIDEST, "vmax": _WIDEST}
+    dots = ax.scatter(places[:, 0], places[:, 1], 14, misfits, edgecolors=rims, lw=0.5, **colours)
+    if not is_line:
+        ax.figure.colorbar(dots, ax=ax, label=_LABEL, ticks=[-1, 0, 1], extend="both")
+    share = labels.attrs.get("misfit_share")
+    verdict = "" if share is None else f", {share:.1%} of the points"
+    ax.set_title(f"Counts against the estimate\nRinged where they disagree{verdict}")
+    return figure_of(ax)

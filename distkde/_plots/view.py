@@ -10,10 +10,11 @@ import xarray as xr
 
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
+from distkde._io.ground import Ground
 from distkde._math.geometry import to_degrees
 from distkde._math.jit import Floats
 from distkde._plots.frames import cropped
-from distkde._plots.labels import Labels
+from distkde._plots.labels import Labels, is_density
 from distkde._store.dataset import open_dataset
 from distkde._store.manifest import load_values
 
@@ -46,7 +47,18 @@ class View(Labels):
             )
             is_valid = ~np.isnan(chunk.points.to_numpy()[:, 0])
             rows = slice(None) if is_valid.all() else is_valid
-            yield {str(name): values.to_numpy()[rows] for name, values in chunk.items()}
+            values = {str(name): each.to_numpy()[rows] for name, each in chunk.items()}
+            for name in filter(is_density, values) if self._ground else ():
+                values[name] = values[name] * self._ground.at(values["points"], self.attrs["dim"])
+            yield values
+
+    @cached_property
+    def _ground(self) -> Any:
+        """Return the ground, if densities are to be shown per unit of it, or else None."""
+        if not (self.unit and "crs" in self.attrs):
+            return None
+        points = self._dataset.points
+        return Ground.under(self.attrs, np.array([points.min("point"), points.max("point")]))
 
     @property
     def is_large(self) -> bool:
@@ -64,7 +76,7 @@ class View(Labels):
         return {name: values[first] for name, values in drawn.items()}
 
     def axes(self, count: int) -> tuple[Floats, list[str]]:
-        """Directions to draw along, as columns, and their labels."""
+        """Return the directions to draw along, as columns, and their labels."""
         d, points = self.ambient_dim, self.sample["points"]
         if d > 3:
             centred = points - points.mean(axis=0)
@@ -74,7 +86,7 @@ class View(Labels):
         spread = np.subtract(
             *np.quantile(points / self.attrs.get("scale", 1), [0.95, 0.05], axis=0)
         )
-        if count < d and spread[:2].min() < 0.05 * spread[2]:  # a wall, which is a line from above
+        if count < d and spread[:2].min() < 0.05 * spread[2]:  # A wall is a line from above.
             chosen = [int(spread[:2].argmax()), 2]
         return np.eye(d)[:, chosen], [self.axis_name(at) for at in chosen]
 
@@ -88,7 +100,7 @@ class View(Labels):
 
     @property
     def aspect(self) -> float:
-        """The drawn length of a unit upward, over that of one across."""
+        """Return the drawn length of a unit upward, over that of one across."""
         across, upward = np.linalg.norm(self._plane[0].T * self.attrs.get("scale", 1), axis=1)
         return float(across / upward)
 
@@ -100,7 +112,7 @@ class View(Labels):
         return cropped(self.on_map(self.sample["points"]), [1, 1 / self.aspect])
 
     def images(self, names: Sequence[str]) -> dict[str, Floats]:
-        """The mean of each variable over the points in each pixel."""
+        """Return the mean of each variable over the points in each pixel."""
         low, high = self.extent
         sides = (high - low) * [1, self.aspect]
         pixel = np.sqrt(sides.prod() / min(self.rows / 4, _MOST_PIXELS))

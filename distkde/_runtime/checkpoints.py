@@ -1,4 +1,4 @@
-"""Stages of tasks, and stages that resume."""
+"""Stages of tasks that resume where they were interrupted."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,78 +21,58 @@ Check = Callable[[int, Any], Any]
 
 @dataclass
 class Stages:
-    """The stages of one piece of work, which `scope` names. These are run whole, every time."""
+    """These are the stages of one piece of work, which `scope` names.
+
+    A task ends by storing its result, and only those without such a checkpoint are run.
+    """
 
     executor: Executor
     scope: str
+    storage: Storage
     latest: Sequence[int] = field(default=(), init=False)  # the tasks that the latest stage ran
 
     def key(self, name: str) -> str:
-        """For a temporary object."""
+        """Return the key of a temporary object of this work."""
         return f"{WORK}/{self.scope}/{name}"
 
-    def run(
-        self, stage: str, count: int, task: Callable[[int], Task], is_spoilt: Check | None = None
-    ) -> list[Any]:
-        """The results of task(0) to task(count - 1)."""
-        self.latest = range(count)
-        return self.executor.run(stage, map(task, range(count)), count)
-
-    def map(self, name: str, calls: Sequence[Callable[[], Any]], level: str = "") -> list[Any]:
-        """`level` tells apart stages of one name."""
-        stage = f"{name}-{level}" if level else name
-        return self.run(stage, len(calls), lambda index: Task(name, calls[index]))
-
     def left(self, stage: str, count: int) -> list[int]:
-        return list(range(count))
-
-
-@dataclass
-class Checkpoints(Stages):
-    """A task ends by storing its result, and only those without such a checkpoint are run."""
-
-    storage: Storage
+        """Return the numbers of a stage's tasks that have no checkpoint."""
+        return sorted(set(range(count)) - _finished(self.storage, self.key(f"receipts/{stage}")))
 
     def run(
         self, stage: str, count: int, task: Callable[[int], Task], is_spoilt: Check | None = None
     ) -> list[Any]:
+        """Return the results of task(0) to task(count - 1)."""
+        if self.storage.is_in_process:  # No later job could find its checkpoints.
+            return self.executor.run(stage, map(task, range(count)), count)
         folder = self.key(f"receipts/{stage}")
-        done = _finished(self.storage, folder)
-        results = dict(zip(done, self._read([f"{folder}/{index}" for index in done]), strict=True))
+        done = sorted(_finished(self.storage, folder))
+        with ThreadPoolExecutor(8) as pool:
+            read = pool.map(lambda at: read_document(self.storage, f"{folder}/{at}"), done)
+            results = dict(zip(done, read, strict=True))
         if is_spoilt:
             checks = [partial(is_spoilt, *each) for each in results.items()]
             for index in compress(done, self.executor.map("verify", checks)):
                 del results[index]
-        left = [index for index in range(count) if index not in results]
-        self.latest = left
+        self.latest = left = [index for index in range(count) if index not in results]
         if left:
-            write_document(
-                self.storage, _CURRENT_STAGE, {"stage": stage, "folder": folder, "tasks": count}
-            )
-
-        def recorded(index: int) -> Task:
-            plain = task(index)
-            return replace(
-                plain, call=partial(_record, self.storage, f"{folder}/{index}", plain.call)
-            )
-
-        results.update(
-            zip(left, self.executor.run(stage, map(recorded, left), len(left)), strict=True)
+            current = {"stage": stage, "folder": folder, "tasks": count}
+            write_document(self.storage, _CURRENT_STAGE, current)
+        tasks = (
+            replace(each, call=partial(_record, self.storage, f"{folder}/{index}", each.call))
+            for index, each in zip(left, map(task, left), strict=True)
         )
+        results.update(zip(left, self.executor.run(stage, tasks, len(left)), strict=True))
         return [results[index] for index in range(count)]
 
-    def left(self, stage: str, count: int) -> list[int]:
-        return sorted(
-            set(range(count)) - set(_finished(self.storage, self.key(f"receipts/{stage}")))
-        )
-
-    def _read(self, keys: Sequence[str]) -> list[Any]:
-        with ThreadPoolExecutor(8) as pool:
-            return list(pool.map(partial(read_document, self.storage), keys))
+    def map(self, name: str, calls: Sequence[Callable[[], Any]], level: str = "") -> list[Any]:
+        """Return the results of the calls. `level` tells apart stages of one name."""
+        stage = f"{name}-{level}" if level else name
+        return self.run(stage, len(calls), lambda index: Task(name, calls[index]))
 
 
-def _finished(storage: Storage, folder: str) -> list[int]:
-    return [int(name) for name in storage.names(folder) if name.isdecimal()]
+def _finished(storage: Storage, folder: str) -> set[int]:
+    return {int(name) for name in storage.names(folder) if name.isdecimal()}
 
 
 def _record(storage: Storage, key: str, call: Callable[..., Any], *arguments: Any) -> Any:
@@ -102,6 +82,7 @@ def _record(storage: Storage, key: str, call: Callable[..., Any], *arguments: An
 
 
 def current_stage(storage: Storage) -> dict[str, Any] | None:
+    """Return the name of the stage that a store's job began last, and how far it has come."""
     try:
         stage = read_document(storage, _CURRENT_STAGE)
     except DamagedStoreError:

@@ -28,7 +28,7 @@ def is_in_task() -> bool:
 
 
 def unseen(client: Any, paths: Sequence[str]) -> tuple[str, str] | None:
-    """A worker, and a file or folder that it cannot see."""
+    """Return a worker and one of the paths that it cannot see, if there is any."""
     if client.asynchronous:  # it cannot be waited for
         return None
     for worker, answer in client.run(Carried(_first_unseen), paths, on_error="return").items():

@@ -17,8 +17,8 @@ from distkde._io.readers.parts import Part
 from distkde._log import duration, log
 from distkde._runtime import guard
 from distkde._runtime.client import current_client, is_in_task, unseen
-from distkde._runtime.cluster_memory import ClusterMemory
 from distkde._runtime.executor import WINDOW, Executor, Resources, end_job
+from distkde._runtime.in_memory import ClusterMemory
 from distkde._runtime.memory import memory_limit
 from distkde._runtime.progress import Advance, Progress
 from distkde._runtime.tasks import Task
@@ -35,24 +35,22 @@ _SECONDS_WITHOUT_WORKERS = 10
 class ClusterExecutor(Executor):
     def __init__(self, progress: Progress, client: Any) -> None:
         super().__init__(progress)
-        self.client, self._resources = client, super().resources
+        self.client = client
         self._check_versions()
         self._on_workers(guard.leave_interrupts_to, (socket.gethostname(), os.getpid()))
 
     @property
     def resources(self) -> Resources:
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        if not workers:
-            return self._resources  # of the last that were here
-        threads = [worker["nthreads"] for worker in workers]
-        memory = min(worker["memory_limit"] or memory_limit() for worker in workers)
-        self._resources = Resources(
-            sum(threads), max(threads), memory, max(self._most_workers() - len(threads), 0)
-        )
+        if workers:  # Otherwise those of the last that were here stand.
+            threads = [worker["nthreads"] for worker in workers]
+            memory = min(worker["memory_limit"] or memory_limit() for worker in workers)
+            more = max(self._most_workers() - len(threads), 0)
+            self._resources = Resources(sum(threads), max(threads), memory, more)
         return self._resources
 
     def _most_workers(self) -> float:
-        """How many an adaptive cluster may start, or another has asked for."""
+        """Return how many an adaptive cluster may start, or another has asked for."""
         cluster = self.client.cluster
         adaptive = getattr(cluster, "_adaptive", None)
         if adaptive and adaptive.periodic_callback:
@@ -77,7 +75,9 @@ class ClusterExecutor(Executor):
             answers = {"the scheduler": error}
         if not self.client.nthreads():
             log.info("Waiting for a worker to join %s", self.client.scheduler.address)
-            self._wait_for_worker()
+            # An adaptive cluster starts a worker only once there is a task.
+            first = self.client.submit(os.getpid, key=f"wait-for-worker-0-{self.job}")
+            self._wait_until(first.done)
         answers |= {
             f"worker {name}": answer for name, answer in self._on_workers(*question).items()
         }
@@ -89,13 +89,8 @@ class ClusterExecutor(Executor):
             if isinstance(answer, str) and answer != __version__:
                 raise InputError(guard.other_version(name, answer, __version__))
 
-    def _wait_for_worker(self) -> None:
-        # An adaptive cluster starts a worker only once there is a task.
-        future = self.client.submit(os.getpid, key=f"wait-for-worker-0-{self.job}")
-        self._wait_until(future.done)
-
     def _wait_until(self, is_over: Callable[[], bool]) -> None:
-        """Waiting with no workers is said, at longer and longer intervals."""
+        """Wait, and log at longer and longer intervals while there are no workers."""
         seen = checked = time.monotonic()
         patience, pause = _SECONDS_WITHOUT_WORKERS, 1e-3
         while not is_over():
@@ -177,7 +172,7 @@ def bundle_size(tasks: int, threads: float) -> int:
 def open_executor(
     progress: Progress, parts: Sequence[Part] = (), stay_here: bool = False
 ) -> Iterator[Executor]:
-    """For a job that reads these parts."""
+    """Open the executor for a job that reads these parts: the cluster's, if there is one."""
     client, threads = None if stay_here else current_client(), CPU_COUNT
     with ExitStack() as stack:
         stack.enter_context(progress.job())

@@ -38,7 +38,7 @@ class Resources:
 
 
 class Executor:
-    """Runs on threads of this process."""
+    """It runs tasks on threads of this process."""
 
     client: Any = None
 
@@ -51,17 +51,17 @@ class Executor:
 
     @property
     def resources(self) -> Resources:
-        return self._own_resources
+        return self._resources
 
     @cached_property
-    def _own_resources(self) -> Resources:
+    def _resources(self) -> Resources:
         return Resources(self._threads, self._threads, memory_limit())
 
     def map(self, name: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
         return self.run(name, (Task(name, call) for call in calls), len(calls))
 
     def run(self, stage: str, tasks: Iterable[Task], count: int) -> list[Any]:
-        """The results of the tasks, in their order."""
+        """Return the results of the `count` tasks, in their order."""
         if not count:
             return []
         results: dict[int, Any] = {}
@@ -75,7 +75,7 @@ class Executor:
         return 1
 
     def stream(self, name: str, calls: Iterable[Callable[[], Any]], count: int) -> Iterator[Any]:
-        """As `map`, for results that are too large to be held all at once."""
+        """Yield the results of the calls, where they are too large to be held all at once."""
         numbered = enumerate(Task(name, call) for call in calls)
         size = min(16 * self.resources.threads, WINDOW)
         with self.progress.stage(name, count) as advance:
@@ -133,6 +133,6 @@ class Executor:
 
 
 def end_job(job: str) -> int:
-    """In this process. Returns how many of its tasks are still running."""
+    """End a job in this process, and return how many of its tasks are still running."""
     forget(job)
     return guard.stop(job)

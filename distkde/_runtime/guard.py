@@ -24,7 +24,7 @@ class StoppedError(RuntimeError):
 
 
 class Guarded:
-    """A task's function. Dask cannot cancel a task that has started, so tasks stop themselves."""
+    """This wraps a task's function so that it can stop, which Dask cannot make it do."""
 
     def __init__(self, call: Callable[..., Any], job: str, lock: Lock | None) -> None:
         self.call, self.job, self.lock, self.version = Carried(call), job, lock, __version__
@@ -38,7 +38,7 @@ class Guarded:
             _this_thread.job = self.job
             stop_if_asked()
             if self.lock:
-                self.lock.check()
+                self.lock.storage.require_lock()
             return self.call(*arguments)
         finally:
             _this_thread.job = None
@@ -51,7 +51,7 @@ def other_version(worker: str, found: str, wanted: str) -> str:
 
 
 def leave_interrupts_to(client: tuple[str, int]) -> None:
-    """Jupyter and terminals interrupt a whole process group, and so a LocalCluster's workers."""
+    """Ignore Ctrl-C in a worker of that client, since it reaches their whole process group."""
     is_child = (socket.gethostname(), os.getppid()) == client
     if is_child and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -65,7 +65,7 @@ def stop_if_asked() -> None:
 
 
 def stop(job: str) -> int:
-    """Ask a job's tasks in this process to stop. Returns how many are still running."""
+    """Ask a job's tasks in this process to stop, and return how many are still running."""
     with _registry:
         if job not in _stopped:
             _stopped.append(job)

@@ -24,7 +24,7 @@ def _imposed_limits() -> list[float]:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """A batch job's limit is on its own group or on one above it, and a container's on the root."""
+    """Yield the limits on this process's group and on those above it, up to a container's root."""
     try:
         lines = (_SYSTEM_ROOT / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -43,7 +43,7 @@ def _cgroup_limits() -> Iterator[int]:
 
 
 def _slurm_limits() -> Iterator[int]:
-    """Some sites kill a job that passes its request, without any cgroup. 0 asks for all."""
+    """Yield a SLURM job's request, which some sites enforce with no cgroup. 0 asks for all."""
     for names in (["SLURM_MEM_PER_NODE"], ["SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"]):
         values = [os.environ.get(name, "") for name in names]
         if all(value.isdecimal() and int(value) for value in values):

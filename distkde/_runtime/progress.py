@@ -115,7 +115,7 @@ class _Bar(Progress):
 
 
 def _size() -> dict[str, Any]:
-    """On a terminal that reports no size, tqdm would draw nothing."""
+    """Return a size for the bar if the terminal reports none, since tqdm would draw nothing."""
     with suppress(OSError, ValueError, AttributeError):
         if not all(os.get_terminal_size(sys.stderr.fileno())):
             return {"ncols": 80, "nrows": 24}
@@ -127,7 +127,7 @@ def command_progress() -> Progress:
 
 
 def default_progress() -> Progress:
-    """A bar in a notebook or a terminal, and none in a script's log."""
+    """Return a bar for a notebook or a terminal, and nothing visible for a script's log."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     is_watched = hasattr(shell, "kernel") or (sys.stderr and sys.stderr.isatty())
     return _Bar(_QUIET_SECONDS) if is_watched else Progress()

@@ -15,14 +15,14 @@ from distkde._files.local import LocalStorage
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
 from distkde._runtime.client import unseen
-from distkde._runtime.cluster_memory import ClusterMemory
+from distkde._runtime.in_memory import ClusterMemory
 
 # Less is not worth the many requests that a bucket takes.
 _SMALL_BYTES = 64e6
 
 
 def scratch_storage(client: Any = None, needed_bytes: float = 0) -> Storage:
-    """It is emptied once nothing in this process refers to it."""
+    """Return temporary storage, which is emptied once nothing in this process refers to it."""
     shared = dask.config.get("distkde.scratch", None)
     if client and shared and needed_bytes > _SMALL_BYTES:
         return _for_now(open_storage(f"{str(shared).rstrip('/')}/distkde-{uuid.uuid4().hex}"))
@@ -42,7 +42,7 @@ def _for_now(storage: Storage) -> Storage:
 
 
 def _discard(storage: Storage) -> None:
-    """The collector may call this in the event loop that a remote storage would wait for."""
+    """Empty the storage, on another thread if this one runs the event loop that it waits for."""
     if not isinstance(storage, LocalStorage):
         with suppress(RuntimeError):
             asyncio.get_running_loop()

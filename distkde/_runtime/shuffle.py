@@ -1,4 +1,4 @@
-"""Moving rows to numbered destinations through the store.
+"""Moving rows to numbered destinations through storage.
 
 Each task writes one file, a *run*, of slices in order of destination. With many destinations the
 rows pass through several levels, each of bounded fan-out, so that files and slices both grow in
@@ -7,9 +7,9 @@ proportion to the data. Unlike Dask's own shuffle, this one survives the loss of
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -17,39 +17,10 @@ from distkde._files.storage import Storage
 from distkde._math.jit import Floats, Ints
 from distkde._math.spatial.partition import consecutive_runs, group_by
 from distkde._runtime.checkpoints import Stages
-from distkde._runtime.tasks import Task
 from distkde._store.frames import CHECKSUM_BYTES, checked, checksum, damaged
 
 MOST_FAN_OUT = 1024
-_RUN, _OFFSET, _ROWS = range(3)
-
-
-class Exchange(Protocol):
-    def send(self, run: int, rows: Floats) -> list[int]: ...
-
-    def deliver(self, counts: Sequence[list[int]], stages: Stages, task_rows: int) -> list[Any]:
-        """Given what `send` returned for runs 0, 1, ..., what each destination is to receive."""
-
-    def receive_all(self, parcel: Any, /) -> Floats: ...
-
-
-@dataclass
-class MemoryExchange:
-    """Threads need no shuffle: a destination takes its rows from where they were left."""
-
-    destinations: int
-    route: Callable[[Floats], Ints]
-    runs: dict[int, list[Floats]] = field(default_factory=dict)
-
-    def send(self, run: int, rows: Floats) -> list[int]:
-        self.runs[run] = group_by(rows, self.route(rows), self.destinations)
-        return []
-
-    def deliver(self, counts: Sequence[list[int]], stages: Stages, task_rows: int) -> list[Any]:
-        return list(zip(*(self.runs.pop(run) for run in range(len(counts))), strict=True))
-
-    def receive_all(self, parcel: Sequence[Floats]) -> Floats:
-        return np.vstack(parcel)
+_ROWS = 2  # A slice is a run, an offset, and this number.
 
 
 @dataclass(frozen=True)
@@ -58,7 +29,7 @@ class Shuffle:
     folder: str
     width: int
     destinations: int
-    route: Callable[[Floats], Ints]
+    route: Callable[[Floats], Ints]  # It gives the destination of each row.
     levels: int
 
     @staticmethod
@@ -93,6 +64,7 @@ class Shuffle:
             raise damaged(self.storage, self.folder, "missing a file") from None
 
     def receive_all(self, slices: Ints, level: int | None = None) -> Floats:
+        """Return the rows of those slices as one array."""
         rows, filled = np.empty((slices[:, _ROWS].sum(), self.width)), 0
         for part in self.receive(slices, level):
             rows[filled : filled + len(part)] = part
@@ -100,6 +72,7 @@ class Shuffle:
         return rows
 
     def deliver(self, counts: Sequence[list[int]], stages: Stages, task_rows: int) -> list[Ints]:
+        """Return the slices of each destination, given what `send` returned for each run."""
         buckets = self._slices(counts, 0)
         for level in range(1, self.levels):
             tasks = [
@@ -107,16 +80,13 @@ class Shuffle:
                 for each in buckets
             ]
             flat = [slices for group in tasks for slices in group]
-            task = partial(self._forwarding_task, flat, level)
-            counts = stages.run(f"regroup-{level}", len(flat), task)
+            calls = [partial(self._forward, run, each, level) for run, each in enumerate(flat)]
+            counts = stages.map("regroup", calls, str(level))
             first, buckets = 0, []
             for group in tasks:
                 buckets += self._slices(counts[first : first + len(group)], first)
                 first += len(group)
         return buckets[: self.destinations]
-
-    def _forwarding_task(self, tasks: list[Ints], level: int, run: int) -> Task:
-        return Task("regroup", partial(self._forward, run, tasks[run], level))
 
     def _forward(self, run: int, slices: Ints, level: int) -> list[int]:
         return self.send(run, self.receive_all(slices, level - 1), level)
@@ -125,6 +95,7 @@ class Shuffle:
         return rows * self.width * 8 + CHECKSUM_BYTES * (rows > 0)
 
     def _slices(self, counts: Sequence[list[int]], first_run: int) -> list[Ints]:
+        """Return for each bucket the run, the offset and the number of rows of its slices."""
         rows = np.array(counts, np.int64).reshape(-1, self.fan_out)
         offsets = np.cumsum(self._bytes(rows), axis=1) - self._bytes(rows)
         filled = (np.flatnonzero(column) for column in rows.T)

@@ -16,7 +16,7 @@ _numbers = itertools.count()
 
 @dataclass(eq=False)
 class Task:
-    """Its name is what the dashboard shows."""
+    """This is one call with what it needs. The dashboard shows its name."""
 
     name: str
     call: Callable[..., Any]
@@ -26,11 +26,11 @@ class Task:
 
 
 class _Bundle(list[Any]):
-    """The results of several tasks."""
+    """This holds the results of several tasks."""
 
 
 def bundled(tasks: Iterable[Task], size: int) -> Iterator[Task]:
-    """Runs of tasks that need nothing, as one task each."""
+    """Yield the tasks, with each run of `size` that need nothing joined into one."""
     remaining = iter(tasks)
     while run := list(itertools.islice(remaining, size)):
         if len(run) == 1 or any(each.needs or each.on_client for each in run):
@@ -55,7 +55,7 @@ def unbundled(results: Iterable[Any]) -> list[Any]:
 def as_graph(
     tasks: Iterable[Task], token: str, wrap: Callable[[Any], Any] = lambda call: call
 ) -> tuple[dict[Any, Any], list[str], list[Any]]:
-    """A graph of the tasks and those that they need, their keys, and the Delayed that it needs."""
+    """Return a graph of the tasks and those they need, their keys, and the Delayed they need."""
     graph: dict[Any, Any] = {}
     keys: dict[Task, str] = {}
     foreign = []
@@ -74,7 +74,7 @@ def as_graph(
 
 
 def ancestors(delayed: Iterable[Any]) -> dict[Any, Any]:
-    """The tasks behind them. Persisted keys have none: the scheduler already knows those."""
+    """Return the graph behind those Delayed, without persisted keys, which the scheduler has."""
     tasks = {}
     for each in delayed:
         keys = [each.key]

@@ -7,6 +7,13 @@ import numpy as np
 from distkde._store.manifest import Snapshot, Source, sources_of
 from distkde._variables import POINTS, Variable
 
+# The attributes that count rows which are no points, each with what those rows are.
+LEFT_OUT = {
+    "n_invalid": "invalid or withheld",
+    "n_outside": "outside the study area",
+    "n_repeated": "also in another input",
+}
+
 
 def variable_attributes(snapshot: Snapshot, variable: Variable) -> dict[str, str]:
     attributes = {"long_name": variable.long_name}
@@ -45,14 +52,23 @@ def label_attributes(source: Source) -> dict[str, Any]:
     return {name: value for name, value in known.items() if value}
 
 
+def _left_out(snapshot: Snapshot) -> dict[str, int]:
+    """Count the rows of the inputs that are no points, by the reason."""
+    sources = sources_of(snapshot.segments)
+    outside, repeated = (
+        sum(each.outside for each in sources),
+        sum(each.repeated for each in sources),
+    )
+    invalid = sum(each.rows for each in sources) - snapshot.totals.count - outside - repeated
+    return dict(zip(LEFT_OUT, (invalid, outside, repeated), strict=True))
+
+
 def model_attributes(snapshot: Snapshot) -> dict[str, Any]:
     totals, known = snapshot.totals, label_attributes(snapshot.labels)
     known |= _of_coordinates(snapshot) | {"estimated_error": snapshot.parameters.estimated_error}
-    chosen = snapshot.parameters.attributes
-    if snapshot.format_version < 8:  # its arrays were published without these
-        chosen = {name: each for name, each in chosen.items() if not name.startswith("mixture")}
+    known |= {name: n for name, n in _left_out(snapshot).items() if name not in snapshot.lacks}
     return {
-        **chosen,
+        **snapshot.parameters.attributes,
         "strategy": snapshot.parameters.strategy,
         "block_size": snapshot.segments[0].block_size,
         "n_points": totals.count,

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -37,24 +37,20 @@ def as_dataset(snapshot: Snapshot, arrays: dict[str, Any]) -> xr.Dataset:
     return dataset
 
 
-@dataclass(frozen=True)
-class _ChunkReader:
-    results: Results
-    variable: Variable
-    checksums: Sequence[int]
-
-    def __call__(self, block_id: tuple[int, ...]) -> np.ndarray:
-        return self.results.read(self.variable, block_id[0], self.checksums[block_id[0]])
+def _read_chunk(
+    results: Results, variable: Variable, checksums: Sequence[int], block_id: tuple[int, ...]
+) -> np.ndarray:
+    return results.read(variable, block_id[0], checksums[block_id[0]])
 
 
 def open_dataset(storage: Storage, snapshot: Snapshot) -> xr.Dataset:
-    """Lazy arrays that raise at a missing or damaged chunk, where Zarr would give fill values."""
+    """Return lazy arrays that raise at a missing or damaged chunk, where Zarr would give NaN."""
     results, arrays = Results.of(storage, snapshot), {}
     lengths = tuple(stop - start for start, stop in map(results.span, range(snapshot.chunks)))
     for variable in snapshot.variables:
         name, trailing = variable.name, results.shape(variable, 0)[1:]
         arrays[name] = da.map_blocks(
-            _ChunkReader(results, variable, snapshot.checksums[name]),
+            partial(_read_chunk, results, variable, snapshot.checksums[name]),
             chunks=(lengths, *((length,) for length in trailing)),
             meta=np.empty((0, *trailing), variable.dtype),
             dtype=variable.dtype,
@@ -69,7 +65,7 @@ def open_dataset(storage: Storage, snapshot: Snapshot) -> xr.Dataset:
 
 
 def stream_rows(storage: Storage, snapshot: Snapshot, rows: int) -> Iterator[dict[str, np.ndarray]]:
-    """All variables, in order, at most `rows` at a time."""
+    """Yield all variables in order, at most `rows` at a time."""
     results = Results.of(storage, snapshot)
     for chunk in range(snapshot.chunks):
         values = {

@@ -35,10 +35,11 @@ def checksum(*parts: Any) -> bytes:
 
 
 def checked(storage: Storage, key: str, data: Bytes) -> Bytes:
-    """`data` without the checksum that ends it."""
-    if checksum(data[:-CHECKSUM_BYTES]) != data[-CHECKSUM_BYTES:].tobytes():
+    """Return `data` without the checksum that ends it, which must be right."""
+    content = data[:-CHECKSUM_BYTES]
+    if not storage.is_in_process and checksum(content) != data[-CHECKSUM_BYTES:].tobytes():
         raise damaged(storage, key, "damaged")
-    return data[:-CHECKSUM_BYTES]
+    return content
 
 
 def write_matrices(
@@ -63,7 +64,7 @@ def read_matrices(storage: Storage, key: str) -> list[np.ndarray]:
 
 
 def digest(content: Any) -> str:
-    """A short name for anything that JSON can hold."""
+    """Return a short name for anything that JSON can hold."""
     return checksum(json.dumps(content, sort_keys=True).encode()).hex()
 
 

@@ -11,7 +11,7 @@ from distkde._store.manifest import INDEX, Segment
 
 
 class BlockTable(NamedTuple):
-    """What planning needs to know of a segment."""
+    """This is what planning needs to know of a segment."""
 
     boxes: Floats  # per block
     extents: Ints  # per block: its number of points, and its first and last row
@@ -31,12 +31,12 @@ def table_key(segment_id: str) -> str:
 
 
 def origins_key(segment_id: str, old: Sequence[Segment]) -> str:
-    """For each block that was carried over whole from those segments, its number there; or −1."""
+    """Return the key of each block's number in the `old` segments, which is −1 if it changed."""
     return f"{INDEX}/{segment_id}/origins-{digest([each.id for each in old])}"
 
 
 def segment_key(segment_id: str) -> str:
-    """Written last: a segment is whole once this exists."""
+    """Return the key that is written last, so that a segment is whole once it exists."""
     return f"{INDEX}/{segment_id}/layer.json"
 
 

@@ -61,12 +61,14 @@ def drop_other_work(storage: Storage, scopes: Sequence[str]) -> None:
 def commit(
     storage: Storage, old: Snapshot | None, new: Snapshot, pending: StoredSpec | None = None
 ) -> Snapshot:
-    """Saving the manifest is the moment at which the new result takes over."""
+    """Publish the new result and return it. It takes over when the manifest is saved."""
     new = replace(
         new,
         dropped=[name for name in old.names if name not in new.names] if old else [],
         user_attributes=publishing.user_attributes(storage, old) if old else {},
         format_version=FORMAT_VERSION,
+        lacks=[],
+        has_unchecked_labels=False,
     )
     Manifest(new, pending).save(storage)
     _show(storage, new, pending)
@@ -104,21 +106,18 @@ def _keep_only(storage: Storage, folder: str, names: set[str]) -> None:
 
 @contextmanager
 def undone_on_bad_input(storage: Storage, stop_tasks: Callable[[], None]) -> Iterator[None]:
-    """A refused job leaves the store as it found it. Any other failure leaves work to resume."""
-    segments, scopes = set(storage.names(INDEX)), set(storage.names(WORK))
-    cells = set(storage.names(CELLS))
+    """Restore the store if the job is refused. Any other failure leaves work to resume."""
+    before = {folder: set(storage.names(folder)) for folder in (INDEX, CELLS, WORK)}
     # As bytes, so that a refused job does not migrate the store either.
     manifest = storage.read(MANIFEST) if storage.exists(MANIFEST) else None
     try:
         yield
     except InputError:
         stop_tasks()
-        _keep_only(storage, INDEX, segments)
-        _keep_only(storage, CELLS, cells)
-        for name in set(storage.names(WORK)) - scopes:
-            storage.delete_folder(f"{WORK}/{name}")
+        for folder, names in before.items():
+            _keep_only(storage, folder, names)
         if manifest is not None:
             storage.write(MANIFEST, [manifest], durable=True)
-        elif not segments:
+        elif not before[INDEX]:
             storage.delete([MANIFEST, "zarr.json", f"{PRIVATE}/zarr.json"])
         raise

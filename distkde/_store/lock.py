@@ -1,7 +1,8 @@
 """One writer at a time, with no more from the storage than that listings are current.
 
 A writer leaves a file of its own and then looks for others. A rival on this machine is judged by
-its process. One elsewhere is alive if it rewrites its file within the lease.
+its process. One elsewhere is alive if it rewrites its file within the lease. A writer that was
+taken for dead may only have stalled, so it changes the store through guarded storage.
 """
 
 import json
@@ -12,7 +13,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,55 +23,49 @@ import psutil
 from distkde._errors import InputError
 from distkde._files.storage import PARTIAL, Storage
 from distkde._log import log
-from distkde._store.manifest import LOCKS
+from distkde._store.manifest import LOCKS, MANIFEST
 
 HEARTBEAT_SECONDS = 2.0
 LEASE_SECONDS = 20.0
 _held_here: set[str] = set()
 
 
-class LockLostError(RuntimeError):
-    pass
-
-
 @dataclass(frozen=True)
 class Lock:
-    storage: Storage
+    storage: Storage  # Once the lock is held, this is guarded by it.
     key: str
-
-    def is_visible(self) -> bool:
-        return self.storage.exists(self.key)
-
-    def check(self) -> None:
-        if not self.is_visible():
-            raise LockLostError(
-                f"{socket.gethostname()} cannot see this job's lock in {self.storage.root}: either "
-                "that path is not shared with it, or another writer has taken over the store"
-            )
 
 
 @contextmanager
 def hold_lock(storage: Storage) -> Iterator[Lock]:
-    lock, stopped = Lock(storage, f"{LOCKS}/{uuid.uuid4().hex}"), threading.Event()
-    heart = threading.Thread(target=_keep_beating, args=(lock, stopped), daemon=True)
-    _held_here.add(lock.key)
-    try:
-        _acquire(lock)
-        storage.delete_partials(LOCKS)
+    key, stopped = f"{LOCKS}/{uuid.uuid4().hex}", threading.Event()
+    with ExitStack() as stack:
+        _held_here.add(key)
+        stack.callback(_release, storage, key)
+        _acquire(Lock(storage, key))
+        lock = Lock(storage.guarded_by(key, MANIFEST), key)
+        heart = threading.Thread(target=_keep_beating, args=(lock, stopped), daemon=True)
         heart.start()
-        yield lock
-    finally:
-        stopped.set()
-        if heart.is_alive():
-            heart.join()
-        _held_here.discard(lock.key)
-        with suppress(OSError):
-            storage.delete([lock.key])
-            storage.tidy(LOCKS)
+        stack.callback(heart.join)
+        stack.callback(stopped.set)
+        try:
+            yield lock
+        except Exception:
+            with suppress(OSError):  # A lost lock explains whatever else then went wrong.
+                lock.storage.require_lock()
+            raise
+
+
+def _release(storage: Storage, key: str) -> None:
+    _held_here.discard(key)
+    with suppress(OSError):
+        storage.delete([key])
+        storage.tidy(key + PARTIAL)
+        storage.tidy(LOCKS)
 
 
 def active_writer(storage: Storage) -> str | None:
-    """Who seems to be writing, judged without waiting."""
+    """Return who seems to be writing, as far as can be told without waiting."""
     for key, holder in _holders(storage).items():
         is_running = _is_running(key, holder)
         if is_running or (is_running is None and time.time() - holder["time"] < LEASE_SECONDS):
@@ -83,7 +78,7 @@ def _describe(holder: dict[str, Any]) -> str:
 
 
 def _machine() -> str:
-    """Tells apart hosts and containers that share a name, since their process ids differ."""
+    """Return an identity that tells apart hosts and containers, even if they share a name."""
     with suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
@@ -104,8 +99,7 @@ def _beat(lock: Lock) -> None:
 def _keep_beating(lock: Lock, stopped: threading.Event) -> None:
     while not stopped.wait(HEARTBEAT_SECONDS):
         with suppress(Exception):  # the job itself reports storage that fails
-            if lock.is_visible():
-                _beat(lock)
+            _beat(lock)
 
 
 def _holders(storage: Storage) -> dict[str, dict[str, Any]]:
@@ -118,7 +112,7 @@ def _holders(storage: Storage) -> dict[str, dict[str, Any]]:
 
 
 def _is_running(key: str, holder: dict[str, Any]) -> bool | None:
-    """None for a process on another machine."""
+    """Return whether the lock's holder is running, or None if that is on another machine."""
     if holder["machine"] != _machine():
         return None
     if holder["pid"] == os.getpid():
@@ -161,7 +155,9 @@ def _acquire(lock: Lock) -> None:
         with suppress(FileNotFoundError):  # a writer that is leaving removed the folder
             _beat(lock)
         if list(_holders(storage)) == [lock.key]:
-            return
+            storage.delete_partials(LOCKS)  # This stops what a deposed writer has under way.
+            if list(_holders(storage)) == [lock.key]:  # Its last heartbeat may have come first.
+                return
         # Two writers arrived together. Both step back, and one returns first.
         storage.delete([lock.key])
         time.sleep(random.uniform(0.05, 0.5))

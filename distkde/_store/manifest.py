@@ -17,10 +17,9 @@ from distkde._math.spatial.boxes import enclosing
 from distkde._math.totals import Totals
 from distkde._settings import ReadOptions, Settings
 from distkde._store.frames import digest, read_document, write_document
-from distkde._store.migrations import upgrade
+from distkde._store.migrations import FORMAT_VERSION, upgrade
 from distkde._variables import Variable, selected
 
-FORMAT_VERSION = 9
 PRIVATE = "_distkde"
 INDEX, WORK, LOCKS = f"{PRIVATE}/index", f"{PRIVATE}/work", f"{PRIVATE}/locks"
 CELLS, STAGED = f"{PRIVATE}/cells", f"{PRIVATE}/staged"
@@ -29,7 +28,7 @@ MANIFEST = f"{PRIVATE}/manifest.json"
 
 @dataclass
 class Source:
-    """One input. It is known by its fingerprint; the name is only where it was last seen."""
+    """This is one input, known by its fingerprint. The name is only where it was last seen."""
 
     name: str
     fingerprint: str
@@ -43,22 +42,28 @@ class Source:
     vertical_crs: str | None = None
     radius: float | None = None  # in km, of a globe that is not the Earth
     angular_unit: float | None = None  # in degrees, of longitudes that came in another unit
+    conversion: list[float] | None = None  # for each coordinate, the factor that it was read with
+    skipped: int = 0  # the first rows of a file that has grown, which an earlier source holds
+    outside: int = 0  # the rows that were left out because they lie outside the study area
+    repeated: int = 0  # the rows that were left out because other inputs hold their points
+    repeats: list[str] | None = None  # the fingerprints of those inputs
 
     @property
     def content(self) -> str:
-        """The fingerprint without that of any separate weights, which follows it."""
+        """Return the fingerprint without that of any separate weights, which follows it."""
         return self.fingerprint[:16]
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        """A later release may take other columns from the same file, or another globe."""
+        """Return its content and how that was read, since a later release may read it otherwise."""
         columns = self.columns if "/" in self.name else ()
         globe = (self.radius, self.angular_unit) if self.radius or self.angular_unit else ()
-        return self.fingerprint, self.ambient_dim, *columns, *globe
+        changes = [*(self.conversion or ()), *[self.skipped] * bool(self.skipped)]
+        return self.fingerprint, self.ambient_dim, *columns, *globe, *changes
 
 
 def representative(sources: Sequence[Source]) -> Source:
-    """The first, with the CRS and the unit of the others if it has none."""
+    """Return the first source, with the CRS and the unit of the others if it has none."""
     crs = next((each.crs for each in sources if each.crs), None)
     unit = next((each.unit for each in sources if each.unit), None)
     return replace(sources[0], crs=crs, unit=unit)
@@ -66,7 +71,7 @@ def representative(sources: Sequence[Source]) -> Source:
 
 @dataclass
 class Segment:
-    """Inputs that were read together, and their spatial blocks: none, until they are indexed."""
+    """These inputs were read together. They have no spatial blocks until they are indexed."""
 
     id: str
     first_row: int
@@ -83,8 +88,9 @@ class Segment:
 
     @property
     def box(self) -> Floats:
-        """In the user's coordinates."""
-        return enclosing(np.array([source.box for source in self.sources if source.box]))
+        """Return its box in the user's coordinates. With no points, that is inside out."""
+        nothing = np.repeat([np.inf, -np.inf], self.sources[0].ambient_dim)
+        return enclosing(np.array([nothing, *(each.box for each in self.sources if each.box)]))
 
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Segment":
@@ -95,7 +101,7 @@ class Segment:
 
 @dataclass
 class Parameters:
-    """The settings with nothing left automatic."""
+    """These are the settings, with nothing left automatic."""
 
     estimators: list[Estimator]  # the one that was asked for is the last
     made_for: list[str]  # the segments that the automatic settings were chosen on
@@ -103,6 +109,7 @@ class Parameters:
     estimated_error: float | None = None  # relative, if the smoothing was tuned
     audit: dict[str, float] | None = None  # `Audit.attributes`
     tuned_on: int = 0  # the points when the automatic settings were last weighed; 0 if unknown
+    tuned_weights: list[float] | None = None  # their total and their typical weight then
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -110,8 +117,10 @@ class Parameters:
         return {"estimator": self.estimators[-1].name, **own}
 
     @property
-    def with_bases(self) -> list[Estimator]:
-        return [one for each in self.estimators for one in (each.base, each) if one]
+    def with_cells(self) -> list[Estimator]:
+        """Return those that have cells, each after any other whose cells its own are made from."""
+        with_bases = (one for each in self.estimators for one in (each.base, each))
+        return [each for each in with_bases if each and each.cells_identity]
 
     def variables(self, are_points: bool = True) -> list[Variable]:
         by_name = {each.name: each for one in self.estimators for each in one.variables(are_points)}
@@ -120,15 +129,13 @@ class Parameters:
     def asked_variables(self, settings: Settings, are_points: bool) -> list[Variable]:
         return selected(self.variables(are_points), settings.variables, settings.dtype)
 
-    def id(self, segments: list[Segment]) -> str:
-        """Of the model that these make of those points."""
-        return digest([self._named_estimators(), [each.id for each in segments]])
-
-    def _named_estimators(self) -> dict[str, Any]:
-        return {each.name: each.document for each in self.estimators}
+    def names(self, segments: list[Segment]) -> list[str]:
+        """Return new names for the model of those points, and then for the folders of its cells."""
+        model = digest([self.document()["estimators"], [each.id for each in segments]])
+        return [model, *(cells_folder(each, segments) for each in self.with_cells)]
 
     def document(self) -> dict[str, Any]:
-        return vars(self) | {"estimators": self._named_estimators()}
+        return vars(self) | {"estimators": {each.name: asdict(each) for each in self.estimators}}
 
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Parameters":
@@ -143,7 +150,7 @@ def cells_folder(estimator: Estimator, segments: list[Segment]) -> str:
 
 @dataclass
 class StoredSpec:
-    """What a job was asked to do."""
+    """This is what a job was asked to do."""
 
     settings: Settings
     options: ReadOptions
@@ -164,7 +171,7 @@ class StoredSpec:
 
 @dataclass
 class Snapshot:
-    """A whole result. One without variables is a model alone."""
+    """This is a whole result. One without variables is a model alone."""
 
     settings: Settings
     options: ReadOptions
@@ -180,15 +187,16 @@ class Snapshot:
     dropped: list[str] = field(default_factory=list)  # variables of the snapshot before, only
     user_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)  # "" is the root's
     format_version: int = FORMAT_VERSION  # that it was published under
+    model_id: str = ""  # A pickle of a model in a store holds this, to notice an update.
+    cells_folders: list[str] = field(default_factory=list)  # one for each of `with_cells`
+    lacks: list[str] = field(default_factory=list)  # attributes that its release did not publish
+    has_unchecked_labels: bool = False  # Its release could give a source a wrong CRS or unit.
 
     @property
-    def model_id(self) -> str:
-        return self.parameters.id(self.segments)
-
-    @property
-    def cells_folders(self) -> list[str]:
-        with_cells = (each for each in self.parameters.with_bases if each.cells_identity)
-        return [cells_folder(each, self.segments) for each in with_cells]
+    def recorded_names(self) -> dict[str, str]:
+        """Return the names of its model and folders, each under the one that it would get today."""
+        recorded = self.model_id, *self.cells_folders
+        return dict(zip(self.parameters.names(self.segments), recorded, strict=True))
 
     @property
     def names(self) -> list[str]:
@@ -196,7 +204,7 @@ class Snapshot:
 
     @property
     def evaluated(self) -> list[Segment]:
-        """The segments that the result's rows come from."""
+        """Return the segments that the result's rows come from."""
         return self.query_segments or self.segments
 
     @property
@@ -205,12 +213,12 @@ class Snapshot:
 
     @property
     def blocks(self) -> int:
-        """Of the work. Where there is no index, it goes by chunks."""
+        """Return the number of blocks of queries, which are chunks where there is no index."""
         return self.chunks if self.is_streamed else sum(each.blocks for each in self.evaluated)
 
     @property
     def is_streamed(self) -> bool:
-        return not all(segment.blocks for segment in self.segments)
+        return any(each.totals.count and not each.blocks for each in self.segments)
 
     @property
     def all_segments(self) -> list[Segment]:
@@ -230,9 +238,8 @@ class Snapshot:
 
     @property
     def labels(self) -> Source:
-        """What the coordinates mean. Until format 6, only the first input said so."""
-        sources = sources_of(self.segments)
-        return representative(sources) if self.format_version >= 6 else sources[0]
+        """Return a source that says what the coordinates mean."""
+        return representative(sources_of(self.segments))
 
     @property
     def geometry(self) -> Geometry:
@@ -266,36 +273,44 @@ class Manifest:
     pending: StoredSpec | None = None
     format_version: int = field(default=FORMAT_VERSION, compare=False)  # as it was found
 
-    def save(self, storage: Storage) -> None:
+    def document(self) -> dict[str, Any]:
+        """Return it as JSON can hold it."""
         document: dict[str, Any] = asdict(self) | {"format_version": FORMAT_VERSION}
         for name, job in (("result", self.result), ("pending", self.pending)):
             if job and job.parameters:
                 document[name]["parameters"] = job.parameters.document()
-        write_document(storage, MANIFEST, document, durable=True)
+        return document
+
+    def save(self, storage: Storage) -> None:
+        write_document(storage, MANIFEST, self.document(), durable=True)
 
     @classmethod
-    def load(cls, storage: Storage) -> "Manifest":
+    def load(cls, storage: Storage, may_be_lost: bool = False) -> "Manifest":
+        """Return the store's manifest, or an empty one if it has none yet or that `may_be_lost`."""
         check_version(storage)
         if not storage.exists(MANIFEST) and root_attributes(storage).get("state") != "complete":
             return cls()
         try:
             stored = read_document(storage, MANIFEST)
         except InputError:
-            raise DamagedManifestError(
+            if may_be_lost:
+                return cls()
+            raise InputError(
                 f"{storage.root}/{MANIFEST} is missing or damaged, so the store cannot be checked "
                 "or extended. Rebuild it from its inputs with --overwrite (overwrite=True)."
             ) from None
-        _refuse_newer(storage, version := stored["format_version"])
+        return cls.parse(stored, storage.root)
+
+    @classmethod
+    def parse(cls, stored: dict[str, Any], owner: str) -> "Manifest":
+        """Return the manifest that a document of any format describes. Errors name its `owner`."""
+        _refuse_newer(owner, stored["format_version"])
         stored = upgrade(stored)
         return cls(
             Snapshot.parse(stored["result"]) if stored["result"] else None,
             StoredSpec.parse(stored["pending"]) if stored["pending"] else None,
-            version,
+            stored["format_version"],
         )
-
-
-class DamagedManifestError(InputError):
-    pass
 
 
 def is_store(storage: Storage) -> bool:
@@ -310,19 +325,19 @@ def root_attributes(storage: Storage) -> dict[str, Any]:
 
 
 def check_version(storage: Storage) -> None:
-    _refuse_newer(storage, root_attributes(storage).get("format_version", FORMAT_VERSION))
+    _refuse_newer(storage.root, root_attributes(storage).get("format_version", FORMAT_VERSION))
 
 
-def _refuse_newer(storage: Storage, version: Any) -> None:
+def _refuse_newer(owner: str, version: Any) -> None:
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{storage.root} has store format {version}, which is newer than this distkde reads "
+            f"{owner} has store format {version}, which is newer than this distkde reads "
             f"(up to {FORMAT_VERSION}). Upgrade distkde."
         )
 
 
 def load_result(storage: Storage) -> Snapshot:
-    """The finished result in a store, or an error that says why there is none."""
+    """Return the finished result in a store, or raise an error that says why there is none."""
     require_store(storage)
     result = Manifest.load(storage).result
     if result is None:
@@ -334,6 +349,7 @@ def load_result(storage: Storage) -> Snapshot:
 
 
 def load_values(storage: Storage) -> Snapshot:
+    """Return the finished result in a store, which must be more than a fitted model."""
     if not (result := load_result(storage)).variables:
         raise InputError(
             f"{storage.root} holds a fitted model, and no result. Run on it (distkde run, or "

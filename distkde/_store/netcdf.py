@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distkde._files.locations import short_names
+
 _MARKS_OF_A_RESULT = {"lonlat", "n_points", "total_weight", "block_size"}
 
 
@@ -32,6 +34,17 @@ def netcdf_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:
     return {name: _encoded(value) for name, value in attrs.items()}
 
 
+def _without_folders(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """Return the attributes without the inputs' folders, which may name a user or a client."""
+    attrs = dict(attrs)
+    if isinstance(sources := attrs.get("sources"), list):
+        names = short_names([each["name"] for each in sources])
+        attrs["sources"] = [each | {"name": n} for each, n in zip(sources, names, strict=True)]
+    if isinstance(attrs.get("fitted_to"), list):
+        attrs["fitted_to"] = short_names(attrs["fitted_to"])
+    return attrs
+
+
 @functools.cache
 def allow_netcdf() -> None:
     write = xr.Dataset.to_netcdf
@@ -39,7 +52,7 @@ def allow_netcdf() -> None:
     @functools.wraps(write)
     def to_netcdf(dataset: xr.Dataset, *arguments: Any, **options: Any) -> Any:
         if dataset.attrs.keys() >= _MARKS_OF_A_RESULT:
-            dataset = dataset.assign_attrs(netcdf_attributes(dataset.attrs))
+            dataset = dataset.assign_attrs(netcdf_attributes(_without_folders(dataset.attrs)))
         return write(dataset, *arguments, **options)
 
     xr.Dataset.to_netcdf = to_netcdf  # type: ignore[method-assign,assignment]

@@ -1,11 +1,12 @@
 """The Zarr metadata through which other programs see a result."""
 
+import itertools
 import json
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from distkde._files.storage import PARTIAL, Storage
-from distkde._store.attributes import result_attributes, variable_attributes
+from distkde._store.attributes import LEFT_OUT, result_attributes, variable_attributes
 from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Snapshot
 from distkde._store.results import SEPARATORS, Results
 from distkde._variables import known_names
@@ -14,7 +15,15 @@ Document = dict[str, Any]
 # Shorter than any chunk, and not the checksum of nothing.
 _TOMBSTONE = b"gone"
 _CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
-_WRITTEN_IF_KNOWN = {"columns", "crs", "fitted_to", "globe_radius", "length_unit", "units"}
+_WRITTEN_IF_KNOWN = {
+    "columns",
+    "crs",
+    "fitted_to",
+    "globe_radius",
+    "length_unit",
+    "units",
+    *LEFT_OUT,
+}
 # Zarr may respell the rest when it rewrites an array's metadata.
 _LAYOUT = ("node_type", "shape", "data_type", "chunk_grid", "chunk_key_encoding")
 
@@ -28,7 +37,7 @@ def _group(attributes: Document) -> Document:
 
 
 def _documents(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
-    """By node, in the order of publishing: `density` is the last array, and the root comes last."""
+    """Return each node's metadata in publishing order, which ends with `density` and the root."""
     results, documents = Results.of(storage, snapshot), {PRIVATE: _group({})}
     for variable in reversed(snapshot.variables):
         documents[variable.name] = {
@@ -49,12 +58,10 @@ def _documents(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
             "dimension_names": variable.dimensions,
             "attributes": variable_attributes(snapshot, variable),
         }
-    attributes = result_attributes(snapshot)
-    if snapshot.format_version == 1:
-        del attributes["estimator"]
-    if snapshot.format_version < 3:
-        attributes.pop("fitted_to", None)
-    return documents | {"": _group(attributes)}
+    documents[""] = _group(result_attributes(snapshot))
+    for document, name in itertools.product(documents.values(), snapshot.lacks):
+        document["attributes"].pop(name, None)
+    return documents
 
 
 def _read(storage: Storage, node: str) -> Document:
@@ -70,20 +77,20 @@ def _write(storage: Storage, node: str, document: Document, durable: bool = Fals
 
 
 def _describes(found: Document, wanted: Document) -> bool:
-    """Users may add attributes, and reword an array's `long_name`."""
+    """Return whether the metadata is as wanted, apart from added attributes and `long_name`."""
     ours = {key: value for key, value in wanted["attributes"].items() if key != "long_name"}
     is_laid_out = all(found.get(key) == wanted.get(key) for key in _LAYOUT)
     return is_laid_out and ours.items() <= found["attributes"].items()
 
 
 def unpublished(storage: Storage, snapshot: Snapshot) -> list[str]:
-    """The metadata objects that do not describe this snapshot."""
+    """Return the keys of the metadata that does not describe this snapshot."""
     documents = _documents(storage, snapshot).items()
     return [_key(node) for node, each in documents if not _describes(_read(storage, node), each)]
 
 
 def user_attributes(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
-    """By node, what users have added. For a node that is hidden, what the manifest kept."""
+    """Return by node the attributes that users added. For a hidden node the manifest has them."""
     added = {}
     for node, wanted in _documents(storage, snapshot).items():
         found, ours = _read(storage, node), wanted["attributes"]
@@ -98,7 +105,7 @@ def user_attributes(storage: Storage, snapshot: Snapshot) -> dict[str, Document]
 
 
 def user_arrays(storage: Storage, snapshot: Snapshot) -> dict[str, dict[str, int]]:
-    """The arrays that users have put beside the result, each with its named dimensions."""
+    """Return the arrays that users have put beside the result, with their named dimensions."""
     ours, found = {PRIVATE, *snapshot.names}, {}
     for name, is_folder in storage.entries("").items():
         document = _read(storage, name) if is_folder and name not in ours else {}
@@ -134,7 +141,7 @@ def publish(storage: Storage, snapshot: Snapshot) -> None:
 
 
 def retire_other_chunks(storage: Storage, snapshot: Snapshot) -> None:
-    """A Zarr reader takes a missing chunk for NaN, so old ones give way to a bad checksum."""
+    """Replace old chunks by a bad checksum, since Zarr would read a missing one as NaN."""
     results, others = Results.of(storage, snapshot), {}
     for variable in snapshot.variables:
         found = storage.sizes(variable.name)
@@ -144,6 +151,7 @@ def retire_other_chunks(storage: Storage, snapshot: Snapshot) -> None:
     # A folder without metadata is from an update that was given up; one with it is the user's.
     for name in {*snapshot.dropped, *known_names()}:
         if name not in snapshot.names and not storage.exists(_key(name)):
+            storage.delete(list(storage.sizes(name)))  # Only single deletions are conditional.
             storage.delete_folder(name)
     storage.delete([key for key in others if key.endswith(PARTIAL)])
     chunks = [

@@ -15,7 +15,6 @@ import numpy as np
 
 from distkde._errors import DamagedStoreError
 from distkde._files.storage import Storage
-from distkde._store.frames import read_object
 from distkde._store.manifest import Snapshot
 from distkde._variables import Variable
 
@@ -24,7 +23,7 @@ SEPARATORS = ("/", ".")
 
 @dataclass(frozen=True)
 class Results:
-    """Where the chunks of one snapshot lie. Small enough to travel with every task."""
+    """This says where the chunks of one snapshot lie, and is small enough for every task."""
 
     storage: Storage
     variables: tuple[Variable, ...]
@@ -37,9 +36,6 @@ class Results:
     def of(cls, storage: Storage, snapshot: Snapshot) -> "Results":
         layout = snapshot.rows, snapshot.chunk_rows, snapshot.ambient_dim, snapshot.slot
         return cls(storage, tuple(snapshot.variables), *layout)
-
-    def named(self, name: str) -> Variable:
-        return next(each for each in self.variables if each.name == name)
 
     def key(self, variable: Variable, chunk: int) -> str:
         position = ["c", str(chunk), "0"] if variable.is_vector else ["c", str(chunk)]
@@ -64,10 +60,11 @@ class Results:
         return crc
 
     def read(self, variable: Variable, chunk: int, expected: int) -> np.ndarray:
+        """Return the values of a chunk, which must have the `expected` checksum."""
         key = self.key(variable, chunk)
         try:
-            data = read_object(self.storage, key)
-        except DamagedStoreError:
+            data = self.storage.read(key)
+        except FileNotFoundError:
             data = np.empty(0, np.uint8)
         if data[-4:].tobytes() != expected.to_bytes(4, "little") or _crc(data[:-4]) != expected:
             raise DamagedStoreError(
@@ -79,7 +76,7 @@ class Results:
         return values.reshape(self.shape(variable, self.chunk_rows))[: stop - start]
 
     def at_rows(self, variable: Variable, rows: np.ndarray) -> np.ndarray:
-        """Without a check of their chunks. What is missing is NaN."""
+        """Return the values at some rows without a check of their chunks, or NaN if one is gone."""
         kind, found = _stored_type(variable), np.full(len(rows), np.nan)
         ranges = [
             (self.key(variable, chunk), row * kind.itemsize, kind.itemsize)

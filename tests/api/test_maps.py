@@ -7,7 +7,7 @@ import pytest
 import shapely
 import shapes
 import xarray as xr
-from helpers import assert_near, assert_same, write_las
+from helpers import UNTUNED, assert_near, assert_same, write_las
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.spatial import cKDTree
@@ -260,7 +260,7 @@ def test_a_seed_repeats_a_sample(triangle):
 
 @slow
 def test_a_stored_model_gives_the_same_on_a_cluster_until_it_is_updated(store, rng, client):
-    points, settings = rng.random((3000, 2)), {"neighbours": 200, "block_size": 500}
+    points, settings = rng.random((3000, 2)), UNTUNED | {"neighbours": 200, "block_size": 500}
     here, there = fit(points, **settings), fit(points, store=store, strategy="blocked", **settings)
     assert_near(there.grid(0.1), here.grid(0.1))
     assert_allclose(there.levels(0.5), here.levels(0.5), 1e-3)

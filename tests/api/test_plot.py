@@ -54,9 +54,13 @@ def pixel(ax, x, y):
 @pytest.mark.slow
 def test_two_coordinates_get_a_heat_map_that_is_blank_off_the_support(kind, store):
     points = np.r_[shapes.annulus(3000)[0], [[500, 500]]]
-    result = estimate(points, store=store if kind == "store" else None)
+    result = estimate(points, store=store if kind == "store" else None, variables="density")
     ax = plot.density(
-        fit(points) if kind == "model" else store if kind == "store" else result
+        fit(points, variables="density")
+        if kind == "model"
+        else store
+        if kind == "store"
+        else result
     ).axes[0]
     assert pixel(ax, 0, 0) is np.ma.masked and max(ax.get_xlim()) < 1.5
     middle = np.argsort(np.hypot(*points.T))[1500]
@@ -69,7 +73,7 @@ def test_clusters_get_a_log_scale_and_contours_that_enclose_their_shares(rng):
     def draw(count):
         return np.r_[rng.normal(0, 1, (count, 2)), rng.normal(1, 0.1, (count, 2))]
 
-    ax = plot.density(fit(draw(4000)), contours=[0.68, 0.4]).axes[0]
+    ax = plot.density(fit(draw(4000), variables="density"), contours=[0.68, 0.4]).axes[0]
     assert isinstance(ax.images[0].norm, LogNorm)
     assert [each.get_text() for each in ax.get_legend().texts] == ["40%", "68%"]
     fresh, paths = draw(4000), ax.collections[0].get_paths()

@@ -76,11 +76,11 @@ def test_a_heap_counts_with_its_weight(rng):
 def test_a_range_runs_across_a_seam(rng):
     hours = rng.normal(0, 2, 3000) % 24
     share = stats.norm.cdf(1) - stats.norm.cdf(-1)
-    model = fit(hours, period=24)
+    model = fit(hours, period=24, variables="density")
     assert model.probability((22, 26)).value == pytest.approx(share, abs=0.025)
     assert model.probability((-2, 2)).value == pytest.approx(model.probability((22, 26)).value)
     places = np.c_[rng.normal(180, 2, 2000), rng.normal(0, 2, 2000)]
-    globe = fit(places, lonlat=True)
+    globe = fit(places, lonlat=True, variables="density")
     for region in ([(178, 182), None], shapely.box(178, -60, 182, 60)):
         assert globe.probability(region).value == pytest.approx(share, abs=0.03)
 

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
@@ -54,3 +55,11 @@ def test_a_pickle_of_the_first_release_scores_as_it_did():
     model.__setstate__(state | {"_points": POINTS, "_weights": None})
     expected = estimate(POINTS, POINTS[:9], bandwidth=0.3, dim=2, method="exact").density
     assert_allclose(np.exp(model.score_samples(POINTS[:9])), expected)
+
+
+def test_a_frame_of_degrees_lies_on_the_globe(rng):
+    degrees = rng.uniform([10, 50], [20, 70], (500, 2))
+    frame = pd.DataFrame(degrees[:, ::-1], columns=["lat", "lon"])
+    model, expected = BoundaryKDE(bandwidth=200).fit(frame), estimate(frame, bandwidth=200)
+    np.testing.assert_allclose(np.exp(model.score_samples(frame)), expected.density, 1e-6)
+    assert model.sample(50, random_state=0).mean(axis=0) == pytest.approx([60, 15], abs=3)

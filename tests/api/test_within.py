@@ -1,5 +1,6 @@
 """A known study area."""
 
+import json
 import pickle
 
 import numpy as np
@@ -9,12 +10,12 @@ import pytest
 import shapely
 from clustered_shapes import coast
 from distributed import Client
-from helpers import assert_near, contents, write_las, write_layer
+from helpers import UNTUNED, assert_near, contents, logs, write_las, write_layer
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distkde
-from distkde import BoundaryKDE, DistKDEWarning, InputError, append, estimate, fit, tune
+from distkde import BoundaryKDE, InputError, append, estimate, fit, tune
 from distkde._api.refit import model_of
 from distkde._math.geometry import EARTH_RADIUS_KM
 
@@ -99,7 +100,7 @@ def test_points_outside_are_refused_with_their_number_or_dropped(store):
     points = np.r_[uniform(SQUARE, 500), [[2, 2], [-1e-6, 0.5], [3, 0]], [[0, 0], [1, 0.5]]]
     with pytest.raises(InputError, match="3 rows of points lie outside the study area"):
         estimate(points, within=SQUARE, store=store)
-    result = estimate(points, within=SQUARE, drop_invalid=True, store=store)
+    result = estimate(points, within=SQUARE, drop_invalid=True, store=store, **UNTUNED)
     assert np.flatnonzero(np.isnan(result.density)).tolist() == [500, 501, 502]
     with pytest.raises(InputError, match=r"all 500 rows .* CRS"):
         estimate(points[:500] + 9, within=SQUARE)
@@ -107,6 +108,7 @@ def test_points_outside_are_refused_with_their_number_or_dropped(store):
         estimate(points[:500] + 9, within=SQUARE, drop_invalid=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("support", [pytest.param("found", marks=slow), "everywhere"])
 def test_a_store_keeps_it_for_reruns_and_appends(support, store):
     points = uniform(ISLAND, 2000)
@@ -127,8 +129,8 @@ def test_a_store_keeps_it_for_reruns_and_appends(support, store):
 def test_on_a_cluster(cluster):
     points = uniform(ISLAND, 3000)
     with Client(cluster):
-        on_cluster = estimate(points, within=ISLAND, block_size=500)
-    assert_near(on_cluster, estimate(points, within=ISLAND))
+        on_cluster = estimate(points, within=ISLAND, block_size=500, **UNTUNED)
+    assert_near(on_cluster, estimate(points, within=ISLAND, **UNTUNED))
 
 
 @pytest.mark.parametrize("name", ["area.gpkg", "area.geojson", "area.shp"])
@@ -172,9 +174,9 @@ def test_the_other_calls_take_it():
     pyplot.close(distkde.plot.density(result))
 
 
-def test_an_invalid_polygon_is_repaired_with_a_warning():
+def test_an_invalid_polygon_is_repaired():
     bow = shapely.Polygon([(0, 0), (2, 2), (2, 0), (0, 2)])
-    with pytest.warns(DistKDEWarning, match="Self-intersection.* repaired"):
+    with logs("repaired: Self-intersection"):
         model = fit(uniform(shapely.make_valid(bow), 300), within=bow, neighbours=50)
     assert model.attrs["study_area"] == pytest.approx(2)
 
@@ -199,7 +201,7 @@ def test_bad_areas(given, message):
 
 def test_a_scan_says_why_its_points_are_left_out(tmp_path, rng):
     write_las(path := tmp_path / "a.las", rng.random((300, 3)) * [2, 1, 1])
-    with pytest.warns(DistKDEWarning, match="or outside the study area, and are left out"):
+    with logs("are outside the study area, and are left out"):
         fit(path, columns="x,y", within=SQUARE, drop_invalid=True, neighbours=30)
 
 
@@ -212,3 +214,36 @@ def test_a_known_edge_is_used_when_it_overwrites_the_papers_estimate(edge, store
 def test_three_coordinates_are_refused(rng):
     with pytest.raises(InputError, match="--columns x,y"):
         estimate(rng.random((50, 3)), within=SQUARE)
+
+
+def test_the_summaries_count_the_rows_outside(tmp_path, cli, store, rng):
+    np.save(path := tmp_path / "a.npy", np.r_[rng.random((300, 2)), rng.random((137, 2)) + 5])
+    flags = ("--within", write_layer(tmp_path / "a.shp", [SQUARE], 32632), "--drop-invalid")
+    for words in (("map", path, "-o", tmp_path / "a.tif"), ("run", path, "-o", store)):
+        assert "137 outside the study area" in cli(*words, *flags, "--neighbours", 30)[1]
+    assert "137 outside the study area" in cli("info", store)[1]
+
+
+RING = [[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "corners", "message"),
+    [
+        ("Polygon", RING, "cannot be read"),
+        ("MultiPolygon", [[RING], RING], "only 10 of its 15 corners"),
+        ("LineString", RING, "closed line"),
+        (None, None, "feature 1 of within has no geometry"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_no_part_of_a_study_area_is_lost(kind, corners, message, tmp_path):
+    shapes = [
+        {"type": "Polygon", "coordinates": [RING]},
+        kind and {"type": kind, "coordinates": corners},
+    ]
+    features = [{"type": "Feature", "properties": {}, "geometry": each} for each in shapes]
+    path = tmp_path / "a.geojson"
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    with pytest.raises(InputError, match=message):
+        fit(uniform(SQUARE, 50), within=path)

@@ -23,6 +23,7 @@ from distkde._math.geometry import EARTH_RADIUS_KM
 slow = pytest.mark.slow
 CORNER = np.array([500_000, 5_000_000, 0])
 QUICK = ("--bandwidth", 4)
+GIVEN = ("--neighbours", 200, "--order", 0, "--support", "found", "--mixture", 0)
 
 
 @pytest.fixture(autouse=True)
@@ -99,7 +100,9 @@ def test_a_thin_patch_in_a_large_survey_shows(rng, cli):
 
 def test_feet_give_points_per_square_metre(rng, cli):
     write_las("feet.las", rng.random((5000, 3)) * 100 + [1.3e6, 1e6, 0], epsg=2992)
-    status, out, _ = cli("map", "feet.las", "-o", "a.tif", "--footprint", "a.gpkg", "--spacing", 5)
+    status, out, _ = cli(
+        "map", "feet.las", "-o", "a.tif", "--footprint", "a.gpkg", "--spacing", 5, *GIVEN
+    )
     assert (
         status == 0 and "points per m², converted from the points' ft" in out and "of 5 ft" in out
     )
@@ -248,21 +251,16 @@ def test_events_across_the_antimeridian_with_their_contours(rng, cli):
 def test_a_projected_footprint_is_split_at_the_antimeridian(rng, cli):
     middle = pyproj.Transformer.from_crs(4326, 32760, always_xy=True).transform(180, -17)
     write_las("a.las", rng.uniform(-50, 50, (3000, 3)) + np.r_[middle, 0], epsg=32760)
-    assert cli("map", "a.las", "-o", "a.tif", "--footprint", "a.geojson")[0] == 0
+    assert cli("map", "a.las", "-o", "a.tif", "--footprint", "a.geojson", *GIVEN)[0] == 0
     (shape,), _, _ = layer("a.geojson")
     assert shape.is_valid and len(shape.geoms) == 2 and shape.area < 1e-6
 
 
-def test_doubts_are_warned_of(rng, cli):
-    np.save("a.npy", points := rng.random((900, 3)) * 30)
-    assert (
-        "own coordinates"
-        in cli("map", "a.npy", "-o", "a.tif", "--footprint", "a.geojson", *QUICK)[2]
-    )
+def test_a_footprint_with_no_crs_is_in_the_points_coordinates(rng, cli):
+    np.save("a.npy", rng.random((900, 3)) * 30)
+    assert cli("map", "a.npy", "-o", "a.tif", "--footprint", "a.geojson", *QUICK)[0] == 0
     with open("a.geojson") as file:  # noqa: PTH123
         assert shapely.geometry.shape(json.load(file)["features"][0]["geometry"]).area > 850
-    write_las("a.las", points + [1e6, 6.5e6, 0], epsg=3857)  # noqa: RUF005
-    assert "areas 2.4" in cli("map", "a.las", "-o", "b.tif", *QUICK)[2]
 
 
 @pytest.mark.parametrize(
@@ -305,9 +303,10 @@ def test_the_spacing_that_is_advised_fits(rng, cli, monkeypatch):
     assert xr.open_zarr("a.zarr", consolidated=False).x.size < 40
 
 
-def test_a_missing_extra_is_named(cli, monkeypatch, survey):
-    monkeypatch.setitem(sys.modules, "rasterio", None)
-    status, _, err = cli("map", "survey.laz", "-o", "a.tif")
+@pytest.mark.parametrize("library", ["shapely", "pyogrio", "netCDF4"])
+def test_a_missing_extra_is_named(library, cli, monkeypatch, survey):
+    monkeypatch.setitem(sys.modules, library, None)
+    status, _, err = cli("map", "survey.laz", "-o", "a.nc", "--footprint", "a.gpkg")
     assert status == 2 and "distkde[geo]" in err
 
 

@@ -10,14 +10,15 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
-from helpers import report, write_las, write_layer
+from helpers import logs, report, write_las, write_layer
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkde import DistKDEWarning, InputError, append, estimate, read
+from distkde import InputError, append, estimate, read
 
 slow = pytest.mark.slow
 CORNER = np.array([500_000, 5_000_000])
 QUICK = ("--bandwidth", 15)
+GIVEN = ("--neighbours", 200, "--order", 0, "--support", "found", "--mixture", 0)
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +35,7 @@ def table(points, **columns):
     return pd.DataFrame({"x": points[:, 0], "y": points[:, 1], **columns})
 
 
+@pytest.mark.slow
 def test_groups_of_one_law_have_a_flat_ratio_within_its_error(rng, cli):
     when = np.repeat(["before", "after"], [4000, 1000])
     table(rng.normal(0, 20, (5000, 2)), when=when).to_csv("a.csv", index=False)
@@ -87,7 +89,7 @@ def test_flight_lines_each_keep_their_edge(rng, cli):
     along = np.nan_to_num(found["density_12"][5:-5]).mean(axis=0)
     assert np.count_nonzero(along > 0.5) == 40 and np.nanmax(along[:25]) == 0
     assert_allclose(along[along > 0.5], 1, atol=0.15)
-    assert cli("map", "a.laz", "-o", "a.png", "--by", "point_source_id")[0] == 0
+    assert cli("map", "a.laz", "-o", "a.png", "--by", "point_source_id", *GIVEN)[0] == 0
 
 
 @pytest.mark.parametrize("name", ["a.csv", "b.csv", "a.parquet", "a.gpkg", "a.xlsx"])
@@ -192,7 +194,7 @@ def test_a_given_crs_places_a_map_and_gives_it_a_unit(rng, cli):
 def test_a_given_crs_stands_in_place_of_a_files_and_stays_with_a_store(rng, store):
     points = rng.random((300, 3)) * 100 + [*CORNER, 0]
     write_las("a.las", points, epsg=32632)
-    with pytest.warns(DistKDEWarning, match="declares .* 32N, but is taken to be in .* 33N"):
+    with logs("declares .* 32N, but is taken to be in .* 33N"):
         result = estimate("a.las", crs=pyproj.CRS(32633), bandwidth=30, store=store)
     assert pyproj.CRS(result.crs).to_epsg() == 32633
     assert append(store, points + 1).n_points == 600

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyogrio
 import pyproj
 import pytest
 import rasterio
@@ -13,6 +14,7 @@ from distkde._io.writers import rasters
 from distkde._job import start
 
 MARS = "IAU_2015:49900"
+GIVEN = ("--neighbours", 200, "--order", 0, "--support", "found", "--mixture", 0)
 
 
 @pytest.fixture(autouse=True)
@@ -46,9 +48,12 @@ def test_north_first_is_not_transposed(names, corner, bandwidth, square, cli):
     assert centre("a.tif") == pytest.approx(np.add(corner[::-1], 0.5), abs=0.1)
 
 
-def test_columns_that_are_given_north_first_are_warned_of(square, cli):
-    pd.DataFrame(square, columns=["y", "x"]).to_csv("a.csv", index=False)
-    assert "transposed" in cli("map", "a.csv", "-o", "a.tif", "--columns", "y,x")[2]
+@pytest.mark.parametrize("names", [["Northing", "Easting"], ["X", "Y"]])
+def test_given_columns_have_east_first_unless_they_are_a_surveyors_letters(names, square, cli):
+    pd.DataFrame(square + np.array([70, 20]), columns=names).to_csv("a.csv", index=False)
+    columns = "Y,X" if "X" in names else "Northing,Easting"
+    assert cli("map", "a.csv", "-o", "a.tif", "--columns", columns, "--bandwidth", 0.3)[0] == 0
+    assert centre("a.tif") == pytest.approx([20.5, 70.5], abs=0.1)
 
 
 @pytest.mark.slow
@@ -59,7 +64,7 @@ def test_columns_that_are_given_north_first_are_warned_of(square, cli):
 )
 def test_the_globe_and_the_angles_are_those_of_the_crs(crs, corner, area, square, cli):
     write_layer("a.gpkg", shapely.points(square + corner), crs)
-    found = report(cli("map", "a.gpkg", "-o", "a.tif", "--footprint", "f.gpkg", "--json"))
+    found = report(cli("map", "a.gpkg", "-o", "a.tif", "--footprint", "f.gpkg", "--json", *GIVEN))
     assert found["area"] == pytest.approx(area, 0.03)
     with rasterio.open("a.tif") as file:
         mapped = pyproj.Transformer.from_crs(file.crs.to_wkt(), crs, always_xy=True)
@@ -88,8 +93,9 @@ def test_any_names_of_columns_can_be_mapped(names, output, square, cli):
 def test_polygons_off_the_earth_keep_their_coordinates(square, cli):
     write_layer("a.parquet", shapely.points(square * 1000 + 1e5), "IAU_2015:49910")
     words = ("-o", "a.tif", "--footprint", "f.geojson", "--bandwidth", 150)
-    status, _, err = cli("map", "a.parquet", *words)
-    assert status == 0 and "own coordinates" in err
+    assert cli("map", "a.parquet", *words)[0] == 0
+    about = pyogrio.read_info("f.geojson")
+    assert "Mars" in pyproj.CRS(about["crs"]).name and about["total_bounds"][0] > 9e4
 
 
 def test_what_cannot_be_written_is_refused_before_the_work(square, cli, monkeypatch):
@@ -100,7 +106,7 @@ def test_what_cannot_be_written_is_refused_before_the_work(square, cli, monkeypa
     monkeypatch.setattr(start, "open_workspace", None)
     status, _, err = cli("map", "a.npy", "-o", "a" * 300 + ".tif")
     assert status == 2 and "name too long" in err
-    monkeypatch.setitem(rasters.WRITERS, ".tif", (refuse, *rasters.WRITERS[".tif"][1:]))
+    monkeypatch.setitem(rasters.WRITERS, ".tif", refuse)
     status, _, err = cli("map", "a.npy", "-o", "a.tif")
     assert status == 2 and "a.tif cannot be written for these points: no such CRS here" in err
 

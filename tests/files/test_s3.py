@@ -9,6 +9,8 @@ import pickle
 import uuid
 from types import SimpleNamespace
 
+import cloudpickle
+import deposing
 import numpy as np
 import pyogrio
 import pytest
@@ -22,7 +24,7 @@ from distkde import InputError, append, estimate, export, fit, plot, read
 from distkde._files import retry
 from distkde._files.s3 import ObjectStorage
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.full
 s3fs = pytest.importorskip("s3fs")
 moto_server = pytest.importorskip("moto.server")
 SECRET = "not-a-real-secret"
@@ -283,9 +285,45 @@ def test_storage_options_reach_every_call_and_are_never_kept(
     outcome = cli("info", store, "--verify", "--storage-options", json.dumps(options))
     assert outcome[0] == 0
     shown = [outcome, result, result.encoding, model, caplog.text, pickle.dumps(model)]
+    shown += [pickle.dumps(each) for each in (result, result.density * 2, result.compute())]
+    shown += [cloudpickle.dumps(read(each, **given)) for each in (f"{bucket}/in", store)]
     assert SECRET not in str(shown)
+    assert result.copy(deep=True).density.notnull().all()
     assert not any(SECRET.encode() in s3.cat(key) for key in s3.find(store))
     with pytest.raises(InputError, match=r"does not take .*'secert'"):
         read(f"{bucket}/in", storage_options=options | {"secert": SECRET})
     with pytest.raises(InputError, match="must be a dict"):
         read(f"{bucket}/in", storage_options=SECRET)
+
+
+def test_no_late_request_damages_the_newer_result(s3, bucket, cli):
+    changes = [(ObjectStorage, name) for name in ("_put_if", "_delete_if", "_delete_together")]
+    for stalled in itertools.count(1, 5):
+        estimate(tile(0, 150), store=(store := f"{bucket}/{stalled}.zarr"), **deposing.SETTINGS)
+        if not deposing.deposed_append(store, changes, stalled, cli):
+            break
+    assert stalled > 15
+
+
+def test_a_commit_that_lands_after_a_takeover_is_not_overwritten(bucket):
+    storage = ObjectStorage(f"{bucket}/out.zarr")
+    storage.write("lock", [b""])
+    successor = storage.guarded_by("lock", "manifest")
+    storage.write("manifest", [b"the late commit"])
+    with pytest.raises(RuntimeError, match="another writer has changed"):
+        successor.write("manifest", [b"made without it"])
+    successor.write("manifest", [b"the late commit"])  # So a lost answer does no harm.
+    successor.write("manifest", [b"the next"])
+    assert storage.read("manifest").tobytes() == b"the next"
+
+
+def test_empty_pages_of_a_listing_are_passed(bucket, monkeypatch):
+    def empty_first_page(self, method, **asked):
+        if method == "list_objects_v2" and not asked.pop("ContinuationToken", None):
+            return {"IsTruncated": True, "NextContinuationToken": "onward"}
+        return call(self, method, **asked)
+
+    call = s3fs.S3FileSystem.call_s3
+    monkeypatch.setattr(s3fs.S3FileSystem, "call_s3", empty_first_page)
+    s3fs.S3FileSystem.clear_instance_cache()
+    assert len(read(f"{bucket}/in")) == 1200

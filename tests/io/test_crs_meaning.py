@@ -7,7 +7,7 @@ import shapely
 from helpers import open_plain, write_las, write_layer
 from numpy.testing import assert_allclose
 
-from distkde import DistKDEWarning, InputError, append, estimate, export, fit, read
+from distkde import InputError, append, estimate, export, fit, read
 from distkde._math.geometry import to_globe
 
 MARS, MARS_KM = "IAU_2015:49900", 3396.19
@@ -25,8 +25,7 @@ def test_another_body_holds_for_queries_appends_and_exports(square, tmp_path, st
     assert result.globe_radius == MARS_KM
     assert_allclose(result.points, to_globe(square, MARS_KM))
     assert_allclose(fit(store).at(square[:9]).density, result.density[:9], 1e-6)
-    with pytest.warns(DistKDEWarning, match="has no CRS"):
-        assert_allclose(append(store, square + 2).points[300:], to_globe(square + 2, MARS_KM))
+    assert_allclose(append(store, square + 2).points[300:], to_globe(square + 2, MARS_KM))
     export(store, tmp_path / "a.csv")
     exported = np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1, usecols=(0, 1))
     assert_allclose(exported[:300], square, atol=1e-9)
@@ -47,9 +46,9 @@ def test_grads_may_pass_90(square, tmp_path):
     assert_allclose(read(path, lonlat=True), to_globe(0.9 * grads))
 
 
-def test_a_flattened_body_is_warned_of(square, tmp_path):
+def test_a_flattened_body_is_refused(square, tmp_path):
     path = write_layer(tmp_path / "a.parquet", shapely.points(square), "IAU_2015:59901")
-    with pytest.warns(DistKDEWarning, match="flattened by 6.5%"):
+    with pytest.raises(InputError, match=r"flattened by 6\.5%"):
         read(path, lonlat=True)
 
 
@@ -75,8 +74,10 @@ def test_fields_that_repeat_the_geometry_keep_its_crs(suffix, square, tmp_path):
     assert "crs" not in estimate(path, columns="b,a", **SETTINGS).attrs
 
 
-@pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
-def test_the_crs_is_kept_if_only_a_later_input_has_it(rng, tmp_path):
+def test_a_file_with_no_crs_joins_others_only_if_one_is_given(rng, tmp_path):
     for name, epsg in (("a.las", None), ("b.las", 32632)):
         write_las(tmp_path / name, rng.random((300, 3)) * 100 + 5e5, epsg=epsg)
-    assert pyproj.CRS(estimate(tmp_path, **SETTINGS).crs).to_epsg() == 32632
+    for call in (read, estimate):
+        with pytest.raises(InputError, match=r"a\.las has no CRS, but .*b\.las has one.*--crs"):
+            call(tmp_path)
+    assert pyproj.CRS(estimate(tmp_path, crs=32632, **SETTINGS).crs).to_epsg() == 32632

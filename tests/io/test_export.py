@@ -7,7 +7,7 @@ import pandas as pd
 import plyfile
 import pyarrow.csv
 import pytest
-from helpers import open_plain, write_las
+from helpers import logs, open_plain, write_las
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import InputError, datasets, estimate, export, fit
@@ -147,7 +147,7 @@ def test_an_export_beside_a_store_is_refused(cli, tmp_path, store):
     assert cli("export", store, out)[0] == 0
     with pytest.raises(InputError, match=r"out\.parquet is an export"):
         estimate([store, out], **SETTINGS)
-    assert "count twice" in cli("append", store, out)[2]
+    assert "already in the store" in cli("append", store, out)[2]
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".ply", ".laz"])
@@ -173,7 +173,7 @@ def test_a_result_keeps_las_fields_only_for_the_very_same_rows(tmp_path, rng):
     export(result, out := tmp_path / "out.las")
     assert_array_equal(laspy.read(out).gps_time, POINTS[classes == 2, 2])
     for changed in (result.sortby("density"), result.isel(point=slice(50))):
-        with pytest.warns(UserWarning, match="its fields are not kept"):
+        with logs("its fields are not kept"):
             export(changed, out, overwrite=True)
         assert_allclose(laspy.read(out).xyz, changed.points, rtol=0, atol=1e-6)
     with pytest.raises(InputError, match="never overwritten"):

@@ -16,7 +16,7 @@ import pytest
 from helpers import assert_same, contents, open_plain, report, write_las
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkde import DistKDEWarning, InputError, append, datasets, estimate, read
+from distkde import InputError, append, datasets, estimate, read
 from distkde._files import locations
 from distkde._files.local import LocalStorage
 
@@ -123,8 +123,9 @@ def test_different_crs_are_not_merged(tmp_path, store):
     assert estimate(tmp_path / "0.las", store=store, **SETTINGS).length_unit == "m"
     with pytest.raises(InputError, match="different CRS"):
         append(store, tmp_path / "1.las")
-    with pytest.warns(DistKDEWarning, match="has no CRS"):
+    with pytest.raises(InputError, match="has no CRS"):
         append(store, tmp_path / "2.las")
+    assert append(store, tmp_path / "2.las", crs=32632).n_points == 1000
 
 
 def test_the_globe_has_no_seam(cli, tmp_path, store):
@@ -149,10 +150,10 @@ def test_the_globe_has_no_seam(cli, tmp_path, store):
 
 def test_degrees_are_never_lengths_in_silence(tmp_path):
     write_las(tmp_path / "a.las", POINTS / 10, epsg=4326, point_format=3)
-    with pytest.raises(InputError, match="--lonlat"):
-        read(tmp_path / "a.las")
-    with pytest.warns(DistKDEWarning, match="degrees"):
-        read(tmp_path / "a.las", columns="x,y")
+    for columns in (None, "x,y", "y,x"):
+        assert_array_equal(read(tmp_path / "a.las", columns), read(tmp_path / "a.las", lonlat=True))
+    with pytest.raises(InputError, match="take no further coordinate"):
+        read(tmp_path / "a.las", "x,y,z")
     assert_allclose(np.linalg.norm(read(tmp_path / "a.las", lonlat=True), axis=1), 6371.0088)
     with pytest.raises(InputError, match=r"row 1.*latitude past 90"):
         estimate([[10, 20], [20, 91]], lonlat=True, bandwidth=100)
@@ -176,11 +177,8 @@ def test_degrees_are_never_lengths_in_silence(tmp_path):
 @pytest.mark.slow
 def test_real_files_with_no_settings(name, count, is_lonlat, shared, cli, store):
     words = ["run", shared(f"data/{name}"), "-o", store, "--json"]
-    if is_lonlat:
-        status, _, err = cli(*words)
-        assert status == 2 and "--lonlat" in err
-        words.append("--lonlat")
-    assert report(cli(*words))["n_points"] == count
+    summary = report(cli(*words))
+    assert (summary["n_points"], summary["lonlat"]) == (count, is_lonlat)
     assert (open_plain(store).density > 0).all()
 
 
@@ -213,8 +211,6 @@ def test_labels_and_indexes_of_data_frames(tmp_path):
     assert_array_equal(read(tmp_path / "a.parquet"), POINTS)
     with pytest.raises(InputError, match="both a position and a name"):
         estimate(frame.set_axis([1, 2, 3], axis=1), columns=[1, 2], **SETTINGS)
-    with pytest.warns(DistKDEWarning, match="ft and m"):
-        estimate(frame.set_axis(["x (m)", "y (m)", "z (ft)"], axis=1), **SETTINGS)
 
 
 def test_names_that_exist_are_not_patterns(tmp_path, monkeypatch):

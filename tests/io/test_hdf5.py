@@ -1,11 +1,12 @@
 """HDF5 reads as h5py and xarray read it by path."""
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from distkde import DistKDEWarning, InputError, estimate, read
+from distkde import InputError, estimate, read
 
 SETTINGS = {"bandwidth": 0.5, "dim": 2}
 
@@ -91,8 +92,7 @@ def test_unwritten_chunks_are_no_points(chunks, points, tmp_path):
         file.create_dataset("points", (200, 2), "f8", chunks=chunks)[:50] = points[:50]
     with pytest.raises(InputError, match=r"never written.*--drop-invalid"):
         read(path)
-    with pytest.warns(DistKDEWarning, match="never written"):
-        found = read(path, drop_invalid=True).compute()
+    found = read(path, drop_invalid=True).compute()
     assert_array_equal(found[:50], points[:50])
     assert np.isnan(found[50:]).all()
 
@@ -111,16 +111,45 @@ def test_unwritten_rows_within_a_written_chunk(points, tmp_path):
             file.create_dataset("points", (63, 2), "f8", fillvalue=fill)[:60] = points
         return path
 
-    with pytest.warns(DistKDEWarning, match="only the fill value"):
-        read(partly(0))
-        found = read(partly(9.969209968386869e36), drop_invalid=True).compute()  # NetCDF's
-    assert_array_equal(found, np.r_[points, np.full((3, 2), np.nan)])
+    for fill in (0, -9999, 9.969209968386869e36):
+        with pytest.raises(InputError, match=r"row 60 .*--drop-invalid"):
+            read(partly(fill)).compute()
+        found = read(partly(fill), drop_invalid=True).compute()
+        assert_array_equal(found, np.r_[points, np.full((3, 2), np.nan)])
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8", "i4"])
+def test_what_netcdf_masks_is_missing(kind, points, tmp_path):
+    is_masked = np.arange(60) % 10 == 3
+    with netCDF4.Dataset(path := tmp_path / "a.h5", "w") as file:
+        file.createDimension("n", 60)
+        for name, values in zip("xy", points.T * 100, strict=True):
+            file.createVariable(name, kind, ("n",))[:] = np.ma.masked_where(is_masked, values)
+    assert_array_equal(np.isnan(read(path, drop_invalid=True)[:, 0]), is_masked)
+    points[3, 1] = np.float32(9.969209968386869e36)
+    np.save(path := tmp_path / "converted.npy", points)
+    with pytest.raises(InputError, match=r"row 3 .* missing"):
+        estimate(path, **SETTINGS)
 
 
 def test_columns_that_are_short_or_unwritten(points, tmp_path):
     x, y = points.T
-    with pytest.warns(DistKDEWarning, match="'z' is no coordinate, since it has 59 values"):
+    with pytest.raises(InputError, match="'z' is named as a coordinate, but it has 59 values"):
         read(path := save(tmp_path / "a.h5", x=x, y=y, z=x[:59]))
+    assert_array_equal(read(path, "x,y"), points)
     with h5py.File(save(path, x=x, y=y), "a") as file:
         file.create_dataset("intensity", 60, "f8")
     assert_array_equal(read(path), points)
+
+
+@pytest.mark.parametrize("form", ["fields", "packed and transposed"])
+def test_unwritten_chunks_of_other_forms(form, points, tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        if form == "fields":
+            table = np.rec.fromarrays([*points.T, [b"well"] * 60], names="x,y,note")
+            file.create_dataset("points", 100, table.dtype, chunks=20)[:60] = table
+        else:
+            array = file.create_dataset("points", (2, 100), "f8", chunks=(1, 20))
+            array[:, :60], array[0, 60:] = 2 * points.T, 1
+            array.attrs["scale_factor"], array.dims[0].label = 0.5, "axis"
+    assert_array_equal(read(path, drop_invalid=True), np.r_[points, np.full((40, 2), np.nan)])

@@ -7,11 +7,12 @@ import warnings
 import laspy
 import numpy as np
 import pytest
+from helpers import logs
 from laspy.vlrs.vlrlist import VLRList
 from numpy.testing import assert_allclose
 from pyproj import CRS, Transformer
 
-from distkde import DistKDEWarning, InputError, append, estimate, read
+from distkde import InputError, append, estimate, read
 from distkde._io.readers.las.reader import LasReader
 from distkde._io.readers.merging import check_alike
 from distkde._store.manifest import Source
@@ -107,9 +108,11 @@ def test_a_crs_that_needs_no_correction_keeps_its_spelling(tile):
     assert schema(tile(text, extended=True)).crs == text
 
 
-def test_an_unknown_unit_code_is_reported(tile):
-    with pytest.warns(DistKDEWarning, match="no known unit"):
-        assert schema(tile({3072: 32632, 3076: 32632})).unit == "m"
+def test_an_unknown_unit_code_is_refused(tile):
+    for key in (3076, 4099):
+        with pytest.raises(InputError, match=r"no known unit.*--crs"):
+            read(path := tile({3072: 32632, key: 32632}))
+        assert len(read(path, crs=32632)) == 300
 
 
 def test_units_are_known_by_size(tile):
@@ -130,10 +133,21 @@ def test_units_are_known_by_size(tile):
         wkt("EPSG:2263+5703", "WKT1_ESRI"),
     ],
 )
-def test_heights_in_another_unit_are_warned_of(statement, tile):
-    with pytest.warns(DistKDEWarning, match="distances mix the two") as caught:
-        schema(tile(statement))
-    assert len(caught) == 1
+def test_heights_in_another_unit_are_converted(statement, tile):
+    path = tile(statement)
+    result, written = estimate(path, bandwidth=9, dim=2), laspy.read(path).xyz
+    factor = {"m": 0.3048, "ft": 1 / 0.3048}[result.length_unit]
+    assert_allclose(result.points, written * [1, 1, factor], rtol=1e-5)
+    if "crs" in result.attrs:
+        x, _, z = (each.unit_conversion_factor for each in CRS(result.crs).axis_info)
+        assert z == pytest.approx(x, 1e-5)
+
+
+def test_tiles_whose_heights_differ_only_in_their_unit_are_merged(tile):
+    metres, feet = read([tile({3072: 26995, 4099: unit}) for unit in (9001, 9003)]).reshape(
+        2, -1, 3
+    )
+    assert_allclose(feet[:, 2], metres[:, 2] * US_FOOT)
 
 
 @pytest.mark.parametrize(
@@ -145,11 +159,11 @@ def test_two_kinds_of_foot_are_not_a_mixture(statement, tile):
 
 def test_the_wkt_bit_decides_between_wkt_and_keys(tile):
     assert schema(tile(wkt(32632), {3072: 2263})).crs == wkt(32632)
-    with pytest.warns(DistKDEWarning, match="disagrees"):
+    with logs("disagrees"):
         assert schema(tile(wkt(32632), {3072: 2263}, wkt_bit=False)).crs == "EPSG:2263"
-    with pytest.warns(DistKDEWarning, match="disagrees"):
+    with logs("disagrees"):
         assert schema(tile(wkt(32632), {3076: 9002}, wkt_bit=False)).unit == "ft"
-    with pytest.warns(DistKDEWarning, match="cannot be understood"):
+    with logs("cannot be understood"):
         assert schema(tile("PROJCS[", {3072: 2263})).crs == "EPSG:2263"
 
 
@@ -235,8 +249,6 @@ def test_one_crs_spelt_two_ways_is_merged(one, other, tile):
         ({3072: 26995, 3076: 9002}, {3072: 26995, 3076: 9003}),
         ({3072: 25832}, {3072: 25832, 4096: 7837}, wkt("EPSG:25832+5783")),
         ({3072: 25832, 4096: 5030}, {3072: 25832, 4096: 7837}),
-        ({3072: 26995, 4099: 9001}, {3072: 26995, 4099: 9003}),
-        ({3076: 9001, 4099: 9001}, {3076: 9001, 4099: 9003}),
     ],
 )
 def test_different_crs_are_refused(statements, tile):
@@ -258,6 +270,7 @@ def test_a_store_remembers_its_crs(tile, store):
         append(store, tile({**ROBINSON, 3076: 9002, 3088: 0.0}))
 
 
+@pytest.mark.slow
 def test_a_stated_unit_of_z_passes_through_workers_and_stores(tile, store, client):
     keys = {3072: 25832, 4096: 7837}
     result = estimate(tile(keys), store=store, bandwidth=8, dim=2)

@@ -168,7 +168,11 @@ def test_a_projected_crs_is_in_wkt_1(first, tmp_path, exported):
     write_las(located := tmp_path / "b.las", POINTS, epsg=31467)
     write_las(tmp_path / "a.las", POINTS + 9)
     np.save(tmp_path / "a.npy", POINTS + 9)
-    out = exported(located if first == "none" else [tmp_path / f"a.{first}", located])
+    out = (
+        exported(located)
+        if first == "none"
+        else exported([tmp_path / f"a.{first}", located], crs=31467)
+    )
     text = out.records[WKT][1][:-1].decode()
     assert out.encoding & WKT_BIT and text.startswith("PROJCS[") and CRS(text) == CRS(31467)
 

@@ -8,9 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from distkde import InputError, read
-from distkde._io.readers import inputs
-from distkde._io.readers.ply import lists as ply_lists
-from distkde._io.readers.ply import reader as ply
+from distkde._io.readers import inputs, ply
 from distkde._io.readers.text import reader as text
 
 POINTS = np.random.default_rng(0).normal(size=(60, 3))
@@ -56,9 +54,8 @@ def test_lists_are_stepped_over(form, order, faces, tmp_path, monkeypatch):
     (path := tmp_path / "a.ply").write_bytes(content(form, order, faces))
     assert_array_equal(plyfile.PlyData.read(path)["vertex"]["y"], POINTS[:, 1])
     assert_array_equal(read(path), POINTS)
-    monkeypatch.setattr(ply_lists, "_BLOCK_BYTES", 37)
+    monkeypatch.setattr(ply, "_BLOCK_BYTES", 37)
     monkeypatch.setattr(text, "_BLOCK_BYTES", 200)
-    monkeypatch.setattr(ply, "_RUN_ROWS", 16)
     monkeypatch.setattr(inputs, "batch_rows", lambda width: 25)
     assert_array_equal(read(path), POINTS)
 

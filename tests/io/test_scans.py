@@ -3,14 +3,13 @@
 import struct
 import warnings
 
-import google_crc32c
 import laspy
 import lzf
 import numpy as np
 import plyfile
 import pye57
 import pytest
-from helpers import write_las
+from helpers import logs, write_las
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
@@ -173,7 +172,7 @@ def test_pcd_in_each_encoding(encoding, tmp_path, local):
     with pytest.raises(InputError, match="row 7"):
         read(path).compute()
     write_pcd(path, local, encoding, height=6)
-    with pytest.warns(DistKDEWarning, match="1 points .* pixels with no return"):
+    with logs("1 rows .* pixels with no return"):
         assert_array_equal(estimate(path, **SETTINGS).points, local)
 
 
@@ -205,26 +204,27 @@ def test_capital_letters_in_a_pcd_header(encoding, tmp_path, local):
     assert_array_equal(read(path), local)
 
 
-def test_points_beyond_a_headers_count_are_warned_of(tmp_path, local):
-    write_pcd(path := tmp_path / "a.pcd", local, "ascii")
-    path.write_bytes(path.read_bytes().replace(b" 60\n", b" 50\n"))
-    with pytest.warns(DistKDEWarning, match="goes on after the 50 points"):
-        assert len(read(path).compute()) == 50
-    write_las(path := tmp_path / "a.las", local)
-    path.write_bytes(path.read_bytes() + path.read_bytes()[-300:])
-    with pytest.warns(DistKDEWarning, match="room for 70 points, but its header counts 60"):
-        assert len(read(path)) == 60
+def test_points_beyond_a_headers_count_are_refused(tmp_path, local):
+    write_pcd(scan := tmp_path / "a.pcd", local, "ascii")
+    scan.write_bytes(scan.read_bytes().replace(b" 60\n", b" 50\n"))
+    with (joined := tmp_path / "a.npy").open("wb") as file:
+        np.save(file, local[:50]), np.save(file, local[50:])
+    for path in (scan, joined):
+        with pytest.raises(InputError, match="goes on after the 50 points"):
+            read(path).compute()
 
 
-def test_an_e57_scan_that_is_shorter_than_it_declares(tmp_path, local):
-    with pye57.E57(str(path := tmp_path / "a.e57"), "w") as file:
-        file.write_scan_raw({f"cartesian{a}": v for a, v in zip("XYZ", local.T, strict=True)})
-    pages = np.fromfile(path, "u1").reshape(-1, 1024)  # each ends with its checksum
-    content = pages[:, :1020].tobytes().replace(b'recordCount="60"', b'recordCount="90"')
-    pages = (content[at : at + 1020] for at in range(0, len(content), 1020))
-    path.write_bytes(b"".join(each + google_crc32c.value(each).to_bytes(4) for each in pages))
-    with pytest.raises(InputError, match="promises 90 points, and has 60"):
-        read(path).compute()
+@pytest.mark.parametrize("name", ["a.las", "a.laz"])
+@pytest.mark.parametrize(("point_format", "place"), [(1, 107), (6, 247)])
+def test_a_stale_count_of_las_is_refused(name, point_format, place, tmp_path, rng):
+    write_las(path := tmp_path / name, rng.random((60_000, 3)) * 99, point_format=point_format)
+    assert len(read(path)) == 60_000
+    data = bytearray(path.read_bytes())
+    for count in (0, 4000, 50_000, 59_990):
+        data[place : place + 4] = count.to_bytes(4, "little")
+        path.write_bytes(data)
+        with pytest.raises(InputError, match=f"goes on after the {count:,} points"):
+            read(path)
 
 
 @pytest.mark.parametrize("kind", ["ascii.ply", "binary.ply", "binary.pcd"])
@@ -238,5 +238,5 @@ def test_rows_beyond_the_count_of_ply_and_binary_pcd(kind, tmp_path, local):
     with warnings.catch_warnings(action="error"):
         assert_array_equal(read(path), local)
     path.write_bytes(whole.replace(b" 60\n", b" 50\n"))
-    with pytest.warns(DistKDEWarning, match="goes on after the 50 points"):
-        assert len(read(path).compute()) == 50
+    with pytest.raises(InputError, match="goes on after the 50 points"):
+        read(path).compute()

@@ -5,9 +5,10 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import logs
 from numpy.testing import assert_array_equal
 
-from distkde import DistKDEWarning, InputError, estimate, read
+from distkde import InputError, estimate, read
 from distkde._io.readers.text import reader as text
 
 POINTS = np.round(np.random.default_rng(0).normal(scale=2000, size=(40, 3)), 2)
@@ -118,7 +119,7 @@ def test_the_line_is_named_in_a_later_part(tmp_path, monkeypatch):
         ("seven.txt", rows("{x} {y} {z} 0.1 0.2 0.3 0.4"), "--columns"),
         ("numbered.csv", rows("{n},{x},{y}"), "counts rows"),
         ("intensity.csv", "a,b,Intensity\n" + rows(), "--columns"),
-        ("places.csv", "Lat,Lon,z\n" + rows(), "--lonlat"),
+        ("places.csv", "Lat,Lon,z\n" + rows(), "latitude past 90"),
         ("totals.csv", "name,x,y,z\n" + rows("a,{x},{y},{z}") + "Total,1,2,3\n", "row of totals"),
         ("twice.csv", "x,X,y\n" + rows(), "several columns"),
         ("cut.pts", "41\n" + rows("{x} {y} {z}"), "promises 41"),
@@ -142,14 +143,15 @@ def test_a_stated_decimal_mark_settles_it(tmp_path):
 
 
 def test_unnamed_extra_columns_are_not_taken_in_silence(tmp_path):
-    with pytest.warns(DistKDEWarning, match="all 4 unnamed columns"):
+    with logs("taking columns 0, 1, 2, 3"):
         assert read(save(tmp_path, "four.csv", rows("{x},{y},{z},{x}"))).shape == (40, 4)
 
 
 def test_dropped_rows_keep_the_output_aligned(tmp_path):
     lines = CLEAN.splitlines(keepends=True)
     path = save(tmp_path, "gaps.csv", "".join([*lines[:4], "1,NA,3\n", *lines[4:], "oops,2,3\n"]))
-    result, clean = estimate(path, drop_invalid=True, dim=3), estimate(POINTS, dim=3)
+    settings = {"dim": 3, "bandwidth": 4000}
+    result, clean = estimate(path, drop_invalid=True, **settings), estimate(POINTS, **settings)
     assert np.flatnonzero(np.isnan(result.density)).tolist() == [3, 41]
     assert result.n_points == 40 and not result.inside[3]
     assert_array_equal(result.density.dropna("point"), clean.density)
@@ -202,7 +204,7 @@ def test_several_heights(pair, tmp_path):
     for names in ("a,height,elevation", "a,width,height"):
         with pytest.raises(InputError, match="--columns"):
             read_with(names)
-    with pytest.warns(DistKDEWarning, match="'tree_height' is not taken"):
+    with logs("'tree_height' is not taken"):
         assert_array_equal(read_with("a,b,tree_height"), POINTS[:, :2])
 
 
@@ -257,11 +259,12 @@ def test_empty_last_columns(delimiter, tmp_path):
     assert_array_equal(read(path), POINTS[:, :2])
 
 
-def test_comments_that_could_be_rows_are_warned_of(tmp_path):
+def test_comments_that_could_be_rows_are_refused(tmp_path):
     lines = (f"{'#' * (at == 7)}{at},{x!r},{y!r}\n" for at, (x, y, _) in enumerate(POINTS.tolist()))
-    with pytest.warns(DistKDEWarning, match="1 lines such as '#7,"):
-        found = read(save(tmp_path, "a.csv", "id,x,y\n" + "".join(lines))).compute()
-    assert len(found) == len(POINTS) - 1
+    path = save(tmp_path, "a.csv", "id,x,y\n" + "".join(lines))
+    with pytest.raises(InputError, match=r"line 9 .* is '#7,.* may be a comment"):
+        read(path).compute()
+    assert len(read(path, drop_invalid=True).compute()) == len(POINTS) - 1
 
 
 @pytest.mark.parametrize("delimiter", ["\t", ",", ";"])

@@ -8,10 +8,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 import shapely
-from helpers import write_layer
+from helpers import logs, write_layer
 from numpy.testing import assert_array_equal
 
-from distkde import DistKDEWarning, InputError, estimate, read
+from distkde import InputError, estimate, read
+from distkde._math.geometry import to_globe
 
 SETTINGS = {"bandwidth": 30, "dim": 2}
 UTM = {"type": "name", "properties": {"name": "EPSG:32632"}}
@@ -80,7 +81,7 @@ def test_a_member_that_is_no_feature(feature, metres, tmp_path):
     (path := tmp_path / "a.geojson").write_text(json.dumps(content))
     with pytest.raises(InputError, match=r"first feature 30.*--drop-invalid"):
         read(path)
-    with pytest.warns(DistKDEWarning, match="1 of its features"):
+    with logs("1 of its features"):
         assert_array_equal(read(path, drop_invalid=True), np.delete(metres, 30, axis=0))
 
 
@@ -136,4 +137,23 @@ def test_a_property_that_looks_like_a_linked_crs(metres, tmp_path):
     content = collection(metres)
     content["features"][3]["properties"] = {"crs": {"type": "link"}}
     (path := tmp_path / "a.geojson").write_text(json.dumps(content))
+    assert_array_equal(read(path), metres)
+
+
+@pytest.mark.parametrize(("joint", "indent"), [("", None), ("\n", 2), ("\x1e", None)])
+def test_features_that_were_joined_are_all_read(joint, indent, rng, tmp_path):
+    features = collection(degrees := rng.random((40, 2)))["features"]
+    (path := tmp_path / "a.geojson").write_text(
+        joint.join(json.dumps(each, indent=indent) for each in features)
+    )
+    np.testing.assert_allclose(read(path), to_globe(degrees))
+    path.write_text(json.dumps(collection(degrees)).replace("}}, {", "}, ", 1))
+    with pytest.raises(InputError, match="joined into one"):
+        read(path)
+
+
+def test_what_gdal_reads_need_not_be_strict_json(metres, tmp_path):
+    content = collection(metres)
+    content["features"][3]["properties"] = {"depth": np.nan, "note": "a\tb", "id": 2**70}
+    (path := tmp_path / "a.geojson").write_text(json.dumps(content).replace("\\t", "\t"))
     assert_array_equal(read(path), metres)

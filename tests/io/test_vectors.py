@@ -11,7 +11,7 @@ import shapely
 from helpers import write_las, write_layer
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkde import DistKDEWarning, InputError, estimate, read
+from distkde import InputError, estimate, read
 from distkde._math.geometry import to_globe
 
 SETTINGS = {"bandwidth": 30, "dim": 2}
@@ -46,9 +46,7 @@ def test_points_come_with_their_crs_and_their_fields(suffix, metres, tmp_path, s
 def test_heights_degrees_and_absent_geometries(suffix, rng, tmp_path):
     places = rng.uniform(-80, 80, (50, 3)).round(5)
     path = write_layer(tmp_path / f"a.{suffix}", shapely.points(places), 4326)
-    with pytest.raises(InputError, match="--lonlat"):
-        read(path)
-    assert_allclose(read(path, lonlat=True), to_globe(places[:, :2]))
+    assert_allclose(read(path), to_globe(places[:, :2]))
     shapes = shapely.points(places * 100)
     shapes[9] = None
     path = write_layer(tmp_path / f"b.{suffix}", shapes, 3857)
@@ -67,8 +65,10 @@ def test_coordinates_that_contradict_their_crs(suffix, metres, tmp_path):
         ):
             read(path, lonlat=lonlat)
     assert "crs" not in estimate(path, columns="x,y", **SETTINGS).attrs
-    with pytest.warns(DistKDEWarning, match="as small as degrees"):
-        read(write_layer(tmp_path / f"b.{suffix}", shapely.points(metres / 1e5), 32632))
+    path = write_layer(tmp_path / f"b.{suffix}", shapely.points(metres / 1e5), 32632)
+    with pytest.raises(InputError, match=r"as small as degrees.*--crs"):
+        read(path)
+    assert_allclose(read(path, crs=32632), metres / 1e5)
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -113,8 +113,9 @@ def test_named_columns_of_geoparquet_stay_the_coordinates(metres, tmp_path):
     same = write_layer(tmp_path / "a.parquet", shapely.points(metres), 32632, x=x, y=y, z=x * 0)
     other = write_layer(tmp_path / "b.parquet", shapely.points(metres + 9), 32632, x=x, y=y)
     assert estimate(same, **SETTINGS).length_unit == "m" and read(same).shape == (200, 3)
-    with pytest.warns(DistKDEWarning, match="differ from its geometry"):
-        assert_array_equal((result := estimate(other, **SETTINGS)).points, metres)
+    with pytest.raises(InputError, match=r"differ from its geometry.*--columns"):
+        read(other)
+    assert_array_equal((result := estimate(other, columns="x,y", **SETTINGS)).points, metres)
     assert "crs" not in result.attrs
 
 

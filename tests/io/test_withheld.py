@@ -5,10 +5,10 @@ import shutil
 import laspy
 import numpy as np
 import pytest
-from helpers import FIXTURES, assert_same, open_plain, report, tile, write_las
+from helpers import FIXTURES, assert_same, logs, open_plain, report, tile, write_las
 from numpy.testing import assert_array_equal
 
-from distkde import DistKDEWarning, append, estimate, read, tune
+from distkde import append, estimate, read, tune
 
 SETTINGS = {"bandwidth": 15, "dim": 2}
 IS_WITHHELD = np.arange(200) % 3 == 0
@@ -26,9 +26,10 @@ def test_they_are_left_out_and_keep_their_rows(point_format, is_weighted, tmp_pa
     weights = rng.random(200) if is_weighted else None
     kept = weights[~IS_WITHHELD] if is_weighted else None
     for where in (None, store):
-        with pytest.warns(DistKDEWarning, match="67 points of .*a.laz are flagged as withheld"):
+        with logs("67 rows of .*a.laz are flagged as withheld"):
             result = estimate(path, weights=weights, store=where, **SETTINGS)
         assert_array_equal(np.isnan(result.density), IS_WITHHELD)
+        assert result.n_invalid == 67
         expected = estimate(points[~IS_WITHHELD], weights=kept, **SETTINGS)
         assert_same(result, expected, rows=~IS_WITHHELD)
 
@@ -47,9 +48,8 @@ def test_they_can_be_kept(tmp_path, store, cli):
 def test_reading_classes_and_exporting(tmp_path, store, cli):
     classes = np.arange(200, dtype="u1") % 2 + 1
     points = write(path := tmp_path / "a.las", classification=classes)
-    with pytest.warns(DistKDEWarning, match="withheld"):
-        assert_array_equal(np.isnan(read(path).compute()).all(axis=1), IS_WITHHELD)
-        estimate(path, classes=2, store=store, **SETTINGS)
+    assert_array_equal(np.isnan(read(path).compute()).all(axis=1), IS_WITHHELD)
+    estimate(path, classes=2, store=store, **SETTINGS)
     assert cli("export", store, tmp_path / "out.las")[0] == 0
     out = laspy.read(tmp_path / "out.las")
     assert_array_equal(out.xyz, points[classes == 2])
@@ -69,5 +69,5 @@ def test_a_store_of_format_1_stays_as_it_is(tmp_path, store):
     las.x += 100
     las.write(tmp_path / "more.las")
     assert append(store, tmp_path / "more.las").n_points == 400
-    with pytest.warns(DistKDEWarning, match="withheld"):
+    with logs("withheld"):
         assert estimate(path, store=store, overwrite=True, **SETTINGS).n_points == 133

@@ -94,3 +94,46 @@ def test_a_plain_array_keeps_its_zeros(zarr_format, tmp_path):
 def test_a_scale_that_is_not_one_number(scale):
     with pytest.raises(InputError, match="scale_factor"):
         rows_of(xr.DataArray(POINTS, attrs={"scale_factor": scale}))
+
+
+@pytest.mark.parametrize("fill", [0, -1])
+@pytest.mark.parametrize("layout", [{}, {"shards": (200, 3)}, {"zarr_format": 2}])
+def test_rows_that_were_never_written_are_no_points(fill, layout, tmp_path):
+    shape = {"shape": (200, 3), "chunks": (20, 3), "dtype": "f8", "fill_value": fill}
+    array, expected = (
+        zarr.create_array(path := tmp_path / "a.zarr", **shape, **layout),
+        np.full((200, 3), np.nan),
+    )
+    for rows in (slice(50), slice(110, 160)):
+        array[rows] = expected[rows] = POINTS + 5
+    with pytest.raises(InputError, match=r"row 50 .*--drop-invalid"):
+        read(path).compute()
+    assert_array_equal(read(path, drop_invalid=True), expected)
+
+
+def test_zeros_that_are_common_or_fill_a_column_are_values(tmp_path, rng):
+    amounts = rng.exponential(size=(20_000, 1)) * (rng.random((20_000, 1)) < 0.1)
+    for name, values in (("a.zarr", amounts), ("b.zarr", POINTS * [1, 1, 0])):
+        zarr.create_array(tmp_path / name, data=values, chunks=(5000, 1))
+        assert_array_equal(read(tmp_path / name), values)
+
+
+def test_a_column_or_a_few_rows_that_were_never_written(tmp_path, rng):
+    points = rng.random((1002, 2))
+    array = zarr.create_array(tmp_path / "a.zarr", shape=(1002, 2), chunks=(100, 1), dtype="f8")
+    array[:, 0], array[:500, 1] = points[:, 0], points[:500, 1]
+    array = zarr.create_array(tmp_path / "b.zarr", shape=(1002, 2), chunks=(100, 2), dtype="f8")
+    array[:1000] = points[:1000] + 5e5
+    for name, written in (("a.zarr", 500), ("b.zarr", 1000)):
+        found = read(tmp_path / name, drop_invalid=True).compute()
+        assert_array_equal(np.isnan(found[:, 0]), np.arange(1002) >= written)
+
+
+def test_sorted_counts_and_the_columns_of_a_lattice_are_values(tmp_path, rng):
+    lattice = np.mgrid[:30, :30, :3].reshape(3, -1).T
+    for name, values in (
+        ("a.zarr", np.sort(rng.poisson(2, (3000, 1)), 0)),
+        ("b.zarr", lattice[:, :2]),
+    ):
+        zarr.create_array(tmp_path / name, data=values)
+        assert_array_equal(read(tmp_path / name), values)

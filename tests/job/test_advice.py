@@ -7,7 +7,6 @@ from usual_shapes import USUAL
 from yardstick import log_error
 
 from distkde import DistKDEWarning, estimate, tune
-from distkde._math.selection.verdict import judge
 
 slow = pytest.mark.slow
 
@@ -45,21 +44,6 @@ def test_a_large_error_is_warned_of_with_a_remedy(rng):
         estimate(points, estimator="paper", dim=2)
     with pytest.warns(DistKDEWarning, match=r"estimated error is \d+%.*more points"):
         estimate(points[:25], dim=2)
-
-
-@pytest.mark.parametrize(
-    ("errors", "chosen", "doubt"),
-    [
-        ([0.2, 0.3, 0.4, 0.5], 0, "finer detail"),
-        ([0.21, 0.2, 0.21, 0.21], 1, "about as bad"),
-        ([0.9, 0.7, 0.8, 0.9], 1, "too few"),
-        ([0.5, 0.4, 0.3, 0.2], 3, ""),
-        ([0.02, 0.02, 0.02, 0.02], 0, ""),
-    ],
-)
-def test_doubts(errors, chosen, doubt):
-    verdict = judge(np.array(errors), chosen)
-    assert doubt in verdict.doubt and bool(doubt) == bool(verdict.doubt)
 
 
 @pytest.mark.filterwarnings("ignore:.*plateau")

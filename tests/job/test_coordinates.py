@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapes
-from helpers import assert_near, assert_same, open_plain, report, tile
+from helpers import UNTUNED, assert_near, assert_same, open_plain, report, tile
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -78,6 +78,7 @@ def test_a_peak_on_the_seam_is_as_accurate_as_one_away_from_it(estimator):
     assert errors[0] == pytest.approx(errors[12], 0.2) and errors[0] < 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "period", [[1, None], pytest.param(1, marks=slow), pytest.param([1, 1, 1], marks=slow)]
 )
@@ -102,7 +103,7 @@ def test_whole_hours_are_a_circle_and_no_set_of_lines(rng):
 
 
 def test_queries_wrap_and_keep_their_own_range(rng):
-    model = fit(rng.vonmises(0, 2, 1000) * 180 / np.pi, period=360)
+    model = fit(rng.vonmises(0, 2, 1000) * 180 / np.pi, period=360, **UNTUNED | {"dim": 1})
     near, far = model.at([-180, -30.5, 179]), model.at([540, 689.5, 899])
     assert near.points.values.ravel().tolist() == [-180, -30.5, 179]
     assert far.points.values.ravel().tolist() == [540, 689.5, 899]
@@ -154,6 +155,7 @@ def test_the_command_line_exports_and_plots(cli, store, tmp_path, rng):
     table = pd.DataFrame({"hour": rng.uniform(0, 24, 900), "cost": rng.gamma(2, 300, 900)}).round(3)
     table.to_csv(path := tmp_path / "trips.csv", index=False)
     flags = ("--period", "24,none", "--scale", "std", "--bounds", ",0:")
+    flags += tuple(f"--{name}={value}" for name, value in UNTUNED.items())
     status, out, err = cli("run", path, "-o", store, *flags)
     assert status == 0 and "(scaled)" in out and "[24.0, None]" in out, err
     export(store, tmp_path / "out.csv")

@@ -74,7 +74,7 @@ def test_a_far_outlier_pages_in_little(monkeypatch, rng):
     assert max(held) < 1.1e6 and result.on_edge[-1] and result.density[-1] < 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("job", ["fresh", "append"])
 def test_a_crash_at_every_fourth_change_to_storage(job, tmp_path, store):
     start, settings = tmp_path / "start.zarr", {"dim": 2, "block_size": 100}

@@ -6,11 +6,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import contents, open_plain, report, tile
+from helpers import UNTUNED, contents, open_plain, report, tile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import InputError, append, estimate, export, fit
-from distkde._math.likelihood.estimator import Likelihood
+from distkde._math.choosing.estimator import Likelihood
 from distkde._math.paper import passes
 from distkde._math.paper.estimator import Paper
 
@@ -19,7 +19,7 @@ POINTS = tile(0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [PAPER, PAPER | {"method": "fast"}, {"neighbours": 80}])
+@pytest.mark.parametrize("settings", [PAPER, PAPER | {"method": "fast"}, UNTUNED])
 def test_each_variable_alone_is_as_among_all(settings):
     whole = estimate(POINTS, **settings)
     for name in set(whole) - {"points"}:
@@ -33,8 +33,8 @@ def test_each_variable_alone_is_as_among_all(settings):
 @pytest.mark.parametrize(
     ("settings", "owner", "unneeded"),
     [
-        ({"variables": "density"}, Paper, "evaluate"),
-        ({"variables": "density_cut"}, Likelihood, "evaluate"),
+        ({"variables": "density", **UNTUNED}, Paper, "evaluate"),
+        ({"variables": "density_cut", **UNTUNED}, Likelihood, "evaluate"),
         ({"variables": "density_standard,boundary_distance", **PAPER}, passes, "add_cut_sums"),
     ],
 )
@@ -80,7 +80,7 @@ def test_bad_choices(settings, message, store):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [PAPER, {"neighbours": 80, "support": "found"}])
+@pytest.mark.parametrize("settings", [PAPER, UNTUNED])
 def test_a_store_keeps_its_choice(settings, store, tmp_path):
     slim = {"variables": ["stderr", "density"], "dtype": "float32", **settings}
     estimate(POINTS, store=store, **slim)

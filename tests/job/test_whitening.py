@@ -6,7 +6,7 @@ from scipy import stats
 from yardstick import log_error
 
 from distkde import DistKDEWarning, InputError, append, estimate, fit, tune
-from distkde._math.selection.whitening import by_covariance, if_preferred
+from distkde._math.measuring.whitening import by_covariance, if_preferred
 from distkde._math.spatial.tree import as_records
 
 LAW = stats.multivariate_normal([5, -300], [[1, 99.9], [99.9, 1e4]])

@@ -7,7 +7,7 @@ import pytest
 
 import distkde
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.full
 KERNELS = {
     "callee.py": "from distkde._math.jit import inline\n@inline\ndef value(): return {}\n",
     "caller.py": "from distkde._math.callee import value\nfrom distkde._math.jit import jit\n"
@@ -31,7 +31,7 @@ with event.install_recorder("numba:compile") as recorder, tempfile.TemporaryDire
         if d < 3:
             distkde.estimate(points, bandwidth=0.2, dim=d)
             distkde.fit(points[:3000]).grid(0.05).compute()
-    distkde._math.selection.thresholds.LARGE_CLOUD = 1000
+    distkde._math.thresholds.LARGE_CLOUD = 1000
     for d in (1, 2, 3):
         distkde.estimate(np.random.default_rng(0).random((6000, d)), variables="density,volume")
 print(*(each.data["dispatcher"].__name__ for _, each in recorder.buffer))

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 from distkde import estimate
 from distkde._runtime.progress import Progress
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Object at")]
+pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("ignore:Object at")]
 SETTINGS = {"bandwidth": 0.03, "dim": 2, "method": "exact"}
 ROUTE = {"strategy": "blocked", "block_size": 1200}
 FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in (SETTINGS | ROUTE).items()]

@@ -10,12 +10,12 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from helpers import assert_same, tile
+from helpers import UNTUNED, assert_same, tile
 from numpy.testing import assert_allclose
 
 import distkde
 from distkde import InputError, estimate, fit
-from distkde._runtime import cluster_memory, scratch
+from distkde._runtime import in_memory, scratch
 
 PRIVATE = "/proc/self/cwd"
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not Path(PRIVATE).exists(), reason="no /proc")]
@@ -34,7 +34,7 @@ def private(cluster, tmp_path, monkeypatch):
 
 def held_by_scheduler():
     gc.collect()
-    return len(cluster_memory._folders)
+    return len(in_memory._folders)
 
 
 def test_small_jobs_go_through_the_schedulers_memory_and_leave_it_empty(cluster):
@@ -51,7 +51,7 @@ def test_small_jobs_go_through_the_schedulers_memory_and_leave_it_empty(cluster)
 @pytest.mark.parametrize("home", ["memory", "private store", "shared store"])
 def test_a_model_answers_wherever_it_lives(cluster, home, store):
     where = {"memory": None, "private store": f"{PRIVATE}/model.zarr", "shared store": store}[home]
-    model = fit(POINTS, store=where, neighbours=100)
+    model = fit(POINTS, store=where, **UNTUNED)
     expected, grid, area = (
         model.at(QUERIES).density,
         model.grid(0.1).compute(),
@@ -86,7 +86,7 @@ def test_a_map_of_a_shared_store(cluster, store, cli, tmp_path):
 
 def test_large_jobs_need_a_scratch_place_and_leave_it_empty(cluster, tmp_path, monkeypatch):
     expected = estimate(POINTS, **SETTINGS)
-    monkeypatch.setattr(cluster_memory, "_MOST_BYTES", 1e5)
+    monkeypatch.setattr(in_memory, "_MOST_BYTES", 1e5)
     monkeypatch.setattr(scratch, "_SMALL_BYTES", 1e5)
     with Client(cluster):
         with pytest.raises(InputError, match=r"share no disk .*'distkde\.scratch'"):
@@ -98,8 +98,8 @@ def test_large_jobs_need_a_scratch_place_and_leave_it_empty(cluster, tmp_path, m
 
 
 def test_cluster_memory_refuses_a_write_beyond_its_room(client, monkeypatch):
-    monkeypatch.setattr(cluster_memory, "_MOST_BYTES", 100)
-    storage = cluster_memory.ClusterMemory.create(client)
+    monkeypatch.setattr(in_memory, "_MOST_BYTES", 100)
+    storage = in_memory.ClusterMemory.create(client)
     storage.write("a/b", [np.arange(10.0)])
     with pytest.raises(InputError, match="outgrown"):
         storage.write("c", [np.arange(10.0)])

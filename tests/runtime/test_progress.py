@@ -3,7 +3,7 @@ import sys
 import traceback
 
 import pytest
-from helpers import tile
+from helpers import UNTUNED, tile
 
 from distkde import estimate, tune
 from distkde._job import driver
@@ -13,7 +13,7 @@ from distkde._runtime import progress
 def test_a_job_has_one_bar_with_its_stage_and_the_time_left(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True, raising=False)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    estimate(tile(0, 3000))
+    estimate(tile(0, 3000), **UNTUNED)
     shown = capsys.readouterr().err
     assert shown.count("\n") == 1
     assert re.search(r"\r(volumes|check|estimate): +\d+%.*about \d+:\d\d left", shown)
@@ -28,7 +28,7 @@ def test_an_interrupt_says_how_to_resume_and_little_else(monkeypatch, store):
 
     monkeypatch.setattr(driver, "evaluate_at", interrupt)
     with pytest.raises(KeyboardInterrupt, match="the same call resumes") as caught:
-        estimate(tile(0), store=store)
+        estimate(tile(0), store=store, **UNTUNED)
     assert (
         len(caught.traceback) == 2 and len("".join(traceback.format_exception(caught.value))) < 700
     )

@@ -30,7 +30,7 @@ def test_a_patchy_tile_beside_an_even_one_gets_a_fresh_runs_error(rng, store):
 
 def test_a_bandwidth_is_checked_again_once_the_cloud_has_grown(rng, store):
     assert estimate(rng.random((3000, 2)), store=store, bandwidth=0.2, dim=2).misfit_share == 0
-    with pytest.warns(DistKDEWarning, match="counts belie it"):
+    with pytest.warns(DistKDEWarning, match="misses the counts"):
         grown = append(store, rng.normal(0.5, 0.02, (1500, 2)))
     assert grown.bandwidth == 0.2 and grown.misfit_share > 0.2
 

@@ -43,7 +43,7 @@ def shows(arrays, result):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("job", ["fresh", "append", "overwrite"])
 def test_a_crash_at_every_change_to_storage(job, tmp_path):
     start, store = tmp_path / "start.zarr", tmp_path / "out.zarr"
@@ -163,7 +163,7 @@ class StoreMachine(RuleBasedStateMachine):
             assert_allclose(arrays["density"], expected(*self.held).density, rtol=1e-9)
 
 
-TestStoreMachine = pytest.mark.slow(StoreMachine.TestCase)
+TestStoreMachine = pytest.mark.full(StoreMachine.TestCase)
 TestStoreMachine.settings = settings(
     max_examples=15, stateful_step_count=10, deadline=None, derandomize=True, database=None
 )

@@ -1,5 +1,6 @@
 """Stores of every released format open, whole. Their fixtures are never regenerated."""
 
+import io
 import itertools
 import pickle
 import shutil
@@ -14,18 +15,23 @@ import pytest
 import zarr
 from helpers import FIXTURES, assert_near, assert_same, contents, open_plain, report, rms, tile
 
-from distkde import DistKDEWarning, InputError, append, estimate, fit
-from distkde._store.manifest import FORMAT_VERSION
+from distkde import BoundaryKDE, Density, DistKDEWarning, InputError, append, estimate, fit
+from distkde._files.locations import open_storage
+from distkde._store import old_pickles
+from distkde._store.manifest import CELLS, FORMAT_VERSION, load_result
 from distkde._variables import BY_ESTIMATOR, Variable
 
 # Each format-N.zarr was made by estimate(OLD, block_size=100, **SETTINGS), and each
 # format-N-likelihood.zarr without those settings. format-N-known.zarr has KNOWN in their place.
 OLD, SETTINGS = tile(0, 200), {"bandwidth": 0.15, "dim": 2}
 KNOWN = {"scale": [1, 2], "period": [None, 1], "bounds": [(0, None), None]}
+LIKELIHOOD_STORES = sorted(
+    path.name for kind in ("likelihood", "known") for path in FIXTURES.glob(f"format-*-{kind}.zarr")
+)
 BOTH = np.vstack([OLD, tile(1)])
 
 
-@pytest.fixture(params=sorted(path.stem for path in FIXTURES.glob("format-?.zarr")))
+@pytest.fixture(params=sorted(path.stem for path in FIXTURES.glob("format-*[0-9].zarr")))
 def old(request, store):
     return shutil.copytree(FIXTURES / f"{request.param}.zarr", store)
 
@@ -40,7 +46,7 @@ def test_it_opens_and_appends(old, cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("format-[!12]-*.zarr")))
+@pytest.mark.parametrize("name", LIKELIHOOD_STORES)
 def test_a_store_of_the_likelihood_estimator_opens_and_appends(name, store, cli):
     known = KNOWN if "known" in name else {}
     before = contents(shutil.copytree(FIXTURES / name, store))
@@ -154,7 +160,7 @@ def killed_append(store, tmp_path):
         yield attempt
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_kill_after_any_write_of_a_migration(killed_append, store, cli, tmp_path):
     results = {200: estimate(OLD, **SETTINGS), 800: estimate(BOTH, **SETTINGS)}
     for last in itertools.count():
@@ -202,8 +208,71 @@ def test_a_store_that_took_mars_for_the_earth(store, tmp_path):
     assert estimate(path, store=store, overwrite=True, **settings).globe_radius == 3396.19
 
 
-def test_a_released_pickle_of_a_model_in_memory_gives_its_values():
-    model, query, expected = pickle.loads((FIXTURES / "model-5.pickle").read_bytes())
-    found = model.at(query)
+def assert_gives(model, query, expected):
+    if isinstance(model, BoundaryKDE):
+        found = {"log_density": model.score_samples(query)}
+    else:
+        found = model.at(query)
     for name, values in expected.items():
-        np.testing.assert_allclose(found[name], values, rtol=1e-9)
+        np.testing.assert_allclose(found[name], values, rtol=1e-9, atol=1e-12)
+
+
+class PlainUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert name in ("Density", "BoundaryKDE") or not module.startswith("distkde")
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("*.pickle")))
+def test_a_released_pickle_gives_its_values_and_pickles_as_plain_data(name, tmp_path, monkeypatch):
+    """Each holds a model, some queries, and what the release that made it gave there."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(FIXTURES / "pickled-9.zarr", "pickled-9.zarr")  # stored-9.pickle names it.
+    model, query, expected = pickle.loads((FIXTURES / name).read_bytes())
+    assert_gives(model, query, expected)
+    assert_gives(PlainUnpickler(io.BytesIO(pickle.dumps(model))).load(), query, expected)
+
+
+def test_a_released_pickle_needs_none_of_its_classes(monkeypatch):
+    with monkeypatch.context() as patch:
+        for path in old_pickles._CLASSES:
+            patch.setitem(sys.modules, f"distkde.{path}", None)  # An import of it now fails.
+        model, query, expected = pickle.loads((FIXTURES / "found-9.pickle").read_bytes())
+    assert_gives(model, query, expected)
+
+
+def test_a_released_pickle_outlives_the_migration_of_its_store(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    store = shutil.copytree(FIXTURES / "pickled-9.zarr", tmp_path / "pickled-9.zarr")
+    cells = contents(store / "_distkde/cells")
+    assert estimate(store, store=store).format_version == FORMAT_VERSION
+    assert contents(store / "_distkde/cells") == cells
+    assert_gives(*pickle.loads((FIXTURES / "stored-9.pickle").read_bytes()))
+
+
+def test_a_pickle_of_a_later_release_is_refused():
+    state = fit(OLD, **SETTINGS).__getstate__()
+    state["manifest"]["format_version"] += 1
+    with pytest.raises(InputError, match="Upgrade distkde"):
+        Density.__new__(Density).__setstate__(state)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("*.zarr")))
+def test_a_migrated_manifest_names_the_folders_that_its_store_has(name):
+    result = load_result(storage := open_storage(FIXTURES / name))
+    assert {f"{CELLS}/{each}" for each in storage.names(CELLS)} <= {*result.recorded_names.values()}
+
+
+def test_a_store_that_left_out_repeats_opens_and_is_replaced(store):
+    """It was made from the arrays OLD and then BOTH[100:400], with block_size=100 and SETTINGS."""
+    stored = open_plain(shutil.copytree(FIXTURES / "repeats-10.zarr", store))
+    assert (stored.n_points, stored.n_repeated) == (400, 100)
+    assert_same(stored.dropna("point"), estimate(BOTH[:400], **SETTINGS))
+    assert estimate(BOTH[100:400], store=store, overwrite=True, **SETTINGS).n_points == 300
+
+
+def test_a_store_that_took_degrees_for_lengths_goes_on_so(store, tmp_path):
+    """Format 9 made it from a table of OLD, with the columns lon and lat, and SETTINGS."""
+    shutil.copytree(FIXTURES / "degrees-9.zarr", store)
+    pd.DataFrame(tile(1), columns=["lon", "lat"]).to_parquet(path := tmp_path / "a.parquet")
+    assert_same(append(store, path), estimate(BOTH, **SETTINGS))

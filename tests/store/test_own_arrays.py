@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 from distkde import InputError, append, estimate
 
+pytestmark = pytest.mark.usefixtures("unaudited")
 SETTINGS = {"bandwidth": 0.2, "dim": 2}
 POINTS = tile(0, 200)
 

@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from helpers import Crash, assert_same, contents, crash_after, open_plain, report, rms, tile
+from helpers import Crash, assert_same, contents, crash_after, logs, open_plain, report, rms, tile
 from numpy.testing import assert_array_equal
 
-from distkde import DistKDEWarning, InputError, append, estimate
+from distkde import InputError, append, estimate
 from distkde._files import retry
 from distkde._files.local import LocalStorage
 from distkde._job import costs
@@ -23,6 +23,7 @@ from distkde._store import lock
 from distkde._store.manifest import FORMAT_VERSION
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.usefixtures("unaudited")
 SETTINGS = {"bandwidth": 0.06, "dim": 2, "block_size": 150}
 FLAGS = ("--bandwidth", 0.06, "--dim", 2, "--block-size", 150, "--json")
 
@@ -82,7 +83,7 @@ def test_append_needs_only_the_store_and_keeps_its_choices(tiles, store):
     result = append(store, tile(3))
     assert (result.bandwidth, result.attrs["dim"]) == (first.bandwidth, first.attrs["dim"])
     assert_same(result, fresh(0, 1, 2, 3, bandwidth=first.bandwidth))
-    with pytest.warns(DistKDEWarning, match="already in"):
+    with logs("already in"):
         assert append(store, tile(3)).sizes["point"] == 2400
 
 
@@ -104,6 +105,7 @@ def test_append_to_a_store_of_queries(store):
     assert_same(result, fresh(0, 1, query=query))
 
 
+@pytest.mark.slow
 def test_append_with_the_fast_method(store, monkeypatch):
     monkeypatch.undo()
     parts = [tile(index, 20_000) for index in range(3)]
@@ -173,6 +175,7 @@ def empty(path):
     path.write_bytes(b"")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "harm", [flip_a_bit, *(pytest.param(each, marks=slow) for each in (Path.unlink, empty))]
 )
@@ -311,11 +314,10 @@ def test_a_store_among_other_inputs_brings_its_weights(tiles, store, tmp_path):
         estimate(result.isel(point=slice(50)), **SETTINGS)
 
 
-def test_appending_an_edited_file_is_not_silent(tiles, store):
+def test_a_file_with_new_points_under_an_old_name_is_appended(tiles, store):
     estimate(tiles[0], store=store, **SETTINGS)
     np.save(tiles[0], tile(1))
-    with pytest.warns(DistKDEWarning, match="has changed since"):
-        assert append(store, tiles[0]).sizes["point"] == 1200
+    assert append(store, tiles[0]).sizes["point"] == 1200
 
 
 def test_a_plain_handle_from_before_an_append_fails_loudly(store):
@@ -399,6 +401,7 @@ def test_a_dask_array_is_computed_once(store):
     assert_same(result, fresh(0, 1))
 
 
+@pytest.mark.slow
 def test_work_is_not_resumed_from_other_chunks_of_the_same_array(store):
     for changes in range(12, 40, 4):
         shutil.rmtree(store, ignore_errors=True)

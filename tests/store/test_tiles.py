@@ -1,16 +1,19 @@
 """A folder of tiles that come and go."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pytest
-from helpers import Crash, assert_near, assert_same, crash_after, open_plain, rms
+import shapely
+from helpers import UNTUNED, Crash, assert_near, assert_same, crash_after, open_plain, rms
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkde import DistKDEWarning, InputError, append, estimate, fit
-from distkde._math.selection import thresholds
+from distkde import InputError, append, estimate, fit
+from distkde._math import thresholds
 from distkde._runtime.executor import Executor
 
+pytestmark = pytest.mark.usefixtures("unaudited")
 PAPER = {"bandwidth": 0.06, "dim": 2, "method": "exact", "block_size": 250}
 
 
@@ -42,6 +45,7 @@ def share_computed(result):
     return result.encoding["blocks_computed"] / result.encoding["blocks_total"]
 
 
+@pytest.mark.slow
 def test_tiles_are_replaced_removed_and_inserted_with_a_fresh_runs_result(put, store, stages, cli):
     for at in {*range(16)} - {6}:
         put(at)
@@ -81,17 +85,17 @@ def test_only_a_copy_of_a_tile_that_stays_is_a_repeat(put, store):
         put(at)
     estimate(put.folder, store=store, **PAPER)
     np.save(put.folder / "00.npy", np.load(put.folder / "00.npy")[:-1])
-    estimate(put.folder, store=store, overwrite=True, **PAPER)
+    assert "n_repeated" not in estimate(put.folder, store=store, overwrite=True, **PAPER).attrs
     np.save(put.folder / "00.npy", np.load(put.folder / "03.npy")[::-1])
-    with pytest.warns(DistKDEWarning, match="count twice"):
-        estimate(put.folder, store=store, overwrite=True, **PAPER)
+    result = estimate(put.folder, store=store, overwrite=True, **PAPER)
+    assert result.n_repeated == len(np.load(put.folder / "03.npy")) == result.n_points / 5
 
 
 @pytest.mark.slow
 def test_a_carried_index_is_repaired(put, store):
     for at in range(8):
         put(at)
-    asked = {"neighbours": 60, "block_size": 300, "store": store, "overwrite": True}
+    asked = UNTUNED | {"neighbours": 60, "block_size": 300, "store": store, "overwrite": True}
     estimate(put.folder, **asked)
     put(0, 450)
     before = estimate(put.folder, **asked).compute()
@@ -112,7 +116,7 @@ def test_the_likelihood_estimator_keeps_its_settings_and_its_far_cells(put, stor
     result = estimate(put.folder, **asked)
     assert share_computed(result) <= 1 / 3
     assert_near(result, fit(store).at(result.points.values))
-    assert_allclose(result.volume, estimate(put.folder, neighbours=40, variables="volume").volume)
+    assert_allclose(result.volume, estimate(put.folder, variables="volume", **UNTUNED).volume)
 
 
 @pytest.mark.slow
@@ -142,17 +146,20 @@ def test_on_even_ground_only_what_changes_noticeably_is_computed(put, store, rng
         assert share_computed(result) <= most
         assert (abs(result.density - fit(store).at(points).density) < 0.75 * result.stderr).all()
         assert rms(result.density * result.volume.sum() - 1) < 0.015
-        assert (
-            np.quantile(abs(result.volume / estimate(points, variables="volume").volume - 1), 0.999)
-            < 0.01
-        )
+        fresh = estimate(points, variables=["volume", "on_edge"], **UNTUNED)
+        # Chance puts a rare polytope deep inside on an edge, where a brick has none.
+        assert abs(result.volume / fresh.volume - 1)[fresh.on_edge].quantile(0.99) < 0.01
+        for strip in np.array_split(np.argsort(points[:, 0]), 8):
+            assert result.volume[strip].sum() == pytest.approx(
+                float(fresh.volume[strip].sum()), 0.01
+            )
 
     check(append(store, rng.random((960, 2)) * 0.4 + [4, 1]), 0.2)
     put(0, 6000)
     check(estimate(put.folder, overwrite=True, **asked), 1 / 2)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_replacement_resumes_after_any_write(put, store, tmp_path):
     for at in range(4):
         put(at, 200)
@@ -174,7 +181,8 @@ def test_a_replacement_resumes_after_any_write(put, store, tmp_path):
 @pytest.mark.slow
 def test_finished_rounds_of_tuning_survive_a_kill(rng, store, stages, monkeypatch):
     points, run = rng.random((1500, 2)), Executor.run
-    expected, rounds = estimate(points), [each for each in stages if each.startswith("tune")]
+    expected = estimate(points, store=store.with_name("whole.zarr"))  # It repeats no round either.
+    rounds = [each for each in stages if each.startswith("tune")]
 
     def dies_late(self, stage, tasks, count):
         if stage == "tune-mass":
@@ -197,3 +205,54 @@ def test_only_the_estimator_whose_variables_are_wanted_is_tuned(rng, stages):
     assert "tune-kernel-sums" not in stages
     assert_array_equal(alone.density, estimate(points).density)
     assert "tune-kernel-sums" in stages
+
+
+@pytest.mark.parametrize("name", ["01.npy", "09.npy", "09.csv"])
+def test_an_empty_tile_does_not_block_an_update(name, put, store, cli):
+    for at in range(6):
+        put(at)
+    estimate(put.folder, store=store, **PAPER)
+    if name.endswith(".csv"):
+        (put.folder / name).write_text("x,y\n")
+    else:
+        np.save(put.folder / name, np.empty((0, 2)))
+    for _ in range(2):
+        result = estimate(put.folder, store=store, overwrite=True, **PAPER)
+        assert_same(result, estimate(put.folder, **PAPER))
+        put(10)
+    assert append(store, put.folder / name).n_points == result.n_points
+    assert cli("info", store, "--verify")[0] == 0
+
+
+def test_a_tile_outside_the_study_area_does_not_block_an_update(put, store, rng):
+    asked = {"within": shapely.box(0, 0, 1, 2), "drop_invalid": True, "neighbours": 50}
+    put(0), put(1)
+    first = estimate(put.folder, store=store, variables="density", **asked).compute()
+    result = append(store, rng.random((70, 2)) + 9)
+    assert (result.n_points, result.n_outside) == (first.n_points, 70)
+    assert result.density[:-70].equals(first.density) and result.density[-70:].isnull().all()
+    assert pickle.loads(pickle.dumps(fit(store))).at([0.5, 0.5]).density.item() > 0
+    assert append(store, rng.random((9, 2))).n_points == first.n_points + 9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [1, 100])
+def test_the_checks_describe_the_tiles_that_are_left(weight, put, store, rng):
+    asked = {"store": store, "weights": 2, "variables": "density", "overwrite": True}
+    np.save(put.folder / "a.npy", np.c_[rng.random((3000, 2)), np.ones(3000)])
+    first = estimate(put.folder, **asked)
+    np.save(put.folder / "b.npy", np.c_[rng.normal(0.5, 0.01, (400, 2)), np.full(400, weight)])
+    grown = estimate(put.folder, **asked | {"overwrite": False})
+    (put.folder / "b.npy").unlink()
+    result = estimate(put.folder, **asked)
+    assert result.mass != grown.mass and result.mass == pytest.approx(first.mass, abs=0.02)
+    assert result.narrowed_share < grown.narrowed_share or weight > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("given", [{}, {"neighbours": 30, "adaptivity": 1}])
+def test_a_heavier_tile_is_covered(given, store, rng):
+    old, new = rng.random((3000, 2)) * [2, 4], rng.random((400, 2)) + np.array([2, 0])
+    estimate(old, weights=np.ones(3000), store=store, variables="density", **given)
+    assert append(store, new, weights=np.full(400, 100.0)).mass == pytest.approx(1, abs=0.1)
+    assert (fit(store).at(rng.random((500, 2)) * 0.8 + [2.1, 0.1]).density > 0).mean() > 0.97

@@ -1,16 +1,18 @@
 """Arrays and data frames, and the files that hold one array: .npy, Zarr and MATLAB."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from distkde._errors import InputError
-from distkde._files.locations import is_url, open_storage
+from distkde._files.locations import open_storage
 from distkde._files.retry import retried
+from distkde._files.s3 import ObjectStorage
 from distkde._io.readers.base import (
     CHAINS_HINT,
     MOST_PACKED,
@@ -23,7 +25,6 @@ from distkde._io.readers.base import (
     refuse_absurd,
 )
 from distkde._io.readers.packing import unpack, unpack_zarr
-from distkde._log import warn
 from distkde._math.jit import Floats
 
 
@@ -31,20 +32,25 @@ def _is_numeric(dtype: Any) -> bool:
     return getattr(dtype, "kind", "O") in "fiu"
 
 
-def is_single(dtype: Any) -> bool:
+def table_schema(names: list[str] | None, dtypes: list[Any], rows: int) -> Schema:
+    """Return the schema of columns that each have their own type."""
+    return Schema(
+        len(dtypes),
+        names,
+        rows,
+        "array" if names is None else "table",
+        list(map(_is_numeric, dtypes)),
+        [at for at, each in enumerate(dtypes) if _is_single(each)],
+    )
+
+
+def _is_single(dtype: Any) -> bool:
     return getattr(dtype, "kind", "O") == "f" and dtype.itemsize < 8
 
 
 def array_schema(shape: tuple[int, ...], dtype: np.dtype, name: str) -> Schema:
     if dtype.names and len(shape) == 1:
-        fields = [dtype[field] for field in dtype.names]
-        return Schema(
-            len(fields),
-            list(dtype.names),
-            shape[0],
-            is_numeric=[_is_numeric(field) for field in fields],
-            single_precision=[index for index, field in enumerate(fields) if is_single(field)],
-        )
+        return table_schema(list(dtype.names), [dtype[each] for each in dtype.names], shape[0])
     if len(shape) not in (1, 2):
         raise InputError(
             f"{name} must have shape (points, coordinates) or (points,), not {shape}"
@@ -53,23 +59,26 @@ def array_schema(shape: tuple[int, ...], dtype: np.dtype, name: str) -> Schema:
     if not _is_numeric(dtype):
         raise InputError(f"{name} must hold real numbers, not {dtype}")
     width = shape[1] if len(shape) == 2 else 1
-    single = range(width) if is_single(dtype) else ()
+    single = range(width) if _is_single(dtype) else ()
     return Schema(width, None, shape[0], "array", single_precision=single)
 
 
 def pick_columns(block: Any, columns: list[int]) -> Floats:
+    """Return some columns or fields of an array as floats, with NaN for what is masked."""
     if block.dtype.names:
-        return as_columns([block[block.dtype.names[index]] for index in columns])
-    if np.ma.isMaskedArray(block):
-        block = np.ma.filled(block.astype(float), np.nan)
-    block = np.asarray(block)
-    block = block[:, None] if block.ndim == 1 else block
+        return as_columns([_unmasked(block[block.dtype.names[index]]) for index in columns])
+    block = _unmasked(block)[:, None] if block.ndim == 1 else _unmasked(block)
     is_all = columns == list(range(block.shape[1]))
     return np.asarray(block if is_all else block[:, columns], np.float64)
 
 
+def _unmasked(values: Any) -> np.ndarray:
+    is_masked = np.ma.is_masked(values)
+    return np.asarray(np.ma.filled(values.astype(float), np.nan) if is_masked else values)
+
+
 def as_array(values: Any, name: str) -> Any:
-    """Anything with a NumPy dtype and slicing stays as it is, and so stays lazy.
+    """Return an array of numbers. What has a NumPy dtype and slicing stays as it is, and lazy.
 
     Zarr's and xarray's arrays are unpacked as their attributes say.
     """
@@ -98,11 +107,11 @@ class ArrayReader(Reader):
     array: Any = None
 
     def schema(self) -> Schema:
-        return array_schema(self.array.shape, self.array.dtype, self.name)
+        schema = array_schema(self.array.shape, self.array.dtype, self.name)
+        return replace(schema, unwritten="rows" * hasattr(self.array, "fillvalue"))  # It is h5py's.
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        block = self.array[span[0] : span[1]]
-        block = block if isinstance(block, np.ndarray) else np.asarray(block)
+        block = np.asanyarray(self.array[span[0] : span[1]])
         yield self.numbered(pick_columns(block, columns), span[0])
 
 
@@ -110,43 +119,49 @@ class ArrayReader(Reader):
 class ZarrReader(ArrayReader):
     is_opened_here: bool = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out an array that is opened by name, since its store may hold credentials."""
+        return vars(self) | ({"array": None} if self.is_opened_here else {})
+
     @retried
     def schema(self) -> Schema:
         if self.array is None:
             with decoding(self.name, "Zarr"):
                 self.array, self.is_opened_here = unpack_zarr(self._open(), self.name), True
-        if self.array.size and (absent := self.array.nchunks - self.array.nchunks_initialized) > 0:
+        if self.array.size:
             declared = math.prod(self.array.shape) * self.array.dtype.itemsize
             written = declared * self.array.nchunks_initialized / self.array.nchunks
             refuse_absurd(self.name, declared, written, MOST_PACKED)
-            warn(
-                f"{self.name} lacks {absent} of its chunks, whose values read as "
-                f"{self.array.fill_value}"
-            )
-        return super().schema()
+        is_holed = self.array.nchunks_initialized < self.array.nchunks
+        unwritten = (
+            "values" if is_holed and self.array.chunks[1:] < self.array.shape[1:] else "rows"
+        )
+        return replace(super().schema(), unwritten=unwritten * (not np.any(self.array.fill_value)))
 
     def _open(self) -> Any:
         import zarr
 
-        # Zarr would take a string with "::" in it for a chain of URLs.
-        place = self.name if is_url(self.name) else Path(self.name)
         storage = open_storage(self.name)
-        options = {**storage.options, "use_listings_cache": False} if is_url(self.name) else None
+        place: Any = Path(self.name)  # Zarr would take a string with "::" for a chain of URLs.
+        if isinstance(storage, ObjectStorage):
+            files = storage.connect(asynchronous=True)
+            place = zarr.storage.FsspecStore(files, True, self.name.partition("://")[2])
         version: Any = 3 if storage.exists("zarr.json") else 2
-        node = zarr.open(place, mode="r", zarr_format=version, storage_options=options)
+        node = zarr.open(place, mode="r", zarr_format=version)
         if isinstance(node, zarr.Array):
             return node
-        arrays = dict(node.arrays())
-        if "points" in arrays or len(arrays) == 1:
-            return arrays.get("points", next(iter(arrays.values())))
-        raise InputError(
-            f"{self.name} is a Zarr group with the arrays {sorted(arrays)}; add one's name to the "
-            "path"
-        )
+        if "points" not in (arrays := dict(node.arrays())) and len(arrays) != 1:
+            raise InputError(
+                f"{self.name} is a Zarr group with the arrays {sorted(arrays)}; add one's name to "
+                "the path"
+            )
+        return arrays.get("points", next(iter(arrays.values())))
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         read = super().read
         with decoding(self.name, "Zarr"):
+            if self.array is None:
+                self.array = unpack_zarr(retried(self._open)(), self.name)
             yield from retried(lambda: list(read(span, columns, batch_rows)))()
 
 
@@ -171,54 +186,50 @@ class MatlabReader(ArrayReader):
         return super().schema()
 
 
-def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, whether the order is Fortran's, and the type."""
-    if np.lib.format.read_magic(file) == (1, 0):
-        return np.lib.format.read_array_header_1_0(file)
-    return np.lib.format.read_array_header_2_0(file)
+class NpyArray:
+    """An array in NumPy's format, whose rows are read by seeking.
+
+    The pages of a memory map would count against a worker's limit. A compressed file is quick only
+    if it is read in order, so each column in Fortran's order has a file object of its own.
+    """
+
+    def __init__(self, open_file: Callable[[], IO[bytes]]) -> None:
+        self._files = defaultdict[int, IO[bytes]](open_file)
+        if np.lib.format.read_magic(file := self._files[0]) == (1, 0):
+            self.shape, self._is_fortran, self.dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            self.shape, self._is_fortran, self.dtype = np.lib.format.read_array_header_2_0(file)
+        self.offset, self._width = file.tell(), math.prod(self.shape[1:])
+        self.row_bytes = self._width * self.dtype.itemsize
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        count, width = rows.stop - rows.start, self._width
+        if not self._is_fortran:
+            return self._values(0, rows.start * width, count * width).reshape(-1, *self.shape[1:])
+        starts = (column * self.shape[0] + rows.start for column in range(width))
+        return np.column_stack([self._values(*each, count) for each in enumerate(starts)])
+
+    def _values(self, cursor: int, first: int, count: int) -> np.ndarray:
+        self._files[cursor].seek(self.offset + first * self.dtype.itemsize)
+        data = self._files[cursor].read(count * self.dtype.itemsize)
+        return np.frombuffer(data, self.dtype, count)
 
 
 @dataclass
 class NpyReader(Reader):
-    """Read by seeking: the pages of a memory map would count against a worker's limit."""
-
-    offset: int = 0
-    shape: tuple[int, ...] = ()
-    dtype: Any = None
-    is_fortran: bool = False
-
     def schema(self) -> Schema:
         with self.open() as file, decoding(self.name, "a NumPy array"):
-            self.shape, self.is_fortran, self.dtype = npy_header(file)
-            self.offset = file.tell()
-        schema = array_schema(self.shape, self.dtype, self.name)
-        if self.dtype.hasobject:
+            array = NpyArray(lambda: file)
+        schema = array_schema(array.shape, array.dtype, self.name)
+        if array.dtype.hasobject:
             raise InputError(f"{self.name} holds Python objects; save an array of numbers")
-        self.require_bytes(
-            self.offset + self.shape[0] * self._row_values * self.dtype.itemsize, self.shape[0]
-        )
+        self.require_rows(array.offset, array.shape[0], array.row_bytes, is_last=True)
         return schema
 
-    @property
-    def _row_values(self) -> int:
-        return self.shape[1] if len(self.shape) == 2 else 1
-
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        (start, stop), width = span, self._row_values
         with self.open() as file, decoding(self.name, "a NumPy array"):
-
-            def values(first: int, count: int) -> np.ndarray:
-                file.seek(self.offset + first * self.dtype.itemsize)
-                return np.frombuffer(file.read(count * self.dtype.itemsize), self.dtype, count)
-
-            if self.is_fortran and width > 1:
-                block = as_columns(
-                    [values(each * self.shape[0] + start, stop - start) for each in columns]
-                )
-            else:
-                rows = values(start * width, (stop - start) * width).reshape(-1, *self.shape[1:])
-                block = pick_columns(rows, columns)
-        yield self.numbered(block, start)
+            block = NpyArray(lambda: file)[slice(*span)]
+        yield self.numbered(pick_columns(block, columns), span[0])
 
 
 @dataclass
@@ -226,16 +237,9 @@ class FrameReader(Reader):
     frame: Any = None
 
     def schema(self) -> Schema:
-        names, dtypes = [str(name) for name in self.frame.columns], list(self.frame.dtypes)
-        is_named = list(self.frame.columns) != list(range(len(names)))
-        return Schema(
-            len(names),
-            names if is_named else None,
-            len(self.frame),
-            "table" if is_named else "array",
-            [_is_numeric(dtype) for dtype in dtypes],
-            [index for index, dtype in enumerate(dtypes) if is_single(dtype)],
-        )
+        is_named = list(self.frame.columns) != list(range(self.frame.shape[1]))
+        names = list(map(str, self.frame.columns)) if is_named else None
+        return table_schema(names, list(self.frame.dtypes), len(self.frame))
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         block = self.frame.iloc[span[0] : span[1], columns]

@@ -1,31 +1,31 @@
 """Deciding which columns are the coordinates."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from distkde._errors import DegreesError, InputError
+from distkde._errors import InputError
 from distkde._io.readers.axis_names import (
     MENTIONS_HEIGHT,
-    VERTICAL,
     AxisPair,
     axis_pairs,
+    height_rank,
     is_north_first,
-    role,
     words_of,
 )
 from distkde._io.readers.base import CHAINS_HINT, Schema
 from distkde._io.readers.given_crs import refuse_mismatch
+from distkde._io.readers.lengths import in_one_unit, level_heights
 from distkde._io.readers.point_numbers import names_point_number, starts_with_point_number
-from distkde._log import warn
+from distkde._log import log, warn
 from distkde._settings import ReadOptions
+from distkde._store.manifest import Source
 
 MOST_AXES = 1000
-_DRAWS_PER_CHAIN = 20  # at least, for each chain that there is
+_DRAWS_PER_CHAIN = 20  # An array with so many more columns than rows may hold chains.
 
-_UNIT = re.compile(r"[(\[_ ](mm|cm|m|km|ft|feet|met(?:er|re)s?)[)\]]?$")
-_UNIT_SYMBOLS = {"feet": "ft"} | dict.fromkeys(("meter", "meters", "metre", "metres"), "m")
 _NO_COORDINATE = re.compile(
     r"^$|^unnamed|time|date|intensit|reflect|amplitude|colou?r|class|label|weight|return|normal|index"
     r"|(^|[ _])(id|idx|[fop]id|(object|point|row)id|red|green|blue"
@@ -36,39 +36,41 @@ _NO_COORDINATE = re.compile(
 class Selection(NamedTuple):
     coordinates: list[int]
     weight: int | None
-    labels: list[str]  # of the coordinates, if they have names
-    has_crs: bool  # whether the file's CRS is theirs
-    has_height: bool  # whether the z of that CRS is among them
+    labels: list[str]  # These are the names of the coordinates, if they have any.
+    has_crs: bool  # The file's CRS describes the first two coordinates.
+    has_height: bool  # The z of that CRS is among the coordinates.
     unit: str | None
     by: int | None
+    is_on_globe: bool
+    conversion: list[float] | None  # Each coordinate is multiplied by its factor.
 
     def describe(self) -> str:
         shown = self.labels or [str(index) for index in self.coordinates]
         listed = ", ".join(shown if len(shown) < 9 else [*shown[:3], "...", shown[-1]])
-        return f"columns {listed} as coordinates"
+        meaning = "degrees on the globe" if self.is_on_globe else "coordinates"
+        converted = f", times {self.conversion} to share a unit" if self.conversion else ""
+        return f"columns {listed} as {meaning}{converted}"
 
 
-def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
+def select(
+    schema: Schema, options: ReadOptions, name: str, like: Source | None, first: Source | None
+) -> Selection:
+    """Choose the columns of an input.
+
+    Queries and appended points are read `like` a source. Others take the units of the `first`.
+    """
     table = _Table(schema, name, options.plan_view)
-    if schema.contradiction and options.columns is None:
-        raise InputError(
-            f"{name} {schema.contradiction}. Give the file its true CRS; or name the coordinates "
-            f"with --columns {','.join(map(table.label, schema.geometry))} (columns=), and they "
-            "are taken as lengths with no CRS."
-        )
     weight = None if options.weights is None else table.position(options.weights)
     by = None if options.by is None else table.position(options.by)
-    if options.columns is not None:
-        chosen = table.as_given([table.position(each) for each in options.columns], options.lonlat)
-    else:
-        if schema.convention == "array":  # before an absurd width is gone through
-            _check_shape(schema, schema.width - len({weight, by} - {None}), name)
-        others = [index for index in range(schema.width) if index not in (weight, by)]
-        chosen = table.on_globe(others) if options.lonlat else table.by_default(others)
-        if schema.doubt:
-            warn(f"{name} {schema.doubt}")
+    if schema.convention == "array" and options.columns is None:
+        # An absurd width is refused before its columns are gone through.
+        _check_shape(schema, schema.width - len({weight, by} - {None}), name)
+    chosen, is_on_globe = _coordinates(table, options, like, (weight, by))
     if options.plan_view:
-        chosen = table.from_above(chosen, options.columns is not None)
+        is_spatial = not options.columns and (not schema.names or schema.convention == "xyz")
+        if len(chosen) not in (2, 2 + is_spatial):
+            raise table.ask(f"a map needs two coordinates, and {len(chosen)} would be taken")
+        chosen = chosen[:2]
     if weight in chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"{name}: a column is used twice; check --columns and --weights")
     if by is not None and by in (*chosen, weight):
@@ -77,21 +79,66 @@ def select(schema: Schema, options: ReadOptions, name: str) -> Selection:
     if is_given := options.crs is not None and schema.crs == options.crs:
         refuse_mismatch(schema, chosen, name)
         schema.axes = schema.axes or {column: axis for axis, column in enumerate(chosen)}
-    units = {found[1] for index in chosen if (found := _UNIT.search(table.label(index).lower()))}
-    units = {_UNIT_SYMBOLS.get(unit, unit) for unit in units}
-    if len(units) > 1:
-        warn(f"{name} has coordinates in {' and '.join(sorted(units))}; distances mix these units")
     for index in [*chosen, *([] if weight is None else [weight])]:
         if schema.is_numeric and not schema.is_numeric[index] and not schema.head.size:
             raise InputError(f"{name}: column {table.label(index)} does not hold numbers")
-    labels = [table.label(index) for index in chosen] if schema.names else []
-    axes = [schema.axes.get(index) for index in chosen]
-    unit = schema.unit if None not in axes else None
-    if options.plan_view and not unit and len(units) == 1:
-        unit = units.pop() if all(_UNIT.search(each.lower()) for each in labels) else None
-    if is_given and not table.has_crs(chosen):
+    axes = [None if schema.contradiction else schema.axes.get(index) for index in chosen]
+    if is_given and axes[:2] != [0, 1]:
         raise table.ask("a CRS is given, so the first two coordinates must be its x and y")
-    return Selection(chosen, weight, labels, table.has_crs(chosen), 2 in axes, unit, by)
+    labels, unit, factors = in_one_unit(
+        table.labels(chosen),
+        schema.unit if None not in axes else None,
+        like or first,
+        options.scale is not None,
+    )
+    # A model whose own heights are in this other unit takes further ones as they are.
+    is_as_stored = like and like.vertical_crs and like.vertical_crs == schema.vertical_crs
+    if 2 in axes and not (options.scale or is_as_stored) and (factor := level_heights(schema)) != 1:
+        factors[axes.index(2)] = factor
+    conversion = factors if set(factors) != {1} and not is_on_globe else None
+    labels = labels if schema.names else []
+    return Selection(
+        chosen, weight, labels, axes[:2] == [0, 1], 2 in axes, unit, by, is_on_globe, conversion
+    )
+
+
+def _coordinates(
+    table: "_Table", options: ReadOptions, like: Source | None, taken: Sequence[int | None]
+) -> tuple[list[int], bool]:
+    """Return the columns in their order, and whether they are to be placed on the globe."""
+    schema, asked = table.schema, options.columns
+    is_bare = not (asked or options.lonlat or schema.crs or schema.geometry or schema.doubt)
+    if like and like.columns and is_bare and set(like.columns) <= set(table.names):
+        asked = like.columns
+    if asked is None:
+        others = [index for index in range(schema.width) if index not in taken]
+        chosen = table.by_default(others, options.lonlat)
+    else:
+        chosen = [table.position(each) for each in asked]
+        is_placed = (options.plan_view or options.crs) and not (
+            like and is_north_first(like.columns)
+        )
+        if is_placed and is_north_first(table.labels(chosen)):
+            chosen[:2] = chosen[1::-1]
+    degrees = table.degrees_among(chosen, options.crs is not None, options.lonlat)
+    if options.lonlat and len(chosen) != 2:
+        raise InputError("with --lonlat, --columns takes two columns: longitude, then latitude")
+    if options.lonlat:
+        return degrees or chosen, True
+    if not degrees or (asked and (like or options.scale)):
+        return chosen, False
+    if like:
+        raise InputError(
+            f"{table.name} holds longitude and latitude in degrees, but the points that it is to "
+            "join or to be evaluated on are not on the globe (--lonlat)"
+        )
+    if asked and len(chosen) > 2:
+        raise InputError(
+            f"{table.name}: longitude and latitude lie on the globe, where they take no further "
+            "coordinate. Choose those two alone, or project them. To take degrees as lengths, give "
+            "a job a --scale (scale=), or give distkde.read one column at a time."
+        )
+    return degrees, True
 
 
 def _check_shape(schema: Schema, axes: int, name: str) -> None:
@@ -111,19 +158,22 @@ def warn_of_chains(schema: Schema, axes: int, name: str) -> None:
         warn(f"{name} is taken as {schema.rows} points of {axes} coordinates. {CHAINS_HINT}")
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    return not (values[np.isfinite(values)] % 1).any()
-
-
 class _Table:
+    """The columns of an input. A list called `among` holds the positions that may be chosen."""
+
     def __init__(self, schema: Schema, name: str, plan_view: bool) -> None:
         self.schema, self.name, self.plan_view = schema, name, plan_view
         self.names = schema.names or []
+        self.is_numeric = schema.is_numeric or [True] * len(self.names)
 
     def label(self, index: int) -> str:
         return self.names[index] if self.names else str(index)
 
+    def labels(self, columns: list[int]) -> list[str]:
+        return list(map(self.label, columns))
+
     def ask(self, reason: str) -> InputError:
+        """Return the error that asks the user to choose the columns."""
         width = self.schema.width
         listed = ", ".join(repr(name) for name in self.names[:20]) + (", ..." if width > 20 else "")
         return InputError(
@@ -151,161 +201,91 @@ class _Table:
             return int(column)
         raise self.ask(f"there is no column {column!r}")
 
-    def with_roles(self, among: list[int], *roles: str) -> list[int]:
-        """The columns of these roles, or none if either of the first two is absent."""
-        found = [[i for i in among if self.names and role(self.names[i]) == each] for each in roles]
-        if not (found[0] and found[1]):
-            return []
-        for each, indices in zip(roles, found, strict=True):
-            if len(indices) > 1:
-                raise self.ask(f"several columns could be {each}")
-        return [indices[0] for indices in found if indices]
+    def _pairs(self, among: list[int]) -> list[AxisPair]:
+        """Return the pairs of east and north. Text is one only under plain names, as a fault."""
+        pairs = axis_pairs([name if at in among else "" for at, name in enumerate(self.names)])
+        return [
+            each
+            for each in pairs
+            if each.is_plain or (self.is_numeric[each.east] and self.is_numeric[each.north])
+        ]
 
-    def has_crs(self, chosen: list[int]) -> bool:
-        axes = [self.schema.axes.get(index) for index in chosen[:2]]
-        return not self.schema.contradiction and axes == [0, 1]
-
-    def pairs(self, among: list[int]) -> list[AxisPair]:
-        """Of an east and a north column, under less plain names than `with_roles` knows."""
-        is_numeric = self.schema.is_numeric or [True] * self.schema.width
-        usable = {index for index in among if is_numeric[index]}
-        return axis_pairs([name if at in usable else "" for at, name in enumerate(self.names)])
-
-    def in_degrees(self, among: list[int]) -> list[int]:
-        """Longitude and latitude by name, or none."""
-        if named := self.with_roles(among, "lon", "lat"):
-            return named
-        pairs = [each for each in self.pairs(among) if each.is_degrees]
-        return self._only([each for each in pairs if each.is_sure] or pairs)
-
-    def _only(self, pairs: list[AxisPair]) -> list[int]:
-        if len(pairs) > 1:
-            raise self.ask("several pairs of columns could be the place")
+    def _likeliest(self, pairs: list[AxisPair]) -> list[int]:
+        """Return east and north of the first pair, if there is one. A tie is asked about."""
+        if len(pairs) > 1 and pairs[0].rank == pairs[1].rank:
+            raise self.ask("several columns could be east or north, so there are several pairs")
         return [pairs[0].east, pairs[0].north] if pairs else []
 
-    def _degrees_error(self) -> DegreesError:
-        return DegreesError(
-            f"{self.name} holds longitude and latitude in degrees, between which plain distances "
-            "mean nothing. Use --lonlat (lonlat=True) to place the points on the globe."
-        )
+    def degrees_among(self, chosen: list[int], is_crs_given: bool, lonlat: bool) -> list[int]:
+        """Return the longitude and the latitude, if a CRS or their names say that they are such."""
+        schema = self.schema
+        if is_crs_given and not schema.is_geographic and not lonlat:
+            return []
+        by_axis = {schema.axes.get(index): index for index in chosen}
+        if schema.is_geographic and not schema.contradiction and by_axis.keys() >= {0, 1}:
+            return [by_axis[0], by_axis[1]]
+        named = [p for p in self._pairs(chosen) if p.is_degrees and (p.is_sure or lonlat)]
+        return self._likeliest(named) or chosen[:2] * (is_crs_given and not schema.axes)
 
-    def _warn_of_degrees(self) -> None:
-        warn(
-            f"{self.name}: degrees are being used as plain lengths; --lonlat puts them on the globe"
-        )
+    def by_default(self, among: list[int], lonlat: bool) -> list[int]:
+        """Return the coordinates of a table for which the user has named none."""
+        schema = self.schema
+        if schema.contradiction:
+            raise InputError(
+                f"{self.name} {schema.contradiction}. State the true CRS with --crs (crs=); or "
+                "name the coordinates with --columns x,y (columns=), and they are taken as lengths "
+                "with no CRS."
+            )
+        if schema.doubt:
+            raise self.ask(schema.doubt)
+        if schema.geometry and (schema.is_geographic or not lonlat):
+            return schema.geometry[: 2 if self.plan_view or schema.is_geographic else None]
+        pairs = self._pairs(among)
+        places = [each for each in pairs if each.is_sure or (self.plan_view and len(among) == 2)]
+        if (
+            lonlat
+            or schema.is_geographic
+            or (places and places[0].is_degrees and places[0].is_sure)
+        ):
+            return self._on_globe(among, [each for each in pairs if each.is_degrees], places)
+        if schema.convention != "array" and not (
+            places and (places[0].is_plain or schema.convention == "table")
+        ):
+            self._refuse_point_number(among)
+        if not (chosen := self._likeliest(places)):
+            return self._by_position(among)
+        if places[0].is_degrees:
+            raise self.ask(
+                f"{' and '.join(map(repr, self.labels(chosen)))} may be longitude and latitude, "
+                "for which give --lonlat, or they may be lengths"
+            )
+        return chosen if self.plan_view else chosen + self._vertical(among, places[0])
 
-    def from_above(self, chosen: list[int], is_given: bool) -> list[int]:
-        is_spatial = not self.names or self.schema.convention == "xyz"
-        if len(chosen) == 2 or (len(chosen) == 3 and is_spatial and not is_given):
-            return chosen[:2]
-        raise self.ask(f"a map needs two coordinates, and {len(chosen)} would be taken")
-
-    def as_given(self, chosen: list[int], lonlat: bool) -> list[int]:
-        if lonlat:
-            if len(chosen) != 2:
-                raise InputError(
-                    "with --lonlat, --columns takes two columns: longitude, then latitude"
-                )
-            return self.in_degrees(chosen) or chosen
-        is_named = any(each.is_degrees and each.is_sure for each in self.pairs(chosen))
-        is_declared = self.schema.is_geographic and self.has_crs(chosen)
-        if is_named or is_declared or self.with_roles(chosen, "lon", "lat"):
-            self._warn_of_degrees()
-        return chosen
-
-    def on_globe(self, among: list[int]) -> list[int]:
-        if self.schema.geometry:
-            if self.schema.is_geographic:
-                return self.schema.geometry[:2]
-            if named := self.in_degrees(among):
-                return named
-        if self.schema.crs and not self.schema.is_geographic:
+    def _on_globe(
+        self, among: list[int], degrees: list[AxisPair], places: list[AxisPair]
+    ) -> list[int]:
+        """Return longitude and latitude: the columns that are named so, or else any place."""
+        schema = self.schema
+        if schema.crs and not schema.is_geographic and not (schema.geometry and degrees):
             raise InputError(f"{self.name} has a projected CRS, not degrees; leave out --lonlat")
-        chosen = self.in_degrees(among) or self.with_roles(among, "x", "y")
-        chosen = chosen or self._only([each for each in self.pairs(among) if each.is_sure])
-        if not chosen and (self.names or len(among) != 2):
+        if not (degrees or places) and (self.names or len(among) != 2):
             raise self.ask("no longitude and latitude were found, which are wanted in that order")
-        return chosen or among
+        return self._likeliest(degrees or places) or among
 
-    def by_default(self, among: list[int]) -> list[int]:
-        if self.schema.geometry and not self.schema.is_geographic:
-            return self.schema.geometry[: 2 if self.plan_view else None]
-        planar = self.with_roles(among, "x", "y") or self.with_roles(among, "easting", "northing")
-        has_degrees = {"lon", "lat"} <= {role(name) for name in self.names}
-        if self.schema.is_geographic or (has_degrees and not planar):
-            raise self._degrees_error()
-        if planar:
-            if has_degrees:
-                warn(
-                    f"{self.name}: using x and y, not its longitude and latitude; --lonlat uses "
-                    "those"
-                )
-            glossed = self.pairs(planar)
-            if self.plan_view:
-                return self._place(glossed) if glossed else planar
-            return self._as_they_stand(planar, glossed) + self._vertical(among)
-        pairs = self.pairs(among)
-        places = [each for each in pairs if each.is_sure]
-        if self.plan_view and (places or (pairs and len(among) == 2)):
-            return self._place(places or pairs)
-        try:
-            chosen = self._in_order(among)
-        except InputError:
-            if not places or self.schema.convention == "xyz":  # that goes by position
-                raise
-            return self._place(places) + self._vertical(among)
-        return self._as_they_stand(chosen, places)
-
-    def _as_they_stand(self, chosen: list[int], places: list[AxisPair]) -> list[int]:
-        """Arrays of queries follow this order, so it is not changed unasked."""
-        if any(each.is_degrees for each in places):
-            self._warn_of_degrees()
-        elif places and is_north_first(labels := [self.label(index) for index in chosen]):
-            warn(
-                f"{self.name}: {labels[0]!r} is the first coordinate, so grids and pictures "
-                "are transposed; --columns (columns=) gives another order"
-            )
-        return chosen
-
-    def _place(self, pairs: list[AxisPair]) -> list[int]:
-        """East and north. Lengths are preferred to degrees, as x and y are."""
-        lengths = [each for each in pairs if not each.is_degrees]
-        chosen = self._only(lengths or pairs)
-        if not lengths and pairs[0].is_sure:
-            raise self._degrees_error()
-        if not lengths:
-            warn(
-                f"{self.name}: if {self.label(chosen[0])!r} and {self.label(chosen[1])!r} are "
-                "longitude and latitude, --lonlat puts them on the globe"
-            )
-        return chosen
-
-    def _in_order(self, among: list[int]) -> list[int]:
-        """Of a table that names no plain x and y."""
-        if self.schema.convention == "array":
-            return among
-        self._refuse_point_number(among)
-        if self.schema.convention == "xyz":
-            return among[:3]
-        self._require_plain(among)
-        return among
-
-    def _vertical(self, among: list[int]) -> list[int]:
-        """The column that goes with a planar pair, if there is one."""
-        is_numeric = self.schema.is_numeric or [True] * self.schema.width
-        roles = {index: role(self.names[index]) for index in among}
-        has_z = "z" in map(role, self.names)  # even as the weight, it is not replaced by another
-        for each in ("z",) if has_z else VERTICAL:
-            found = [i for i in among if roles[i] == each and (is_numeric[i] or each == "z")]
+    def _vertical(self, among: list[int], place: AxisPair) -> list[int]:
+        """Return the column of heights that goes with east and north, if there is one."""
+        ranks = [-1 if at in place.upward else height_rank(n) for at, n in enumerate(self.names)]
+        # A column z is never replaced by another, even if it holds text or is the weight.
+        for rank in (-1, 0) if 0 in ranks else (-1, 1, 2):
+            found = [at for at in among if ranks[at] == rank and (self.is_numeric[at] or not rank)]
             if len(found) > 1:
-                raise self.ask(f"several columns could be {'z' if 'z' in each else each}")
+                raise self.ask("several columns could be the height")
             if found:
-                if each == "height":
-                    self._refuse_size(found[0])
+                self._refuse_size(found[0])
                 return found
-        for name in (self.names[index] for index in among):
-            if not has_z and MENTIONS_HEIGHT.search(words_of(name)):
-                warn(f"{self.name}: {name!r} is not taken as a third coordinate; --columns adds it")
+        for name in self.labels(among):
+            if 0 not in ranks and MENTIONS_HEIGHT.search(words_of(name)):
+                log.info("%s: %r is not taken as a coordinate; --columns adds it", self.name, name)
         return []
 
     def _refuse_size(self, height: int) -> None:
@@ -319,43 +299,45 @@ class _Table:
         head = self.schema.head[:, among]
         is_named_so = bool(self.names) and names_point_number(self.names[among[0]])
         if self.schema.convention == "xyz":
-            is_number = starts_with_point_number(head) or bool(np.isnan(head[:, 0]).all())
-        else:  # any table may start with a whole quantity, so the name must agree
+            is_whole = not np.nan_to_num(head[:, 0] % 1).any()
+            is_text = np.isnan(head[:, 0]).all()
+            is_number = is_text or (is_named_so and is_whole) or starts_with_point_number(head)
+        else:  # Any table may start with a whole quantity, so the name must agree.
             is_number = is_named_so and starts_with_point_number(head)
-        if is_number or (is_named_so and self.schema.convention == "xyz" and _is_whole(head[:, 0])):
+        if is_number:
             raise self.ask(
                 f"column {self.label(among[0])!r} looks like a point number or id, not a "
                 "coordinate (1,2,3 takes the next three, or 2,1,3 if northing comes first)"
             )
 
-    def _require_plain(self, among: list[int]) -> None:
+    def _by_position(self, among: list[int]) -> list[int]:
+        """Return the coordinates of a table that names no place, unless some look like none."""
+        schema = self.schema
+        if schema.convention != "table":
+            return among[: 3 if schema.convention == "xyz" else None]
         lowered = [name.strip().lower() for name in self.names]
         has_colour = {"r", "g", "b"} <= set(lowered)
         for index in among:
-            if self.schema.is_numeric and not self.schema.is_numeric[index]:
+            if schema.is_numeric and not schema.is_numeric[index]:
                 raise self.ask(
                     f"there is no x and y, and column {self.label(index)!r} is not numeric"
                 )
             if lowered and len(among) > 1 and (has_colour or _NO_COORDINATE.search(lowered[index])):
                 raise self.ask("there is no x and y, and not every column looks like a coordinate")
-        if len(self.schema.head) < 3 or len(among) == 1:
-            return self._doubt_unnamed(among, False)
-        head = self.schema.head[:, among]
-        is_whole = (head == np.round(head)).all(axis=0)
-        if (is_count := (np.diff(head, axis=0) == 1).all(axis=0) & is_whole).any():
-            raise self.ask(
-                f"column {self.label(among[is_count.argmax()])!r} counts rows, like an id"
-            )
-        return self._doubt_unnamed(among, bool(is_whole.any()))
-
-    def _doubt_unnamed(self, among: list[int], has_integers: bool) -> None:
-        if self.names or not 3 < len(among) <= MOST_AXES:
-            return
-        if has_integers or len(among) in (6, 7):
+        is_whole = np.zeros(len(among), bool)
+        if len(schema.head) >= 3 and len(among) > 1:
+            head = schema.head[:, among]
+            is_whole = (head == np.round(head)).all(axis=0)
+            if (is_count := (np.diff(head, axis=0) == 1).all(axis=0) & is_whole).any():
+                raise self.ask(
+                    f"column {self.label(among[is_count.argmax()])!r} counts rows, like an id"
+                )
+        if (
+            not self.names
+            and 3 < len(among) <= MOST_AXES
+            and (is_whole.any() or len(among) in (6, 7))
+        ):
             raise self.ask(
                 "some columns may be intensity, colour or normals (0,1,2 takes the first three)"
             )
-        warn(
-            f"{self.name}: all {len(among)} unnamed columns are taken as coordinates; --columns "
-            "chooses"
-        )
+        return among

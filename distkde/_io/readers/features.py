@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distkde._errors import InputError
+from distkde._errors import InputError, NoPointsError
 from distkde._extras import require
 from distkde._io.readers.base import Codes, Schema, as_columns
 from distkde._io.units import unit_label
-from distkde._log import warn
 from distkde._math.jit import Floats, Ints
 
 HEAD_ROWS = 1000
@@ -45,7 +44,7 @@ def as_codes(texts: Any, codes: Codes) -> Floats:
 def pick(
     batch: Any, fields: list[str], places: Floats | None, columns: list[int], codes: Codes | None
 ) -> Floats:
-    """The axes of the places are the columns after the fields."""
+    """Return these columns of a batch. The axes of the `places` follow its `fields` as columns."""
     axes: Any = places
 
     def values(at: int) -> Floats:
@@ -61,13 +60,13 @@ def pick(
 def points_of(
     geometries: Any, name: str, first_row: int, are_multipoints: bool = False
 ) -> tuple[Floats, Ints]:
-    """x, y and z, and the feature of each point. A feature with none gives a row of NaN."""
+    """Return x, y and z, and the feature of each point. One with no point gives a row of NaN."""
     geometries = getattr(geometries, "storage", geometries)
     if pa.types.is_struct(geometries.type):
         axes = dict(zip((each.name for each in geometries.type), geometries.flatten(), strict=True))
         absent = np.full(len(geometries), np.nan)
         return as_columns([axes.get(axis, absent) for axis in "xyz"]), np.arange(len(absent))
-    if pa.types.is_fixed_size_list(geometries.type):  # interleaved coordinates
+    if pa.types.is_fixed_size_list(geometries.type):  # The coordinates are interleaved.
         width = geometries.type.list_size
         places = np.full((len(geometries), max(width, 3)), np.nan)
         is_there = np.asarray(geometries.is_valid())
@@ -76,7 +75,7 @@ def points_of(
         return np.c_[places[:, :2], np.where(has_z, places[:, 2], np.nan)], np.arange(len(places))
     if pa.types.is_nested(geometries.type):
         if not are_multipoints:
-            raise InputError(f"{name} holds lines or polygons, and no points")
+            raise NoPointsError(f"{name} holds lines or polygons, and no points")
         counts = np.asarray(geometries.value_lengths().fill_null(0))
         return _by_feature(points_of(geometries.flatten(), name, first_row)[0], counts)
     shapely = require("shapely", f"the geometry of {name}")
@@ -85,7 +84,7 @@ def points_of(
     shapes = parse(geometries.to_numpy(zero_copy_only=False))
     if (is_other := (shapely.get_dimensions(shapes) > 0) & ~shapely.is_empty(shapes)).any():
         at = int(is_other.argmax())
-        raise InputError(
+        raise (NoPointsError if is_other.all() else InputError)(
             f"{name}, feature {first_row + at} is a {shapes[at].geom_type}, and only points can be "
             "read. Convert such features to points, for example to their centroids."
         )
@@ -101,7 +100,7 @@ def _by_feature(points: Floats, counts: Ints) -> tuple[Floats, Ints]:
 
 
 def find_copies(schema: Schema, head: Any, places: Floats) -> None:
-    """A field that repeats a coordinate, even rounded, is in the geometry's CRS too."""
+    """Give the geometry's CRS to each field that repeats a coordinate, even rounded."""
     for at, each in enumerate(head.schema):
         if _is_numeric(each) and each.name in (schema.names or ()):
             values = as_floats(head, at)
@@ -110,7 +109,7 @@ def find_copies(schema: Schema, head: Any, places: Floats) -> None:
 
 
 def _is_rounded(values: Floats, exact: Floats) -> bool:
-    """To some decimals, or to single precision."""
+    """Return whether the values are the exact ones, to some decimals or to single precision."""
     is_known = np.isfinite(values) & np.isfinite(exact)
     values, exact = values[is_known], exact[is_known]
     if not len(values):
@@ -123,7 +122,7 @@ def _is_rounded(values: Floats, exact: Floats) -> bool:
 
 
 def add_geometry(schema: Schema, head: Floats, crs: Any, name: str) -> None:
-    """As further columns, judged by the places of the first features."""
+    """Add the geometry's axes as columns. `head` has the places of the first features."""
     add_crs(schema, head, crs, name)
     is_degrees = schema.is_geographic and not schema.contradiction
     axes = ["longitude", "latitude"] if is_degrees else ["x", "y"]
@@ -145,7 +144,7 @@ def add_crs(schema: Schema, head: Floats, declared: Any, name: str) -> None:
     from distkde._io.globe import Globe, is_angular
 
     crs = CRS.from_user_input(declared)
-    if crs.name.lower().startswith("undefined"):  # a GeoPackage's way to have none
+    if crs.name.lower().startswith("undefined"):  # A GeoPackage says so that it has none.
         return
     schema.crs, schema.is_geographic = crs.to_wkt(), is_angular(crs)
     degrees = (schema.is_geographic and Globe.of(schema.crs).angular_unit) or 1
@@ -153,9 +152,9 @@ def add_crs(schema: Schema, head: Floats, declared: Any, name: str) -> None:
     if not schema.is_geographic:
         schema.unit = unit_label(crs.axis_info[0].unit_conversion_factor)
         if crs.is_projected and crs.area_of_use and len(head) and not is_beyond.any():
-            warn(
-                f"{name} declares the projected CRS {crs.name}, but its coordinates are as small "
-                "as degrees. If that is what they are, correct its CRS."
+            schema.contradiction = (
+                f"declares the projected CRS {crs.name}, but its coordinates are as small as "
+                "degrees"
             )
     elif is_beyond.any():
         x, y = head[is_beyond.argmax(), :2]

@@ -1,146 +1,136 @@
 """A look through JSON before GDAL reads it, since GDAL skips bad features and follows links."""
 
-import itertools
 import json
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import IO, Any
+import string
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import ijson
 
 from distkde._errors import InputError
 
-_READ_CHARACTERS = 2**20
-_LONGEST_TOKEN = 400  # other than a string
-_NOT_SPACE = re.compile(r"[^ \t\r\n\x1a\x1e\ufeff]")
-_MAY_NAME_A_CRS = re.compile(r"crs|\\u00", re.IGNORECASE)
+_READ_CHARACTERS = 2**16
+# GDAL accepts these, and JSON does not: control characters, byte-order marks, and NaN.
+_AS_SPACE = re.compile("[\0-\t\v-\x1f\ufeff]")
+_AS_NULL = re.compile(r"-?(NaN|Infinity)(?=\s*([,\]}]|$))")
+_LINK = re.compile("crs type (link|url)", re.IGNORECASE)
 _OF_ESRI = {"geometrytype", "spatialreference", "fieldaliases", "fields"}
 _OF_JSON_FG = {"coordrefsys", "conformsto"}
-_DECODER = json.JSONDecoder(strict=False)
+
+
+class Contents(NamedTuple):
+    driver: str  # This is GDAL's name for the dialect.
+    skipped: set[int]  # These members are no features, so GDAL would pass over them.
+    corners: int  # The geometries list so many positions. GDAL drops a ring that it cannot read.
 
 
 @dataclass
-class Contents:
-    driver: str = "GeoJSON"  # GDAL's, for this dialect
-    skipped: int = 0  # members of "features" that are none
-    first_skipped: int = 0
+class _Members:
+    """The values at one level of a file, each of which should be a feature."""
 
-    def skip(self, number: int) -> None:
-        self.first_skipped = self.first_skipped if self.skipped else number
-        self.skipped += 1
+    count: int = 0
+    others: set[int] = field(default_factory=set)  # These have not shown that they are features.
+    latest: dict[str, Any] = field(default_factory=dict)  # It has the latest one's plain values.
 
-
-def look_through(file: IO[str], name: str) -> Contents:
-    """One feature is held at a time. Raises ValueError for anything but JSON objects."""
-    text, contents = _Text(file, name), Contents()
-    first = _members(text, contents, name)
-    if "features" in first and text.peek():
-        raise ValueError("more follows its collection of features")
-    if text.peek():  # a feature on each line
-        for number in itertools.count():
-            if not _is_feature(text.value() if number else first):
-                contents.skip(number)
-            if not text.peek():
-                return replace(contents, driver="GeoJSONSeq")
-    if first.get("type") == "Topology":
-        return Contents("TopoJSON")
-    if "type" not in first and first.keys() & _OF_ESRI:
-        return Contents("ESRIJSON")
-    return replace(contents, driver="JSONFG") if first.keys() & _OF_JSON_FG else contents
-
-
-def _members(text: "_Text", contents: Contents, name: str) -> dict[str, Any]:
-    """Of the outermost object, without the features themselves."""
-    members: dict[str, Any] = {}
-    for _ in text.items("{", "}"):
-        key = str(text.value()).lower()
-        text.expect(":")
-        if key == "features" and text.peek() == "[":
-            members[key] = None
-            for number, _ in enumerate(text.items("[", "]")):
-                if not (isinstance(each := text.value(), dict) and each.get("type") == "Feature"):
-                    contents.skip(number)
+    def add(self, keys: list[str], value: Any, takes_geometry: bool = False) -> None:
+        """Note a value, to which these keys lead from its member."""
+        if not keys:
+            self.others.add(self.count)
+            self.count, self.latest = self.count + 1, {}
+        elif keys == ["geometry"] and "geometry" in self.latest:
+            raise ValueError("two of its features have been joined into one")
         else:
-            members[key] = text.value()
-            if key.startswith("crs"):
-                _refuse_links({key: members[key]}, name)
-    return members
+            self.latest[keys[0]] = value
+        if (keys, value) == (["type"], "Feature") or (takes_geometry and keys == ["coordinates"]):
+            self.others.discard(self.count - 1)
 
 
-def _is_feature(value: Any) -> bool:
-    return isinstance(value, dict) and (value.get("type") == "Feature" or "coordinates" in value)
+def look_through(path: Path, name: str) -> Contents:
+    """Return what a file holds, without loading it. Raise ValueError if it is no GeoJSON."""
+    outer, features, corners = _Members(), _Members(), 0
+    for keys, event, value in _values(path):
+        if len(keys) < 2:
+            if not keys and "features" in outer.latest:
+                raise ValueError("more follows its collection of features")
+            outer.add(keys, value, takes_geometry=True)
+        elif len(keys) < 4 and keys[0] == "features":
+            features.add(keys[2:], value)
+        elif "properties" in keys[:3]:  # These are the user's own.
+            continue
+        elif event == "position":
+            corners += "coordinates" in keys
+        elif event == "string" and _LINK.match(f"{keys[-2]} {keys[-1]} {value}"):
+            raise InputError(
+                f"{name} gives its CRS as a link, which is never followed. Name the CRS in "
+                'the file, as in "crs": {"type": "name", "properties": {"name": "EPSG:32633"}}.'
+            )
+    if outer.count > 1:
+        return Contents("GeoJSONSeq", outer.others, corners)
+    if outer.latest.get("type") == "Topology":
+        return Contents("TopoJSON", set(), 0)
+    if "type" not in outer.latest and outer.latest.keys() & _OF_ESRI:
+        return Contents("ESRIJSON", set(), 0)
+    driver = "JSONFG" if outer.latest.keys() & _OF_JSON_FG else "GeoJSON"
+    return Contents(driver, features.others, corners)
 
 
-def _refuse_links(value: Any, name: str, is_crs: bool = False) -> None:
-    if isinstance(value, list):
-        for each in value:
-            _refuse_links(each, name)
-    elif isinstance(value, dict):
-        for key, each in value.items():
-            word = key.partition("\0")[0].lower()
-            if is_crs and word == "type" and str(each).lower().startswith(("link", "url")):
-                raise InputError(
-                    f"{name} gives its CRS as a link, which is never followed. Name the CRS in "
-                    'the file, as in "crs": {"type": "name", "properties": {"name": "EPSG:32633"}}.'
-                )
-            if (key, value.get("type")) != ("properties", "Feature"):  # those are the user's own
-                _refuse_links(each, name, word == "crs")
+@contextmanager
+def one_on_each_line(path: str) -> Iterator[str]:
+    """Give a copy of a sequence of features. GDAL reads only the first that a line holds."""
+    with TemporaryDirectory(prefix="distkde-") as folder:
+        with (copy := Path(folder, "input.geojson")).open("w") as file:
+            features = _parsed(Path(path), ijson.items_coro, "")
+            file.writelines(f"{json.dumps(each, default=float)}\n" for each in features)
+        yield str(copy)
 
 
-class _Text:
-    """JSON that is decoded a value at a time."""
+def _values(path: Path) -> Iterator[tuple[list[str], str, Any]]:
+    """Yield the keys that lead to each value, its kind, and the value unless it holds others.
 
-    def __init__(self, file: IO[str], name: str) -> None:
-        self._file, self._name = file, name
-        self._held, self._at, self._earlier_lines = "", 0, 0
+    The key of an array's item is empty. A number that starts an array is of the kind "position".
+    """
+    keys: list[str] = []
+    previous = ""
+    for event, value in _parsed(path, ijson.basic_parse_coro):
+        if event == "map_key":
+            key = value.partition("\0")[0]  # GDAL reads no further.
+            keys[-1] = key.lower() if len(keys) == 1 else key
+        elif event in ("end_map", "end_array"):
+            keys.pop()
+        else:
+            yield (
+                keys,
+                "position" if (previous, event) == ("start_array", "number") else event,
+                value,
+            )
+            if event in ("start_map", "start_array"):
+                keys.append("")
+        previous = event
 
-    def _read_more(self) -> bool:
-        if more := self._file.read(max(_READ_CHARACTERS, len(self._held) - self._at)):
-            self._earlier_lines += self._held.count("\n", 0, self._at)
-            self._held, self._at = self._held[self._at :] + more, 0
-        return bool(more)
 
-    def _fault(self, problem: str, at: int) -> ValueError:
-        line = self._earlier_lines + self._held.count("\n", 0, at) + 1
-        return ValueError(f"line {line} is no JSON: {problem}")
-
-    def peek(self) -> str:
-        """The next character after white space, or none at the end."""
-        while not (found := _NOT_SPACE.search(self._held, self._at)):
-            self._at = len(self._held)
-            if not self._read_more():
-                return ""
-        self._at = found.start()
-        return found[0]
-
-    def expect(self, mark: str) -> None:
-        if self.peek() != mark:
-            raise self._fault(f"expected {mark!r}", self._at)
-        self._at += 1
-
-    def items(self, opening: str, closing: str) -> Iterator[None]:
-        """Stops before each item of an array or object, for the caller to read it."""
-        self.expect(opening)
-        while self.peek() != closing:
-            yield
-            if self.peek() != closing:
-                self.expect(",")
-        self._at += 1
-
-    def value(self) -> Any:
-        self.peek()
-        if len(self._held) - self._at < _LONGEST_TOKEN:  # so that no number is cut in two
-            self._read_more()
-        while True:
-            try:
-                value, end = _DECODER.raw_decode(self._held, self._at)
-                break
-            except json.JSONDecodeError as error:
-                fault = self._fault(error.msg, error.pos)
-                is_near_end = len(self._held) - error.pos < _LONGEST_TOKEN
-                is_cut = is_near_end or error.msg.startswith("Unterminated")
-                if not (is_cut and self._read_more()):
-                    raise fault from None
-        if _MAY_NAME_A_CRS.search(self._held, self._at, end):
-            _refuse_links(value, self._name)
-        self._at = end
-        return value
+def _parsed(
+    path: Path, coroutine: Callable[..., Any], *arguments: str, by_line: bool = False
+) -> Iterator[Any]:
+    """Yield what one of ijson's parsers finds. To name the line of a fault, it is fed anew."""
+    found, line, held = ijson.sendable_list(), 1, ""
+    parser = coroutine(found, *arguments, multiple_values=True)
+    with path.open(encoding="utf-8", errors="replace") as file:
+        try:
+            while text := (file.readline if by_line else file.read)(_READ_CHARACTERS):
+                whole = text.rstrip(f"-{string.ascii_letters}") or text  # NaN is not cut in two.
+                parser.send(_AS_NULL.sub("null", _AS_SPACE.sub(" ", held + whole)).encode())
+                line, held = line + text.endswith("\n"), text[len(whole) :]
+                yield from found
+                found.clear()
+            parser.send(f"{held} ".encode())
+            parser.close()
+        except ijson.JSONError as error:
+            if not by_line:
+                deque(_parsed(path, ijson.basic_parse_coro, by_line=True), maxlen=0)
+            raise ValueError(f"line {line} is no JSON: {str(error).splitlines()[0]}") from None

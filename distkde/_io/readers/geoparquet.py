@@ -10,9 +10,9 @@ _DEFAULT_CRS = "OGC:CRS84"
 
 class GeometryColumn(NamedTuple):
     name: str
-    crs: Any  # anything that pyproj takes, or None
-    are_single: bool = False  # known to be, so that rows and points are equally many
-    are_multipoints: bool = False  # and not lines, which are nested alike
+    crs: Any  # It is anything that pyproj takes, or None.
+    are_single: bool = False  # If that is known, rows and points are equally many.
+    are_multipoints: bool = False  # Lines would be nested alike.
 
 
 def geometry_column(parquet: Any) -> GeometryColumn | None:
@@ -27,7 +27,7 @@ def _as_object(text: bytes | str | None) -> dict[str, Any]:
 
 
 def _by_geoparquet(parquet: Any) -> GeometryColumn | None:
-    """Tools that know nothing of it pass the metadata on, after the column is dropped or recast."""
+    """Return the column that the metadata describes, unless it was since dropped or recast."""
     geo, stored = _as_object((parquet.metadata.metadata or {}).get(b"geo")), parquet.schema_arrow
     described = geo["columns"] if isinstance(geo.get("columns"), dict) else {}
     for name in sorted(described, key=lambda each: each != geo.get("primary_column")):
@@ -70,7 +70,7 @@ def _by_geoarrow(parquet: Any) -> GeometryColumn | None:
         labels = field.metadata or {}
         kind = labels.get(b"ARROW:extension:name", b"").decode()
         about = labels.get(b"ARROW:extension:metadata")
-        if isinstance(field.type, pa.ExtensionType):  # another library has registered it
+        if isinstance(field.type, pa.ExtensionType):  # Another library has registered it.
             kind, about = field.type.extension_name, field.type.__arrow_ext_serialize__()
         if kind.startswith("geoarrow.") or kind == "ogc.wkb":
             crs = _as_object(about).get("crs")

@@ -5,7 +5,7 @@ from typing import Any
 from distkde._errors import InputError
 from distkde._io.readers.base import Schema
 from distkde._io.units import unit_label
-from distkde._log import warn
+from distkde._log import log
 
 
 def as_crs(given: Any) -> Any:
@@ -33,7 +33,7 @@ def assign_crs(schema: Schema, given: str, name: str) -> None:
         and not schema.contradiction
         and not same_horizontal(own := as_crs(schema.crs), crs)
     ):
-        warn(
+        log.info(
             f"{name} declares {own.name}, but is taken to be in {crs.name}, as given. Its "
             "coordinates are not converted."
         )
@@ -43,7 +43,7 @@ def assign_crs(schema: Schema, given: str, name: str) -> None:
 
 
 def refuse_mismatch(schema: Schema, coordinates: list[int], name: str) -> None:
-    """As far as the first rows show."""
+    """Refuse coordinates that cannot be in the given CRS, as far as the first rows show."""
     if len(coordinates) not in (2, 3):
         raise InputError(f"a CRS needs two or three coordinates, and {name} has {len(coordinates)}")
     has_head = max(coordinates) < schema.head.shape[1]

@@ -6,6 +6,7 @@ For those, and for a source file that is missing, HDF5 gives the fill value with
 import itertools
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from distkde._files.input_file import file_size
 from distkde._files.locations import is_url
 from distkde._io.readers.base import MOST_PACKED, MOST_PACKED_WHOLE, refuse_absurd
 
-_DEEPEST_LINKS = 16  # as in HDF5
+_DEEPEST_LINKS = 16  # HDF5 has this limit too.
 
 
 @dataclass
@@ -26,12 +27,12 @@ class Holdings:
 
     name: str
     files: list[str] = field(default_factory=list)
-    folder: str | None = None  # the working one, if a name was found only from there
-    # By file, the size of each source of its virtual datasets, and whether that is whole.
+    folder: str | None = None  # It is the working one, if a name was found only from there.
+    # By file, it has the size of each source of a virtual dataset, and whether that is whole.
     _sources: dict[str, dict[tuple[str, str], tuple[int, bool]]] = field(default_factory=dict)
 
     def follow(self, group: Any, path: str, depth: int = 0) -> Any:
-        """The object at a path, one link at a time, so that each file is checked first."""
+        """Return the object at a path. Links are followed singly, so each file is checked first."""
         import h5py
 
         if depth > _DEEPEST_LINKS:
@@ -50,12 +51,12 @@ class Holdings:
         return node
 
     def _open(self, named: str, beside: Any) -> Any:
+        """Return the root of the file that is named in the file of the object `beside`."""
         import h5py
 
         if named == ".":
             return beside.file["/"]
-        self._require_local(named)
-        # In HDF5's order: an absolute path, beside the file that names it, the working folder.
+        # HDF5 tries an absolute path, then beside the file that names it, then the working folder.
         given = Path(named)
         home = Path(self.name if beside.file.driver == "fileobj" else beside.file.filename)
         relative = Path(given.name) if given.is_absolute() else given
@@ -71,14 +72,13 @@ class Holdings:
             self.folder = str(Path.cwd())
         return h5py.File(self._admitted(found))["/"]
 
-    def _require_local(self, named: str) -> None:
+    def _admitted(self, path: Path) -> str:
+        """Check that the input may draw on a file, and add it to `files`."""
         if is_url(self.name):
             raise InputError(
-                f"{self.name} draws on the file {named}, which works only on a file system. Copy "
-                "them there, or name the files that hold the points."
+                f"{self.name} draws on the file {path.name}, which works only on a file system. "
+                "Copy them there, or name the files that hold the points."
             )
-
-    def _admitted(self, path: Path) -> str:
         own, absolute = Path(self.name), Path(os.path.normpath(path))
         if not any(map(absolute.is_relative_to, (own.parent, own.resolve().parent))):
             raise InputError(
@@ -92,7 +92,7 @@ class Holdings:
         return str(path)
 
     def is_whole(self, dataset: Any, depth: int = 0) -> bool:
-        """Whether every value was written. Absurd sizes are refused."""
+        """Return whether every value was written. An absurd size is refused."""
         declared = math.prod(dataset.shape) * dataset.dtype.itemsize
         if dataset.is_virtual:
             is_whole = self._is_mapped(dataset, depth)
@@ -102,7 +102,7 @@ class Holdings:
             count, held = dataset.id.get_num_chunks(), dataset.id.get_storage_size()
             chunk = math.prod(dataset.chunks) * dataset.dtype.itemsize
             refuse_absurd(self.name, chunk, held / max(count, 1), MOST_PACKED_WHOLE)
-            is_whole = count >= math.prod(_chunk_counts(dataset))
+            is_whole = count >= np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
         else:
             is_whole = dataset.id.get_storage_size() >= declared
         if not depth:
@@ -111,13 +111,14 @@ class Holdings:
         return is_whole
 
     def _raw_bytes(self, named: str, offset: int, length: int) -> int:
-        self._require_local(named)
-        if not Path(named).is_absolute():  # HDF5 looks only in the working folder
+        """Return how many bytes of a piece of external storage its file really holds."""
+        if not Path(named).is_absolute():  # HDF5 looks only in the working folder.
             self.folder = str(Path.cwd())
         size = Path(self._admitted(Path.cwd() / named)).stat().st_size
         return max(min(length, size - offset), 0)
 
     def _is_mapped(self, dataset: Any, depth: int) -> bool:
+        """Return whether whole sources cover all of a virtual dataset."""
         import h5py
 
         if depth > _DEEPEST_LINKS:
@@ -136,32 +137,34 @@ class Holdings:
 
 
 def _selected(space: Any, if_unlimited: int) -> int:
-    try:
-        count = space.get_select_npoints()
-    except RuntimeError:
-        return if_unlimited
-    return count if count >= 0 else if_unlimited
+    with suppress(RuntimeError):
+        if (count := space.get_select_npoints()) >= 0:
+            return count
+    return if_unlimited
 
 
-def _chunk_counts(dataset: Any) -> list[int]:
-    return [-(-length // step) for length, step in zip(dataset.shape, dataset.chunks, strict=True)]
+class PartlyWritten:
+    """A dataset whose slices are masked where nothing was written, or a point is all fill value."""
 
+    def __init__(self, dataset: Any, point_axis: int) -> None:
+        self._dataset, self._point_axis = dataset, point_axis
+        self.shape, self.ndim, self.dtype = dataset.shape, dataset.ndim, dataset.dtype
 
-def never_written(dataset: Any, key: Any, values: np.ndarray, point_axis: int) -> np.ndarray:
-    """Which of the values at some slices. A point that is all fill value counts so, too."""
-    is_fill = values == dataset.fillvalue
-    if values.ndim == 2:
-        is_fill = np.broadcast_to(is_fill.all(1 - point_axis, keepdims=True), values.shape).copy()
-    if dataset.chunks and not dataset.is_virtual:
-        spans = [range(length)[each] for length, each in zip(dataset.shape, key, strict=True)]
-        starts = (
-            range(span.start - span.start % step, span.stop, step)
-            for span, step in zip(spans, dataset.chunks, strict=True)
-        )
-        for corner in itertools.product(*starts):
-            if dataset.id.get_chunk_info_by_coord(corner).byte_offset is None:
-                triples = zip(corner, spans, dataset.chunks, strict=True)
-                is_fill[
-                    tuple(slice(max(at - s.start, 0), at + n - s.start) for at, s, n in triples)
-                ] = True
-    return is_fill
+    def __getitem__(self, key: Any) -> np.ndarray:
+        dataset, key = self._dataset, (*np.index_exp[key], slice(None))[: self.ndim]
+        is_fill = (values := dataset[key]) == dataset.fillvalue
+        if self.ndim == 2:
+            is_fill[:] = is_fill.all(1 - self._point_axis, keepdims=True)
+        if dataset.chunks and not dataset.is_virtual:
+            spans = [range(length)[each] for length, each in zip(self.shape, key, strict=True)]
+            starts = (
+                range(span.start - span.start % step, span.stop, step)
+                for span, step in zip(spans, dataset.chunks, strict=True)
+            )
+            for corner in itertools.product(*starts):
+                if dataset.id.get_chunk_info_by_coord(corner).byte_offset is None:
+                    sides = zip(corner, spans, dataset.chunks, strict=True)
+                    is_fill[
+                        tuple(slice(max(at - s.start, 0), at + n - s.start) for at, s, n in sides)
+                    ] = True
+        return np.ma.masked_array(values, is_fill)

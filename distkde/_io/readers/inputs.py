@@ -1,24 +1,25 @@
 """Whatever the user passes as points, as inputs that a pipeline can read in parts."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distkde._errors import InputError
+from distkde._errors import EmptyInputError, InputError
 from distkde._io.readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
-from distkde._io.readers.base import WITHHELD, Reader, Rows, Schema, Span, row_ranges
+from distkde._io.readers.base import Reader, Rows, Schema, Span, row_ranges
 from distkde._io.readers.cleaning import Cleaner
 from distkde._io.readers.columns import select, warn_of_chains
-from distkde._io.readers.files import expand, is_paths, reader_for
+from distkde._io.readers.files import is_paths, reader_for
 from distkde._io.readers.fingerprints import combine, file_hashers
+from distkde._io.readers.folders import expand
 from distkde._io.readers.given_crs import assign_crs
 from distkde._io.readers.labels import Labelled, read_labelled
 from distkde._io.readers.merging import check_one_cloud
 from distkde._io.readers.parts import Part, batch_lengths
-from distkde._log import log, warn
+from distkde._log import log
 from distkde._math.hashing import hash_batch
 from distkde._math.jit import Floats
 from distkde._math.spatial.tree import record_width
@@ -31,14 +32,15 @@ _ROUND_ENOUGH = 0.01  # as a flattening; the Earth has 0.003, and Mars 0.006
 
 @dataclass(kw_only=True)
 class Input(Source):
-    """A source, with the means to read it. Its fingerprint is empty until it is known."""
+    """This is a source with the means to read it. Its fingerprint is empty until it is known."""
 
     parts: list[Part]
     expected_rows: int | None = None
     file_hashers: list[Callable[[], int]] | None = None
     weights_hash: str = ""  # of an array of weights that came with a file
     is_export: bool = False
-    left_out: str = ""  # what its NaN rows are, if the user did not ask for them
+    is_on_globe: bool = False
+    left_out: str = ""  # what its NaN rows are
     is_single_precision: bool = False
     taken: str = ""
     path: str | None = None  # if workers read it
@@ -49,33 +51,6 @@ class Input(Source):
     @property
     def source(self) -> Source:
         return Source(**{each.name: getattr(self, each.name) for each in fields(Source)})
-
-    def warn_of_left_out(self, count: int) -> None:
-        _warn_of_left_out(self.name, self.left_out, count)
-
-    def parts_that_warn(self) -> list[Part]:
-        """For reading that no job follows, which would count the rows that were left out."""
-        warning = partial(_warn_of_left_out, self.name, self.left_out)
-        return [
-            replace(each, batches=partial(_counting_left_out, each.batches, warning))
-            for each in self.parts
-        ]
-
-
-def _warn_of_left_out(name: str, reason: str, count: int) -> None:
-    if reason and count:
-        warn(
-            f"{count:,} points of {name} are {reason}, and are left out: their rows are NaN."
-            + " --keep-withheld (keep_withheld=True) counts withheld points." * (WITHHELD in reason)
-        )
-
-
-def _counting_left_out(
-    batches: Callable[[], Iterable[Floats]], warning: Callable[[int], None]
-) -> Iterator[Floats]:
-    for batch in batches():
-        warning(int(np.isnan(batch[:, 0]).sum()))
-        yield batch
 
 
 def batch_rows(width: int) -> int:
@@ -90,7 +65,7 @@ def open_inputs(
     output: str | None = None,
     like: Source | None = None,
 ) -> list[Input]:
-    """Headers are checked here. `weights` is an array; a column is named in `options`.
+    """Return the inputs of an array or of paths. `weights` is an array; `options` name a column.
 
     Queries and appended points are read `like` a source, whose options apply where they can.
     """
@@ -102,14 +77,21 @@ def open_inputs(
 def open_files(
     paths: Sequence[str], options: ReadOptions, weights: Any, like: Source | None
 ) -> list[Input]:
-    """The same, for paths that are no globs or folders."""
+    """Return the inputs of paths that are no globs or folders."""
     by_column = options if weights is None else replace(options, weights=None)
-    inputs = [_open(reader_for(path, options), by_column, None, like) for path in paths]
-    if radius := next((each.radius for each in inputs if each.radius), None):
+    inputs: list[Input] = []
+    for path in paths:
+        try:
+            inputs.append(_open(reader_for(path, options), by_column, None, like, *inputs[:1]))
+        except EmptyInputError:
+            if path == paths[-1] and not inputs:
+                raise
+            log.info("%s is empty", path)
+    if globe := next((each for each in inputs if each.radius), None):
         inputs = [  # those with no CRS share the globe of the others
             each
             if each.crs
-            else _open(reader_for(each.name, options), by_column, None, like, radius)
+            else _open(reader_for(each.name, options), by_column, None, like, globe)
             for each in inputs
         ]
     check_one_cloud(inputs)
@@ -119,7 +101,7 @@ def open_files(
 
 
 def _weighted(inputs: list[Input], weights: Any, drop_invalid: bool) -> list[Input]:
-    """Files with an array of weights. The client holds the array, so it reads the files too."""
+    """Return the files with an array of weights. The client holds that, so it reads them too."""
     lengths = iter(batch_lengths([part for each in inputs for part in each.parts]))
     counts = [[sum(next(lengths)) for _ in each.parts] for each in inputs]
     weights = _checked_weights(weights, sum(map(sum, counts)))
@@ -170,7 +152,7 @@ def _open(
     options: ReadOptions,
     weights: Any,
     like: Source | None,
-    radius: float | None = None,
+    first: Source | None = None,
 ) -> Input:
     inherited = like is not None
     for option in () if inherited else (*options.las_filters, *["layer"] * bool(options.layer)):
@@ -180,15 +162,20 @@ def _open(
             )
             raise InputError(f"--{option} applies to {kinds}, and {reader.name} is not one")
     schema = reader.schema()
-    if options.crs is not None and not (inherited and schema.crs):
+    if options.crs is not None and not (inherited and schema.crs and not schema.contradiction):
         assign_crs(schema, options.crs, reader.name)
     if inherited and _holds_only_coordinates(schema, options):
         options = replace(options, columns=None)
+    is_export = any(name.endswith(_OF_EXPORTS) for name in schema.names or ())
+    if inherited and is_export:  # It has a row of NaN for each one left out, and its own weights.
+        own = "weight" if options.weights is not None and "weight" in (schema.names or ()) else None
+        options = replace(options, drop_invalid=True, weights=own)
     if weights is not None:
         options = replace(options, weights=None)
     if schema.rows == 0 and schema.convention == "array":
         schema.width = max(schema.width, 1)
-    selection = select(schema, options, reader.name)
+    selection = select(schema, options, reader.name, like, first)
+    options = replace(options, lonlat=selection.is_on_globe)
     columns = selection.coordinates + ([] if selection.weight is None else [selection.weight])
     reader.use_columns(columns)
     is_weighted = weights is not None or selection.weight is not None
@@ -196,11 +183,13 @@ def _open(
         options.check_against(len(selection.coordinates))
         warn_of_chains(schema, len(selection.coordinates), reader.name)
     crs, angular_unit = schema.crs if selection.has_crs else None, None
-    radius = radius or (like.radius if like else None)
+    radius = next((each.radius for each in (first, like) if each and each.radius), None)
     if options.lonlat and schema.crs and not schema.contradiction:
         crs, radius, angular_unit = _globe_of(schema, selection.has_crs, reader.name)
     checks = options.lonlat, options.drop_invalid, options.bounds
-    cleaner = Cleaner(reader.name, is_weighted, *checks, radius, angular_unit)
+    units = radius, angular_unit, selection.conversion
+    is_bare = type(reader) is ArrayReader
+    cleaner = Cleaner(reader.name, is_weighted, *checks, *units, schema.unwritten, is_bare)
     is_file = not isinstance(reader, ArrayReader | FrameReader)
     array = getattr(reader, "array", None)
     if weights is not None:
@@ -227,8 +216,10 @@ def _open(
         path=reader.name
         if is_file or (isinstance(reader, ZarrReader) and reader.is_opened_here)
         else None,
-        is_export=any(name.endswith(_OF_EXPORTS) for name in schema.names or ()),
-        left_out=schema.left_out and schema.left_out + options.drop_invalid * " or invalid",
+        is_export=is_export,
+        is_on_globe=options.lonlat,
+        conversion=selection.conversion,
+        left_out=" or ".join(filter(None, (schema.left_out, "invalid" * options.drop_invalid))),
         crs=crs,
         vertical_crs=schema.vertical_crs if selection.has_height else None,
         radius=radius,
@@ -240,14 +231,14 @@ def _open(
 def _globe_of(
     schema: Schema, has_crs: bool, name: str
 ) -> tuple[str | None, float | None, float | None]:
-    """The CRS, radius and angular unit. Other columns than the CRS's lie on the same body."""
+    """Return the CRS, radius and angular unit. Other columns than the CRS's share its body."""
     from distkde._io.globe import Globe
 
     globe = Globe.of(str(schema.crs))
     if globe.flattening > _ROUND_ENOUGH:
-        warn(
-            f"{name} lies on a body that is flattened by {globe.flattening:.1%}. It is taken as a "
-            "sphere, so areas are off by a few times that; project the points to avoid it."
+        raise InputError(
+            f"{name} lies on a body that is flattened by {globe.flattening:.1%}, so the areas of a "
+            "sphere would be wrong. Project the points, or give the CRS of a sphere (--crs, crs=)."
         )
     if has_crs and schema.is_geographic:
         return globe.crs, globe.radius, globe.angular_unit
@@ -255,7 +246,7 @@ def _globe_of(
 
 
 def _holds_only_coordinates(schema: Schema, options: ReadOptions) -> bool:
-    """Whether an unnamed table is just as wide as the columns chosen from another, wider one."""
+    """Return whether an unnamed table is just as wide as the columns chosen from a wider one."""
     columns = [str(each) for each in options.columns or ()]
     can_apply = all(each.isdecimal() and int(each) < schema.width for each in columns)
     return not schema.names and schema.width == len(columns) and not can_apply
@@ -276,7 +267,7 @@ def _is_dask(array: Any) -> bool:
 
 
 def _is_shared(array: Any) -> bool:
-    """Whether a worker can read it without the client."""
+    """Return whether a worker can read the array without the client."""
     if hasattr(array, "nchunks_initialized"):
         return type(array.store).__name__ in ("LocalStore", "FsspecStore", "ObjectStore")
     return _is_dask(array)

@@ -9,14 +9,14 @@ from distkde._io.readers.base import Codes, Reader, Rows, Span
 from distkde._math.jit import Floats, Ints
 
 NONE = "(none)"
-# A batch, the label of each row by number, and the labels.
+# This holds a batch, the number of each row's label, and the labels.
 Labelled = tuple[Floats, Ints, list[str]]
 
 
 def read_labelled(
     reader: Reader, span: Span, columns: list[int], step: int, clean: Callable[[Rows], Floats]
 ) -> Iterator[Labelled]:
-    """The last of the columns has the labels."""
+    """Yield the batches of a span with their labels, which the last of the columns holds."""
     reader = copy.copy(reader)
     reader.codes = codes = Codes(columns[-1])
     for rows in reader.read(span, columns, step):
@@ -30,7 +30,7 @@ def read_labelled(
 
 
 def count_labels(read: Callable[[], Iterator[Labelled]], most: int) -> dict[str, int]:
-    """Of the valid rows. It stops once there are more labels than that."""
+    """Return how many valid rows have each label. It stops once it has found over `most`."""
     counts: dict[str, int] = {}
     for batch, numbers, labels in read():
         found = np.bincount(numbers[~np.isnan(batch[:, 0])])
@@ -42,7 +42,7 @@ def count_labels(read: Callable[[], Iterator[Labelled]], most: int) -> dict[str,
 
 
 def only_label(read: Callable[[], Iterator[Labelled]], label: str) -> Iterator[Floats]:
-    """The other rows become NaN."""
+    """Yield the batches, with NaN in the rows that have another label."""
     for batch, numbers, labels in read():
         batch[~np.array([each == label for each in labels], bool)[numbers]] = np.nan
         yield batch

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from distkde._errors import InputError
-from distkde._log import warn
 
 _OR_JOIN = "or join the arrays from distkde.read yourself."
 
 
 def check_one_cloud(inputs: Sequence[Any]) -> None:
     """Refuse inputs that are given together but cannot be one cloud."""
+    if len(kinds := {each.is_on_globe: each.name for each in inputs}) > 1:
+        raise InputError(
+            f"{kinds[True]} holds longitude and latitude, and {kinds[False]} does not say so. If "
+            "both do, give --lonlat (lonlat=True)."
+        )
     check_alike(inputs)
     if 0 < len(exports := [each.name for each in inputs if each.is_export]) < len(inputs):
         raise InputError(
@@ -82,7 +86,16 @@ def _check_crs(inputs: Sequence[Any]) -> None:
             )
 
 
-def warn_of_unknown_crs(inputs: Sequence[Any]) -> None:
-    unknown = [each.name for each in inputs if not each.crs]
-    if 0 < len(unknown) < len(inputs):
-        warn(f"{unknown[0]} has no CRS, and is taken to share that of the other inputs")
+def refuse_unknown_crs(inputs: Sequence[Any]) -> None:
+    """Refuse files of which only some have a CRS.
+
+    An array is in the coordinates of whatever it joins, and on the globe degrees need no CRS.
+    """
+    files = [each for each in inputs if "/" in each.name and each.expected_rows != 0]
+    known = [each.name for each in files if each.crs]
+    unknown = [each.name for each in files if not (each.crs or each.is_on_globe)]
+    if known and unknown:
+        raise InputError(
+            f"{unknown[0]} has no CRS, but {known[0]} has one, so their coordinates may mean "
+            "different things. If they share it, say so with --crs (crs=)."
+        )

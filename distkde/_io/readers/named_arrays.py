@@ -1,18 +1,17 @@
 """Files of named arrays, such as .npz: the points are one array, or one for each column."""
 
-import math
 import zipfile
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distkde._io.readers.arrays import array_schema, npy_header, pick_columns
-from distkde._io.readers.axis_names import names_a_place, role
+from distkde._io.readers.arrays import NpyArray, array_schema, pick_columns
+from distkde._io.readers.axis_names import names_a_coordinate, names_a_place
 from distkde._io.readers.base import (
     MOST_PACKED,
     Reader,
@@ -24,21 +23,20 @@ from distkde._io.readers.base import (
     refuse_absurd,
     row_ranges,
 )
-from distkde._log import warn
 
 
 @dataclass
 class NamedArrays(Reader):
     layer: str | None = None
-    columns: list[str] = field(default_factory=list)  # if each is an array of its own
+    columns: list[str] = field(default_factory=list)  # They are given if each is an array.
 
     @abstractmethod
     def _opened(self) -> AbstractContextManager[dict[str, Any]]:
-        """By name, lazy arrays that can be sliced by rows."""
+        """Give the arrays by name. They are lazy, and can be sliced by rows."""
 
     @abstractmethod
-    def _check(self, chosen: list[Any]) -> None:
-        """That the file holds what these arrays declare."""
+    def _check(self, chosen: dict[str, Any]) -> None:
+        """Check that the file holds what these arrays declare."""
 
     def schema(self) -> Schema:
         with self._opened() as arrays:
@@ -56,24 +54,26 @@ class NamedArrays(Reader):
                 self.name, "array", [*tables, *usable] if asked else likely, asked
             )
             self.layer, self.columns = chosen, tables.get(chosen, [])
-            self._check([arrays[each] for each in self.columns or [chosen]])
+            self._check({each: arrays[each] for each in self.columns or [chosen]})
             if not self.columns:
                 return array_schema(usable[chosen].shape, usable[chosen].dtype, self.name)
-            self._warn_of_uneven(usable)
             dtype = np.dtype(
                 [(each.rpartition("/")[2], usable[each].dtype) for each in self.columns]
             )
-            return array_schema(usable[self.columns[0]].shape, dtype, self.name)
+            schema = array_schema(usable[self.columns[0]].shape, dtype, self.name)
+            return replace(schema, doubt=self._uneven_coordinate(usable))
 
-    def _warn_of_uneven(self, arrays: dict[str, Any]) -> None:
+    def _uneven_coordinate(self, arrays: dict[str, Any]) -> str:
+        """Return a complaint if a coordinate beside the chosen vectors has another length."""
         for name, array in arrays.items():
             group, _, own = name.rpartition("/")
             is_beside = (group or "/") == self.layer and name not in self.columns
-            if is_beside and len(array.shape) == 1 and role(own):
-                warn(
-                    f"{self.name}: {name!r} is no coordinate, since it has {array.shape[0]:,} "
-                    f"values and {self.columns[0]!r} has {arrays[self.columns[0]].shape[0]:,}"
+            if is_beside and len(array.shape) == 1 and names_a_coordinate(own):
+                return (
+                    f"{name!r} is named as a coordinate, but it has {array.shape[0]:,} values and "
+                    f"{self.columns[0]!r} has {arrays[self.columns[0]].shape[0]:,}"
                 )
+        return ""
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         with self._opened() as arrays:
@@ -88,7 +88,7 @@ class NamedArrays(Reader):
 
 
 def _tables(arrays: dict[str, Any]) -> dict[str, list[str]]:
-    """By group, the vectors of one length among which coordinates are named."""
+    """Return for each group its vectors of one length, if their names include a place."""
     groups: dict[tuple[str, int], list[str]] = {}
     for name, each in arrays.items():
         if len(each.shape) == 1 and not each.dtype.names:
@@ -100,47 +100,23 @@ def _tables(arrays: dict[str, Any]) -> dict[str, list[str]]:
     }
 
 
-class _Member:
-    """An array in an archive. A compressed one is quick only if it is read in order."""
-
-    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
-        self._open = partial(archive.open, name)
-        self._files = {0: self._open()}
-        self.shape, self._is_fortran, self.dtype = npy_header(self._files[0])
-        self._offset, self._entry = self._files[0].tell(), archive.getinfo(name)
-
-    def check(self, name: str) -> None:
-        declared = math.prod(self.shape) * self.dtype.itemsize
-        refuse_absurd(name, declared, self._entry.compress_size, MOST_PACKED)
-        if self._offset + declared > self._entry.file_size:
-            raise EOFError(f"{self._entry.filename} is shorter than its shape {self.shape}")
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        count, width = rows.stop - rows.start, int(np.prod(self.shape[1:]))
-        if not self._is_fortran:
-            return self._values(0, rows.start * width, count * width).reshape(-1, *self.shape[1:])
-        starts = (column * self.shape[0] + rows.start for column in range(width))
-        return np.column_stack([self._values(*each, count) for each in enumerate(starts)])
-
-    def _values(self, cursor: int, first: int, count: int) -> np.ndarray:
-        if cursor not in self._files:
-            self._files[cursor] = self._open()
-        file, size = self._files[cursor], self.dtype.itemsize
-        file.seek(self._offset + first * size)
-        return np.frombuffer(file.read(count * size), self.dtype, count)
-
-
 @dataclass
 class NpzReader(NamedArrays):
     @contextmanager
     def _opened(self) -> Iterator[dict[str, Any]]:
         with self.open() as file, decoding(self.name, "npz"), zipfile.ZipFile(file) as archive:
             names = (name for name in archive.namelist() if name.endswith(".npy"))
-            yield {name.removesuffix(".npy"): _Member(archive, name) for name in names}
+            yield {
+                name.removesuffix(".npy"): NpyArray(partial(archive.open, name)) for name in names
+            }
 
-    def _check(self, chosen: list[Any]) -> None:
-        for each in chosen:
-            each.check(self.name)
+    def _check(self, chosen: dict[str, Any]) -> None:
+        with self.open() as file, zipfile.ZipFile(file) as archive:
+            for name, array in chosen.items():
+                entry, declared = archive.getinfo(f"{name}.npy"), array.shape[0] * array.row_bytes
+                refuse_absurd(self.name, declared, entry.compress_size, MOST_PACKED)
+                if array.offset + declared > entry.file_size:
+                    raise EOFError(f"{entry.filename} is shorter than its shape {array.shape}")
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
         return [(0, schema.rows)] if schema.rows else []

@@ -18,27 +18,16 @@ _AXIS_DIMENSION = re.compile(r"ax[ie]s|xyz?|coord(inate)?s?|components?|features
 
 @dataclass(frozen=True)
 class Packing:
-    stored: np.dtype  # what the stored bits mean, which _Unsigned changes
+    stored: np.dtype  # This is what the stored bits mean, which _Unsigned changes.
     missing: tuple[Any, ...]
     scale: float
     offset: float
-
-    @property
-    def is_scaled(self) -> bool:
-        return (self.scale, self.offset) != (1, 0)
-
-    @property
-    def dtype(self) -> np.dtype:
-        # Single precision stays so, to be warned about if it is too coarse.
-        return self.stored if self.stored.kind == "f" and not self.is_scaled else np.dtype(float)
+    dtype: np.dtype
 
     def unpack(self, block: Any) -> np.ndarray:
-        """Not left to xarray, which unpacks to the type of the scale, even float32 or int."""
-        stored = np.asarray(block).astype(self.stored, copy=False)
-        values = stored.astype(self.dtype)
-        if self.is_scaled:
-            values *= self.scale
-            values += self.offset
+        """Return decoded values. xarray would give them the type of the scale, even an integer."""
+        stored = np.asanyarray(block).astype(self.stored, copy=False)
+        values = stored.astype(self.dtype) * self.scale + self.offset
         for each in self.missing:
             values[stored == each] = np.nan
         return values
@@ -62,28 +51,35 @@ class UnpackedArray:
         return getattr(self._array, name)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        if self._is_transposed:
-            rows, columns = (
-                (*key, slice(None))[:2] if isinstance(key, tuple) else (key, slice(None))
-            )
-            block = self._array[columns, rows].T
-        else:
-            block = self._array[key]
+        turned = (*np.index_exp[key], slice(None))[1::-1]
+        block = self._array[turned].T if self._is_transposed else self._array[key]
         return self._packing.unpack(block) if self._packing else block
+
+
+def with_fill_missing(attributes: dict[str, Any], fill: Any, dtype: np.dtype) -> dict[str, Any]:
+    """Return attributes by which the value of unwritten rows is missing.
+
+    Zero is left alone, and so is any value of a single byte, since those are usual in real data.
+    """
+    if dtype.kind not in "fiu" or dtype.itemsize == 1 or not fill:
+        return attributes
+    marks = np.ravel(attributes.get("missing_value", [])).tolist()
+    return attributes | {"missing_value": [*marks, fill]}
 
 
 def unpack_zarr(array: Any, name: str) -> Any:
     attributes = dict(array.attrs)
     dimensions = getattr(array.metadata, "dimension_names", None)
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
-        # Only here does fill_value stand for _FillValue. Elsewhere it is usually a valid 0.
         dimensions = attributes["_ARRAY_DIMENSIONS"]
-        attributes.setdefault("_FillValue", array.fill_value)
-    return unpack(array, attributes, dimensions or (), name)
+        attributes.setdefault("_FillValue", array.fill_value)  # There it marks even a 0 as missing.
+    return unpack(
+        array, with_fill_missing(attributes, array.fill_value, array.dtype), dimensions or (), name
+    )
 
 
 def unpack(array: Any, attributes: Mapping[str, Any], dimensions: Sequence[Any], name: str) -> Any:
-    """The array itself if its labels change nothing."""
+    """Return a lazy, unpacked view, or the array itself if its labels change nothing."""
     packing, is_turned = _packing(array.dtype, attributes, name), is_transposed(dimensions)
     if not packing and not is_turned:
         return array
@@ -94,23 +90,18 @@ def unpack(array: Any, attributes: Mapping[str, Any], dimensions: Sequence[Any],
 
 
 def is_transposed(dimensions: Sequence[Any]) -> bool:
-    def likeness_to_points(dimension: Any) -> int:
-        word = str(dimension).lower()
-        return bool(_POINT_DIMENSION.fullmatch(word)) - bool(_AXIS_DIMENSION.fullmatch(word))
-
-    if len(dimensions) != 2:
-        return False
-    return likeness_to_points(dimensions[1]) > likeness_to_points(dimensions[0])
+    """Return whether the names of two dimensions say that the points are the second."""
+    likeness = [
+        bool(_POINT_DIMENSION.fullmatch(word)) - bool(_AXIS_DIMENSION.fullmatch(word))
+        for word in (str(each).lower() for each in dimensions)
+    ]
+    return len(likeness) == 2 and likeness[1] > likeness[0]
 
 
 def _packing(dtype: np.dtype, attributes: Mapping[str, Any], name: str) -> Packing | None:
+    """Return how to decode values of this type, or None if they stay as they are."""
     if dtype.kind not in "fiu":
         return None
-    stored = dtype
-    unsigned = "".join(map(_text, np.ravel(attributes.get("_Unsigned", "")).tolist()))
-    kind = {"true": "u", "false": "i"}.get(unsigned.lower(), dtype.kind)
-    if dtype.kind in "iu" and kind != dtype.kind:
-        stored = np.dtype(f"{kind}{dtype.itemsize}")
 
     def numbers(key: str) -> list[Any]:
         given = attributes.get(key)
@@ -125,19 +116,22 @@ def _packing(dtype: np.dtype, attributes: Mapping[str, Any], name: str) -> Packi
             raise InputError(f"{name}: its {key} must be one finite number, not {found!r:.60}")
         return float(found[0])
 
+    scale, offset, stored = factor("scale_factor", 1), factor("add_offset", 0), dtype
     missing = [each for each in numbers("_FillValue") + numbers("missing_value") if each == each]
-    if stored != dtype:  # the marks may be written with either sign
+    unsigned = "".join(np.ravel(attributes.get("_Unsigned", "")).astype(str)).lower()
+    if kind := {("i", "true"): "u", ("u", "false"): "i"}.get((dtype.kind, unsigned)):
+        stored = np.dtype(f"{kind}{dtype.itemsize}")
+        # The marks of missing values may be written with either sign.
         span, least = 2 ** (8 * dtype.itemsize), int(np.iinfo(stored).min)
         missing = [(each - least) % span + least for each in missing if abs(each) < span]
-    packing = Packing(stored, tuple(missing), factor("scale_factor", 1), factor("add_offset", 0))
-    return packing if missing or packing.is_scaled or stored != dtype else None
-
-
-def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    is_scaled = (scale, offset) != (1, 0)
+    # Single precision stays so, to be warned about if it is too coarse.
+    unpacked = stored if stored.kind == "f" and not is_scaled else np.dtype(float)
+    packing = Packing(stored, tuple(missing), scale, offset, unpacked)
+    return packing if missing or is_scaled or kind else None
 
 
 def _number(value: Any) -> int | float:
-    if isinstance(value, str) and value.endswith("="):  # a float's _FillValue in format 3
+    if isinstance(value, str) and value.endswith("="):  # Zarr 3 holds a float's _FillValue so.
         return struct.unpack("<d", base64.standard_b64decode(value))[0]
     return value if isinstance(value, int) else float(value)

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from distkde._errors import InputError
 from distkde._io.readers import features
-from distkde._io.readers.axis_names import VERTICAL, role
+from distkde._io.readers.axis_names import axis_pairs, height_rank, names_a_coordinate
 from distkde._io.readers.base import Reader, Rows, Schema, Span, decoding, numbered_as
 from distkde._io.readers.geoparquet import GeometryColumn, geometry_column
 from distkde._math.jit import Floats, Ints
@@ -18,15 +18,17 @@ from distkde._math.jit import Floats, Ints
 @dataclass
 class ParquetReader(Reader):
     fields: list[str] = field(default_factory=list)
-    group_starts: list[int] = field(default_factory=list)  # in rows, and then the end
-    geometry: GeometryColumn | None = None  # whose coordinates follow the others as columns
+    group_starts: list[int] = field(default_factory=list)  # The last is the count of rows.
+    geometry: GeometryColumn | None = None  # Its coordinates follow the fields as columns.
 
     def schema(self) -> Schema:
         with self.open() as file, decoding(self.name, "Parquet"):
             parquet = pq.ParquetFile(file)
             stored = parquet.schema_arrow
             index = (stored.pandas_metadata or {}).get("index_columns", [])
-            fields = [each for each in stored if each.name not in index or role(each.name)]
+            fields = [
+                each for each in stored if each.name not in index or names_a_coordinate(each.name)
+            ]
             self.fields = [each.name for each in fields]
             groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
             self.group_starts = [0, *itertools.accumulate(each.num_rows for each in groups)]
@@ -36,11 +38,9 @@ class ParquetReader(Reader):
             return schema
 
     def _with_geometry(self, schema: Schema, parquet: Any, column: GeometryColumn) -> Schema:
-        """Columns that are named as coordinates stay those, as in any other Parquet file."""
-        roles = [role(name) for name in self.fields]
+        """Return the schema with its geometry. Columns named x and y stay the coordinates."""
         head = next(parquet.iter_batches(features.HEAD_ROWS, use_threads=False))
-        pairs = (("x", "y"), ("easting", "northing"), ("lon", "lat"))
-        named = next((pair for pair in pairs if set(pair) <= set(roles)), ())
+        named = next((each for each in axis_pairs(self.fields) if each.is_plain), None)
         try:
             places, owners = self._points(head, column, 0)
         except InputError:
@@ -49,18 +49,17 @@ class ParquetReader(Reader):
             raise
         located = replace(schema, axes={})
         features.find_copies(located, head.take(owners), places)
-        if named and [located.axes.get(roles.index(each)) for each in named] == [0, 1]:
+        if named and [located.axes.get(at) for at in (named.east, named.north)] == [0, 1]:
             # A height beside them is in their unit.
-            heights = {at: 2 for at, each in enumerate(roles) if each in ("z", *VERTICAL)}
+            heights = {
+                at: 2 for at, each in enumerate(self.fields) if height_rank(each) is not None
+            }
             located.axes = heights | located.axes
             features.add_crs(located, places, column.crs, self.name)
             return schema if located.contradiction else located
-        if named and named != ("lon", "lat"):
-            doubt = (
-                f"has {' and '.join(named)} columns that differ from its geometry. They are taken, "
-                "with no CRS; rename them to use the geometry."
-            )
-            return replace(schema, doubt=doubt)
+        if named and not named.is_degrees:
+            east, north = self.fields[named.east], self.fields[named.north]
+            return replace(schema, doubt=f"its columns {east} and {north} differ from its geometry")
         features.add_geometry(located, places, column.crs, self.name)
         if named and located.is_geographic:
             return schema
@@ -79,7 +78,7 @@ class ParquetReader(Reader):
             self.geometry = None
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
-        """Ranges of row groups."""
+        """Return ranges of row groups."""
         groups = len(self.group_starts) - 1
         step = max(1, batch_rows * groups // max(schema.rows or 0, 1))
         return [(first, min(first + step, groups)) for first in range(0, groups, step)]

@@ -24,15 +24,15 @@ class Part:
     """A part of an input that one task reads."""
 
     batches: Callable[..., Iterable[Floats]]
-    needs: tuple[Any, ...] = ()  # Dask collections, whose values are the arguments of `batches`
-    on_client: bool = False  # the data is in the client's memory, and must not ride in a graph
-    first_row: int = 0  # of arrays, which are fingerprinted by their values
+    needs: tuple[Any, ...] = ()  # The values of these Dask collections are passed to `batches`.
+    on_client: bool = False  # The data is in the client's memory, and must not ride in a graph.
+    first_row: int = 0  # It is given for arrays, which are fingerprinted by their values.
     rows: int | None = None
-    staged: list[dict[str, Any]] | None = None  # its batches, if a workspace has them already
+    staged: list[dict[str, Any]] | None = None  # These are its batches, if a workspace has them.
 
 
 def batch_lengths(parts: Sequence[Part]) -> Sequence[list[int]]:
-    """Parts of unknown length are read, to count their rows."""
+    """Return for each part lengths that add up to its rows. It is read if those are unknown."""
     return dask.compute(
         *(
             [each.rows] if each.rows is not None else _later("count-rows", _count, each)
@@ -75,7 +75,7 @@ class _Bookmark:
     """Batches that are partly read. They stay in their process: a copy is empty."""
 
     def __init__(self, *unread: tuple[int, Iterator[Floats], Floats]) -> None:
-        self.unread = list(unread)  # the row at which the latest batch starts, the rest, and it
+        self.unread = list(unread)  # It has a batch's first row, the later batches, and that batch.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Bookmark, ()

@@ -17,7 +17,7 @@ def names_point_number(name: str) -> bool:
 
 
 def starts_with_point_number(head: Floats) -> bool:
-    """`head` is the first rows of a table, with NaN for text. Three columns are just x, y, z."""
+    """Return whether the first column numbers these first rows, in which text is NaN."""
     if head.shape[1] < 4:
         return False
     head = head[np.isfinite(head[:, :3]).all(axis=1)]

@@ -29,7 +29,7 @@ _HEAD_ROWS = 300
 _BLOCK_CELLS = 2**20
 # A narrow sheet may span Excel's 2²⁰ rows, and more cells in proportion to those that it fills.
 _NARROWEST, _FREE_CELLS, _CELLS_PER_FILLED = 4, 2**22, 200
-# Stands for a formula with no stored value. It counts as a number, but is no valid coordinate.
+# This stands for a formula with no stored value. It counts as a number, but is no valid coordinate.
 _UNCOMPUTED = "+Infinity"
 _TO_BE_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
@@ -37,7 +37,7 @@ _TO_BE_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 @dataclass
 class SheetReader(TextReader):
     layer: str | None = None
-    used: tuple[int, int] = (0, 0)  # the range of columns
+    used: tuple[int, int] = (0, 0)  # The table lies in this range of columns.
     columns: list[int] = field(default_factory=list)
     # Writers that compute nothing ask Excel to, and may store 0 for every formula.
     are_zeros_doubtful: bool = False
@@ -46,7 +46,7 @@ class SheetReader(TextReader):
     def _opened(self, as_values: bool = True) -> Iterator[Any]:
         openpyxl = require("openpyxl", f"reading {self.name}")
         with self.open() as file, decoding(self.name, "an Excel workbook"):
-            with ignoring_warnings(UserWarning):  # about styles
+            with ignoring_warnings(UserWarning):  # openpyxl warns about styles.
                 book = openpyxl.load_workbook(file, read_only=True, data_only=as_values)
             with closing(book):
                 yield book
@@ -110,7 +110,7 @@ class SheetReader(TextReader):
         return f"row {lines + line + 1} of the sheet {self.layer!r}"
 
     def _rows(self, sheet: Any, most: int | None = None) -> Iterator[list[str]]:
-        """openpyxl gives values or formulas, so those are read too once a cell is in doubt."""
+        """Yield rows as text. Once a cell is in doubt, the sheet's formulas are read too."""
         with ExitStack() as stack:
             formulas = None
             for number, cells in enumerate(self._within_reason(_cells(sheet, most))):
@@ -128,7 +128,7 @@ class SheetReader(TextReader):
                 yield row
 
     def _within_reason(self, rows: Iterator[Any]) -> Iterator[Any]:
-        """Empty rows wait for a filled one, so that an absurd gap is refused before it is read."""
+        """Yield the rows, but hold back empty ones, so that an absurd gap is refused unread."""
         spanned = filled = waiting = 0
         for cells in rows:
             spanned += max(len(cells), self.used[1], _NARROWEST)
@@ -144,7 +144,7 @@ class SheetReader(TextReader):
             waiting = 0 if cells else waiting + 1
 
     def _is_doubtful(self, cell: Any) -> bool:
-        if cell.value is None:  # only a cell that is in the file has a row
+        if cell.value is None:  # Only a cell that is in the file has a row.
             return hasattr(cell, "row") and cell.data_type == "n"
         return self.are_zeros_doubtful and cell.value == 0
 
@@ -154,5 +154,5 @@ def _is_stored_number(cell: str) -> bool:
 
 
 def _cells(sheet: Any, most: int | None) -> Iterator[Any]:
-    sheet.reset_dimensions()  # some writers declare too few
+    sheet.reset_dimensions()  # Some writers declare too few.
     return sheet.iter_rows(min_row=1, min_col=1, max_row=most)

@@ -10,6 +10,8 @@ import xarray as xr
 
 from distkde._errors import InputError
 from distkde._files.storage import Storage
+from distkde._io.ground import Ground
+from distkde._io.readers.cleaning import valid_rows
 from distkde._math.geometry import to_degrees, without_rounding_errors
 from distkde._math.spatial.boxes import enclosing
 from distkde._store.attributes import result_attributes
@@ -36,7 +38,7 @@ class ExportedRows:
         )
 
     def valid(self) -> "ExportedRows":
-        """Without dropped rows, for formats that cannot hold a missing coordinate."""
+        """Return those that were not dropped, for formats that cannot hold a missing coordinate."""
         return self.take(~np.isnan(self.points[:, 0]))
 
 
@@ -44,10 +46,10 @@ class ExportedRows:
 class Exported:
     attrs: dict[str, Any]
     ambient_dim: int
-    chunks: Callable[[], Iterator[Columns]]  # by variable
-    sources: list[Source]  # of the rows; without fingerprints they may be in another order
-    inputs: list[Source]  # all that the result was made from
-    las_filters: dict[str, Any]  # to which the rows of LAS sources were limited
+    chunks: Callable[[], Iterator[Columns]]  # It yields the rows, with an array for each variable.
+    sources: list[Source]  # The rows come from these; in another order, if they lack fingerprints.
+    inputs: list[Source]  # The result was made from these.
+    las_filters: dict[str, Any]  # They chose the rows of LAS sources.
 
     @classmethod
     def of_store(cls, storage: Storage) -> "Exported":
@@ -63,7 +65,7 @@ class Exported:
 
     @classmethod
     def of_dataset(cls, result: xr.Dataset) -> "Exported":
-        """It may have lost rows or variables since it was made, and has no fingerprints."""
+        """Take a Dataset, which has no fingerprints and may have lost rows or variables."""
         if "points" not in result or not {"dim", "sources"} <= set(result.attrs):
             raise InputError(
                 "expected a store's path, or a result with its attributes and its points"
@@ -85,12 +87,12 @@ class Exported:
     def box(self) -> np.ndarray:
         if self.sources and self.sources[0].fingerprint:
             return enclosing(np.array([source.box for source in self.sources if source.box]))
-        parts = (rows.valid().points for rows in self.batches())
+        parts = (valid_rows(values["points"]) for values in self.chunks())
         boxes = [np.r_[part.min(axis=0), part.max(axis=0)] for part in parts if len(part)]
         return enclosing(np.array(boxes or [np.zeros(2 * self.ambient_dim)]))
 
     def coordinates(self, batch: ExportedRows) -> Columns:
-        """Under their original names, and in degrees if they came in degrees."""
+        """Return them under their original names, and in degrees if they came in degrees."""
         names, points = self.attrs.get("columns", self.axis_names), batch.points
         if self.attrs["lonlat"]:
             names = self.attrs.get("columns", ["longitude", "latitude"])
@@ -106,13 +108,13 @@ class Exported:
 
     def batches(self) -> Iterator[ExportedRows]:
         per_unit, row = f"points_per_{_MEASURES.get(self.attrs['dim'], 'volume')}", 0
+        ground = Ground.under(self.attrs, self.box()) if "crs" in self.attrs else None
         for values in self.chunks():
             results = {}
             if (density := values.get("density")) is not None:
-                results = {
-                    "density": density,
-                    per_unit: density * np.float64(self.attrs["total_weight"]),
-                }
+                scale = ground.at(values["points"], self.attrs["dim"]) if ground else np.float64(1)
+                per_ground = density * (scale * self.attrs["total_weight"])
+                results = {"density": density, per_unit: per_ground}
             results |= {name: values[name] for name in ["stderr"] if name in values}
             for name, array in values.items():
                 if array.ndim == 1:

@@ -1,6 +1,8 @@
 """Writing files beside their targets, and putting them in place only when all are whole."""
 
 import os
+import shutil
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -22,22 +24,22 @@ class UnfinishedWriteError(Exception):
 
 
 class Drafts(ExitStack):
-    """Those that are not put in place are gone at the exit."""
+    """Files that are written beside their targets. Those not put in place are gone at the exit."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._whole: dict[str, Path] = {}  # by target
+        self._whole: dict[str, Path] = {}  # Each finished draft is listed by its target.
 
     @contextmanager
     def writing(self, target: str) -> Iterator[Path]:
-        """A path to write a file or a folder to."""
+        """Give a path at which to write the file or the folder that is to replace `target`."""
         parent = None if is_url(target) else Path(target).parent
         with naming(target):
             folder = self.enter_context(tempfile.TemporaryDirectory("", ".distkde-", parent))
         draft = Path(folder, f"draft{Path(target).suffix.lower()}")
         try:
             yield draft
-            for file in _files_in(draft.parent):  # a network disk may report a failure only now
+            for file in _files_in(draft.parent):  # A network disk may report a failure only now.
                 with file.open("ab") as opened:
                     os.fsync(opened.fileno())
         except InputError:
@@ -57,6 +59,9 @@ class Drafts(ExitStack):
     def put_in_place(self) -> None:
         for target, draft in self._whole.items():
             with naming(target):
+                if not is_url(target) and Path(target).exists():
+                    for each in draft.parent.iterdir():
+                        _copy_permissions(Path(target), each)
                 if draft.is_file():
                     _replace_file(target, draft)
                 elif is_url(target):
@@ -67,11 +72,22 @@ class Drafts(ExitStack):
 
 @contextmanager
 def drafted(target: str) -> Iterator[Path]:
-    """A path to write to. If all goes well, what is there then replaces the target."""
+    """Give a path to write to. If all goes well, what is there then replaces the target."""
     with Drafts() as drafts:
         with drafts.writing(target) as draft:
             yield draft
         drafts.put_in_place()
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Let nobody read the new file or folder who could not read the old one."""
+    shutil.copystat(old, new)  # This carries an access list too.
+    os.utime(new)
+    if (group := old.stat().st_gid) != new.stat().st_gid:
+        try:
+            shutil.chown(new, group=group)
+        except PermissionError:
+            new.chmod(new.stat().st_mode & ~stat.S_IRWXG)
 
 
 def _files_in(folder: Path) -> list[Path]:
@@ -79,7 +95,7 @@ def _files_in(folder: Path) -> list[Path]:
 
 
 def _lack_of_room(folder: Path) -> int | None:
-    """Libraries hide the system's error number, so the largest draft is made to grow again."""
+    """Return the system's error number if the largest draft cannot grow. Libraries hide it."""
     largest = max(_files_in(folder), key=lambda each: each.stat().st_size, default=folder / "probe")
     try:
         with largest.open("ab") as file:
@@ -102,7 +118,7 @@ def _replace_file(target: str, draft: Path) -> None:
 def _exists(sidecar: Storage) -> bool:
     try:
         return sidecar.exists("")
-    except OSError:  # too long a name, or one that this role on S3 could never have written
+    except OSError:  # The name is too long, or this role on S3 could never have written it.
         return False
 
 
@@ -118,7 +134,7 @@ def _replace_folder(target: Path, draft: Path) -> None:
 
 
 def _replace_prefix(storage: Storage, draft: Path) -> None:
-    """S3 cannot rename. So an old group stays until the whole new one has arrived beside it."""
+    """Upload a folder. S3 cannot rename, so an old one stays until the new one lies beside it."""
     old, staged = set(storage.sizes("")), f".distkde-{uuid.uuid4().hex}"
     # The root's metadata goes last, so that a part of the group is never taken for it.
     files = sorted(

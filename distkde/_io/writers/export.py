@@ -8,17 +8,17 @@ import xarray as xr
 
 from distkde._errors import InputError
 from distkde._files.locations import locate, open_storage
-from distkde._io.readers.files import expand
+from distkde._io.readers.folders import expand
 from distkde._io.writers import tables
 from distkde._io.writers.columns import Exported
 from distkde._io.writers.drafts import drafted
-from distkde._io.writers.targets import check_place, check_target
+from distkde._io.writers.targets import check_target
 
 _WRITERS = {".csv": tables.write_csv, ".parquet": tables.write_parquet, ".ply": tables.write_ply}
 
 
 def write(result: Any, output: Any, overwrite: bool, moved: Sequence[Any]) -> int:
-    """Returns the number of rows that the sources have."""
+    """Export a result, and return the rows of its sources. LAS sources may have `moved`."""
     if isinstance(result, xr.Dataset):
         exported = Exported.of_dataset(result)
     else:
@@ -31,7 +31,6 @@ def write(result: Any, output: Any, overwrite: bool, moved: Sequence[Any]) -> in
         raise InputError(
             f"{suffix} holds three coordinates, and the points have {d}; export to .csv or .parquet"
         )
-    check_place(target)
     check_target(target, exported.inputs, overwrite)
     with drafted(target) as draft:
         if suffix in _WRITERS:

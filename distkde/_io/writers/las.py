@@ -8,16 +8,19 @@ from typing import Any
 import laspy
 import numpy as np
 from laspy.point import dims
+from pyproj import CRS
 
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
+from distkde._io.crs import horizontal_part
+from distkde._io.globe import Globe
 from distkde._io.readers.files import extension
 from distkde._io.readers.fingerprints import file_fingerprint
 from distkde._io.readers.las.extra_bytes import DOUBLE, HAS_NO_DATA, UNSIGNED_BYTE, ExtraField
 from distkde._io.readers.las.reader import LasReader
 from distkde._io.writers.columns import Exported, ExportedRows
 from distkde._io.writers.las_records import Records
-from distkde._log import warn
+from distkde._log import log
 from distkde._math.geometry import EARTH_RADIUS_KM, to_degrees, to_globe
 from distkde._store.manifest import Source
 
@@ -46,9 +49,9 @@ def write_las(exported: Exported, path: Path, compress: bool, moved: Sequence[st
 
 
 def _original_readers(exported: Exported, moved: Sequence[str]) -> list[LasReader]:
-    """Of the LAS files whose points the rows are, if they are."""
+    """Return readers of the LAS files whose points the rows are, or none if they are not."""
     sources, is_las = exported.sources, lambda source: extension(source.name) in ("las", "laz")
-    if sources and all(map(is_las, sources)):
+    if sources and all(is_las(each) and not each.skipped for each in sources):
         if sources[0].fingerprint:
             return [LasReader(name, **exported.las_filters) for name in _locate(sources, moved)]
         readers = [LasReader(source.name, **exported.las_filters) for source in sources]
@@ -57,18 +60,18 @@ def _original_readers(exported: Exported, moved: Sequence[str]) -> list[LasReade
     if sources and sources[0].fingerprint:
         return []
     if las := next(filter(is_las, sources or exported.inputs), None):
-        warn(f"the rows are not just those of {las.name} as it now is, so its fields are not kept")
+        log.info(
+            f"The rows are not just those of {las.name} as it now is, so its fields are not kept"
+        )
     return []
 
 
 def _hold_the_rows(readers: Sequence[LasReader], exported: Exported) -> bool:
-    """With no fingerprint to go by, x and y are compared."""
+    """Return whether the files have the x and y of the rows, for want of a fingerprint."""
     if not all(open_storage(reader.name).exists("") for reader in readers):
         return False
     rows, radius, degrees = 0, exported.attrs.get("globe_radius", EARTH_RADIUS_KM), 1.0
     if exported.attrs["lonlat"] and (crs := readers[0].schema().crs):
-        from distkde._io.globe import Globe
-
         degrees = Globe.of(crs).angular_unit or 1.0
     for points, batch in _side_by_side(exported, readers):
         ours, theirs = batch.points[:, :2], np.column_stack([points.x, points.y])
@@ -81,6 +84,7 @@ def _hold_the_rows(readers: Sequence[LasReader], exported: Exported) -> bool:
 
 
 def _locate(sources: Sequence[Source], moved: Sequence[str]) -> list[str]:
+    """Return the path of each source: its own, or that of a moved file with its content."""
     found = {file_fingerprint(path): path for path in moved}
     for source in sources:
         if source.content not in found:
@@ -114,7 +118,7 @@ def _common_header(readers: Sequence[LasReader], records: Records) -> Any:
         np.array([[each.scales, each.offsets - header.offsets] for each in headers]) / header.scales
     )
     if np.abs(steps - steps.round()).max() > 1e-3:
-        warn("the sources' scales or offsets differ, so coordinates move by up to half a step")
+        log.info("The sources' scales or offsets differ, so coordinates move by up to half a step")
     return header
 
 
@@ -126,7 +130,7 @@ def _header_like(source: Any) -> Any:
     header = laspy.LasHeader(point_format=point_format, version=version)
     header.uuid, header.creation_date = source.uuid, source.creation_date
     header.offsets, header.gps_time_offset = source.offsets, getattr(source, "gps_time_offset", 0)
-    if source.version.minor > 0:  # LAS 1.0 reserves these bytes
+    if source.version.minor > 0:  # LAS 1.0 reserves these bytes.
         header.file_source_id = source.file_source_id
         header.global_encoding.value = source.global_encoding.value
     return header
@@ -137,7 +141,7 @@ def _common_fields(readers: Sequence[LasReader]) -> list[ExtraField]:
     for alike in zip(*(reader.extras or () for reader in readers), strict=True):
         field = alike[0]
         if len({each.no_data if each.has(HAS_NO_DATA) else None for each in alike}) > 1:
-            warn(f"the sources' no-data values for {field.name} differ, so none is declared")
+            log.info(f"The sources' no-data values for {field.name} differ, so none is declared")
             field = field.without(HAS_NO_DATA)
         fields.append(field)
     return fields
@@ -145,12 +149,10 @@ def _common_fields(readers: Sequence[LasReader]) -> list[ExtraField]:
 
 def _new_header(exported: Exported, records: Records) -> Any:
     header = laspy.LasHeader(point_format=6, version="1.4")
-    header.global_encoding.wkt = True  # this point format requires it, CRS or none
+    header.global_encoding.wkt = True  # This point format requires it, CRS or none.
     if exported.attrs["lonlat"]:
         header.scales, header.offsets = np.array([1e-7, 1e-7, 1e-3]), np.zeros(3)
-        records.add_crs(
-            _horizontal(exported.attrs["crs"]) if "crs" in exported.attrs else "EPSG:4326"
-        )
+        records.add_crs(horizontal_part(CRS(exported.attrs.get("crs", "EPSG:4326"))).to_wkt())
         return header
     low, high = (np.pad(corner, (0, 3 - len(corner))) for corner in np.split(exported.box(), 2))
     scale = 10.0 ** math.ceil(math.log10(((high - low).max() or 1) / 2e9))
@@ -160,19 +162,11 @@ def _new_header(exported: Exported, records: Records) -> Any:
     return header
 
 
-def _horizontal(crs: str) -> str:
-    from pyproj import CRS
-
-    from distkde._io.crs import horizontal_part
-
-    return horizontal_part(CRS(crs)).to_wkt()
-
-
 def _with_results(fields: Sequence[ExtraField], batch: ExportedRows) -> list[ExtraField]:
     # A source that is itself an export has its earlier results replaced; its weights are its own.
     held = {field.name for field in fields}
     if replaced := sorted(held & set(batch.results) - {"weight"}):
-        warn(f"the source's dimensions {', '.join(replaced)} are replaced by the new results")
+        log.info(f"The source's dimensions {', '.join(replaced)} are replaced by the new results")
     added = [name for name in batch.results if name not in held or name in replaced]
     return [field for field in fields if field.name not in replaced] + [
         ExtraField(name, UNSIGNED_BYTE if name in ("inside", "on_edge") else DOUBLE)
@@ -201,7 +195,7 @@ def _new_points(exported: Exported, header: Any) -> Iterator[Any]:
 def _side_by_side(
     exported: Exported, readers: Sequence[LasReader]
 ) -> Iterator[tuple[Any, ExportedRows]]:
-    """Equally many of the readers' points and of the rows, until either run out."""
+    """Yield equally many of the readers' points and of the rows, until either run out."""
     files = _kept_points(readers)
     points: Any = ()
     for batch in exported.batches():

@@ -17,12 +17,12 @@ from distkde._io.readers.las import records as layout
 from distkde._io.readers.las.extra_bytes import ExtraField, fitted
 from distkde._io.readers.las.reader import LasReader
 from distkde._io.readers.las.records import Record
-from distkde._io.readers.las.reference import WKT, reference
-from distkde._log import warn
+from distkde._io.readers.las.reference import WKT
+from distkde._log import log
 
 _COPY_BYTES = 1 << 24
 _LONGEST_SHORT = 65535
-_TEXT_AT, _TEXT_BYTES = 26, 64  # the system identifier and the generating software
+_TEXT_AT, _TEXT_BYTES = 26, 64  # These bytes name the system and the software.
 _KEY_RECORDS = (34735, 34736, 34737)
 # These describe the source's own layout: its COPC tree, its chunks and its spatial index.
 _STALE_USERS = (b"copc", b"laszip encoded")
@@ -72,11 +72,8 @@ class Records:
             ]
 
     def _take_crs(self, readers: Sequence[LasReader], headers: Sequence[Any], header: Any) -> None:
-        """From the first source that has one, since the others were taken to share it."""
-        stated = [
-            reference(reader.name, reader.projection_records(), own.global_encoding.wkt).crs
-            for reader, own in zip(readers, headers, strict=True)
-        ]
+        """Take the CRS of the first source that has one, which the others were taken to share."""
+        stated = [reader.schema().crs for reader in readers]
         index = next((index for index, crs in enumerate(stated) if crs), 0)
         reader, own, crs = readers[index], headers[index], stated[index]
         records = [each for each in reader.records or () if each.user == layout.PROJECTION]
@@ -95,21 +92,18 @@ class Records:
         found = [each for each in reader.records or () if each.kind == layout.WAVEFORMS]
         if not found and not start:
             return
-        if not found:  # LAS 1.3 has only the header's pointer
-            with reader.open() as file:
-                try:
-                    found = list(layout.walk(file, start, reader.size(), 1, is_extended=True))
-                except ValueError:
-                    found = []
+        if not found:  # LAS 1.3 has only the header's pointer.
+            with reader.open() as file, suppress(ValueError):
+                found = list(layout.walk(file, start, reader.size(), 1, is_extended=True))
         if found and found[0].number == layout.WAVEFORMS[1] and len(readers) == 1:
             self.extended.append((reader, found[0]._replace(user=layout.WAVEFORMS[0])))
             return
         header.global_encoding.waveform_data_packets_internal = False
         reason = "one file cannot hold those of several" if len(readers) > 1 else "they are damaged"
-        warn(f"the waveforms of {reader.name} are left out: {reason}")
+        log.info(f"The waveforms of {reader.name} are left out: {reason}")
 
     def add_crs(self, text: str) -> None:
-        """As WKT 1, which LAS 1.4 prescribes, unless only WKT 2 can express it."""
+        """Add a CRS as WKT 1, which LAS 1.4 prescribes, unless only WKT 2 can express it."""
         if not text.lstrip().startswith(("PROJCS", "GEOGCS", "GEOCCS", "COMPD_CS", "LOCAL_CS")):
             crs = CRS(text)
             text = _wkt_1(crs) or crs.to_wkt()
@@ -123,10 +117,11 @@ class Records:
         self.short.append(Held(*layout.EXTRA_BYTES, b"Extra Bytes Record", payload))
 
     def unnamed(self) -> list[Any]:
-        """For laspy to write. `finish` names them."""
+        """Return the short records without their names, for laspy to write. `finish` names them."""
         return [laspy.VLR("", each.number, "", each.payload) for each in self.short]
 
     def finish(self, path: Path, has_extended_count: bool) -> None:
+        """Give the file that laspy wrote its text, its records' names, and extended records."""
         with path.open("r+b") as file:
             written = layout.list_records(file, path.stat().st_size)
             ours = [each for each in written if each.kind != layout.COMPRESSION]
@@ -150,7 +145,7 @@ def _wkt_1(crs: CRS) -> str | None:
         text = crs.to_wkt("WKT1_GDAL", output_axis_rule=True)
         if same_horizontal(crs, CRS(text)):
             return text
-    warn(f"WKT 1 cannot express {crs.name}, so it is written as WKT 2")
+    log.info(f"WKT 1 cannot express {crs.name}, so it is written as WKT 2")
     return None
 
 

@@ -1,6 +1,8 @@
-"""Polygons as GeoJSON, in degrees, or as a GeoPackage, in their own CRS."""
+"""Polygons as a GeoPackage in their own CRS, or as GeoJSON, which on the Earth is in degrees."""
 
 import io
+import json
+import re
 import sqlite3
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -12,12 +14,15 @@ import numpy as np
 from distkde._extras import require
 from distkde._files.input_file import local_copy
 from distkde._files.locations import open_storage
-from distkde._log import warn
+from distkde._io.readers.vectors import VectorReader
 from distkde._process import ignoring_warnings
 
 DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG"}
-# So that straight sides stay in place when they are reprojected.
+# A shape is cut into so many pieces, so that straight sides stay in place when it is reprojected.
 _PIECES_ACROSS = 200
+_LIST_TABLES = "select name from sqlite_master where type in ('table', 'view')"
+_BOOKKEEPING = re.compile("gpkg_|rtree_|sqlite_")
+_NO_CRS = 'LOCAL_CS["Undefined Cartesian SRS",UNIT["unknown",1]]'
 
 
 def write_polygons(
@@ -29,14 +34,8 @@ def write_polygons(
         # GDAL then reprojects them, winds them and splits them at the antimeridian.
         options = {"RFC7946": "YES", "COORDINATE_PRECISION": "12"}
         shapes = [each.segmentize(_width(each) / _PIECES_ACROSS) for each in shapes]
-    elif driver == "GeoJSON":
-        crs = None
-        warn(
-            f"the points have no CRS on the Earth, so the {layer} file is in their own "
-            "coordinates, although GeoJSON's readers expect degrees. A .gpkg makes no such claim."
-        )
-    content = io.BytesIO()  # on a disk, GDAL would not report a failed write
-    with ignoring_warnings(UserWarning):  # that there is no CRS
+    content = io.BytesIO()  # On a disk, GDAL would not report a failed write.
+    with ignoring_warnings(UserWarning):  # pyogrio warns if there is no CRS.
         pyogrio.raw.write(
             content,
             shapely.to_wkb(shapely.orient_polygons(shapes)),
@@ -50,21 +49,28 @@ def write_polygons(
             layer_options=options,
             dataset_options={"VERSION": "1.2"} if driver == "GPKG" else None,
         )
-    path.write_bytes(content.getbuffer())
+    written = content.getvalue()
+    if driver == "GeoJSON" and not options:
+        # Unless it names a CRS, a GeoJSON file claims to be in degrees on the Earth.
+        named = {"type": "name", "properties": {"name": crs.to_wkt() if crs else _NO_CRS}}
+        collection = json.loads(written)
+        features = collection.pop("features")
+        written = json.dumps(collection | {"crs": named, "features": features}).encode()
+    path.write_bytes(written)
 
 
-def layers_beside(target: str) -> list[str]:
-    """Of a GeoPackage that holds several, those that no map wrote."""
+def tables_beside(target: str, layer: str) -> list[str]:
+    """Return what a GeoPackage holds other than the layer that a map is about to replace."""
     if not (target.lower().endswith(".gpkg") and open_storage(target).exists("")):
         return []
-    query = "select table_name from gpkg_contents where data_type != 'attributes'"
+    # A copy is opened, because SQLite would move what is in the journal into the file.
     with (
-        local_copy([target]) as path,
+        local_copy(VectorReader(target).files, always=True) as path,
         suppress(sqlite3.Error),
-        closing(sqlite3.connect(f"{Path(path).as_uri()}?mode=ro&immutable=1", uri=True)) as file,
+        closing(sqlite3.connect(path)) as file,
     ):
-        if len(names := [name for (name,) in file.execute(query)]) > 1:
-            return sorted(set(names) - {"footprint", "contours"})
+        names = [name for (name,) in file.execute(_LIST_TABLES)]
+        return sorted(name for name in names if name != layer and not _BOOKKEEPING.match(name))
     return []
 
 

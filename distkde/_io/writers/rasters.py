@@ -18,7 +18,7 @@ from distkde._math.spatial.lattice import Window
 from distkde._store.manifest import root_attributes
 from distkde._store.netcdf import netcdf_attributes
 
-# Marks a Zarr group as one that a later map may replace.
+# This marks a Zarr group as one that a later map may replace.
 MADE_BY = {"source": "distkde map"}
 _BLOCK = 256
 _CACHE_MEGABYTES = 128
@@ -29,13 +29,13 @@ _ZARR_NAME = re.compile(r"(?!__|\.+$|zarr\.json$)[^\x00-\x1f\\]{1,60}")
 @dataclass(frozen=True)
 class Bands:
     where: Georeference
-    units: dict[str, str]  # by name, in their order
+    units: dict[str, str]  # Each band has its unit, by name and in order.
     attrs: dict[str, Any]
     tiles: Iterable[tuple[Window, np.ndarray]]
 
     @property
     def unit(self) -> str:
-        """That of the density."""
+        """Return the unit of the density."""
         return next(iter(self.units.values()))
 
     @property
@@ -48,7 +48,9 @@ def _slices(window: Window) -> tuple[slice, ...]:
 
 
 def write_geotiff(bands: Bands, path: Path) -> None:
-    rasterio, where = require("rasterio", "a GeoTIFF"), bands.where
+    import rasterio
+
+    where = bands.where
     profile = {
         "driver": "GTiff",
         "height": bands.shape[0],
@@ -95,6 +97,7 @@ def _checksum(values: np.ndarray) -> int:
 
 
 def _read_back(rasterio: Any, path: Path, checksums: dict[Window, int], levels: int = 0) -> None:
+    """Check that a GeoTIFF holds the values that it was given, and so many whole overviews."""
     try:
         with rasterio.open(path) as file:
             for window, checksum in checksums.items():
@@ -105,7 +108,7 @@ def _read_back(rasterio: Any, path: Path, checksums: dict[Window, int], levels: 
             with rasterio.open(path, overview_level=level) as file:
                 for band in file.indexes:
                     for (row, column), block in file.block_windows(band):
-                        file.block_size(band, row, column)  # raises for one that was never written
+                        file.block_size(band, row, column)  # This raises if it was never written.
                         file.read(band, window=block)
     except rasterio.errors.RasterioError as error:
         raise UnfinishedWriteError(f"it cannot be read back ({error})") from error
@@ -116,7 +119,7 @@ def _as_text(value: Any) -> str:
 
 
 def _template(bands: Bands, valid_name: re.Pattern[str]) -> Any:
-    """The axes are x and y if the format cannot hold the names of the columns."""
+    """Return the Dataset without its values. Names that the format forbids become x and y."""
     import dask.array as da
 
     where = bands.where
@@ -151,7 +154,7 @@ def write_netcdf(bands: Bands, path: Path) -> None:
 
 
 def added_to_zarr(storage: Storage) -> list[str]:
-    """The arrays and groups in a map that are not its own."""
+    """Return the arrays and groups in a map that are not its own."""
     names = root_attributes(storage).get("bands") or ["density", "stderr"]
     try:
         band = json.loads(storage.read(f"{names[0]}/zarr.json").tobytes())
@@ -166,7 +169,7 @@ def write_zarr(bands: Bands, path: Path) -> None:
     import zarr
 
     template = _template(bands, _ZARR_NAME)
-    if bands.where.crs:  # where GDAL looks for it
+    if bands.where.crs:  # GDAL looks for it in each array.
         for name in bands.units:
             template[name].attrs["_CRS"] = {"wkt": bands.where.crs.to_wkt()}
     encoding = {name: {"chunks": _chunks(bands), "fill_value": np.nan} for name in bands.units}
@@ -180,10 +183,4 @@ def _fill(arrays: Any, bands: Bands) -> None:
             arrays[name][_slices(window)] = own
 
 
-# With the library that each needs.
-WRITERS = {
-    ".tif": (write_geotiff, "rasterio"),
-    ".tiff": (write_geotiff, "rasterio"),
-    ".nc": (write_netcdf, "netCDF4"),
-    ".zarr": (write_zarr, "zarr"),
-}
+WRITERS = {".tif": write_geotiff, ".tiff": write_geotiff, ".nc": write_netcdf, ".zarr": write_zarr}

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+from distkde._files.locations import short_names
 from distkde._io.writers.columns import Exported
 
 
@@ -20,9 +21,8 @@ def _as_spreadsheet_text(text: str) -> str:
 
 
 def _tables(exported: Exported, as_text: Callable[[str], str]) -> Iterator[pa.Table]:
-    names = [source.name for source in exported.sources]
-    short = [name.rpartition("/")[2] for name in names]
-    labels = pa.array(map(as_text, short if len(set(short)) == len(set(names)) else names))
+    names = short_names([source.name for source in exported.sources])
+    labels = pa.array(map(as_text, names))
     for batch in exported.batches():
         columns = {as_text(name): values for name, values in exported.coordinates(batch).items()}
         # NaN becomes null, which every reader takes for a missing number.
@@ -40,7 +40,7 @@ def write_csv(exported: Exported, path: Path) -> None:
     first = next(tables)
     with path.open("wb") as file:
         if not "".join(first.column_names + [source.name for source in exported.sources]).isascii():
-            file.write(codecs.BOM_UTF8)  # without it, Excel assumes a legacy code page
+            file.write(codecs.BOM_UTF8)  # Without it, Excel assumes a legacy code page.
         with pa.csv.CSVWriter(file, first.schema) as writer:
             for table in itertools.chain([first], tables):
                 writer.write(table)
@@ -71,7 +71,7 @@ def write_ply(exported: Exported, path: Path) -> None:
 
 
 def _ply_header(names: Iterable[str], count: int) -> bytes:
-    """Its comment makes it equally long for any count."""
+    """Return the header, whose comment makes it equally long for any count."""
     lines = [
         "ply",
         "format binary_little_endian 1.0",

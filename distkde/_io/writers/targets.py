@@ -14,9 +14,9 @@ from distkde._store.manifest import Source
 
 
 def check_place(target: str) -> None:
-    """Whether a file of that name can be made."""
+    """Refuse a target whose folder or bucket does not exist, or whose name cannot be written."""
     if is_url(target):
-        with suppress(StorageError):  # a role may write a key, and yet list nothing
+        with suppress(StorageError):  # A role may write a key, and yet list nothing.
             if not open_storage(target).can_be_created():
                 raise InputError(f"{target} cannot be written: its bucket does not exist")
         return
@@ -33,14 +33,15 @@ def check_place(target: str) -> None:
 
 
 def check_target(target: str, sources: Sequence[Source], overwrite: bool) -> None:
-    """Whether what is already there may be replaced."""
+    """Refuse a target that cannot be written, is one of the `sources`, or exists unasked."""
+    check_place(target)
     place = open_storage(target)
     if not place.exists(""):
         if place.is_folder(""):
             raise InputError(f"{target} is a folder")
         return
     is_named = Path(target).resolve() in {Path(source.name).resolve() for source in sources}
-    if is_named or file_fingerprint(target) in {source.content for source in sources}:
+    if is_named or (sources and file_fingerprint(target) in {each.content for each in sources}):
         raise InputError(
             f"{target} is an input of this result, and is never overwritten; choose another name"
         )
@@ -53,5 +54,5 @@ def require_leave(target: str, overwrite: bool) -> None:
 
 
 def free_bytes(target: str) -> int:
-    """Where its draft is written."""
+    """Return the room that is free where the target's draft is written."""
     return shutil.disk_usage(tempfile.gettempdir() if is_url(target) else Path(target).parent).free

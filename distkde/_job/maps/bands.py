@@ -18,7 +18,7 @@ class Content:
     has_counts: bool
 
     def units(self, of_density: str) -> dict[str, str]:
-        """By name of the band."""
+        """Return the unit of each band, by its name."""
         endings = self._endings or [""]
         units = {f"density{each}": of_density for each in endings}
         if not self.groups:
@@ -29,7 +29,7 @@ class Content:
 
     @property
     def _endings(self) -> list[str]:
-        """In letters that every format takes in a name."""
+        """Return the endings of the groups' bands, in letters that every format takes in a name."""
         plain = ["_" + re.sub(r"[^\w.+-]+", "_", each).strip("_")[:40] for each in self.groups]
         if len({each.casefold() for each in plain}) == len(plain):
             return plain
@@ -43,7 +43,7 @@ class Content:
         return about | ({"ratio_of": f"{values[1]} over {values[0]}"} if len(values) == 2 else {})
 
     def values(self, per_area: float, layers: Sequence[Floats]) -> np.ndarray:
-        """From the layers of all points and of each group: the density of all, then the bands."""
+        """Return the whole density and then the bands, from the layers of all and each group."""
         whole, *groups = layers
         for each in layers:
             each[:COUNT] *= per_area
@@ -56,13 +56,16 @@ class Content:
 
 
 def _with_zeros(layers: Sequence[Floats]) -> list[Floats]:
-    """Where other groups have points and one has none, it has the density 0."""
+    """Return the layers with the density 0 where one group has no points and others have."""
     has_data = ~np.isnan(layers).all(axis=0)
     return [np.where(has_data, np.nan_to_num(each), np.nan) for each in layers]
 
 
 def _log_ratio(first: Floats, second: Floats) -> list[Floats]:
-    """And its standard error, since no point is in both. NaN where either has no density."""
+    """Return the log of the second density over the first, and its standard error.
+
+    No point is in both. It is NaN where either has no density.
+    """
     is_known = (first[DENSITY] > 0) & (second[DENSITY] > 0)
     first, second = (np.where(is_known, each, np.nan) for each in (first, second))
     stderr = np.hypot(first[STDERR] / first[DENSITY], second[STDERR] / second[DENSITY])

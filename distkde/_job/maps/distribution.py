@@ -37,12 +37,12 @@ class Distribution:
             middles += np.isin(middles, heaps) * widths / 8
             found = values_at(field, middles[:, None], executor)
             change = abs(found[0] - (values[0, rows] + values[0, rows + 1]) / 2) * widths / 2
-            is_open = (change > _TOLERATED) | (found[0] * widths > 2 * _HEAVIEST)
+            is_unsettled = (change > _TOLERATED) | (found[0] * widths > 2 * _HEAVIEST)
             places, values = (
                 np.insert(places, rows + 1, middles),
                 np.insert(values, rows + 1, found, 1),
             )
-            firsts = (rows + np.arange(len(rows)))[is_open]
+            firsts = (rows + np.arange(len(rows)))[is_unsettled]
             if not len(rows := np.c_[firsts, firsts + 1].ravel()):
                 break
         parts = (values[:, 1:] + values[:, :-1]) / 2 * np.diff(places)

@@ -13,6 +13,8 @@ from distkde._job.rows import RowLayout
 from distkde._math.estimator import Estimator, Values
 from distkde._math.geometry import EARTH_RADIUS_KM, Geometry, to_degrees, to_globe
 from distkde._math.jit import Bools, Floats
+from distkde._math.likelihood.model import LikelihoodModel
+from distkde._math.likelihood.preparation import stored_area
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import ROW, WEIGHT, as_records, build_tree
 from distkde._variables import POINTS
@@ -51,12 +53,24 @@ class Field:
         )
 
     @property
+    def likelihood(self) -> LikelihoodModel | None:
+        """Return the estimator that gives the density, unless that is the paper's."""
+        last = self.evaluation.estimators[-1]
+        return last if isinstance(last, LikelihoodModel) else None
+
+    @property
+    def fills_area(self) -> bool:
+        return bool(self.likelihood and self.likelihood.fills_area)
+
+    @property
     def crisp(self) -> "Field":
-        """See `Estimator.crisp`."""
-        return self.with_last(self.evaluation.estimators[-1].crisp)
+        """Return it with the density ending right at the edge, for drawing that."""
+        if not self.likelihood or self.fills_area:
+            return self
+        return self.with_last(replace(self.likelihood, fringe=0.0))
 
     def with_last(self, estimator: Estimator) -> "Field":
-        """In place of the one that gives the density."""
+        """Return the field with another estimator in place of the one that gives the density."""
         estimators = [*self.evaluation.estimators[:-1], estimator]
         return replace(self, evaluation=replace(self.evaluation, estimators=estimators))
 
@@ -70,22 +84,24 @@ class Field:
 
     @property
     def heaps(self) -> Floats:
-        """In our coordinates."""
+        """Return the places of the heaps, in our coordinates."""
         places = self.evaluation.estimators[-1].heap_places
         return np.reshape(places, (-1, self.points.ambient_dim))
 
     @property
     def draw_weight(self) -> float:
-        return self.evaluation.estimators[-1].draw_weight or self.points.totals.typical_weight
+        """Return the typical weight of what counts as one point, which need not be a row."""
+        return (self.likelihood or self.points.totals).typical_weight
 
     @property
     def has_edge(self) -> bool:
         return self.attrs.get("support") != "everywhere"
 
     def are_in_area(self, places: Floats) -> Bools | None:
-        """None if there is no study area."""
-        area = self.evaluation.estimators[-1].study_area(self.references[-1])
-        return area.contains(self.inward(places)) if area else None
+        """Return which places lie in the study area, or None if there is none."""
+        if not (self.likelihood and self.likelihood.area):
+            return None
+        return stored_area(self.references[-1]).contains(self.inward(places))
 
     @property
     def coordinates(self) -> int:
@@ -93,7 +109,7 @@ class Field:
 
     @property
     def units(self) -> Floats:
-        """By coordinate, the user's length for one of ours, in which bandwidths are."""
+        """Return for each coordinate the user's length for one of ours, in which bandwidths are."""
         own = 1 / math.radians(self.radius) if self.radius else self.geometry.scale or 1.0
         return np.broadcast_to(own, self.coordinates) / self.geometry.narrowing
 
@@ -118,7 +134,10 @@ class Field:
         return self._named(self.rows_at(places))
 
     def without_themselves(self, records: Floats) -> Values:
-        """At some of the points, which must be in the order of their rows."""
+        """Return the values at some points, each left out.
+
+        They must be in the order of their rows.
+        """
         evaluation = replace(self.evaluation, are_points=True, leave_one_out=True)
         return self._named(self._rows(evaluation, records))
 
@@ -132,7 +151,7 @@ class Field:
         return fixed | self.evaluation.layout.arrays(rows)
 
     def within(self, box: Floats) -> "Field":
-        """With only the blocks that places in a box need, so that a task stays small."""
+        """Return it with only the blocks that places in a box need, so that a task stays small."""
         ours, slack = np.array(self.geometry.inward_box(box.ravel().tolist())), 0.0
         if self.radius:
             axes = np.meshgrid(*np.linspace(box[0], box[1], _GLOBE_PROBES).T)
@@ -147,6 +166,6 @@ class Field:
         )
 
     def weighted_places(self) -> Iterator[tuple[Floats, Floats]]:
-        """Of the points, a block at a time."""
+        """Yield the places and the weights of the points, a block at a time."""
         for tree in self.points:
             yield self.outward(tree.records[:, :WEIGHT]), tree.records[:, WEIGHT]

@@ -17,7 +17,7 @@ from distkde._job.maps.field import Field
 from distkde._job.maps.raster import Raster
 from distkde._job.model import Model
 from distkde._job.spec import JobSpec
-from distkde._math.likelihood.guided import smoothed_alike
+from distkde._math.choosing.guided import smoothed_alike
 from distkde._process import ignoring_warnings
 from distkde._runtime.cluster import open_executor
 from distkde._runtime.objects import forget
@@ -29,7 +29,10 @@ _FEWEST_POINTS = 20  # a smaller group is counted, and not smoothed
 
 
 def count_groups(spec: JobSpec, progress: Progress) -> dict[str, int]:
-    """The points of each. Numbers are in their order, and then come texts."""
+    """Return the number of points in each group.
+
+    Numbers come in their order, and then come texts.
+    """
     if not all(each.labelled and not each.weights_hash for each in spec.inputs):
         raise InputError(
             "--by needs the files with that column, and any weights as a column too. A store "
@@ -61,7 +64,7 @@ def _order(label: str) -> tuple[float, str]:
 def rasters_of_groups(
     spec: JobSpec, groups: dict[str, int], whole: Raster, progress: Progress
 ) -> Iterator[list[Raster]]:
-    """On the lattice of the whole cloud's."""
+    """Return a raster for each group, on the lattice of the whole cloud's."""
     with ExitStack() as stack:
         rasters = []
         for label, count in groups.items():
@@ -75,7 +78,7 @@ def rasters_of_groups(
 def _fit(
     spec: JobSpec, label: str, count: int, whole: Field, progress: Progress
 ) -> tuple[Model, str, bool]:
-    """As `start.fit`, and whether the group is only counted."""
+    """Return what `start.fit` does for one group, and whether the group is only counted."""
     if count >= _FEWEST_POINTS:
         with suppress(IdenticalPointsError):
             return *start.fit(_spec_of(spec, label, whole, is_counted=False), None, progress), False
@@ -100,7 +103,7 @@ def _spec_of(spec: JobSpec, label: str, whole: Field, is_counted: bool) -> JobSp
         # A constant fit narrows by its own misfit, which differs between the groups.
         order = attrs.get("order", AUTO) or 1
         settings = replace(settings, support=attrs["support"], order=order)
-    return JobSpec(settings, options, inputs).for_model()
+    return JobSpec(inputs, options, settings=settings).for_model()
 
 
 def _alike(whole: Field, rasters: list[Raster], settings: Settings) -> list[Raster]:

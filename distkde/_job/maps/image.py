@@ -14,7 +14,7 @@ _TILE_EDGE = 384
 
 
 def image_of(field: Field, lattice: Lattice, name: str, executor: Executor) -> Floats:
-    """Of that variable and of the density, by row and column. NaN off the support."""
+    """Return that variable and the density, by row and column. They are NaN off the support."""
     windows, images = lattice.windows(_TILE_EDGE), np.empty((2, *lattice.counts[::-1]))
     calls = [
         partial(_part, tiles.near(field, lattice, each), lattice, each, name) for each in windows

@@ -58,7 +58,7 @@ def as_shares(shares: Any) -> Floats:
 
 
 def _as_numbers(value: Any) -> Floats:
-    """NaN, which fails every comparison, for anything else than finite numbers."""
+    """Return finite numbers as an array, and anything else as NaN, which fails every comparison."""
     try:
         numbers = np.asarray(value)
     except ValueError:
@@ -96,7 +96,10 @@ def lattice_for(
     shape: Any = None,
     extent: Any = None,
 ) -> Lattice:
-    """`shape` is that of the arrays, whose axes are the coordinates in reverse."""
+    """Return the lattice that is asked for.
+
+    `shape` is that of the arrays, whose axes are the coordinates in reverse.
+    """
     if spacing is not None and shape is not None:
         raise InputError("give a spacing or a shape, not both")
     steps = None if spacing is None else as_spacing(spacing, field.coordinates, field.radius)
@@ -128,14 +131,14 @@ def _limits(field: Field) -> Floats:
 
 
 def point_spacing(field: Field, survey: Survey, share: float) -> float:
-    """In our lengths, where the points are closer than at that share of them."""
+    """Return the spacing of the points, in our lengths, at that quantile of their density."""
     dim, totals = field.attrs["dim"], field.points.totals
     count = survey.usual(survey.density, share) * totals.weight / field.draw_weight
     return (count * (field.geometry.stretch(dim) or 1)) ** (-1 / dim) if count else math.inf
 
 
 def margin(field: Field, survey: Survey) -> Floats:
-    """By coordinate, how far the mass reaches beyond the points."""
+    """Return for each coordinate how far the mass reaches beyond the points."""
     wide = survey.usual(survey.bandwidths, 0.9)
     return (
         field.units
@@ -151,7 +154,7 @@ def full_extent(field: Field, survey: Survey) -> Floats:
 
 
 def within_limits(field: Field, box: Floats, survey: Survey) -> Floats:
-    """Of the bounds, the globe and the periods."""
+    """Return the box, cut to the bounds, the globe and the periods."""
     box = box.clip(*_limits(field))
     if field.is_globe and survey.box[1, 0] <= 180:
         box[1, 0] = min(box[1, 0], 180)
@@ -163,7 +166,7 @@ def within_limits(field: Field, box: Floats, survey: Survey) -> Floats:
 
 
 def _round_spacing(field: Field, survey: Survey, sides: Floats) -> Floats:
-    """Under half of the narrower bandwidths, unless that makes too many pixels."""
+    """Return a spacing under half of the narrower bandwidths, unless that makes too many pixels."""
     count, narrow = field.coordinates, survey.usual(survey.bandwidths, 0.1)
     across = np.ptp(survey.parts, axis=1).max(axis=0) if survey.is_scattered else sides
     step = min(narrow / 2, (across / field.units).min() / _FEWEST_ACROSS[count])
@@ -174,7 +177,7 @@ def _round_spacing(field: Field, survey: Survey, sides: Floats) -> Floats:
 
 
 def outline_lattice(field: Field, survey: Survey) -> Lattice:
-    """Fine enough for the gaps between points, whatever a raster's spacing is."""
+    """Return a lattice that shows the gaps between points, whatever a raster's spacing is."""
     box = full_extent(field, survey)
     sides = (box[1] - box[0]) / field.units
     detail = point_spacing(field, survey, 0.5) if field.has_edge else math.inf

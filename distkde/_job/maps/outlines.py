@@ -34,10 +34,10 @@ def footprint_level(field: Field, survey: Survey) -> float:
 def outlines(
     field: Field, survey: Survey, levels: Sequence[float], executor: Executor, within: Any = None
 ) -> list[Any]:
-    """For each level, the valid polygons where the density is above it, `within` a study area."""
+    """Return for each level the valid polygons where the density is above it, `within` an area."""
     if within is None:
         return _outlines(field, survey, levels, executor)
-    wanted = [level for level in levels if level or not field.evaluation.estimators[-1].fills_area]
+    wanted = [level for level in levels if level or not field.fills_area]
     shapes = _outlines(field, survey, wanted, executor) if wanted else []
     traced = dict(zip(wanted, shapes, strict=True))
     return [
@@ -72,7 +72,7 @@ def _outlines(
 
 
 def _trace(field: Field, lattice: Lattice, window: Window, levels: Sequence[float]) -> list[Any]:
-    """In pixel numbers, so that neighbouring tiles meet exactly."""
+    """Return the polygons of one tile in pixel numbers, so that neighbouring tiles meet exactly."""
     shapely = require("shapely", "a footprint or a contour")
     tile = tiles.tile_of(field, lattice, window, ["density"], floor=min(levels) / 2)
     # Each has its upper border, and only the first its lower one.
@@ -90,7 +90,7 @@ def _trace(field: Field, lattice: Lattice, window: Window, levels: Sequence[floa
 
 
 def _filled(shape: Any, least: float) -> Any:
-    """Without the holes of less than that area."""
+    """Return the shape without the holes whose area is under `least`."""
     import shapely
 
     if not least or shape.is_empty:

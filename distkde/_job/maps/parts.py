@@ -18,13 +18,13 @@ def as_piece(columns: Floats, weights: Floats) -> Floats:
 
 
 def box_of(pieces: Floats) -> Floats:
-    """Rows: low, high."""
+    """Return the lower and the upper corner of the box around the pieces, as two rows."""
     low, high = np.split(pieces[:, :POINTS], 2, axis=1)
     return np.array([low.min(axis=0), high.max(axis=0)])
 
 
 def joined(pieces: Floats, axes: int, gap: float) -> Floats:
-    """One piece for each group that such a gap, along one of the first axes, sets apart."""
+    """Return one piece for each group that such a gap, along one of the first axes, sets apart."""
     parts, waiting, upper = [], [pieces], pieces.shape[1] // 2 - 1
     while waiting:
         group = waiting.pop()

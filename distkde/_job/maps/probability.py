@@ -1,6 +1,7 @@
 """The share of a model's mass that lies in a region."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from distkde._job.maps.regions import Region
 from distkde._job.maps.sampling import draw
 from distkde._math.jit import Floats
 from distkde._math.likelihood.preparation import heap_weight
-from distkde._math.selection import ties
-from distkde._math.selection.mass import Size, quadrature
+from distkde._math.measuring import ties
+from distkde._math.measuring.mass import AUDIT_SEED, Size, quadrature
 from distkde._math.spatial.tree import WEIGHT, as_records
 from distkde._runtime.executor import Executor
 
@@ -38,7 +39,8 @@ def probability(field: Field, sample: Floats, region: Region, executor: Executor
             region.contains(draw(field, _DRAWS, np.random.default_rng(0), executor)).mean()
         )
         return with_stderr(field, share, math.inf, share * (1 - share) / _DRAWS)
-    field = field.with_last(field.evaluation.estimators[-1].for_integrals)
+    if field.likelihood:  # An integral needs less precision than the fast method has.
+        field = field.with_last(replace(field.likelihood, method="fast"))
     sample = sample[(sample[:, WEIGHT] > 0) & ~ties.is_at(sample[:, :WEIGHT], field.heaps)]
     places, weights = heaps_of(field)
     is_in = region.contains(places)
@@ -56,7 +58,9 @@ def probability(field: Field, sample: Floats, region: Region, executor: Executor
 
 
 def with_stderr(field: Field, share: float, summed: float, variance: float = 0.0) -> Probability:
-    """The `variance` is that of the integration. The points' own has two upper bounds.
+    """Return the share with its standard error.
+
+    The `variance` is that of the integration, and the points' own has two upper bounds.
 
     One is that of a plain count, which smoothing lowers. The other is the density's standard error,
     `summed` over the region, as if all of it erred together.
@@ -67,13 +71,13 @@ def with_stderr(field: Field, share: float, summed: float, variance: float = 0.0
 
 
 def heaps_of(field: Field) -> tuple[Floats, Floats]:
-    """Their places, and their shares of the weight."""
+    """Return the places of the heaps, and their shares of the weight."""
     weights = [heap_weight(heap, field.points.near(np.tile(heap, 2), 0)) for heap in field.heaps]
     return field.outward(field.heaps), np.array(weights) / field.points.totals.weight
 
 
 def values_at(field: Field, places: Floats, executor: Executor) -> Floats:
-    """Rows: the density, and its standard error. Near places should be adjacent."""
+    """Return the density and its standard error, as two rows. Near places should be adjacent."""
     starts = range(0, len(places), _PLACES_PER_TASK)
     calls = [partial(_values, field, places[at : at + _PLACES_PER_TASK]) for at in starts]
     return np.hstack([np.empty((2, 0)), *executor.map("integrate", calls)])
@@ -85,7 +89,7 @@ def _values(field: Field, places: Floats) -> Floats:
 
 
 def _centres_in(field: Field, sample: Floats, region: Region) -> Floats:
-    """The sampled points that it has; and if those are few, others that are moved into its box."""
+    """Return the sampled points in the region, and if those are few, others moved into its box."""
     places = field.outward(sample[:, :WEIGHT])
     own = sample[region.contains(places)]
     moved = np.resize(places, (max(_FEWEST_CENTRES - len(own), 0), places.shape[1]))
@@ -102,7 +106,7 @@ def _centres_in(field: Field, sample: Floats, region: Region) -> Floats:
 def _integral(
     field: Field, region: Region, seed: int, executor: Executor, centres: Floats, is_inner: bool
 ) -> tuple[float, float, float]:
-    """Over the region, or over the rest: the mass, its variance, and the summed standard error."""
+    """Return the mass, its variance and the summed standard error, in the region or outside it."""
     rule = quadrature(centres, field.geometry.circle_radii, field.is_globe, seed, _SIZE)
     rule = rule._replace(volumes=rule.volumes * (field.geometry.stretch(field.coordinates) or 1))
     places, values = field.outward(rule.places), np.zeros((2, len(rule.places)))
@@ -110,3 +114,13 @@ def _integral(
     values[:, is_counted] = values_at(field, places[is_counted], executor)
     mass = rule.integral(values[0])
     return mass.value, mass.stderr**2, rule.integral(values[1]).value
+
+
+def mass_of(field: Field, sample: Floats) -> float:
+    """Return the mass. It is 1 on a manifold other than the globe, where it cannot be measured."""
+    sample = sample[sample[:, WEIGHT] > 0]
+    if field.attrs["dim"] != field.coordinates or len(sample) < 2:
+        return 1.0
+    rule = quadrature(sample, field.geometry.circle_radii, field.is_globe, AUDIT_SEED)
+    density = field.at(field.outward(rule.places))["density"]
+    return rule.integral(density).value * (field.geometry.stretch(field.coordinates) or 1)

@@ -50,7 +50,10 @@ class Raster:
     kept: list[_Pixels] | None = None  # by window, from the first sweep
 
     def balanced(self, measured: float, executor: Executor) -> "Raster":
-        """As far as the estimate's `measured` mass is off by more than a little, it stays so."""
+        """Return the raster with the factor that balances its total.
+
+        As far as the estimate's `measured` mass is off by more than a little, it stays so.
+        """
         raster, totals = self, self.field.points.totals
         if np.prod(self.lattice.counts) * self.together <= _MOST_KEPT:
             raster = replace(self, kept=executor.map("balance", list(self.calls(Raster.pixels))))
@@ -73,7 +76,10 @@ class Raster:
         return self.lattice.windows(512 if is_large else 256)
 
     def calls(self, call: Callable[..., Any]) -> Iterator[Callable[[], Any]]:
-        """By window. `call` takes a raster, the window, and any pixels that were kept."""
+        """Yield a call for each window.
+
+        `call` takes a raster, the window, and any pixels that were kept.
+        """
         for at, window in enumerate(self.windows):
             if self.kept:
                 yield partial(call, self, window, self.kept[at])
@@ -106,7 +112,7 @@ def _ratio(share: float, mass: float) -> float:
 
 
 def _sums(raster: Raster, window: Window, known: _Pixels | None = None) -> list[list[float]]:
-    """Within the rim, and on it: the estimate's mass, the share of the points, and the pixels."""
+    """Return the estimate's mass, the share of the points and the pixels, within and on the rim."""
     pixels = known or raster.pixels(window)
     mass, total = pixels.density * raster.lattice.areas(window), raster.field.points.totals.weight
     return [
@@ -134,7 +140,7 @@ def _layers(raster: Raster, window: Window, known: _Pixels | None = None) -> Flo
 def swept(
     rasters: Sequence[Raster], combine: Callable[..., np.ndarray], executor: Executor
 ) -> Iterator[tuple[Window, np.ndarray]]:
-    """By window, what `combine` makes of the layers of all. They share one lattice."""
+    """Yield for each window what `combine` makes of the layers of all. They share one lattice."""
     windows = rasters[0].windows
     by_window = zip(*(each.calls(_layers) for each in rasters), strict=True)
     calls = (partial(_combined, combine, each) for each in by_window)

@@ -26,7 +26,10 @@ class Region:
         return self.encloses(places) if self.encloses else np.all(self.are_in_range(places), axis=1)
 
     def are_in_range(self, places: Floats) -> Bools:
-        """By coordinate. A range may run across the seam of a period, as from 22 to 26 h."""
+        """Return which coordinates are in range.
+
+        A range may run across the seam of a period, as from 22 to 26 h.
+        """
         found = (places >= self.box[0]) & (places <= self.box[1])
         for axis, period in enumerate(self.periods):
             low, high = self.box[:, axis]

@@ -7,7 +7,7 @@ import numpy as np
 from distkde._job.maps.field import Field
 from distkde._math.geometry import to_degrees, unrolled
 from distkde._math.jit import Floats, Ints
-from distkde._math.selection.ties import is_at
+from distkde._math.measuring.ties import is_at
 from distkde._math.spatial import charts
 from distkde._math.spatial.cloud import Cloud, weight_of
 from distkde._math.spatial.tree import WEIGHT

@@ -9,7 +9,7 @@ import numpy as np
 from distkde._job.maps import parts
 from distkde._job.maps.field import Field
 from distkde._math.jit import Floats
-from distkde._math.selection.ties import is_at
+from distkde._math.measuring.ties import is_at
 from distkde._math.spatial.tree import ROW, WEIGHT
 from distkde._runtime.executor import Executor
 
@@ -56,7 +56,10 @@ class Survey:
         return replace(survey, parts=boxes[..., :2])
 
     def _find_parts(self, field: Field, pieces: Floats, executor: Executor) -> Floats:
-        """They are further apart than twice the side that all would fill, at a low density."""
+        """Return the parts that are further apart than twice the side that all points would fill.
+
+        That is at a low density.
+        """
         points, dim = field.points, field.attrs["dim"]
         density = self.usual(self.density, 0.1) * (field.geometry.stretch(dim) or 1)
         gap = 2 * density ** (-1 / dim) if density else math.inf
@@ -68,35 +71,38 @@ class Survey:
 
     @property
     def box(self) -> Floats:
-        """Rows: low, high."""
+        """Return the lower and the upper corner of the box around all parts, as two rows."""
         return np.array([self.parts[:, 0].min(axis=0), self.parts[:, 1].max(axis=0)])
 
     @property
     def is_scattered(self) -> bool:
-        """Whether its parts fill so little of its box that each needs pixels of its own."""
+        """Return whether its parts fill so little of its box that each needs pixels of its own."""
         filled = np.ptp(self.parts, axis=1).prod(axis=1).sum()
         is_sparse = 0 < filled < _LEAST_FILLED * np.ptp(self.box, axis=0).prod()
         return bool(is_sparse) and len(self.parts) <= _MOST_PARTS
 
     def by_area(self, shares: Floats) -> Floats:
-        """The densities that those shares of the support lie below."""
+        """Return the densities that those shares of the support lie below."""
         density, weights = (each[self.density > 0] for each in (self.density, self.weights))
         is_usual = density > np.quantile(density, _THINNEST)
         areas = np.where(is_usual | ~is_usual.any(), weights / density, 0)
         return np.quantile(density, shares, weights=areas, method="inverted_cdf")
 
     def levels(self, shares: Floats) -> Floats:
-        """The densities above which those shares of the mass lie."""
+        """Return the densities above which those shares of the mass lie."""
         return np.quantile(self.density, 1 - shares, weights=self.weights, method="inverted_cdf")
 
     def usual(self, values: Floats, share: float) -> float:
-        """A quantile over the points that lie in no heap."""
+        """Return a quantile over the points that lie in no heap."""
         weights = np.where(self.is_heaped & ~self.is_heaped.all(), 0, self.weights)
         return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
 
 
 def _columns(field: Field, ours: Floats, places: Floats) -> Floats:
-    """Of a piece. On the globe the longitude comes twice, the second time from 0 to 360."""
+    """Return the columns of a piece.
+
+    On the globe the longitude comes twice, the second time from 0 to 360.
+    """
     return np.column_stack([ours, places, *[places[:, 0] % 360] * field.is_globe])
 
 
@@ -109,7 +115,7 @@ def _split(field: Field, gap: float) -> Floats:
 
 
 def _look(field: Field, stride: float, seed: int) -> tuple[Floats, ...]:
-    """The block as one piece, and the columns of its sample."""
+    """Return the block as one piece, and the columns of its sample."""
     (tree,) = field.points
     records, weights = tree.records, tree.records[:, WEIGHT]
     places = field.outward(records[:, :WEIGHT])

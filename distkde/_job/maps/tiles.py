@@ -17,7 +17,7 @@ _ZERO_OUTSIDE = {"density", "density_cut", "density_corrected", "stderr"}
 
 
 class Tile(NamedTuple):
-    """By row and column, with a border of one pixel."""
+    """A tile's arrays are by row and column, with a border of one pixel."""
 
     values: dict[str, Floats]
     is_inside: Bools
@@ -27,7 +27,7 @@ class Tile(NamedTuple):
 
 
 def _padded(window: Window) -> Window:
-    """So that neighbouring windows halve the same squares."""
+    """Return a window that is so padded that neighbouring windows halve the same squares."""
     return tuple(
         range(each.start - WIDEST, each.stop + (1 - each.stop) % WIDEST + WIDEST) for each in window
     )
@@ -38,14 +38,14 @@ def near(field: Field, lattice: Lattice, window: Window) -> Field:
 
 
 def pixel_width(field: Field, lattice: Lattice) -> float:
-    """In our lengths."""
+    """Return the width of a pixel, in our lengths."""
     return float((np.abs(lattice.steps) / field.units).max())
 
 
 def tile_of(
     field: Field, lattice: Lattice, window: Window, names: Sequence[str], floor: float = 0
 ) -> Tile:
-    """Where the density is below `floor`, the values may be rough."""
+    """Return the tile of a window. Where the density is below `floor`, its values may be rough."""
     padded, totals = _padded(window), field.points.totals
     first, width = np.array([each.start for each in padded]), pixel_width(field, lattice)
     # From a density to the points in a square of a pixel's width.

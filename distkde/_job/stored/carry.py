@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._io.readers.inputs import Input
+from distkde._job.index import store_block
 from distkde._job.model import Index
 from distkde._job.stored import changes
 from distkde._job.workspace import Workspace
@@ -27,7 +28,7 @@ _LEAST_SAMPLE = 3 / 4  # of a fresh one
 
 
 class _Renumbering(NamedTuple):
-    """By source."""
+    """This gives old rows their new numbers. Both fields have an entry for each source."""
 
     starts: Ints
     shifts: Floats  # NaN if its rows are dropped
@@ -41,7 +42,7 @@ class _Renumbering(NamedTuple):
 
 
 def is_worth_it(old: Sequence[Segment], inputs: Sequence[Input]) -> bool:
-    """If at least half of their rows stay."""
+    """Return whether at least half of the old segments' rows stay."""
     sources = sources_of(list(old))
     positions = changes.match(sources, inputs)
     kept = sum(each.rows for each, at in zip(sources, positions, strict=True) if at is not None)
@@ -55,7 +56,7 @@ def carry(
     index_new: Callable[[list[Input]], Segment],
     workspace: Workspace,
 ) -> Segment | None:
-    """None if too little is left of the old sample, or of the old weight."""
+    """Return the new segment, or None if too little is left of the old sample or weight."""
     positions, segments = changes.match(sources_of(list(old)), inputs), list(old)
     if added := sorted(set(range(len(inputs))) - set(positions)):
         segments.append(index_new([inputs[at] for at in added]))
@@ -76,7 +77,10 @@ def carry(
         lost[touched] = stages.map("find-dropped", calls)
     count, *weights = (astuple(index.blocks.totals) - lost.sum(axis=0)).tolist()
     sample = _sample(
-        segments, renumberings, np.bincount(owners, index.counts - lost[:, 0]), objects
+        segments,
+        renumberings,
+        np.bincount(owners, index.counts - lost[:, 0], len(segments)),
+        objects,
     )
     # A difference of sums is precise only if most is left.
     if len(sample) < _LEAST_SAMPLE * min(count, PILOT_POINTS) or (lost.sum(0)[1:] > weights).any():
@@ -91,19 +95,17 @@ def carry(
     for block, found in enumerate(stages.map("carry-index", carried)):
         if found:
             boxes[block], extents[block] = found
-    objects.write(table_key(wanted.id), BlockTable(boxes, extents, sample), durable=True)
     is_same = (owners[kept] < len(old)) & (lost[kept, 0] == 0)
     objects.write(origins_key(wanted.id, old), [np.c_[np.where(is_same, kept, -1)]], durable=True)
     known = wanted.id, wanted.first_row, sources, old[0].block_size, len(kept)
     segment = Segment(*known, Totals(round(count), *weights), old[0].geometry, is_carried=True)
-    workspace.keep(segment, stages)
-    return segment
+    return workspace.keep(segment, BlockTable(boxes, extents, sample), stages)
 
 
 def _renumberings(
     segments: Sequence[Segment], positions: list[int | None], sources: list[Source], first_row: int
 ) -> list[_Renumbering]:
-    """For each segment. `positions` are those of all their sources among the new `sources`."""
+    """Return one for each segment, given their sources' `positions` among the new `sources`."""
     new_starts = np.cumsum([first_row, *(each.rows for each in sources)])
     targets, found = iter(positions), []
     for segment in segments:
@@ -119,7 +121,7 @@ def _sample(
     counts: np.ndarray,
     objects: Objects,
 ) -> Floats:
-    """Each segment has its share of it, so the one that has the least to spare sets its size."""
+    """Return a pilot sample in which each segment has its share, as far as all can supply it."""
     parts = [
         _renumbered(BlockTable(*objects.read(table_key(segment.id))).sample, renumbering)
         for segment, renumbering in zip(segments, renumberings, strict=True)
@@ -143,15 +145,13 @@ def _dropped(objects: Objects, key: str, renumbering: _Renumbering) -> list[floa
 
 
 def _carry(objects: Objects, source: str, key: str, renumbering: _Renumbering) -> list[list] | None:
-    """Returns the block's box and extent, unless it is as it was."""
+    """Copy a block with its new rows. Return its box and extent, unless it is as it was."""
     if not renumbering.shifts.any():
         objects.copy(source, key)
         return None
     tree = objects.get(source)
     records = _renumbered(tree.records, renumbering)
-    tree = (
-        build_tree(records) if len(records) < len(tree.records) else tree._replace(records=records)
+    is_whole = len(records) == len(tree.records)
+    return store_block(
+        objects, key, tree._replace(records=records) if is_whole else build_tree(records)
     )
-    objects.write(key, tree, durable=True)
-    rows = records[:, ROW]
-    return [tree.boxes[0].tolist(), [len(rows), int(rows.min()), int(rows.max())]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._job.model import Index
-from distkde._job.workspace import ReusedRange
+from distkde._job.update import ReusedRange
 from distkde._math.jit import Floats
 from distkde._settings import AUTO
 from distkde._store.frames import digest
@@ -20,27 +20,39 @@ _ANY_WILL_DO = (("method", AUTO), ("estimator", AUTO))
 
 
 def match(old: Sequence[Source], new: Sequence[Source]) -> list[int | None]:
-    """For each old source, the position of a new one with the same content."""
+    """Return, for each old source, the position of a new one that gives the same points.
+
+    A source that left its repeated points to another gives them itself once that one is gone.
+    """
     waiting = defaultdict(deque)  # type: ignore[var-annotated]
     for position, source in enumerate(new):
         waiting[source.identity].append(position)
-    return [waiting[each.identity].popleft() if waiting[each.identity] else None for each in old]
+    given = {source.fingerprint for source in new}
+
+    def position_of(source: Source) -> int | None:
+        if not (waiting[source.identity] and given >= set(source.repeats or ())):
+            return None
+        other = new[position := waiting[source.identity].popleft()]
+        is_same = (other.repeated, other.repeats) == (source.repeated, source.repeats)
+        return position if is_same or not other.rows else None  # It has no rows until it is read.
+
+    return list(map(position_of, old))
 
 
 def turnover(old: Sequence[Source], new: Sequence[Source]) -> int:
-    """The rows that came or went."""
+    """Return the number of rows that came or went."""
     kept = sum(each.rows for each, at in zip(old, match(old, new), strict=True) if at is not None)
     return sum(each.rows for each in (*old, *new)) - 2 * kept
 
 
 def stored_order(old: Sequence[Source], new: Sequence[Source]) -> list[int]:
-    """Positions in `new`: first of those that the store holds, in its order, then the others."""
+    """Return positions in `new`: first those that the store holds, in its order, then the rest."""
     held = [position for position in match(old, new) if position is not None]
     return held + sorted(set(range(len(new))) - set(held))
 
 
 def setting_differences(stored: StoredSpec, asked: StoredSpec) -> list[str]:
-    """Strategy and block size do not change a result, so they are not compared."""
+    """Return a phrase for each setting that differs, except strategy and block size."""
     was = asdict(stored.settings) | asdict(stored.options)
     now = asdict(asked.settings) | asdict(asked.options)
     chosen = stored.parameters.attributes if stored.parameters else {}
@@ -64,8 +76,12 @@ def setting_differences(stored: StoredSpec, asked: StoredSpec) -> list[str]:
 def _input_differences(old: list[Source], new: list[Source], role: str) -> list[str]:
     def what_became_of(source: Source) -> str:
         if same := next((each for each in new if each.fingerprint == source.fingerprint), None):
+            if source.skipped or same.identity == source.identity:
+                return "shares rows with an input that is no longer given"
             if (same.radius, same.angular_unit) != (source.radius, source.angular_unit):
                 return "is now placed on another globe, as its CRS says"
+            if same.conversion != source.conversion:
+                return "now has coordinates converted to another unit, as it declares"
             return f"is now read with the columns {', '.join(same.columns) or same.ambient_dim}"
         is_named = any(each.name == source.name for each in new)
         return "has changed" if is_named else "is no longer given"
@@ -104,7 +120,7 @@ def lost_inputs(stored: StoredSpec, asked: StoredSpec) -> bool:
 
 
 def reusable_segments(candidates: Sequence[Segment], sources: Sequence[Source]) -> list[Segment]:
-    """Existing segments that together index the first of `sources`, in order."""
+    """Return existing segments that together index the first of `sources`, in order."""
     segments, row, wanted = [], 0, [source.identity for source in sources]
     for segment in candidates:
         held = [source.identity for source in segment.sources]
@@ -123,7 +139,7 @@ def _kinds(variables: Sequence[Variable]) -> set[tuple[str, str]]:
 
 
 def is_comparable(old: Snapshot, new: Snapshot, overwrites: bool) -> bool:
-    """Whether both come from the same choice, so that rows far from any change agree."""
+    """Return whether both come from one choice, so that rows far from any change agree."""
     has_followed = not overwrites and old.parameters.made_for == new.parameters.made_for
     return (
         (has_followed or old.parameters.estimators == new.parameters.estimators)
@@ -167,7 +183,7 @@ def boxes_gone(old: Snapshot, sources: Sequence[Source]) -> Floats:
 
 
 def changed_boxes(old: Snapshot, points: Index) -> Floats:
-    """Of the points that came or went."""
+    """Return boxes around the points that came or went."""
     after = sources_of(points.segments)
     changed, kept = boxes_gone(old, after).tolist(), set(match(sources_of(old.segments), after))
     position = block = 0

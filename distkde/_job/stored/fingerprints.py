@@ -5,10 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from distkde._io.readers.fingerprints import combine
 from distkde._io.readers.inputs import Input
-from distkde._io.readers.parts import Part
-from distkde._job.read import Description, keep_batches
+from distkde._io.study_area import OUTSIDE
+from distkde._job.batches import Description, keep_batches
 from distkde._math.hashing import hash_batch
 from distkde._runtime.executor import Executor
 from distkde._runtime.objects import Objects
@@ -17,7 +19,7 @@ from distkde._store.manifest import STAGED
 
 
 def fingerprint(inputs: Sequence[Input], objects: Objects, executor: Executor) -> None:
-    """Fill in those that are not known. A Dask array is kept as it is hashed: it may be costly."""
+    """Give each input its fingerprint. A Dask array may be costly, so it is kept once computed."""
     groups = {
         position: _tasks(each, objects, f"{STAGED}/{position}")
         for position, each in enumerate(inputs)
@@ -34,17 +36,18 @@ def fingerprint(inputs: Sequence[Input], objects: Objects, executor: Executor) -
 
 
 def _tasks(each: Input, objects: Objects, folder: str) -> list[Task]:
+    """Return tasks that each give a hash, and the description of any batches that they keep."""
     if each.file_hashers:
         return [Task("fingerprint", partial(_hash_file, hasher)) for hasher in each.file_hashers]
     return [
-        _hashing_task(part, objects, f"{folder}/{number}" if part.needs else None)
+        Task(
+            "fingerprint",
+            partial(_hash_values, part.batches, part.first_row, objects, f"{folder}/{number}"),
+            part.needs,
+            part.on_client,
+        )
         for number, part in enumerate(each.parts)
     ]
-
-
-def _hashing_task(part: Part, objects: Objects, key: str | None) -> Task:
-    call = partial(_hash_values, part.batches, part.first_row, objects, key)
-    return Task("fingerprint", call, part.needs, part.on_client)
 
 
 def _hash_file(hasher: Callable[[], int]) -> tuple[int, None]:
@@ -52,9 +55,11 @@ def _hash_file(hasher: Callable[[], int]) -> tuple[int, None]:
 
 
 def _hash_values(
-    batches: Callable[..., Any], first_row: int, objects: Objects, key: str | None, *needs: Any
+    batches: Callable[..., Any], first_row: int, objects: Objects, key: str, *needs: Any
 ) -> tuple[int, list[Description] | None]:
     (batch,) = batches(*needs)
-    return hash_batch(batch, first_row), keep_batches(
-        objects, key, lambda: [batch]
-    ) if key else None
+    # The mark of a row outside the study area is no part of the content.
+    is_outside = batch[:, -1:] == OUTSIDE
+    content = np.where(is_outside, np.nan, batch) if is_outside.any() else batch
+    staged = keep_batches(objects, key, lambda: [batch]) if needs else None
+    return hash_batch(content, first_row), staged

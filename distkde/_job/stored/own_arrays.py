@@ -12,7 +12,7 @@ from distkde._store.publishing import user_arrays
 
 
 def refuse_more_rows(storage: Storage, old: Snapshot | None, spec: JobSpec) -> None:
-    """Before anything is read: an update that only adds inputs."""
+    """Refuse, before anything is read, to add rows beside a user's array that lacks them."""
     if not (old and old.variables and spec.wants_results):
         return
     held, asked = sources_of(old.evaluated), spec.queries or spec.inputs

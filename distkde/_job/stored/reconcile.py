@@ -8,13 +8,14 @@ from distkde._files.storage import Storage
 from distkde._io.readers.stores import stored_inputs
 from distkde._job.spec import JobSpec
 from distkde._job.stored import changes
-from distkde._log import log, warn
+from distkde._job.stored.growth import new_rows
+from distkde._log import log
+from distkde._math import thresholds
 from distkde._math.estimators import estimators_for
 from distkde._math.paper.estimator import is_left_untuned
-from distkde._math.selection import thresholds
 from distkde._math.spatial.boxes import BoxTree
 from distkde._settings import AUTO
-from distkde._store.manifest import Manifest, Parameters, Segment, Snapshot, Source, sources_of
+from distkde._store.manifest import Manifest, Parameters, Segment, Snapshot, sources_of
 from distkde._variables import POINTS, WEIGHT
 
 
@@ -26,10 +27,9 @@ def reconcile(spec: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
         queries = stored_inputs(storage, old, old.query_segments)
         spec = replace(spec, settings=settings, queries=queries, wants_results=bool(old.variables))
     if old and spec.is_append:
-        held = sources_of(old.segments)
-        new = [each for each in spec.inputs if _is_new(each, held, storage.root)]
-        points = stored_inputs(storage, old, old.segments) + new
-        spec = replace(spec, settings=old.settings, inputs=points)
+        held = stored_inputs(storage, old, old.segments)
+        new = filter(None, (new_rows(each, held) for each in spec.inputs))
+        spec = replace(spec, settings=old.settings, inputs=[*held, *new])
     was = (old or manifest.pending or spec).settings
     is_open = spec.settings.estimator == AUTO and not spec.settings.likelihood_options
     has_new_edge = spec.overwrite and (spec.options.bounds or spec.options.within)
@@ -54,18 +54,6 @@ def reconcile(spec: JobSpec, storage: Storage, manifest: Manifest) -> JobSpec:
     )
 
 
-def _is_new(source: Source, held: list[Source], location: str) -> bool:
-    if any(each.content == source.content for each in held):
-        warn(f"{source.name} is already in {location}, and is not added again")
-        return False
-    if "/" in source.name and any(each.name == source.name for each in held):
-        warn(
-            f"{source.name} has changed since it was added. It is appended as new, and its "
-            "earlier rows stay; to replace them, run on all the inputs with --overwrite."
-        )
-    return True
-
-
 def is_done(spec: JobSpec, manifest: Manifest) -> bool:
     old, settings = manifest.result, spec.settings
     if not old or not changes.is_same_job(old.spec, spec.as_stored()):
@@ -88,7 +76,10 @@ def _has_todays_variables(old: Snapshot) -> bool:
 def earlier_parameters(
     spec: JobSpec, manifest: Manifest, segments: list[Segment]
 ) -> Parameters | None:
-    """To start from. With overwrite, if a fresh run would choose the same or they can follow."""
+    """Return the store's parameters, if the job can start from them.
+
+    With overwrite it can only if a fresh run would choose the same, or if few rows have changed.
+    """
     asked, wanted = spec.as_stored(), spec.settings
     for stored in (manifest.result and manifest.result.spec, manifest.pending):
         if not stored or not stored.parameters:
@@ -102,15 +93,19 @@ def earlier_parameters(
         is_same_rule &= type(stored.parameters.estimators[-1]) is estimators_for(wanted)[-1]
         is_same_rule &= is_left_untuned(stored.settings) == is_left_untuned(wanted)
         is_one_estimator = len(stored.parameters.estimators) == len(estimators_for(wanted)) == 1
-        is_explicit = wanted.is_explicit and is_one_estimator
+        is_given = not isinstance(wanted.bandwidth, str) and AUTO not in (wanted.dim, wanted.method)
         is_same_cloud |= stored is not manifest.pending and _is_followed(manifest, segments)
-        if not spec.overwrite or is_explicit or (is_same_cloud and is_same_rule):
+        if (
+            not spec.overwrite
+            or (is_given and is_one_estimator)
+            or (is_same_cloud and is_same_rule)
+        ):
             return stored.parameters
     return None
 
 
 def _is_followed(manifest: Manifest, segments: list[Segment]) -> bool:
-    """Whether few rows have come or gone, and no heap with them."""
+    """Return whether only few rows have come or gone, and no heap of identical points with them."""
     assert manifest.result
     old, sources = manifest.result, sources_of(segments)
     before, estimator = sources_of(old.segments), old.parameters.estimators[-1]
@@ -119,5 +114,5 @@ def _is_followed(manifest: Manifest, segments: list[Segment]) -> bool:
     gone = BoxTree(changes.boxes_gone(old, sources))
     if any(gone.any_within(np.tile(heap, 2), 0) for heap in estimator.heap_places):
         return False
-    most = (thresholds.RETUNING_GROWTH - 1) * sum(each.rows for each in before)
+    most = (thresholds.ALIKE - 1) * sum(each.rows for each in before)
     return 0 < changes.turnover(before, sources) < most

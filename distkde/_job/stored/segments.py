@@ -9,17 +9,16 @@ import numpy as np
 from distkde._files.storage import Storage
 from distkde._io.readers.inputs import Input
 from distkde._job.spec import JobSpec
-from distkde._job.stored.changes import reusable_segments
+from distkde._job.stored.changes import match, reusable_segments
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Ints
 from distkde._math.totals import Totals
 from distkde._runtime.executor import Executor
 from distkde._store.frames import damaged, digest, read_matrices
 from distkde._store.index import data_keys, load_segment, origins_key, save_segment
-from distkde._store.manifest import Segment, Snapshot, Source
+from distkde._store.manifest import Segment, Snapshot, Source, sources_of
 
 _KEYS_PER_TASK = 64
-_LATER_OPTIONS = ("within", "crs", "by")  # which the names of older formats lack
 
 
 def group_inputs(
@@ -29,7 +28,7 @@ def group_inputs(
     spec: JobSpec,
     snapshots: Sequence[Snapshot],
 ) -> list[tuple[Segment, Sequence[Input]]]:
-    """First as the snapshots have grouped them. The rest form a new segment, with no blocks."""
+    """Return the inputs in the snapshots' segments, and the rest in a new one with no blocks."""
     size = spec.settings.block_size
     candidates = [
         segment
@@ -49,24 +48,20 @@ def group_inputs(
     if rest := inputs[start:]:
         earlier, own = ([each.identity for each in group] for group in (inputs[:start], rest))
         known = asdict(groups[0][0].geometry if groups else geometry or Geometry())
-        if not known["whitening"]:  # so that the names of older formats stay
-            del known["whitening"]
-        if not groups and geometry is None and spec.may_whiten:
-            known["may_whiten"] = True
-        options = {n: v for n, v in asdict(spec.options).items() if v or n not in _LATER_OPTIONS}
-        name = digest([role, earlier, own, options, size, known])
+        may_whiten = not groups and geometry is None and spec.may_whiten
+        name = digest([role, earlier, own, asdict(spec.options), size, known, may_whiten])
         groups.append((Segment(name, 0, [], size or 0, 0, Totals()), rest))
     return groups
 
 
 def _is_measured(spec: JobSpec, segments: Sequence[Segment]) -> bool:
-    """Whether their geometry comes from the points, and so is found anew when those change."""
+    """Return whether their geometry comes from the points, and so changes with those."""
     is_whitened = any(each.geometry.whitening for each in segments)
     return (isinstance(spec.options.scale, str) or is_whitened) and not spec.reuses_parameters
 
 
 def left_over(old: Snapshot | None, spec: JobSpec, in_use: Sequence[Segment]) -> list[Segment]:
-    """Of the earlier points, the segments that the job drops, if their blocks would suit it."""
+    """Return the earlier segments of points that the job drops, if their blocks would suit it."""
     if not old or not spec.overwrite or old.is_streamed or old.options != spec.options:
         return []
     dropped = _without(old.segments, in_use)
@@ -79,17 +74,17 @@ def _without(segments: Sequence[Segment], others: Sequence[Segment]) -> list[Seg
 
 
 def with_only(segments: Sequence[Segment], inputs: Sequence[Input]) -> list[Segment]:
-    """Their sources that are not among those inputs have no box, as if they had no points."""
-    held = {each.identity for each in inputs}
+    """Return the segments, with no box for each source that no input gives unchanged."""
+    positions = iter(match(sources_of(list(segments)), inputs))
 
     def shown(source: Source) -> Source:
-        return source if source.identity in held else replace(source, box=None)
+        return source if next(positions) is not None else replace(source, box=None)
 
     return [replace(each, sources=list(map(shown, each.sources))) for each in segments]
 
 
 def origins(old: Sequence[Segment], new: Sequence[Segment], storage: Storage) -> Ints:
-    """For each block of the new segments its number among the old ones, or −1."""
+    """Return for each block of the new segments its number among the old ones, or −1."""
     starts = np.cumsum([0, *(each.blocks for each in old)])
     numbers = {each.id: np.arange(*starts[at : at + 2]) for at, each in enumerate(old)}
     dropped, found = _without(old, new), [np.empty(0, np.int64)]
@@ -106,7 +101,7 @@ def origins(old: Sequence[Segment], new: Sequence[Segment], storage: Storage) ->
 
 
 def relabelled(segment: Segment, inputs: Sequence[Input]) -> Segment:
-    """With the places where its inputs now are, and their units as they are now read."""
+    """Return the segment with the names, CRS and units that its inputs now have."""
     sources = [
         replace(source, name=each.name, crs=each.crs, unit=each.unit)
         for source, each in zip(segment.sources, inputs, strict=True)
@@ -117,7 +112,7 @@ def relabelled(segment: Segment, inputs: Sequence[Input]) -> Segment:
 def copy_segment(
     segment_id: str, source: Storage, target: Storage, executor: Executor
 ) -> Segment | None:
-    """The copy makes the target whole by itself. On one file system it takes no space."""
+    """Copy a segment of another store, and return it. On one file system that takes no space."""
     if segment := load_segment(source, segment_id):
         keys = data_keys(segment)
         groups = (keys[at : at + _KEYS_PER_TASK] for at in range(0, len(keys), _KEYS_PER_TASK))

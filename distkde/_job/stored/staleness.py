@@ -12,7 +12,7 @@ from distkde._job.model import Index
 from distkde._job.probes import Probes
 from distkde._job.stored.changes import box_of, changed_boxes, first_rows, reused_rows
 from distkde._job.stored.segments import origins
-from distkde._job.workspace import Changed, ReusedRange, Update
+from distkde._job.update import Changed, ReusedRange, Update
 from distkde._math.estimator import Estimator, are_needed
 from distkde._math.jit import Bools, Floats, Ints
 from distkde._math.spatial.boxes import BoxTree
@@ -31,7 +31,7 @@ def narrow(
     storage: Storage,
     damaged_chunks: Sequence[int],
 ) -> None:
-    """To the blocks that have rows without an old result, or a change within their reach."""
+    """Limit the update to blocks with rows that have no old result, or a change within reach."""
     new, queries, boxes = update.snapshot, update.queries, changed_boxes(old, points)
     update.reused = reused_rows(old, new, damaged_chunks)
     is_lacking, before = _lack_results(new, queries, update.reused), _old_reaches(old, new, storage)
@@ -48,7 +48,7 @@ def narrow(
 
 
 def _old_reaches(old: Snapshot | None, new: Snapshot, storage: Storage) -> Floats:
-    """By block of the new queries. Infinite where there is no record."""
+    """Return the recorded reach of each block of the new queries, or infinity if it has none."""
     segments, known = (old.evaluated, old.reaches) if old else ([], {})
     reaches = [one for each in segments for one in known.get(each.id, [math.inf] * each.blocks)]
     return np.array([*reaches, math.inf])[origins(segments, new.evaluated, storage)]
@@ -77,7 +77,10 @@ def _within_reach(
 
 
 def _held_exactly(new: Snapshot, needed: Sequence[Estimator]) -> list[Estimator]:
-    """All but those that chose their own smoothing, as part of the default at the points."""
+    """Return the estimators whose blocks are recomputed after any change within their reach.
+
+    The others chose their own smoothing as part of the default at the points, and are probed.
+    """
     asked = new.settings
     if new.query_segments or asked.leave_one_out or not new.parameters.estimators[-1].keeps_cells:
         return list(needed)
@@ -88,7 +91,7 @@ def _held_exactly(new: Snapshot, needed: Sequence[Estimator]) -> list[Estimator]
 def _probes(
     storage: Storage, old: Snapshot, update: Update, blocks: Ints, changed: Floats
 ) -> dict[int, Probes]:
-    """For those of the blocks that no change touches."""
+    """Return probes for those of the blocks that no change touches."""
     new, queries, found = update.snapshot, update.queries, {}
     kept = [each for each in old.variables if each.name in new.names]
     stored, dim = (
@@ -106,13 +109,13 @@ def _probes(
 
 
 def _joined(runs: Ints) -> Ints:
-    """The starts of only the first of those that are shifted alike."""
+    """Return the new and the old start of each run that is shifted unlike the one before."""
     shifts = runs[:, 0] - runs[:, 1]
     return runs[np.r_[True, shifts[1:] != shifts[:-1]], :2]
 
 
 def _lack_results(new: Snapshot, queries: Index, reused: Sequence[ReusedRange]) -> Bools:
-    """Which blocks of the queries have rows without an old result."""
+    """Return which blocks of the queries have rows without an old result."""
     blocks, extents = BoxTree(queries.blocks.boxes), queries.extents
     is_stale = np.zeros(len(extents), bool)
     runs = np.array([(-1, 0, 0), *reused])

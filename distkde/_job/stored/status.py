@@ -14,6 +14,7 @@ from distkde._store.publishing import unpublished
 
 
 def store_status(storage: Storage, verify: bool, progress: Progress) -> dict[str, Any]:
+    """Return what `distkde info` shows. With `verify`, every object is read."""
     require_store(storage)
     manifest = Manifest.load(storage)
     status: dict[str, Any] = {"store": storage.root, "format_version": manifest.format_version}
@@ -25,8 +26,8 @@ def store_status(storage: Storage, verify: bool, progress: Progress) -> dict[str
         state = "updating" if manifest.pending else "unpublished" if hidden else "complete"
         if verify:
             with open_executor(progress) as executor:
-                damaged = find_damage(storage, result, result.all_segments, executor).keys
-            damaged += hidden
+                found = find_damage(storage, result, result.all_segments, executor)
+            damaged = [*found.keys, *hidden]
     return status | {
         "state": "damaged" if damaged else state,
         "progress": current_stage(storage) if manifest.pending else None,

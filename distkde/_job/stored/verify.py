@@ -1,9 +1,9 @@
 """Finding what is missing or damaged in a store."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 from distkde._errors import DamagedStoreError
 from distkde._files.storage import Storage
@@ -16,53 +16,44 @@ from distkde._store.results import Results, chunk_checksums
 _KEYS_PER_TASK = 16
 
 
-@dataclass
-class Damage:
-    chunks: list[int] = field(default_factory=list)
-    segments: list[str] = field(default_factory=list)
-    keys: list[str] = field(default_factory=list)
+class Damage(NamedTuple):
+    chunks: Sequence[int] = ()
+    segments: Sequence[str] = ()
+    keys: Sequence[str] = ()
 
 
 def find_damage(
     storage: Storage, result: Snapshot | None, segments: Sequence[Segment], executor: Executor
 ) -> Damage:
-    """Reads every chunk of the result and every block of the segments."""
-    damage = Damage()
-    checks: list[tuple[list[Any], Any, Callable[[], list[str]]]] = []
-    for chunk in range(result.chunks) if result else ():
-        assert result
-        check = partial(
-            bad_chunks, Results.of(storage, result), chunk, chunk_checksums(result, chunk)
-        )
-        checks.append((damage.chunks, chunk, check))
-    for segment in (each for each in segments if each.blocks):
-        keys = [segment_key(segment.id), *data_keys(segment)]
-        for first in range(0, len(keys), _KEYS_PER_TASK):
-            checks.append(
-                (
-                    damage.segments,
-                    segment.id,
-                    partial(_bad_keys, storage, keys[first : first + _KEYS_PER_TASK]),
-                )
-            )
-    for (found, owner, _), keys in zip(
-        checks, executor.map("verify", [each[2] for each in checks]), strict=True
-    ):
-        damage.keys += keys
-        if keys and owner not in found:
-            found.append(owner)
-    return damage
+    """Read every chunk of the result and every block of the segments, and return what fails."""
+    checks = [
+        partial(bad_chunks, Results.of(storage, result), chunk, chunk_checksums(result, chunk))
+        for chunk in range(result.chunks if result else 0)
+        if result
+    ]
+    by_chunk = executor.map("verify", checks)
+    owners = {
+        key: each.id
+        for each in segments
+        if each.blocks
+        for key in (segment_key(each.id), *data_keys(each))
+    }
+    of_index = damaged_keys(storage, list(owners), executor)
+    return Damage(
+        [chunk for chunk, keys in enumerate(by_chunk) if keys],
+        sorted({owners[key] for key in of_index}),
+        list(chain(*by_chunk, of_index)),
+    )
 
 
-def _fails(read: Callable[..., Any], *arguments: Any) -> bool:
-    try:
-        read(*arguments)
-    except DamagedStoreError:
-        return True
-    return False
+def damaged_keys(storage: Storage, keys: Sequence[str], executor: Executor) -> list[str]:
+    """Return the keys of those matrices and documents that cannot be read."""
+    groups = (keys[at : at + _KEYS_PER_TASK] for at in range(0, len(keys), _KEYS_PER_TASK))
+    return list(chain(*executor.map("verify", [partial(_bad_keys, storage, g) for g in groups])))
 
 
 def bad_chunks(results: Results, chunk: int, checksums: dict[str, int]) -> list[str]:
+    """Return the keys of the variables' chunks of that number that cannot be read."""
     return [
         results.key(each, chunk)
         for each in results.variables
@@ -78,6 +69,9 @@ def _bad_keys(storage: Storage, keys: Sequence[str]) -> list[str]:
     ]
 
 
-def are_intact(storage: Storage, keys: Sequence[str], executor: Executor) -> bool:
-    groups = (keys[at : at + _KEYS_PER_TASK] for at in range(0, len(keys), _KEYS_PER_TASK))
-    return not any(executor.map("verify", [partial(_bad_keys, storage, each) for each in groups]))
+def _fails(read: Callable[..., Any], *arguments: Any) -> bool:
+    try:
+        read(*arguments)
+    except DamagedStoreError:
+        return True
+    return False

@@ -7,14 +7,14 @@ from itertools import groupby
 
 import numpy as np
 
+from distkde._files.storage import Storage
 from distkde._job.rows import RowLayout, row_numbers
 from distkde._job.stored.verify import bad_chunks
-from distkde._job.workspace import Fill, ReusedRange, Update
+from distkde._job.update import Fill, ReusedRange, Update
 from distkde._math.jit import Floats, Ints
 from distkde._math.totals import Totals
 from distkde._runtime.shuffle import Shuffle
 from distkde._runtime.tasks import Task
-from distkde._store.lock import Lock
 from distkde._store.manifest import Snapshot
 from distkde._store.results import Results, chunk_checksums
 from distkde._variables import POINTS, WEIGHT, Variable
@@ -22,16 +22,12 @@ from distkde._variables import POINTS, WEIGHT, Variable
 _GROUP_ROWS = 2**14
 
 
-@dataclass(frozen=True)
-class ChunkOf:
-    chunk_rows: int
-
-    def __call__(self, rows: Floats) -> Ints:
-        return row_numbers(rows) // self.chunk_rows
+def chunks_of(chunk_rows: int, rows: Floats) -> Ints:
+    return row_numbers(rows) // chunk_rows
 
 
 def from_shuffle(update: Update, shuffle: Shuffle, sent: Sequence[list[int]]) -> dict[int, Fill]:
-    """For the chunks that have fresh rows."""
+    """Return, for each chunk that has fresh rows, the function that puts them in place."""
     if sum(map(sum, sent)) != update.stale_rows:
         raise RuntimeError("rows were lost between the index and the results")
     size, layout = update.snapshot.chunk_rows, update.layout
@@ -56,24 +52,24 @@ def _receive(
 
 
 def write_chunks(
-    old: Snapshot | None, update: Update, stage: str, fills: dict[int, Fill], lock: Lock
+    old: Snapshot | None, update: Update, stage: str, fills: dict[int, Fill], storage: Storage
 ) -> None:
-    """Into the spare slot. The new snapshot gets their checksums."""
-    new, results = update.snapshot, Results.of(lock.storage, update.snapshot)
+    """Write every chunk into the spare slot, and give the new snapshot their checksums."""
+    new, results = update.snapshot, Results.of(storage, update.snapshot)
     reused = _by_chunk(update.reused, new.chunk_rows, new.chunks)
     writer = _Writer(
         results,
-        lock,
         new.totals,
         new.settings.leave_one_out,
-        (Results.of(lock.storage, old), old.totals) if old and update.reused else None,
+        Results.of(storage, before := old or new),
+        before.totals,
         is_only_copy=bool(old) and new.is_streamed,
     )
 
     def task(chunk: int) -> Task:
         own = [] if new.is_streamed and chunk in fills else reused[chunk]
-        old_chunks = {each.old_start // old.chunk_rows for each in own if old}
-        checksums = {each: chunk_checksums(old, each) for each in old_chunks if old}
+        old_chunks = {each.old_start // before.chunk_rows for each in own}
+        checksums = {each: chunk_checksums(before, each) for each in old_chunks}
         return Task(stage, partial(writer, chunk, fills.get(chunk), own, checksums))
 
     # Another job may have used the spare slot since, so a finished chunk is read before it is kept.
@@ -96,10 +92,10 @@ def _by_chunk(
 @dataclass(frozen=True)
 class _Writer:
     results: Results
-    lock: Lock
     totals: Totals
     leave_one_out: bool
-    earlier: tuple[Results, Totals] | None
+    old: Results  # These two serve only for rows that are reused.
+    old_totals: Totals
     is_only_copy: bool  # of the points, which must then survive a power cut
 
     def __call__(
@@ -109,47 +105,38 @@ class _Writer:
         reused: Sequence[ReusedRange],
         checksums: dict[int, dict[str, int]],
     ) -> dict[str, int]:
-        """`checksums` are of the old chunks that are reused. Returns those of the new one."""
+        """Write a chunk, and return its checksums. `checksums` are of the old ones it reuses."""
         first_row, _ = self.results.span(chunk)
         if reused and not fill and self._is_one_old_chunk(reused):
             return self._rescale_chunk(chunk, dict(checksums[chunk]))
         values = {each: self.results.blank(each) for each in self.results.variables}
-        for old_chunk, group in groupby(
-            reused, lambda each: each.old_start // self._old.chunk_rows
-        ):
+        for old_chunk, group in groupby(reused, lambda each: each.old_start // self.old.chunk_rows):
             self._reuse(values, first_row, old_chunk, list(group), checksums[old_chunk])
         if fill:
             fill(values)
-        self.lock.check()
         durable = (POINTS, WEIGHT) if self.is_only_copy else ()
         return {
             each.name: self.results.write(each, chunk, array, each in durable)
             for each, array in values.items()
         }
 
-    @property
-    def _old(self) -> Results:
-        assert self.earlier
-        return self.earlier[0]
-
     def _factors(self, old_chunk: int, checksums: dict[str, int]) -> dict[str, Floats]:
-        assert self.earlier
+        """Return the factors that bring an old chunk's values to the new total weight."""
         left_out: Floats | float = float(self.leave_one_out)
         if self.leave_one_out and WEIGHT.name in checksums:
-            left_out = self._old.read(WEIGHT, old_chunk, checksums[WEIGHT.name])
-        new, old = self.totals.factors(left_out), self.earlier[1].factors(left_out)
+            left_out = self.old.read(WEIGHT, old_chunk, checksums[WEIGHT.name])
+        new, old = self.totals.factors(left_out), self.old_totals.factors(left_out)
         return {kind: new[kind] / old[kind] for kind in new}
 
     def _is_one_old_chunk(self, reused: Sequence[ReusedRange]) -> bool:
-        old, size = self._old, self.results.chunk_rows
+        old, size = self.old, self.results.chunk_rows
         is_alike = (old.chunk_rows, old.variables) == (size, self.results.variables)
         is_in_place = all(each.start == each.old_start for each in reused)
         return is_alike and is_in_place and sum(each.rows for each in reused) == size
 
     def _rescale_chunk(self, chunk: int, checksums: dict[str, int]) -> dict[str, int]:
-        """Far from any change, densities are rescaled and the other variables are not rewritten."""
-        old, factors = self._old, self._factors(chunk, checksums)
-        self.lock.check()
+        """Rescale a chunk's densities, link its other variables, and return its checksums."""
+        old, factors = self.old, self._factors(chunk, checksums)
         for each in old.variables:
             values = old.read(each, chunk, checksums[each.name])
             if each.rescales_as:
@@ -170,7 +157,7 @@ class _Writer:
         reused: Sequence[ReusedRange],
         checksums: dict[str, int],
     ) -> None:
-        old, factors = self._old, self._factors(old_chunk, checksums)
+        old, factors = self.old, self._factors(old_chunk, checksums)
         for each, array in values.items():
             if each.name in checksums:
                 before = each.rescaled(old.read(each, old_chunk, checksums[each.name]), factors)

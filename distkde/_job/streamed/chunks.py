@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distkde._job import costs
+from distkde._job.batches import Batch
 from distkde._job.model import Index, Model
-from distkde._job.read import Batch
 from distkde._job.streamed.strays import Strays
 from distkde._job.streamed.summary import Summary
-from distkde._job.workspace import Changed, Fill, Workspace
+from distkde._job.update import Changed, Fill
+from distkde._job.workspace import Workspace
 from distkde._math.jit import Floats
-from distkde._math.paper.streaming import field
 from distkde._math.spatial.blocks import Blocks, Keys
 from distkde._math.spatial.boxes import enclosing
+from distkde._math.streaming import field
 from distkde._variables import POINTS, WEIGHT, Variable
 
 if TYPE_CHECKING:
@@ -49,8 +50,7 @@ def evaluate(summary: Summary, workspace: Workspace) -> "xr.Dataset":
     model = Model(spec.settings, spec.options, summary.parameters, chunks)
     update = workspace.plan(model, chunks, Changed(boxes[:0], boxes[:0]))
     update.needed_work = summary.work
-    if not workspace.is_in_memory:
-        workspace.check_room(rows * costs.row_bytes(update.snapshot.variables, spec.ambient_dim))
+    workspace.check_room(rows * costs.row_bytes(update.snapshot.variables, spec.ambient_dim))
     workspace.begin(update)
     reader = _Reader(
         summary.parameters.estimators[0], cells, summary.field_key, update.layout.names

@@ -9,10 +9,10 @@ import numpy as np
 from distkde._job.streamed.strays import Selection
 from distkde._math.jit import Bools
 from distkde._math.paper.estimator import Paper
-from distkde._math.paper.streaming import field, leaves
-from distkde._math.paper.streaming.bins import Grid
-from distkde._math.paper.streaming.leaves import Leaves
 from distkde._math.spatial.blocks import Blocks
+from distkde._math.streaming import field, leaves
+from distkde._math.streaming.bins import Grid
+from distkde._math.streaming.leaves import Leaves
 from distkde._runtime.objects import Objects
 
 LEAVES_PER_TASK = 4096
@@ -35,7 +35,7 @@ class Fitting:
         return int(found.counts[is_marked, leaves.ALL].sum())
 
     def find_leaves(self, table: str) -> list[int]:
-        """Returns their number, the points that they keep, and the most that one does."""
+        """Write the leaves. Return their number, the points they keep, and the most in one."""
         found = leaves.from_table(self.objects.read(table)[0], self.grid, self.paper)
         self.objects.write(f"{self.folder}leaves", found)
         kept = found.counts[:, leaves.KEPT]
@@ -58,7 +58,7 @@ class Fitting:
         self.objects.write(f"{self.folder}patches/{start}", [*patches, stray[:, None]])
 
     def join(self, starts: Sequence[int]) -> list[int]:
-        """Returns the number of stray points, and of those in their reach."""
+        """Write the field. Return the number of stray points, and of those in their reach."""
         parts = [self.objects.read(f"{self.folder}patches/{start}") for start in starts]
         found, stray = self._leaves(), np.vstack([each[-1] for each in parts])[:, 0]
         joined = field.join([each[:-1] for each in parts], found.slots, self.grid)

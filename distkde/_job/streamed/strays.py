@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distkde._job.read import Batch
+from distkde._job.batches import Batch
 from distkde._math.estimator import Queries, Values
 from distkde._math.jit import Floats, Ints
 from distkde._math.paper.boundary import by_name
 from distkde._math.paper.estimator import Paper
-from distkde._math.paper.streaming import leaves
-from distkde._math.paper.streaming.bins import Grid
 from distkde._math.passes import Pass, run_passes
 from distkde._math.spatial.tree import ROW, Tree, build_tree
+from distkde._math.streaming import leaves
+from distkde._math.streaming.bins import Grid
 from distkde._runtime.executor import Executor
 from distkde._runtime.guard import stop_if_asked
 from distkde._runtime.objects import Objects
@@ -26,7 +26,7 @@ class Strays(NamedTuple):
     values: Values
 
     def among(self, start: int, stop: int) -> "Strays":
-        """With rows that count from the start."""
+        """Return those in a range of rows, numbered from its start."""
         own = np.flatnonzero((self.rows >= start) & (self.rows < stop))
         return Strays(
             self.rows[own] - start, {name: each[own] for name, each in self.values.items()}
@@ -38,7 +38,7 @@ NONE = Strays(np.empty(0, np.int64), {})
 
 @dataclass(frozen=True)
 class Selection:
-    """The points of some leaves, as they are met in some batches."""
+    """These are the points of some leaves, as they are met in some batches."""
 
     batches: Sequence[Batch]
     grid: Grid
@@ -61,7 +61,7 @@ class Selection:
 def sum_exactly(
     paper: Paper, own: Sequence[Selection], near: Sequence[Selection], executor: Executor
 ) -> Strays:
-    """Each pass is one more sweep over the points."""
+    """Return the exact values at the stray points. Each pass sweeps the points once more."""
     paper = replace(paper, method="exact")
     block = build_tree(np.vstack(executor.map("strays", [each.records for each in own])))
 

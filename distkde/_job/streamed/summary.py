@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from distkde._job import advice, parameters
+from distkde._job.batches import Batch
 from distkde._job.model import Index
-from distkde._job.read import Batch, Cloud, Unindexed
+from distkde._job.read import Cloud, Unindexed
 from distkde._job.streamed import strays, tables
 from distkde._job.streamed.fitting import LEAVES_PER_TASK, Fitting
 from distkde._job.streamed.strays import Selection, Strays
@@ -19,16 +20,17 @@ from distkde._log import log
 from distkde._math.jit import Floats
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.kernel import Kernel
-from distkde._math.paper.streaming import leaves
-from distkde._math.paper.streaming.bins import Grid
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.boxes import enclosing
 from distkde._math.spatial.partition import PILOT_POINTS
 from distkde._math.spatial.tree import WEIGHT, build_tree
+from distkde._math.streaming import leaves
+from distkde._math.streaming.bins import Grid
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import MemoryObjects
+from distkde._runtime.in_memory import MemoryStorage
+from distkde._runtime.objects import Objects
 from distkde._runtime.progress import Progress
 from distkde._settings import AUTO
 from distkde._store.manifest import Parameters, Segment
@@ -58,7 +60,7 @@ class Summary:
 
 
 class _UnsuitedError(Exception):
-    """Says why."""
+    """The points cannot be streamed, for the reason in the message."""
 
 
 def summarise(cloud: Cloud, workspace: Workspace) -> Summary | None:
@@ -133,16 +135,17 @@ def _summarise(read: Sequence[Unindexed], totals: Totals, workspace: Workspace) 
 
 
 def _choose(segments: list[Segment], sample: Floats, workspace: Workspace) -> Parameters:
-    """From the sample, as a cloud of its own."""
+    """Return the parameters, chosen on the sample as if that were the cloud."""
     spec, tree = workspace.spec, build_tree(sample.copy())
     sizes, totals = np.array([tree.nbytes]), Totals.of(sample[:, WEIGHT])
-    blocks = Blocks(MemoryObjects({"": tree}), [""], tree.boxes[:1], sizes, totals)
+    (objects := Objects(MemoryStorage())).write("sample", tree)
+    blocks = Blocks(objects, ["sample"], tree.boxes[:1], sizes, totals)
     thinned = Index(segments, blocks, np.array([[len(sample), 0, 0]]), sample[:PILOT_POINTS])
     advice.warn_of_precision(spec.inputs, thinned, spec.settings.bandwidth)
     if not (chosen := workspace.earlier_parameters(thinned)):
         fast = replace(spec, settings=replace(spec.settings, method="fast"))
         with closing(Executor(Progress())) as here:
-            pilot = pilot_for(thinned, Workspace(fast, here))
+            pilot = pilot_for(thinned, Workspace(fast, here, objects.storage))
             chosen = parameters.anew(fast, thinned, thinned, pilot)
             advice.warn_of_tuning(fast, thinned, pilot, type(chosen.estimators[-1]))
     return replace(chosen, strategy="broadcast", audit=None)

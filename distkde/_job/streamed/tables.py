@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from distkde._job.read import Batch, ranks_by_batch
+from distkde._job.batches import Batch
+from distkde._job.read import ranks_by_batch
 from distkde._math.jit import Floats, Ints
-from distkde._math.paper.streaming import bins
-from distkde._math.paper.streaming.bins import Grid, TooManyBinsError
+from distkde._math.streaming import bins
+from distkde._math.streaming.bins import Grid, TooManyBinsError
 from distkde._runtime.checkpoints import Stages
 from distkde._runtime.guard import stop_if_asked
 from distkde._runtime.objects import Objects
@@ -36,7 +37,7 @@ def tabulate(
     sampled: int,
     stages: Stages,
 ) -> tuple[str, Floats] | None:
-    """The key of the table, and so many records in random order. None with too many bins."""
+    """Return the table's key and `sampled` random records, or None with over `most` bins."""
     objects, rng = batches[0].objects, np.random.default_rng(0)
     ranks = np.sort(rng.choice(sum(each.valid for each in batches), sampled, replace=False))
     own, keys = ranks_by_batch(batches, ranks), [stages.key(f"0/{at}") for at in range(len(groups))]
@@ -68,7 +69,7 @@ def _tabulate(
     def read() -> Iterator[Floats]:
         for batch, ranks in pairs:
             stop_if_asked()
-            sample.append(batch.picked(rows := batch.read(), ranks))
+            sample.append(batch.pick(ranks, rows := batch.read()))
             yield rows
 
     with suppress(TooManyBinsError):

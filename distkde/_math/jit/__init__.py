@@ -17,7 +17,7 @@ Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Table = NDArray[Any]  # a structured array: rows with named columns
-Axes = tuple[int, ...] | Ints
+Axes = tuple[int, ...] | Ints | Floats  # Only its length counts.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Casts for compiled code. A literal argument would compile its callee once more, and an unsigned
@@ -42,7 +42,7 @@ _OF_CALLEES: dict[str, Any] = _OPTIONS | {
 
 
 def jit(function: _Function) -> _Function:
-    """A kernel: a function that Python calls. What it calls is cached with it."""
+    """Compile a kernel, which is a function that Python calls. What it calls is cached with it."""
     kernel: Any = numba.njit(**_OPTIONS)(function)
     kernel._cache = cache = KernelCache(function)
     load_or_compile = kernel.compile
@@ -63,29 +63,29 @@ def jit(function: _Function) -> _Function:
 
 
 def helper(function: _Function) -> _Function:
-    """A function that only compiled code calls."""
+    """Compile a helper, which is a function that only compiled code calls."""
     return cast(_Function, numba.njit(**_OF_CALLEES)(function))
 
 
 def inline(function: _Function) -> _Function:
-    """A helper that is copied into its callers."""
+    """Compile a helper that is copied into its callers."""
     return cast(_Function, numba.njit(**_OF_CALLEES, forceinline=True)(function))
 
 
 def allocating(function: _Function) -> _Function:
-    """A helper that makes arrays for its own use."""
+    """Compile a helper that makes arrays for its own use."""
     options: dict[str, Any] = _OF_CALLEES | {"_nrt": True}
     return cast(_Function, numba.njit(**options)(function))
 
 
 def in_both(function: _Function) -> _Function:
-    """A plain function that compiled code may call too."""
+    """Let compiled code call a plain function too."""
     options: dict[str, Any] = {"forceinline": True, "pipeline_class": LinkingCompiler}
     return cast(_Function, register_jitable(**options)(function))
 
 
 def axes_of(ambient_dim: int) -> Axes:
-    """An argument whose length is the dimension.
+    """Return an argument whose length is the dimension.
 
     A tuple's length is part of its type, so numba unrolls the loops over its axes. All other
     dimensions share one compiled version.

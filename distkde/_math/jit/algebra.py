@@ -8,7 +8,10 @@ from distkde._math.jit.simd import DOUBLES, load, store, total, zeros
 
 @inline
 def dot(first: Floats, second: Floats, count: int) -> float:
-    """`count` is a whole number of SIMD vectors, here and in the next three functions."""
+    """Return the dot product.
+
+    `count` is a whole number of SIMD vectors, here and in the next three functions.
+    """
     summed = zeros(first)
     for at in range(0, count, DOUBLES):
         summed += load(first, at) * load(second, at)
@@ -23,7 +26,7 @@ def multiply(first: Floats, second: Floats, count: int, out: Floats) -> None:
 
 @helper
 def combine(rows: Floats, factors: Floats, used: int, count: int, out: Floats) -> None:
-    """The sum of the first `used` rows, each times its factor."""
+    """Write the sum of the first `used` rows, each times its factor, to `out`."""
     for at in range(0, count, DOUBLES):
         summed = zeros(out)
         for row in range(used):
@@ -35,7 +38,7 @@ def combine(rows: Floats, factors: Floats, used: int, count: int, out: Floats) -
 def gram(
     rows: Floats, used: int, weights: Floats, count: int, product: Floats, out: Floats
 ) -> None:
-    """The weighted dot products of all pairs of the first `used` rows."""
+    """Write the weighted dot products of all pairs of the first `used` rows to `out`."""
     for row in range(used):
         multiply(rows[row], weights, count, product)
         for column in range(row + 1):
@@ -44,7 +47,10 @@ def gram(
 
 @helper
 def factorise(matrix: Floats, size: int) -> None:
-    """Cholesky's factor, into the lower triangle. A pivot lost to rounding is kept positive."""
+    """Write Cholesky's factor into the lower triangle.
+
+    A pivot that is lost to rounding is kept positive.
+    """
     for row in range(size):
         for column in range(row + 1):
             rest = matrix[row, column] - inner(matrix[row], matrix[column], column)
@@ -56,7 +62,7 @@ def factorise(matrix: Floats, size: int) -> None:
 
 @helper
 def solve(factor: Floats, size: int, vector: Floats) -> None:
-    """In place, after `factorise`."""
+    """Solve for `vector` in place, with the factor from `factorise`."""
     for row in range(size):
         for column in range(row):
             vector[row] -= factor[row, column] * vector[column]
@@ -69,7 +75,7 @@ def solve(factor: Floats, size: int, vector: Floats) -> None:
 
 @inline
 def inner(first: Floats, second: Floats, count: int) -> float:
-    """A dot product of any length, for short rows."""
+    """Return a dot product of any length. This suits short rows."""
     summed = 0.0
     for index in range(count):
         summed += first[index] * second[index]

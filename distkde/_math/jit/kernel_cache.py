@@ -41,7 +41,7 @@ def _sources() -> str:
 
 @cache
 def writable_folder() -> Path | None:
-    """Where numba would write: NUMBA_CACHE_DIR, or in the package, or in the user's cache."""
+    """Return where numba would write: NUMBA_CACHE_DIR, the package, or the user's cache."""
     if os.environ.get(BUILDING):
         return BUILT
     with suppress(RuntimeError):  # nowhere
@@ -73,13 +73,13 @@ class KernelCache(NullCache):
         return f"{_sources()}-{key}.kernel"
 
     def _intact(self, signature: Any, codegen: Any) -> bytes | None:
-        """The pickled kernel. A damaged one counts as absent, and so is compiled again."""
+        """Return the pickled kernel. A damaged one counts as absent, and so is compiled again."""
         name = self._file_name(signature, codegen)
         return _checked(BUILT, name) or _checked(writable_folder(), name)
 
     @contextmanager
     def claimed(self, signature: Any, context: Any) -> Iterator[None]:
-        """One process compiles a kernel. Others that need it wait, and then load it."""
+        """Let one process compile a kernel, while others that need it wait to load it."""
         with global_compiler_lock, ExitStack() as stack:
             if not self._intact(signature, context.codegen()):
                 _announce()
@@ -97,7 +97,7 @@ class KernelCache(NullCache):
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        """Also removes what was compiled from other sources. The folder is this package's own."""
+        """Store a kernel, and remove any from other sources. The folder is this package's own."""
         if folder := writable_folder():
             path = folder / self._file_name(sig, cres.codegen)
             partial = folder / f"{path.name}.{uuid.uuid4().hex}"

@@ -55,7 +55,7 @@ def _indices(values: Any) -> ir.Constant:
 
 
 def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Code generation for emit(builder, vector, *operands), with numbers spread over a vector."""
+    """Return code generation for emit(builder, vector, *operands), with numbers as vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector, operands = signature.return_type, []
@@ -98,7 +98,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def load(_typing: Any, array: Any, start: Any) -> Any:
-    """The vector at array[start:]. Bounds are not checked."""
+    """Return the vector at array[start:]. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
@@ -116,14 +116,14 @@ def store(_typing: Any, array: Any, start: Any, vector: Any) -> Any:
 
 @intrinsic
 def zeros(_typing: Any, array: Any) -> Any:
-    """A vector of zeros, of the precision of `array`."""
+    """Return a vector of zeros, of the precision of `array`."""
     vector = _VectorType(array.dtype)
     return vector(array), lambda *_: vector.constant(0)
 
 
 @intrinsic
 def lanes(_typing: Any, array: Any) -> Any:
-    """How many of its values one vector holds."""
+    """Return how many of the array's values one vector holds."""
     count = _VectorType(array.dtype).count
     return types.int64(array), lambda *_: ir.IntType(64)(count)
 
@@ -148,7 +148,7 @@ def _select_at_most(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> 
 
 @intrinsic
 def if_at_most(_typing: Any, a: Any, b: Any, value: Any) -> Any:
-    """`value` where a <= b, and 0 elsewhere, even where `value` is NaN."""
+    """Return `value` where a <= b, and 0 elsewhere, even where `value` is NaN."""
     generate = _elementwise(
         lambda builder, vector, a, b, value: _select_at_most(
             builder, a, b, value, vector.constant(0)

@@ -4,21 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distkde._math import thresholds
+from distkde._math.fitting.fitter import FIT
 from distkde._math.jit import Bools, Floats, Table
-from distkde._math.likelihood.fit.fitter import FIT
 from distkde._math.likelihood.surface import Surface
 from distkde._math.mixture.contest import are_within
 from distkde._math.mixture.model import Fits, Mixture, steps_in_cloud
-from distkde._math.selection import thresholds
-from distkde._math.selection.off_manifold import log_off_manifold
 from distkde._math.spatial.cloud import Cloud
+from distkde._math.spatial.tangent import log_off_manifold
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._settings import bounds_as_array
 
 
 @dataclass(frozen=True)
 class Blend:
-    """It answers as a `Surface` does."""
+    """A mixture, alone or averaged with a local fit. It answers as a `Surface` does."""
 
     mixture: Mixture
     share: float
@@ -27,24 +27,28 @@ class Blend:
     bounds: list[list[float | None]]
 
     def at_points(self, block: Tree, leave_one_out: bool) -> tuple[Table, Bools]:
-        places, weights = block.records[:, :WEIGHT], block.records[:, WEIGHT]
-        mixed = self._mixed(places, (weights == 0) | leave_one_out, not leave_one_out)
-        if leave_one_out:  # a draw raises the log at its own place by about the variance
-            own = np.minimum(mixed.variance * weights / self.mixture.draw_weight, 1)
-            mixed = mixed._replace(log_density=mixed.log_density - own)
-        else:
-            mixed = mixed._replace(is_inside=mixed.is_inside | (weights > 0))
+        mixed = self._at_sites(block.records[:, :WEIGHT], block.records[:, WEIGHT], leave_one_out)
         local = self.local.at_points(block, leave_one_out) if self.local else None
         return self._blended(mixed, local)
+
+    def held_out(self, sites: Floats, weights: Floats) -> Table:
+        assert self.local
+        local = self.local.held_out(sites, weights), np.ones(len(sites), bool)
+        # The mixture's size was chosen on these very points too, which flatters it a little more.
+        mixed = self._at_sites(sites, thresholds.PRICE_OF_A_PARAMETER * weights, leave_one_out=True)
+        return self._blended(mixed, local)[0]
+
+    def _at_sites(self, places: Floats, weights: Floats, leave_one_out: bool) -> Fits:
+        mixed = self._mixed(places, (weights == 0) | leave_one_out, not leave_one_out)
+        if not leave_one_out:
+            return mixed._replace(is_inside=mixed.is_inside | (weights > 0))
+        # A draw raises the log at its own place by about the variance.
+        own = np.minimum(mixed.variance * weights / self.mixture.draw_weight, 1)
+        return mixed._replace(log_density=mixed.log_density - own)
 
     def at(self, places: Floats) -> tuple[Table, Bools]:
         mixed = self._mixed(places, np.ones(len(places), bool), True)
         return self._blended(mixed, self.local.at(places) if self.local else None)
-
-    def density(self, places: Floats) -> Floats:
-        fits, is_inside = self.at(places)
-        with np.errstate(over="ignore"):
-            return np.where(is_inside, np.exp(fits["log_density"]), 0)
 
     def _mixed(self, places: Floats, may_be_beyond: Bools, holds_own: bool) -> Fits:
         steps = None
@@ -75,7 +79,7 @@ class Blend:
         apart = mixed.log_density - mixed.falloff - fits["log_density"]
         if self.mixture.dim <= 3:  # there the local fit has been checked, and has the last word
             z = np.minimum(abs(apart) / np.sqrt(fits["variance"] + 1e-300), 1e9)
-            share /= 1 + (z / thresholds.DISOWNING_Z) ** 4
+            share /= 1 + (z / (2 * thresholds.SURE_Z)) ** 4
         else:
             fits["log_density"] += mixed.falloff
             is_inside = is_inside & mixed.is_inside

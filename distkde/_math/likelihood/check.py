@@ -12,18 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distkde._math import thresholds
+from distkde._math.fitting import smoothing
+from distkde._math.fitting.fitter import FIT, Fitter
+from distkde._math.fitting.interpolation import interpolate_at
+from distkde._math.fitting.smoothing import EVERYWHERE, Rule, Smoothing
 from distkde._math.jit import Bools, Floats, Ints, Table
-from distkde._math.likelihood import smoothing
-from distkde._math.likelihood.fit.fitter import FIT, Fitter
-from distkde._math.likelihood.fit.interpolation import interpolate_at
 from distkde._math.likelihood.narrowing import Narrowed, region_type
 from distkde._math.likelihood.screening import are_suspect
-from distkde._math.likelihood.smoothing import EVERYWHERE, Rule, Smoothing
-from distkde._math.likelihood.volumes.bricks import fewest_neighbours
-from distkde._math.selection import thresholds
-from distkde._math.selection.counts import critical_z, ranks_of, z_scores
+from distkde._math.measuring.counts import critical_z, ranks_of, z_scores
 from distkde._math.spatial import cells
 from distkde._math.spatial.tree import Tree
+from distkde._math.volumes.bricks import fewest_neighbours
 
 
 class Centres(NamedTuple):
@@ -50,12 +50,15 @@ class Check:
 
     @property
     def counts(self) -> Floats:
-        """Of the regions."""
+        """Return how many neighbours the regions of each size hold."""
         fewest, step = thresholds.SMALLEST_REGION, thresholds.REGION_STEP
         return fewest * step ** np.arange(math.log(max(self.points / fewest, 1), step))
 
     def centres_in(self, block: Tree) -> tuple[Centres, Ints]:
-        """So many that each point lies in a few regions of each size; and their rows."""
+        """Return the centres of regions, and their rows.
+
+        They are so many that each point lies in a few regions of each size.
+        """
         points = cells.points_of(block)
         with np.errstate(invalid="ignore"):  # a row without weight has no share
             weights = points["weight"] / points["share"]
@@ -67,16 +70,17 @@ class Check:
         return Centres(points["place"][rows], weights[rows], largest[rows], smallest), rows
 
     def run(self, block: Tree, narrows: bool) -> Outcome:
-        """The regions that fail. If it `narrows` around them, they are checked once more."""
+        """Return the regions that fail. If it `narrows` around them, they are checked once more."""
         centres, rows = self.centres_in(block)
         is_large = self.points >= thresholds.LARGE_CLOUD
-        slack = is_large * thresholds.LEAST_MISFIT / 10
+        slack = is_large * thresholds.SLIGHT / 10
         estimate = interpolate_at(self.fitter, self.rule, centres.places, slack)
         reach = float(estimate["reach"].max(initial=0))
         # Without a support there may be no volumes to screen by.
         if is_large and self.rule.order != EVERYWHERE:
             most, density = fewest_neighbours(self.fitter.dim), np.exp(estimate["log_density"])
-            z = thresholds.SUSPECT_SHARE * critical_z(self.points, thresholds.SMALLEST_REGION)
+            # An excess that four nodes share leaves each of them half of its z-score.
+            z = critical_z(self.points, thresholds.SMALLEST_REGION) / 2
             is_suspect = are_suspect(block, rows, density, most, float(z * self.dispersion**0.5))
             centres.smallest[~is_suspect] = most
         failing = self._smallest_failing(centres, estimate)
@@ -88,13 +92,13 @@ class Check:
         regions["place"], regions["misfit_radius"] = centres.places, failing[failing > 0]
         if narrows and len(regions):
             regions["distance"] = self._most_allowed(centres, estimate)
-            regions["reach"] = thresholds.NARROWING_REACH * estimate["bandwidth"]
+            regions["reach"] = thresholds.MOST_NARROWING * estimate["bandwidth"]
             estimate = self._fits(centres, Narrowed(self.rule, regions))
             regions["misfit_radius"] = self._smallest_failing(centres, estimate, is_narrowed=True)
         return Outcome(regions, reach)
 
     def residuals(self, sites: Floats, by: Smoothing) -> Floats:
-        """For each, the z of its worst region, as a share of that at which the region fails."""
+        """Return for each site the z of its worst region, as a share of that at which it fails."""
         weights = self.fitter.cloud.nearest_others(sites, 1).own_weight
         worst = np.zeros(len(sites))
         centres = Centres(sites, weights, worst + np.inf, worst.copy())
@@ -108,12 +112,12 @@ class Check:
         return self.fitter.at(centres.places, by, left_out)
 
     def _counted(self, centres: Centres, count: float) -> Table:
-        """A `FIT` from a region of that count around each."""
+        """Return a `FIT` from a region of `count` neighbours around each centre."""
         rule = self.rule._replace(neighbours=count, adaptivity=1.0)
         return self._fits(centres, rule) if len(centres.places) else np.empty(0, FIT)
 
     def _in_kernel(self, estimate: Table) -> Floats:
-        """The neighbours that its bandwidth would hold at an adaptivity of 1."""
+        """Return the neighbours that the estimate's bandwidth would hold at an adaptivity of 1."""
         dim = self.fitter.dim
         distance = estimate["bandwidth"] / smoothing.bandwidths_per_distance(self.rule.order, dim)
         return self.rule.neighbours * (distance / estimate["distance"]) ** dim
@@ -121,14 +125,14 @@ class Check:
     def _tests(
         self, centres: Centres, estimate: Table, is_narrowed: bool
     ) -> Iterator[tuple[Bools, Table, Floats]]:
-        """By size of region: the centres that have one, its count, and z over the critical one.
+        """Yield for each size of region its centres, their fits, and their z over the critical one.
 
         A region is at most half of the estimate's own kernel.
         """
         largest = np.minimum(centres.largest, self._in_kernel(estimate) / 2)
         smallest = self.counts[:1]
         sizes = [(count, (centres.smallest <= count) & (count <= largest)) for count in self.counts]
-        # Only a smaller region can belie the smallest, but tied rows have no finer detail.
+        # Only a smaller region can test the smallest, but tied rows have no finer detail.
         if is_narrowed and self.fitter.merges_copies:
             finer = smallest / thresholds.REGION_STEP
             sizes[:0] = [(count, (count <= largest) & (largest < smallest)) for count in finer]
@@ -141,24 +145,24 @@ class Check:
     def _smallest_failing(
         self, centres: Centres, estimate: Table, is_narrowed: bool = False
     ) -> Floats:
-        """For each centre, the radius of that region; 0 if all pass."""
+        """Return for each centre the radius of its smallest failing region, or 0 if all pass."""
         radii = np.zeros(len(estimate))
         for rows, counted, z in self._tests(centres, estimate, is_narrowed):
             radii[rows] = np.where(radii[rows] > 0, radii[rows], (abs(z) > 1) * counted["distance"])
         return radii
 
     def _most_allowed(self, centres: Centres, estimate: Table) -> Floats:
-        """The distance to the neighbours of the last count that no smaller one belies.
+        """Return the distance to the neighbours at the last count that all smaller ones agree with.
 
         This is Lepski's method (1990).
         """
         most, counts = self._in_kernel(estimate) / 2, self.counts
         ladder = np.zeros((len(counts), len(estimate)), FIT)
-        is_open, distance = np.ones(len(most), bool), np.zeros(len(most))
+        still_passing, distance = np.ones(len(most), bool), np.zeros(len(most))
         for rung, count in enumerate(counts):
-            ladder[rung, is_open] = self._counted(centres.take(is_open), count)
-            z = z_scores(ladder[:rung, is_open], ladder[rung, is_open], self.dispersion)
-            is_open[is_open] = (abs(z) < thresholds.PASSING_Z).all(axis=0)
-            distance[is_open] = ladder[rung, is_open]["distance"]
-            is_open &= count * thresholds.REGION_STEP <= most
+            ladder[rung, still_passing] = self._counted(centres.take(still_passing), count)
+            z = z_scores(ladder[:rung, still_passing], ladder[rung, still_passing], self.dispersion)
+            still_passing[still_passing] = (abs(z) < thresholds.PASSING_Z).all(axis=0)
+            distance[still_passing] = ladder[rung, still_passing]["distance"]
+            still_passing &= count * thresholds.REGION_STEP <= most
         return distance

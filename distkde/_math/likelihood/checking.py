@@ -29,7 +29,7 @@ def regions_of(references: Blocks) -> Table:
 
 
 def shares(references: Blocks, sample: Floats) -> tuple[float, float]:
-    """Of the weight of those records: in regions that still fail, and in narrowed ones."""
+    """Return the shares of the sample's weight in regions that still fail, and in narrowed ones."""
     regions, tree, weights = regions_of(references), cKDTree(sample[:, :WEIGHT]), sample[:, WEIGHT]
 
     def share_within(radii: Floats) -> float:
@@ -48,7 +48,10 @@ def _as_regions(rows: Floats) -> Table:
 def check_all(
     volumes: Blocks, open_check: Callable[[Blocks], Check], narrows: bool, stage: Preparation
 ) -> Blocks:
-    """The same cells, with the regions. In an update, only blocks near a change are checked."""
+    """Return the same cells, with the regions that fail.
+
+    In an update, only blocks near a change are checked.
+    """
     objects, folder, d = stage.objects, stage.folder, volumes.ambient_dim
     boxes, changed = stored_cloud(volumes).block_boxes, objects.read(beside(volumes, CHANGED))[0]
     none = np.empty((0, d + _COLUMNS))
@@ -90,7 +93,7 @@ def _check(
 
 
 def _boxes_of_change(old_and_new: Floats) -> Floats:
-    """Of all that a region narrows, if it came, went or changed."""
+    """Return a box around all that a region narrows, for each that came, went or changed."""
     rows, counts = np.unique(old_and_new[:, :-1], axis=0, return_counts=True)
     rows = rows[(counts == 1) & (rows[:, -1] > 0)]
     places, reach = rows[:, : 1 - _COLUMNS], rows[:, -1:]

@@ -1,28 +1,30 @@
 """The likelihood estimator once its parameters are known: its cells, and its values."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from distkde._math import thresholds
 from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
+from distkde._math.fitting import smoothing
+from distkde._math.fitting.fitter import Fitter
+from distkde._math.fitting.scratch import Limits
+from distkde._math.fitting.smoothing import EVERYWHERE, Rule, Smoothing
 from distkde._math.jit import Floats
-from distkde._math.likelihood import checking, preparation, smoothing
+from distkde._math.likelihood import checking, preparation
 from distkde._math.likelihood.blend import Blend
 from distkde._math.likelihood.check import Check
-from distkde._math.likelihood.fit.fitter import Fitter, Limits
 from distkde._math.likelihood.narrowing import Narrowed
-from distkde._math.likelihood.smoothing import EVERYWHERE, Rule, Smoothing
 from distkde._math.likelihood.surface import Surface
-from distkde._math.likelihood.volumes.support import Support, ball_volume
+from distkde._math.measuring import ties
 from distkde._math.mixture.model import Mixture
-from distkde._math.selection import thresholds, ties
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.moments import MOST_CELL_AXES
-from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
+from distkde._math.volumes.support import Support, ball_volume
 from distkde._settings import bounds_as_array
 from distkde._variables import OF_SITES, Variable
 
@@ -73,6 +75,9 @@ class LikelihoodModel(Estimator):
     # These came with format 9.
     has_bricks: bool = False  # whose volumes stand in for those of their sites
     area: str = ""  # the digest of a study area, which is kept with the cells
+    # These came with format 11.
+    largest_volume: float | None = None  # of a site, but for a few remote ones
+    on_globe: bool = False
 
     name = "likelihood"
     builds_on = ("paper",)
@@ -101,7 +106,10 @@ class LikelihoodModel(Estimator):
 
     @property
     def is_mixture_alone(self) -> bool:
-        """Then there are no cells, and its references are the points themselves."""
+        """Return whether there is no local fit.
+
+        Then there are no cells either, and the references are the points.
+        """
         return self.dim > 3 and self.mixture_share == 1
 
     def variables(self, are_points: bool) -> list[Variable]:
@@ -112,9 +120,16 @@ class LikelihoodModel(Estimator):
         if self.is_mixture_alone:
             return Forecast(0, queries * _SECONDS_PER_POINT)
         most = _MOST_TERMS[self.method] * 8.0 ** (min(self.dim, 9) - 2)
-        terms, remedy = queries * min(points, _TERMS_PER_NEIGHBOUR * self.neighbours, most), None
+        # A neighbour is a typical weight, which most rows may be far below.
+        weights = sample[sample[:, WEIGHT] > 0, WEIGHT]
+        rows = (
+            self.neighbours * max(self.typical_weight / np.median(weights), 1)
+            if len(weights)
+            else 1
+        )
+        terms, remedy = queries * min(points, _TERMS_PER_NEIGHBOUR * rows, most), None
         if self.method == "fast":  # the more neighbours, the more queries are interpolated
-            terms *= min(1, 500 / self.neighbours)
+            terms *= min(1, 500 / rows)
         else:
             remedy = "--method fast (method='fast'), fewer neighbours"
         seconds = terms * _SECONDS_PER_TERM * (1 + (ambient_dim_of(sample) / 8) ** 2)
@@ -141,37 +156,16 @@ class LikelihoodModel(Estimator):
         return replace(self, checked_points=0.0) if self.checked_points else None
 
     @property
-    def document(self) -> dict[str, Any]:
-        """A model from before format 7 keeps its name, which pickles of it hold."""
-        fields = list(asdict(self).items())
-        later = [name for name, _ in fields].index("curvature")
-        changed = [
-            (name, each) for name, each in fields[later:] if each != getattr(LikelihoodModel, name)
-        ]
-        return dict(fields[:later] + changed)
-
-    @property
-    def crisp(self) -> Self:
-        return self if self.fills_area else replace(self, fringe=0.0)
-
-    @property
-    def for_integrals(self) -> Self:
-        return replace(self, method="fast")
-
-    @property
     def fills_area(self) -> bool:
+        """Return whether its support is all of a study area."""
         return bool(self.area) and (self.support != "found" or self.fringe == ALL_OF_THE_AREA)
-
-    @property
-    def draw_weight(self) -> float:
-        return self.typical_weight
 
     @property
     def heap_places(self) -> list[list[float]]:
         return self.heaps
 
     @property
-    def _support(self) -> Support:
+    def volumes(self) -> Support:
         cap = 1e30 if self.counts_ties else thresholds.BACKGROUND_CAPS[min(self.dim, 3) - 1]
         known = self.bounds, self.steps, self.marks, self.circles
         return Support(self.dim, self.volume_neighbours, cap, *known, self.void_room or math.inf)
@@ -179,12 +173,12 @@ class LikelihoodModel(Estimator):
     @property
     def _recipe(self) -> preparation.Recipe:
         flags = self.merges_copies, self.has_bricks, bool(self.area)
-        return preparation.Recipe(self._support, self.heaps, *flags)
+        return preparation.Recipe(self.volumes, self.heaps, *flags)
 
     @property
     def _edge(self) -> Support:
-        """At which the density ends."""
-        return self._support if self.support == "found" else self._support._replace(neighbours=0)
+        """Return the support at which the density ends. It has no neighbours if there is none."""
+        return self.volumes if self.support == "found" else self.volumes._replace(neighbours=0)
 
     def continues(self, earlier: Estimator) -> bool:
         if not isinstance(earlier, LikelihoodModel) or any(
@@ -205,22 +199,22 @@ class LikelihoodModel(Estimator):
             return list(references.keys)
         return preparation.all_keys(references, self._recipe)
 
-    def study_area(self, references: Blocks) -> StudyArea | None:
-        return preparation.stored_area(references) if self.area else None
-
     def check(self, references: Blocks) -> Check:
         # A misfit is far larger than what the finer cells for many neighbours gain.
         fitter = self.fitter(references, is_rough=self.checked_points >= thresholds.LARGE_CLOUD)
         return Check(fitter, self.rule, self.checked_points, self.dispersion)
 
-    def surface(self, references: Blocks) -> Surface:
+    def surface(self, references: Blocks, is_rough: bool = False) -> Surface:
         by: Smoothing = self.rule
         if self.narrows and self.checked_points:
             by = Narrowed(self.rule, checking.regions_of(references))
-        return Surface(self.fitter(references), self._edge, by, self.method == "fast", self.fringe)
+        fitter = self.fitter(references, is_rough)
+        return Surface(
+            fitter, self._edge, by, self.method == "fast", self.fringe, self.largest_volume
+        )
 
-    def blend(self, references: Blocks) -> Surface | Blend:
-        local = None if self.is_mixture_alone else self.surface(references)
+    def blend(self, references: Blocks, is_rough: bool = False) -> Surface | Blend:
+        local = None if self.is_mixture_alone else self.surface(references, is_rough)
         if local and not self.mixture:
             return local
         assert self.mixture
@@ -238,9 +232,10 @@ class LikelihoodModel(Estimator):
     def fitter(self, references: Blocks, is_rough: bool = False) -> Fitter:
         d, least = references.ambient_dim, max(self.steps, default=0.0)
         least *= thresholds.HISTOGRAM_STEPS if self.counts_ties else 1
-        bounds, cap = bounds_as_array(self.bounds, d), self._support.background_cap
+        bounds, cap = bounds_as_array(self.bounds, d), self.volumes.background_cap
         cloud = preparation.open_cloud(references, self._recipe)
-        limits = Limits(bounds, cloud.outline, least, cap, self.falls_off)
+        on_globe = self.dim == 2 and (self.on_globe or (bool(self.area) and d == 3))
+        limits = Limits(bounds, cloud.outline, least, cap, self.falls_off, on_globe)
         cell_size, fewest_in_cell = 1 / 16, 64.0
         if self.method == "fast" and d <= MOST_CELL_AXES:
             cell_size, fewest_in_cell = 0.6, 2.5
@@ -263,7 +258,7 @@ class LikelihoodModel(Estimator):
         values: Values = {"local_bandwidth": fits["bandwidth"], REACH: fits["reach"]}
         if self.volume_neighbours and queries.are_points and queries.wants(*OF_SITES):
             local: Any = surface.local if isinstance(surface, Blend) else surface
-            values |= preparation.volumes_of(block, local.fitter.cloud, self._support)
+            values |= preparation.volumes_of(block, local.fitter.cloud)
         heaps = ties.among(block.records[:, :WEIGHT], self.heaps)
         weights = self._heap_weights(references) if len(heaps) else ()
         for at in heaps:

@@ -1,13 +1,13 @@
-"""Smoothing that follows a rule, but is narrower around the regions whose counts belied that."""
+"""Smoothing that follows a rule, but is narrower around the regions whose counts disagree."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from distkde._math import thresholds
+from distkde._math.fitting.smoothing import Rule
 from distkde._math.jit import Axes, Floats, Table, axes_of, inline, jit
-from distkde._math.likelihood.smoothing import Rule
-from distkde._math.selection import thresholds
 from distkde._math.spatial.tree import (
     NEXT,
     ROW,
@@ -23,13 +23,16 @@ from distkde._math.spatial.tree import (
 
 
 def region_type(ambient_dim: int) -> np.dtype:
-    """Of a region whose count belied the rule. The order is part of the stored format."""
+    """Return the type of a region whose count disagrees with the rule.
+
+    The order of its fields is part of the stored format.
+    """
     return np.dtype(
         [
             ("place", float, (ambient_dim,)),
             ("distance", float),  # to the most neighbours that the counts there allow
             ("reach", float),  # beyond which it narrows nothing
-            ("misfit_radius", float),  # within which the final estimate is still belied, or 0
+            ("misfit_radius", float),  # within which the final estimate still misfits, or 0
         ]
     )
 
@@ -70,7 +73,10 @@ class Narrowed:
 
 @jit
 def _find_lowest(axes: Axes, tree: Tree, cones: Floats, places: Floats, lowest: Floats) -> None:
-    """Of the cones (a + b s²) / (1 − c s²). A node's least a, b and c bound all of its own."""
+    """Find the lowest of the cones (a + b s²) / (1 − c s²) at each place.
+
+    A node's least a, b and c bound all of its own.
+    """
     links, bounds = tree.links, tree.moments
     for node in range(len(links)):
         for column in range(3):

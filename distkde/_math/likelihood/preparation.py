@@ -5,7 +5,7 @@ nodes. `radii` says how far each block's volumes depend on other points, and the
 `area-outline` and `area-plan` are any `StudyArea`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,12 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distkde._math.estimator import Values
-from distkde._math.jit import Floats, Ints
-from distkde._math.likelihood.volumes import bricks, pruning
-from distkde._math.likelihood.volumes.bricks import Evenness
-from distkde._math.likelihood.volumes.inner import inner_volumes
-from distkde._math.likelihood.volumes.support import Support
-from distkde._math.selection import ties
+from distkde._math.jit import Floats, Ints, Table
+from distkde._math.measuring import ties
 from distkde._math.spatial import cells
 from distkde._math.spatial.blocks import CHANGED, Blocks, Keys, Preparation, TreeSource, beside
 from distkde._math.spatial.boxes import BoxTree, enclosing
@@ -27,6 +23,9 @@ from distkde._math.spatial.paging import build_overview
 from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._math.totals import Totals
+from distkde._math.volumes import bricks, pruning
+from distkde._math.volumes.bricks import Evenness
+from distkde._math.volumes.support import Support
 
 _OVERVIEW, _OF_POINTS, _HEAPS, _RADII = "overview", "overview-of-points", "heap-weights", "radii"
 _AREA = tuple(f"area-{name}" for name in StudyArea._fields)
@@ -72,7 +71,7 @@ def _area_at(source: TreeSource, prefix: str) -> StudyArea:
 
 
 def totals_of(references: Blocks) -> Totals:
-    """Of the draws: without the heaps, and with any copies merged."""
+    """Return the totals of the draws, which have no heaps, and in which any copies are merged."""
     root = references.source.get(references.keys[0]).moments[0]
     return Totals(round(root[cells.SITES]), *root[[cells.MASS, cells.SQUARED_MASS]].tolist())
 
@@ -93,26 +92,29 @@ def heap_weights(references: Blocks) -> Floats:
     return references.source.read(beside(references, _HEAPS))[0][:, 0]
 
 
-def volumes_of(block: Tree, cloud: Cloud, support: Support) -> Values:
-    """From the block of the cloud with the very same points. A mere sample of them has none."""
+def measured_points(references: Blocks, blocks: Blocks) -> Iterator[Table]:
+    """Yield the weighty points of each block, with their volumes. Inner bricks are left out."""
+    for box in blocks.boxes:
+        cloud = stored_cloud(references)  # It holds on to all that it has loaded.
+        for points in map(cells.points_of, map(cloud.whole, cloud.blocks_with_box(box))):
+            yield points[points["weight"] > 0]
+
+
+def volumes_of(block: Tree, cloud: Cloud) -> Values:
+    """Return the volumes in the cloud's block with the very same points. A sample has none."""
     places, weights = block.records[:, :WEIGHT], block.records[:, WEIGHT]
     for whole in map(cloud.whole, cloud.blocks_with_box(block.boxes[0])):
         points = cells.points_of(whole)
         if np.array_equal(points["place"], places) and np.array_equal(points["weight"], weights):
-            volumes, on_edge = points["volume"].copy(), points["on_edge"] > 0
-            if isinstance(cloud, pruning.BrickCloud) and len(inner := pruning.inner_bricks(whole)):
-                exact = inner_volumes(cloud.points, whole, inner)
-                is_inner = pruning.rows_in(whole, inner)
-                rest = np.flatnonzero(is_inner & np.isnan(exact))
-                sites = support.measure(cloud, places[rest])
-                exact[rest], on_edge[rest] = sites["volume"], sites["on_edge"]
-                volumes = np.where(is_inner, exact * points["share"], volumes)
-            return {"volume": volumes, "on_edge": on_edge}
+            return {"volume": points["volume"].copy(), "on_edge": points["on_edge"] > 0}
     return {}
 
 
 def prepare(points: Blocks, recipe: Recipe, stage: Preparation) -> Blocks:
-    """In an update, blocks that no change is near are copied from the earlier cells."""
+    """Return the cells of the points.
+
+    In an update, blocks that no change is near are copied from the earlier cells.
+    """
     objects, folder, heaps = stage.objects, stage.folder, recipe.heaps
     if heaps:
         calls = [partial(heap_weight, heap, points.near(np.tile(heap, 2), 0)) for heap in heaps]
@@ -159,7 +161,7 @@ def heap_weight(heap: list[float], near: Blocks) -> float:
 
 
 def _neighbourhood(box: Floats) -> float:
-    """A block's bricks are compared with those of the blocks that are so near."""
+    """Return the distance within which a block's bricks are compared with those of others."""
     return float(np.ptp(box.reshape(2, -1), axis=0).max()) / 4
 
 
@@ -189,7 +191,10 @@ class _Job:
         return list(evenness)
 
     def measure(self, block: int, earlier: str | None, changes: Floats | None) -> list[Any]:
-        """What changed is told from its `earlier` cells, or from the boxes of the `changes`."""
+        """Measure and store a block's cells.
+
+        What changed is told from its `earlier` cells, or from the boxes of the `changes`.
+        """
         cloud = Cloud(self.source, self.objects.get(f"{self.folder}/{_OF_POINTS}"), [self.keys])
         cloud.area = _area_at(self.objects, f"{self.folder}/") if self.recipe.has_area else None
         tree, merges_copies = cloud.whole(block), self.recipe.merges_copies
@@ -210,7 +215,7 @@ class _Job:
         return [stored.moments[0].tolist(), radius, box, stored.nbytes]
 
     def _inner_bricks(self, block: int, tree: Tree, cloud: Cloud) -> tuple[Ints, float]:
-        """Their nodes, and how far that depends on other points."""
+        """Return the nodes of a block's inner bricks, and how far they depend on other points."""
         own = self.objects.read(self.bricks_key(block))[0] if self.recipe.has_bricks else None
         if own is None or not len(even := own[own[:, bricks.IS_EVEN] > 0]):
             return np.empty(0, np.int64), 0.0
@@ -230,7 +235,7 @@ class _Job:
         return even[is_inner, bricks.NODE].astype(np.int64), radius
 
     def _records(self, cloud: Cloud, records: Floats) -> tuple[Floats, float]:
-        """Those of the cells, and how far they depend on other points."""
+        """Return the records with their volumes, and how far those depend on other points."""
         places, weights, support = records[:, :WEIGHT], records[:, WEIGHT], self.recipe.support
         rows = slice(None) if weights.all() else np.flatnonzero(weights)
         (volumes, shares, on_edge), radius = np.zeros((3, len(weights))), 0.0
@@ -252,7 +257,7 @@ class _Job:
 
 
 def _differences(before: Tree, after: Tree) -> Floats:
-    """As boxes, the points that only one of them stores, or whose cell differs."""
+    """Return as boxes the points that only one of the trees stores, or whose volume differs."""
     d, rows = after.ambient_dim, np.vstack([before.records, after.records])
     rows[:, d + cells.LOG_RATIO] = 0  # which may be NaN
     if before.links.shape == after.links.shape and np.array_equal(before.links, after.links):
@@ -263,7 +268,7 @@ def _differences(before: Tree, after: Tree) -> Floats:
 
 
 def _within(box: Floats, changes: Floats, radius: float) -> Floats:
-    """The parts of the box that are so near to those others."""
+    """Return the parts of `box` that lie within `radius` of the boxes of the `changes`."""
     (low, high), (starts, ends) = np.split(box, 2), np.split(changes, 2, axis=1)
     starts, ends = np.maximum(starts - radius, low), np.minimum(ends + radius, high)
     return np.hstack([starts, ends])[(starts <= ends).all(axis=1)]

@@ -5,13 +5,16 @@ import math
 import numpy as np
 
 from distkde._math.jit import Bools, Floats, Ints, jit
-from distkde._math.selection.counts import deviance
+from distkde._math.measuring.counts import deviance
 from distkde._math.spatial.cells import MASS, SITES, SQUARED_MASS, VOLUME
 from distkde._math.spatial.tree import NEXT, STOP, Tree
 
 
 def are_suspect(block: Tree, rows: Ints, density: Floats, most: float, z: float) -> Bools:
-    """Whether a node of at most so many sites, with that row in it, is that z from the density."""
+    """Return for each row whether it lies in a small node that is `z` from the density.
+
+    A small node has at most `most` sites.
+    """
     found = np.zeros(len(rows), bool)
     _screen(block, rows, density, float(most), float(z * z), found)
     return found

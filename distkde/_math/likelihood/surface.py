@@ -5,18 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distkde._math import thresholds
+from distkde._math.fitting.fitter import FIT, Fitter
+from distkde._math.fitting.interpolation import interpolate, interpolate_at
+from distkde._math.fitting.smoothing import Smoothing
 from distkde._math.jit import Bools, Floats, Table
-from distkde._math.likelihood.fit.fitter import FIT, Fitter
-from distkde._math.likelihood.fit.interpolation import interpolate, interpolate_at
-from distkde._math.likelihood.smoothing import Smoothing
-from distkde._math.likelihood.volumes.support import Located, Support
-from distkde._math.selection import thresholds
 from distkde._math.spatial.tree import WEIGHT, Tree
+from distkde._math.volumes.support import Located, Support
 
 HELD_OUT = np.dtype(
     [
         ("log_density", float),
-        ("falloff", float),  # the part of that which is due to lying off the support
+        ("variance", float),
+        ("falloff", float),  # the part of the log density that is due to lying off the support
         ("beyond", float),  # the support, in spacings of the points; 0 within it
     ]
 )
@@ -31,13 +32,17 @@ class Surface:
     smoothing: Smoothing
     interpolates: bool
     fringe: float = 0.0  # in spacings: so far beyond the edge, the density is not yet 0
+    largest_volume: float | None = None  # see `LikelihoodModel`
 
     def at_points(self, block: Tree, leave_one_out: bool) -> tuple[Table, Bools]:
         places, weights = block.records[:, :WEIGHT], block.records[:, WEIGHT]
         if leave_one_out:
             fits = self.fitter.at(places, self.smoothing, weights)
+        elif self.interpolates:
+            fits = interpolate(self.fitter, self.smoothing, block)
         else:
-            fits = self._fits_in(block)
+            fits = self.fitter.at(places, self.smoothing)
+        _lower_to_background(fits)
         is_inside = weights > 0
         if not self.support.neighbours:
             return fits, np.ones(len(fits), bool)
@@ -46,7 +51,10 @@ class Surface:
         return fits, is_inside
 
     def at(self, asked: Floats) -> tuple[Table, Bools]:
-        """Beyond a bound or an outline, a query is fitted on that."""
+        """Return the fits, and which queries are inside.
+
+        Beyond a bound or an outline, a query is fitted on that.
+        """
         area = self.fitter.cloud.area
         places = area.clip(asked) if area else asked.clip(*self.fitter.limits.bounds)
         if self.support.neighbours:
@@ -63,29 +71,26 @@ class Surface:
             is_inside &= (asked == places).all(axis=1)
         return fits, is_inside
 
-    def density(self, places: Floats) -> Floats:
-        fits, is_inside = self.at(places)
-        with np.errstate(over="ignore"):
-            return np.where(is_inside, np.exp(fits["log_density"]), 0)
-
     def held_out(self, sites: Floats, weights: Floats) -> Table:
-        """A `HELD_OUT` for each, from all the other draws."""
-        found = np.zeros(len(sites), HELD_OUT)
-        fits = self.fitter.at(sites, self.smoothing, left_out := self.fitter.draw_weights(weights))
-        found["log_density"] = fits["log_density"]
+        """Return a `HELD_OUT` for each site, from all the other draws."""
+        found, left_out = np.zeros(len(sites), HELD_OUT), self.fitter.draw_weights(weights)
+        fits = _lower_to_background(self.fitter.at(sites, self.smoothing, left_out))
+        found["log_density"], found["variance"] = fits["log_density"], fits["variance"]
         if not self.support.neighbours:
             return found
         if (rows := ~self._are_deep(self.fitter.cloud.inner_density(sites), fits)).any():
-            log_intensity = self._log_intensity(fits[rows])
             located = self.support.locate(self.fitter.cloud, sites[rows], leave_out=True)
-            beyond = self._beyond(sites[rows], located, log_intensity) * (left_out == weights)[rows]
-            found["falloff"][rows] = self.support.log_falloff(log_intensity, beyond)
-            found["beyond"][rows] = beyond / self.support.spacing(log_intensity)
+            beyond, spacing = self._beyond(sites[rows], located, fits[rows])
+            beyond *= (left_out == weights)[rows]
+            found["falloff"][rows] = self.support.log_falloff(
+                self._log_intensity(fits[rows]), beyond
+            )
+            found["beyond"][rows] = beyond / (spacing + 1e-300)
             found["log_density"] += found["falloff"]
         return found
 
     def _are_deep(self, inner_density: Floats, fits: Table) -> Bools:
-        """In an inner brick that the fit is far from taking for background."""
+        """Return which places lie in an inner brick that is far from being background."""
         with np.errstate(divide="ignore"):
             return fits["log_density"] < np.log(inner_density * self.support.background_cap / 3)
 
@@ -99,33 +104,46 @@ class Surface:
         return fits, is_inside
 
     def _against_edge(self, places: Floats) -> tuple[Table, Bools]:
-        """A query outside is fitted where the line to it from its nearest site meets the edge."""
+        """Return the fits, and which queries are inside.
+
+        A query outside is fitted where the line to it from its nearest site meets the edge.
+        """
         located = self.support.locate(self.fitter.cloud, places)
         steps, share = places - located.nearest, located.shares[:, None]
         fits = self.fits_at(np.where(share == 1, places, located.nearest + share * steps))
-        log_intensity = self._log_intensity(fits)
-        beyond = self._beyond(places, located, log_intensity)
-        fits["log_density"] += self.support.log_falloff(log_intensity, beyond)
+        beyond, spacing = self._beyond(places, located, fits)
+        fits["log_density"] += self.support.log_falloff(self._log_intensity(fits), beyond)
         fits["reach"] = np.maximum(np.linalg.norm(steps, axis=1) + fits["reach"], located.reach)
-        fringe = self.fringe and self.fringe * self.support.spacing(log_intensity)
-        return fits, beyond <= fringe
+        return fits, beyond <= (self.fringe and self.fringe * spacing)
 
-    def _beyond(self, places: Floats, located: Located, log_intensity: Floats) -> Floats:
-        """How far each lies beyond the edge, or 0."""
+    def _beyond(self, places: Floats, located: Located, fits: Table) -> tuple[Floats, Floats]:
+        """Return how far each place lies beyond the edge, or 0, and the spacing of the points.
+
+        A site with far more room than the points around it, or than any but a few points of the
+        cloud, extends the support only by a ball.
+        """
+        log_intensity = self._log_intensity(fits) + fits["overshoot"]
+        log_intensity = np.maximum(log_intensity, -math.log(self.largest_volume or math.inf))
         distance = np.linalg.norm(places - located.nearest, axis=1)
         limit = self.support.background_radius(log_intensity, located.volumes)
-        return np.maximum((1 - located.shares) * distance, distance - limit)
+        beyond = np.maximum((1 - located.shares) * distance, distance - limit)
+        return beyond, self.support.spacing(log_intensity)
 
     def _log_intensity(self, fits: Table) -> Floats:
-        """Of typical points per unit volume."""
+        """Return the log of the typical points per unit volume."""
         return fits["log_density"] - math.log(self.fitter.typical_weight)
 
     def fits_at(self, places: Floats) -> Table:
         if self.interpolates:
-            return interpolate_at(self.fitter, self.smoothing, places)
-        return self.fitter.at(places, self.smoothing)
+            return _lower_to_background(interpolate_at(self.fitter, self.smoothing, places))
+        return _lower_to_background(self.fitter.at(places, self.smoothing))
 
-    def _fits_in(self, tree: Tree) -> Table:
-        if self.interpolates:
-            return interpolate(self.fitter, self.smoothing, tree)
-        return self.fitter.at(tree.records[:, :WEIGHT], self.smoothing)
+
+def _lower_to_background(fits: Table) -> Table:
+    """Return the fits, with a site's own density wherever they took it for background.
+
+    It rests on one point. So a stray does not get the level of the cloud beside it.
+    """
+    fits["log_density"] -= fits["overshoot"]
+    fits["variance"][fits["overshoot"] > 0] = 1
+    return fits

@@ -10,14 +10,13 @@ from operator import add
 import numpy as np
 from scipy.special import kl_div
 
+from distkde._math import thresholds
 from distkde._math.jit import Floats
+from distkde._math.measuring.counts import critical_z
+from distkde._math.measuring.mass import AUDIT_SEED, Audit, Mass
+from distkde._math.measuring.pilot import Pilot
 from distkde._math.mixture.frame import Frame
 from distkde._math.mixture.model import Mixture
-from distkde._math.selection import thresholds
-from distkde._math.selection.counts import critical_z
-from distkde._math.selection.mass import AUDIT_SEED, Mass
-from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import Audit
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.partition import Splits, find_splits
 from distkde._math.spatial.tree import WEIGHT, as_records
@@ -28,12 +27,12 @@ _PILOTS_PER_LEAF = 4
 def audit(
     pilot: Pilot, mixture: Mixture, density: Callable[[Floats], Floats], dummies: int
 ) -> Audit:
-    """`density` is in weight per unit volume."""
+    """Return the mass and the misfit of a `density`, which is in weight per unit volume."""
     frame, total = mixture.frame, pilot.blocks.totals.weight
     whitened = mixture.dummies(dummies, AUDIT_SEED)
     volumes = np.exp(frame.log_volume - mixture.log_dummies(dummies, whitened))
     parts = pilot.at_places("tune-mass", frame.outward(whitened), density) * volumes
-    whole, heaped = pilot.whole.totals.weight, float(pilot.heap_totals[:, 1].sum())
+    whole, heaped = pilot.whole.totals.weight, pilot.heap_weight
     mass = Mass(float(parts.sum() + heaped) / whole, float(parts.std()) * dummies**0.5 / whole)
 
     most = len(pilot.sites) / _PILOTS_PER_LEAF
@@ -54,7 +53,7 @@ def _in_blocks(frame: Frame, splits: Splits, blocks: Blocks) -> Floats:
 
 
 def _of_block(frame: Frame, splits: Splits, records: Floats) -> Floats:
-    """Copies lie side by side in a block, and are one draw."""
+    """Return a block's sums by leaf. Copies lie side by side in a block, and are one draw."""
     places = records[:, :WEIGHT]
     starts = np.flatnonzero(np.r_[True, (places[1:] != places[:-1]).any(axis=1)])
     weights = np.add.reduceat(records[:, WEIGHT], starts)
@@ -62,7 +61,7 @@ def _of_block(frame: Frame, splits: Splits, records: Floats) -> Floats:
 
 
 def _by_leaf(splits: Splits, whitened: Floats, weights: Floats) -> Floats:
-    """The sums of the weights, and of their squares."""
+    """Return for each leaf the sum of the weights, and that of their squares."""
     leaves = splits(as_records(whitened))
     return np.array(
         [np.bincount(leaves, weights**power, len(splits.links) + 1) for power in (1, 2)]
@@ -70,7 +69,7 @@ def _by_leaf(splits: Splits, whitened: Floats, weights: Floats) -> Floats:
 
 
 def _are_misfits(counted: Floats, predicted: Floats, own_variance: float) -> np.ndarray:
-    """By leaf, whether it lies in a region that fails, and that holds no smaller one that does."""
+    """Return which leaves lie in a region that fails, and that holds no smaller one that does."""
     is_misfit, regions = np.zeros(counted.shape[1], bool), counted.shape[1]
     draw_weight = counted[1].sum() / counted[0].sum()
     dummy_weight = predicted[1].sum() / (predicted[0].sum() + 1e-300)
@@ -81,9 +80,7 @@ def _are_misfits(counted: Floats, predicted: Floats, own_variance: float) -> np.
         unit = np.maximum(squares / there, draw_weight) + own_variance * expected
         unit += np.maximum(dummy_squares / expected, dummy_weight)
         z = np.sqrt(2 * np.maximum(kl_div(there, expected + dummy_weight / 2), 0) / unit)
-        fails = (z > critical_z(regions, 1)) & (
-            abs(np.log(there / expected)) > thresholds.LEAST_MISFIT
-        )
+        fails = (z > critical_z(regions, 1)) & (abs(np.log(there / expected)) > thresholds.SLIGHT)
         by_region = is_misfit.reshape(regions, -1)
         by_region[fails & ~by_region.any(axis=1)] = True
         regions //= 2

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from distkde._math.jit import Bools, Floats
+from distkde._math.measuring.mass import TUNING_SEED
+from distkde._math.measuring.pilot import Pilot, drawn_by_weight
 from distkde._math.mixture.model import Mixture
 from distkde._math.mixture.refit import AgainstDummies
-from distkde._math.selection.mass import TUNING_SEED
-from distkde._math.selection.pilot import Pilot, drawn_by_weight
 from distkde._math.spatial.tree import WEIGHT
 from distkde._settings import bounds_as_array
 
@@ -23,7 +23,7 @@ class Contest:
 
     @classmethod
     def of(cls, pilot: Pilot, mixture: Mixture, count: int) -> Self:
-        """With so many dummies."""
+        """Return a contest with `count` dummies, drawn around the mixture."""
         points = drawn_by_weight(pilot.weighty, count // _DUMMIES_PER_POINT)[:, :WEIGHT]
         frame = mixture.frame
         dummies = frame.outward(mixture.dummies(count, TUNING_SEED))
@@ -34,7 +34,10 @@ class Contest:
         return cls(places, AgainstDummies(np.ones(len(places)), is_point.astype(float), logs))
 
     def held_out(self, log_density: Floats, variance: Floats, seen_share: float) -> Floats:
-        """A fit to so much of the cloud is too high at its points, by about its variance."""
+        """Return the log density as if the points were held out.
+
+        A fit to `seen_share` of the cloud is too high at its points, by about its variance.
+        """
         return log_density - seen_share * variance * self.loss.is_point
 
 

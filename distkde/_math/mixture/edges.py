@@ -12,17 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize
 
+from distkde._math import thresholds
 from distkde._math.jit import Floats
+from distkde._math.measuring.pilot import Pilot
 from distkde._math.mixture.contest import Contest, are_within
 from distkde._math.mixture.hull import are_surrounded
 from distkde._math.mixture.model import Fade, Mixture, log_intensity, steps_in_cloud
 from distkde._math.mixture.plain import Draws, Plain, steadied
 from distkde._math.mixture.quadratics import Normals, features_of, in_batches, to_shares
 from distkde._math.mixture.refit import AgainstDummies, refitted
-from distkde._math.mixture.sample import Sample
-from distkde._math.mixture.sizes import best_of
-from distkde._math.selection import thresholds
-from distkde._math.selection.pilot import Pilot
+from distkde._math.mixture.sample import Sample, best_of
 
 _MOST_POINTS, _DUMMIES_PER_POINT, _MOST_COMPONENTS, _TASKS = 2**14, 3, 16, 4
 _FEWEST_DUMMIES, _CONTESTED_DUMMIES, _SEED = 2**13, 2**14, 2
@@ -38,7 +37,7 @@ class _Refit(NamedTuple):
 def with_any_edge(
     pilot: Pilot, sample: Sample, plain: Mixture, rivals: list[Plain], is_required: bool
 ) -> tuple[Mixture, float]:
-    """The plain one, unless one with an edge makes held-out points likelier.
+    """Return the plain mixture, unless one with an edge makes held-out points likelier.
 
     With it comes the mean log that those lose by lying beyond the hull.
     """
@@ -122,7 +121,7 @@ def _fade(mixture: Mixture, contest: Contest, steps: Floats) -> Fade:
     log_rate, *shape = minimize(loss, [0.0, 1.5, 0.2], bounds=limits).x
 
     def excess(log_rate: float) -> float:
-        """Beyond the hull: the points that it predicts, less those that are there."""
+        """Return the points that it predicts beyond the hull, less those that are there."""
         odds = logs + fade(np.r_[log_rate, shape]).log_at(gaps, on_hull) - contest.loss.log_dummies
         return float(np.where(contest.loss.is_point, -1, np.exp(odds))[gaps > 0].sum())
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from distkde._math import thresholds
 from distkde._math.jit import Floats
-from distkde._math.selection import thresholds
-from distkde._math.selection.spread import central_moments
+from distkde._math.measuring.whitening import central_moments
 
 _COMPARED, _ROUNDING = 2048, 1e-6
 
@@ -25,17 +25,17 @@ class Frame(NamedTuple):
         return self.centre + whitened @ self.axes
 
     def offsets(self, places: Floats) -> Floats:
-        """From the flat."""
+        """Return the offsets of the places from the flat."""
         return places - self.outward(self.inward(places))
 
     @property
     def log_volume(self) -> float:
-        """Of the unit cube."""
+        """Return the log of the volume that a unit cube of the frame has."""
         return float(np.log(np.linalg.svd(self.axes, compute_uv=False)).sum())
 
 
 def frame_of(places: Floats, weights: Floats, dim: int) -> Frame | None:
-    """None unless they fill a flat of that dimension, but for noise."""
+    """Return the frame of the places, or None unless they fill a flat of `dim` but for noise."""
     centre, spread = central_moments(places, weights)
     units = np.ones(len(centre))
     if dim == len(centre):  # so that columns of unlike units keep their digits

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distkde._math import thresholds
 from distkde._math.jit import Bools, Floats, Ints, Singles, helper, inline, jit, unsigned
 from distkde._math.jit.algebra import factorise, solve
 from distkde._math.jit.simd import DOUBLES, SINGLES, if_at_most, load, store, total, zeros
-from distkde._math.selection import thresholds
 
 _TOUCHING = 1e-12  # a squared distance, in radii of the neighbourhood
 _THINNING = 8  # of the points that set a radius
@@ -36,7 +36,7 @@ def _work(dim: int, most: int) -> _Work:
 
 
 def steps_to_hull(offsets: Floats) -> Floats:
-    """From offsets by place and neighbour, the step to the nearest place in their hull."""
+    """Return the step to the nearest place in each hull, from offsets by place and neighbour."""
     count, neighbours, dim = offsets.shape
     steps = np.zeros((count, dim))
     _all_steps(np.ascontiguousarray(offsets), _work(dim, neighbours), steps)
@@ -44,7 +44,10 @@ def steps_to_hull(offsets: Floats) -> Floats:
 
 
 def are_surrounded(points: Floats, places: Floats) -> Bools:
-    """By about their nearest other points. In these dimensions a tree is slower than none."""
+    """Return which places lie in the hull of about their nearest other points.
+
+    In these dimensions a search without a tree is the quicker one.
+    """
     (count, dim), found = points.shape, np.zeros(len(places), bool)
     by_axis = np.full((dim, -(-count // SINGLES) * SINGLES), 1e18, np.float32)
     by_axis[:, :count] = points.T
@@ -102,7 +105,7 @@ def _surround(
 
 @inline
 def _radius2(squares: Singles, nearest: Floats) -> float:
-    """That which fills `nearest` from the first points, which are a random share of all."""
+    """Return the squared radius that fills `nearest` from the first, random, points."""
     for at in range(len(nearest)):
         nearest[at] = math.inf
     limit = math.inf
@@ -120,7 +123,7 @@ def _radius2(squares: Singles, nearest: Floats) -> float:
 
 @helper
 def _reaches(work: _Work, count: int) -> bool:
-    """Whether the hull holds the origin. If not, `step` is the nearest place in it."""
+    """Return whether the hull holds the origin. If not, `step` is the nearest place in it."""
     offsets, pulls, step = work.offsets, work.pulls, work.step
     dim, used, weight = len(offsets), 0, 0.0
     for axis in range(dim):
@@ -155,7 +158,7 @@ def _reaches(work: _Work, count: int) -> bool:
 
 @inline
 def _balance(work: _Work, used: int) -> int:
-    """The best shares of the corners. Those that would be negative go; returns how many stay."""
+    """Find the corners' best shares, drop any that are negative, and return how many stay."""
     offsets, corners, shares, wanted = work.offsets, work.corners, work.shares, work.wanted
     while True:
         for row in range(used):

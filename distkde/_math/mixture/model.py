@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from distkde._math import thresholds
 from distkde._math.jit import Bools, Floats
 from distkde._math.mixture.frame import Frame
 from distkde._math.mixture.hull import steps_to_hull
 from distkde._math.mixture.quadratics import Normals, features_of, log_cauchy, to_shares
-from distkde._math.selection import thresholds
-from distkde._math.selection.off_manifold import log_off_manifold
 from distkde._math.spatial.cloud import Cloud
+from distkde._math.spatial.tangent import log_off_manifold
 
 _BATCH_VALUES, _FAR = 2**19, 1e9
 _WIDE_SHARE, _WIDENING = 0.15, 2.5  # of the dummies, and of their covariance
@@ -52,7 +52,7 @@ class Mixture:
 
     @property
     def document(self) -> dict[str, Any]:
-        """The names are part of the stored format."""
+        """Return it as it is stored. The names are part of the format."""
         arrays = self.frame._asdict() | self.normals._asdict() | {"coefficients": self.coefficients}
         numbers = {"strays": self.strays, "draw_weight": self.draw_weight, "fade": self.fade}
         return {name: np.asarray(each).tolist() for name, each in (arrays | numbers).items()}
@@ -74,21 +74,21 @@ class Mixture:
 
     @property
     def noise(self) -> float:
-        """The mean relative error that it has even if the law is such a mixture."""
+        """Return the mean relative error that it has even if the law is such a mixture."""
         variance = self.coefficients.size / self.normals.counts.sum()
         return thresholds.MEAN_ABSOLUTE_Z * math.sqrt(variance)
 
     @property
     def log_unit(self) -> float:
-        """From draws per volume of the frame to weight per volume."""
+        """Return the log of the factor from draws per volume of the frame to weight per volume."""
         return math.log(self.draw_weight) - self.frame.log_volume
 
     def dummies(self, count: int, seed: int) -> Floats:
-        """Places in the frame, about as the points lie but with wider tails."""
+        """Return places in the frame that lie about as the points do, but with wider tails."""
         return self._law_of_dummies(count).draw(count, seed)
 
     def log_dummies(self, count: int, whitened: Floats) -> Floats:
-        """Of their number per unit volume."""
+        """Return the log of the number of dummies per unit volume."""
         return log_intensity(self._law_of_dummies(count).coefficients(), whitened)
 
     def _law_of_dummies(self, count: int) -> Normals:
@@ -98,7 +98,10 @@ class Mixture:
         return Normals(count * shares, np.r_[means, means], covariances)
 
     def at(self, places: Floats, steps: Floats | None = None) -> Fits:
-        """`steps` lead to the hull. Without them all places are taken to be in it."""
+        """Return its values at the places.
+
+        `steps` lead to the hull, and without them all places are taken to be in it.
+        """
         whitened = self.frame.inward(places)
         is_far = abs(whitened).max(axis=1) > _FAR  # there a quadratic is all rounding errors
         near = np.where(is_far[:, None], 0, whitened)
@@ -108,7 +111,7 @@ class Mixture:
         if self.fade and steps is not None:
             on_hull = log_intensity(self.coefficients, near + steps * ~is_far[:, None])
             falloff = self.fade.log_at(np.linalg.norm(steps, axis=1), on_hull)
-            logs, is_inside = np.minimum(logs, on_hull), falloff > math.log(thresholds.FADED)
+            logs, is_inside = np.minimum(logs, on_hull), falloff > math.log(thresholds.RARE)
             is_inside &= ~is_far
         logs[is_far] = -np.inf
         tail = math.log(self.strays) + log_cauchy(whitened)
@@ -122,7 +125,7 @@ class Mixture:
         return Fits(faded + self.log_unit, variance, bandwidth, faded - logs, is_inside)
 
     def _in_frame(self, whitened: Floats) -> tuple[Floats, Floats, Floats]:
-        """The log intensity, its variance, and the log of the components' width.
+        """Return the log intensity, its variance, and the log of the components' width.
 
         A normal law that is fitted to n draws has the variance (1 + (D⁴ + dim) / 2) / n in its log,
         at Mahalanobis' distance D. The mean of that is its parameters over n.
@@ -141,7 +144,10 @@ def log_intensity(coefficients: Floats, whitened: Floats) -> Floats:
 
 
 def steps_in_cloud(frame: Frame, holds_own: bool, cloud: Cloud, places: Floats) -> Floats:
-    """In the frame, to the hull of the nearest sites. That at the place itself may be left out."""
+    """Return the steps, in the frame, to the hull of the nearest sites.
+
+    A site at the place itself counts only if `holds_own`.
+    """
     count, parts = thresholds.HULL_NEIGHBOURS * len(frame.axes), []
     for batch in _batches(places, count * places.shape[1]):
         around, own_weight = cloud.nearest_others(batch, count)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distkde._math import thresholds
 from distkde._math.jit import Floats
 from distkde._math.mixture.quadratics import (
     Normals,
@@ -20,7 +21,6 @@ from distkde._math.mixture.quadratics import (
     log_cauchy,
     to_shares,
 )
-from distkde._math.selection import thresholds
 
 _MOST_STEPS, _FIRST_STEPS = 200, 6
 _SETTLED = 0.005  # a step's gain in log likelihood, for each parameter
@@ -60,7 +60,7 @@ class Plain(NamedTuple):
         return len(self.normals.counts)
 
     def shares(self, draws: Draws) -> Iterator[tuple[Floats, Floats, float]]:
-        """For each batch: features, weights by component (Cauchy's last), and log likelihood."""
+        """Yield each batch's features, weights by component (Cauchy's last), and log likelihood."""
         coefficients = self.normals.coefficients()
         for rows, features in draws.batches:
             shares = np.empty((self.size + 1, features.shape[1]))
@@ -71,7 +71,7 @@ class Plain(NamedTuple):
             yield features, shares, log_likelihood
 
     def expected(self, draws: Draws) -> tuple[float, Floats]:
-        """EM's first half: the log likelihood, and the sums of the features by component."""
+        """Return EM's first half: the log likelihood, and the sums of the features by component."""
         score, sums = 0.0, np.zeros((self.size + 1, feature_count(draws.dim)))
         for features, shares, log_likelihood in self.shares(draws):
             score += log_likelihood
@@ -80,7 +80,7 @@ class Plain(NamedTuple):
 
 
 def growing(draws: Draws, sizes: list[int]) -> Iterator[Plain]:
-    """One for each size, or a smaller one where components are left with too few draws."""
+    """Yield a mixture of each size, or a smaller one where components have too few draws."""
     count, dim = draws.count, draws.dim
     standard = Normals(np.array([count]), np.zeros((1, dim)), np.eye(dim)[None])
     plain = Plain(standard, 1.0)
@@ -114,19 +114,19 @@ def _is_valid(sums: Floats, dim: int) -> bool:
 
 
 def steadied(normals: Normals) -> Normals:
-    """Each is drawn toward a round one of its own volume, as if by a few more draws."""
+    """Return the laws, each drawn toward a round one of its volume as if by a few more draws."""
     counts, means, covariances = normals
     dim = means.shape[1]
     variances, axes = np.linalg.eigh(covariances)
     variances = np.maximum(variances, _LEAST_VARIANCE * (1 + variances[:, -1:]))
     typical = np.exp(np.log(variances).mean(axis=1, keepdims=True))
-    prior = thresholds.ROUNDNESS_PRIOR * dim
+    prior = thresholds.RIDGE * dim
     variances = (counts[:, None] * variances + prior * typical) / (counts[:, None] + prior)
     return Normals(counts, means, (axes * variances[:, None]) @ axes.mT)
 
 
 def _split(plain: Plain, draws: Draws, more: int) -> Plain:
-    """Those components that are least normal are halved."""
+    """Return a mixture with `more` components, by halving those that are least normal."""
     if more <= 0:
         return plain._replace(log_likelihood=-math.inf)
     batches = list(plain.shares(draws))
@@ -148,7 +148,7 @@ def _split(plain: Plain, draws: Draws, more: int) -> Plain:
 def _halves(
     mean: Floats, covariance: Floats, places: Floats, weights: Floats
 ) -> tuple[float, Normals]:
-    """A χ² of its misfit, and the two parts on either side of the cut that promises most.
+    """Return a χ² of a component's misfit, and its parts on either side of the best cut.
 
     That is across the direction of its skew, or that in which it is flattest, or else between its
     core and its tails. The first two are found as by Móri, Rohatgi and Székely (1994).

@@ -24,7 +24,7 @@ def feature_count(dim: int) -> int:
 
 
 def features_of(places: Floats) -> Floats:
-    """By feature and place: 1, the coordinates, and their products in pairs."""
+    """Return by feature and place: 1, the coordinates, and their products in pairs."""
     (count, dim), row = places.shape, 1 + places.shape[1]
     features = np.empty((feature_count(dim), count))
     features[0], features[1:row] = 1, places.T
@@ -50,7 +50,7 @@ def to_shares(logs: Floats) -> Floats:
 
 @jit
 def _to_shares(logs: Floats, largest: Floats, sums: Floats) -> None:
-    """As far as the places fill whole vectors."""
+    """Do the work of `to_shares`, as far as the places fill whole vectors."""
     for at in range(0, logs.shape[1] - DOUBLES + 1, DOUBLES):
         top, summed = load(logs[0], at), zeros(sums)
         for row in range(1, len(logs)):
@@ -67,7 +67,7 @@ def _to_shares(logs: Floats, largest: Floats, sums: Floats) -> None:
 
 
 def in_batches(places: Floats) -> list[tuple[slice, Floats]]:
-    """Rows of the places and their features, so few that they stay in the processor's cache."""
+    """Return rows of the places with their features, in batches that fit the processor's cache."""
     size = max(_CACHED_VALUES // feature_count(places.shape[1]) // DOUBLES, 16) * DOUBLES
     batches = (slice(start, start + size) for start in range(0, len(places), size))
     return [(rows, features_of(places[rows])) for rows in batches]
@@ -85,28 +85,31 @@ class Normals(NamedTuple):
 
     @classmethod
     def of_sums(cls, sums: Floats, dim: int) -> "Normals":
-        """From the sums of the features, by component."""
+        """Return the laws that have those sums of the features, by component."""
         counts, (first, second) = sums[:, 0], _pairs(dim)
         means, squares = sums[:, 1 : 1 + dim] / counts[:, None], np.empty((len(sums), dim, dim))
         squares[:, first, second] = squares[:, second, first] = sums[:, 1 + dim :] / counts[:, None]
         return cls(counts, means, squares - means[:, :, None] * means[:, None, :])
 
     def distances2(self) -> Floats:
-        """The coefficients of the square of Mahalanobis' distance."""
+        """Return the coefficients of the square of Mahalanobis' distance."""
         precisions, (first, second) = np.linalg.inv(self.covariances), _pairs(self.means.shape[1])
         pulls = np.einsum("cij,cj->ci", precisions, self.means)
         products = precisions[:, first, second] * np.where(first == second, 1, 2)
         return np.column_stack([(pulls * self.means).sum(axis=1), -2 * pulls, products])
 
     def coefficients(self) -> Floats:
-        """Of the log of the draws per unit volume."""
+        """Return the coefficients of the log of the draws per unit volume."""
         coefficients = self.distances2() / -2
         log_volumes = np.linalg.slogdet(2 * math.pi * self.covariances).logabsdet / 2
         coefficients[:, 0] += np.log(self.counts) - log_volumes
         return coefficients
 
     def draw(self, count: int, seed: int) -> Floats:
-        """Each component's come from a run of Sobol's sequence, which is more even than chance."""
+        """Return draws, those of each component from a run of Sobol's sequence.
+
+        That is more even than chance.
+        """
         from scipy.stats import qmc  # which takes half a second
 
         ranks, dim = (np.arange(count) + 0.5) / count * self.counts.sum(), self.means.shape[1]

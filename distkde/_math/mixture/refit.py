@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from distkde._math import thresholds
 from distkde._math.jit import Floats
 from distkde._math.mixture.quadratics import to_shares
-from distkde._math.selection import thresholds
 
 _MOST_STEPS, _SETTLED = 60, 0.002  # the latter is a step's gain, for each parameter
 
@@ -25,7 +25,7 @@ class AgainstDummies:
     log_dummies: Floats  # per unit volume
 
     def __call__(self, logs: Floats) -> tuple[float, Floats]:
-        """The negative log likelihood of those log draws per unit volume, and its slopes."""
+        """Return the negative log likelihood of those log draws per unit volume, and its slopes."""
         odds = logs - self.log_dummies
         lesser = np.exp(-abs(odds))  # of the odds for and against
         losses = np.maximum(odds, 0) + np.log1p(lesser) - self.is_point * odds
@@ -43,7 +43,7 @@ class AgainstDummies:
 def refitted(
     start: Floats, batches: list[tuple[Floats, AgainstDummies]]
 ) -> tuple[Floats, float, float]:
-    """From batches of features and their loss: the coefficients, their loss, and the start's."""
+    """Return the coefficients that fit those batches best, their loss, and that of the `start`."""
     information, before = np.zeros((*start.shape, start.shape[1])), 0.0
     for features, part in batches:
         shares = start @ features
@@ -53,7 +53,7 @@ def refitted(
     # In units of their standard errors all coefficients are alike, and few steps are needed.
     strengths, directions = np.linalg.eigh(information)
     units = directions / np.sqrt(np.maximum(strengths, 1e-13 * strengths[:, -1:] + 1e-9))[:, None]
-    stiffness = thresholds.REFIT_PRIOR / (information[:, :1, 0] + 1e-9)
+    stiffness = thresholds.PRIOR_POINTS / (information[:, :1, 0] + 1e-9)
 
     def coefficients(moves: Floats) -> Floats:
         return start + np.einsum("cij,cj->ci", units, moves.reshape(start.shape))

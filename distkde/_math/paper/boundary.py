@@ -47,12 +47,12 @@ def by_name(results: Results, kernel: Kernel) -> dict[str, np.ndarray]:
 
 
 def complete_from_offsets(columns: Floats, which: Bools, kernel: Kernel) -> None:
-    """For interpolated rows, which hold the offset where the direction belongs."""
+    """Complete the interpolated rows, which hold the offset where the direction belongs."""
     _complete(columns, which, kernel.bandwidth, kernel.radius)
 
 
 def solve_boundary(moments: Floats, kernel: Kernel, ambient_dim: int) -> Boundary:
-    """Berry and Sauer (2017): the kernel's mean offset v points inward, away from the boundary.
+    """Return the boundary, from which the kernel's mean offset v points away (Berry and Sauer).
 
     A flat boundary t bandwidths away gives √π |v| = exp(−t²) / (1 + erf t), which is solved for t.
     """
@@ -69,8 +69,10 @@ def solve_boundary(moments: Floats, kernel: Kernel, ambient_dim: int) -> Boundar
 
 
 def finish(boundary: Boundary, cut_sums: Floats, kernel: Kernel) -> Floats:
-    """Each cut sum is divided by its kernel's mass inside the boundary. Both then have a bias of
-    first order, in the known ratio ρ, which (narrow − ρ wide) / (1 − ρ) cancels (Richardson).
+    """Return the columns of the results.
+
+    Each cut sum is divided by its kernel's mass inside the boundary. Both then have a bias of first
+    order, in the known ratio ρ, which (narrow − ρ wide) / (1 − ρ) cancels (Richardson).
     """
     results = np.zeros((len(cut_sums), DIRECTION + boundary.offset.shape[1]))
     results[:, DISTANCE] = boundary.cuts.distance * kernel.bandwidth
@@ -93,7 +95,7 @@ def _covariances(moments: Floats, offsets: Floats, bandwidth: float, covariances
 
 @inline
 def _guess_distance(log_c: float) -> float:
-    """The t with log1p(erf t) + t² = log c, to about 1e-5."""
+    """Return the t with log1p(erf t) + t² = log c, to about 1e-5."""
     position = math.sqrt(log_c) / _GUESS_STEP
     if not position < len(_GUESSES) - 1:
         return math.sqrt(log_c - math.log(2))
@@ -116,7 +118,7 @@ def _solve_distance(length: float, refinements: int) -> float:
 
 @inline
 def _locate_one(offset: Floats, radius: float, refinements: int, direction: Floats) -> float:
-    """The distance in bandwidths. `direction` may be `offset` itself."""
+    """Set the direction, which may be `offset` itself, and return the distance in bandwidths."""
     length2 = 0.0
     for axis in range(len(offset)):
         length2 += offset[axis] ** 2
@@ -155,7 +157,7 @@ def _corrected(standard: float, t: float, radius: float) -> float:
 
 @inline
 def _share(t: float) -> float:
-    """The part of the kernel's mass that lies inside a flat boundary t bandwidths away."""
+    """Return the part of the kernel's mass that lies inside a flat boundary t bandwidths away."""
     return (1 + math.erf(t)) / 2
 
 

@@ -46,7 +46,10 @@ def _covariance(d: int, buffer: Singles, at: int, row: int, column: int) -> Vect
 
 @inline
 def _shape(d: int, buffer: Singles, at: int, query: Singles) -> tuple[Vector, Vector, Vector]:
-    """For offset u and covariance C: |u|², the trace of C, and uᵀCu. Leaves Cu in d columns."""
+    """Return |u|², the trace of C, and uᵀCu, for offset u and covariance C.
+
+    It leaves Cu in d columns.
+    """
     distance2 = trace = radial = zeros(buffer)
     for axis in range(d):
         stretch = zeros(buffer)
@@ -107,7 +110,7 @@ def add_cell_moments(
 def _cut(
     d: int, buffer: Singles, at: int, query: Singles, direction: Singles, limit: float
 ) -> tuple[Vector, Vector, Vector]:
-    """Where the cut crosses each cell (-1 to 1), the share it keeps, and that share's tilt.
+    """Return where the cut crosses each cell (-1 to 1), the share it keeps, and that share's tilt.
 
     The part that is kept lies off the centroid, where the kernel differs: the tilt corrects for it.
     """
@@ -142,7 +145,7 @@ def cell_cut_sums(
     uncut: float,
     scales: Scales,
 ) -> tuple[float, float, bool]:
-    """Both kernels' sums over the cells' shares of the cut, and whether any cell was left out.
+    """Return both kernels' sums over the cells' shares of the cut, and whether any was left out.
 
     Those are marked for `list_opened`: they matter, are crossed by the cut, and have their points.
     """
@@ -213,7 +216,7 @@ def list_outward(
 
 @inline
 def _reaches_outward(d: int, moments: Floats, query: Floats, direction: Floats) -> bool:
-    """Whether three standard deviations from the centroid is on the outer side."""
+    """Return whether three standard deviations from the centroid is on the outer side."""
     along, variance, column = 0.0, 0.0, 1 + d
     for axis in range(d):
         along += (moments[1 + axis] - query[axis]) * direction[axis]

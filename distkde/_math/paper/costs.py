@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from distkde._log import log, warn
+from distkde._log import log
 from distkde._math.estimator import Forecast
 from distkde._math.jit import Floats
 from distkde._math.paper.kernel import Kernel
@@ -20,7 +20,10 @@ _CROWDED = 20_000
 
 
 def _mean_neighbours(sample: Floats, points: int, reach: float) -> float:
-    """From a random sample of records. It errs upward where the sample is too thin to tell."""
+    """Return the mean number of points within reach, from a random sample of records.
+
+    It errs upward where the sample is too thin to tell.
+    """
     distances = pdist(sample[: 512 if points < 2e6 else None, :WEIGHT])
     return points * min((np.count_nonzero(distances <= reach) + 1) / max(len(distances), 1), 1)
 
@@ -43,8 +46,8 @@ def forecast(kernel: Kernel, sample: Floats, points: int, queries: int) -> Forec
 def choose_method(asked: str, kernel: Kernel, sample: Floats, points: int, queries: int) -> str:
     if ambient_dim_of(sample) > MOST_CELL_AXES:
         if asked == "fast":
-            warn(
-                f"the fast method takes at most {MOST_CELL_AXES} coordinates, so the exact one is "
+            log.info(
+                f"The fast method takes at most {MOST_CELL_AXES} coordinates, so the exact one is "
                 "used"
             )
         return "exact"
@@ -56,6 +59,6 @@ def choose_method(asked: str, kernel: Kernel, sample: Floats, points: int, queri
 
 
 def is_fast_quicker(kernel: Kernel, sample: Floats, points: int, queries: int) -> bool:
-    """A very short job is not worth approximating."""
+    """Return whether the fast method pays. A very short job is not worth approximating."""
     neighbours = _mean_neighbours(sample, points, kernel.reach)
     return neighbours > _BREAK_EVEN_NEIGHBOURS and queries * neighbours > 2e8

@@ -7,8 +7,11 @@ from typing import Self
 import numpy as np
 
 from distkde._log import log, warn
+from distkde._math import thresholds
 from distkde._math.estimator import IS_ISOLATED, Forecast, Queries, Values
 from distkde._math.jit import Floats
+from distkde._math.measuring.mass import Audit
+from distkde._math.measuring.pilot import Pilot
 from distkde._math.paper import (
     audit,
     boundary,
@@ -22,9 +25,6 @@ from distkde._math.paper import (
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.risk import Risk
 from distkde._math.passes import SumsInPasses
-from distkde._math.selection import thresholds
-from distkde._math.selection.pilot import Pilot
-from distkde._math.selection.verdict import Audit, judge
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._settings import AUTO, Settings
@@ -34,7 +34,7 @@ _ENOUGH_NEIGHBOURS = 30  # in a kernel of the bandwidth that a warning proposes
 
 
 def is_left_untuned(settings: Settings) -> bool:
-    """If none of its variables is wanted."""
+    """Return whether its bandwidth need not be tuned, as none of its variables is wanted."""
     is_asked = settings.estimator == Paper.name or settings.paper_options
     own = {each.name for each in BY_ESTIMATOR["likelihood"]}
     return not is_asked and own.issuperset(settings.variables or ["all"])
@@ -71,7 +71,7 @@ class Paper(Kernel, SumsInPasses):
 
     @classmethod
     def given(cls, settings: Settings) -> Self | None:
-        """A stand-in for forecasts, if the settings say enough before any point is indexed."""
+        """Return a stand-in for forecasts, if the settings alone say enough."""
         if settings.method != "exact" or isinstance(settings.bandwidth, str):
             return None
         least = cls.at_unit_bandwidth(settings, 1 if settings.dim == AUTO else settings.dim)
@@ -79,8 +79,7 @@ class Paper(Kernel, SumsInPasses):
 
     def risk_curve(self, pilot: Pilot) -> Risk:
         found = tuning.risk_curve(self, pilot)
-        errors = np.hypot(found.noise, found.bias)
-        pilot.verdicts[self.name] = judge(errors, int(errors.argmin()))
+        pilot.errors[self.name] = float(np.hypot(found.noise, found.bias).min())
         log.info("Bandwidth: %.4g", found.bandwidth)
         return found
 
@@ -91,7 +90,7 @@ class Paper(Kernel, SumsInPasses):
     def values(self, queries: Queries, state: boundary.Results, references: Blocks) -> Values:
         counts_itself = queries.are_points and not queries.leave_one_out
         own = queries.records[:, WEIGHT] if counts_itself else 0.0
-        least = own + thresholds.FEWEST_IN_KERNEL * references.totals.typical_weight
+        least = own + thresholds.FEWEST_SITES * references.totals.typical_weight
         is_isolated = state.columns[:, boundary.STANDARD] < least
         return boundary.by_name(state, self) | {IS_ISOLATED: is_isolated}
 
@@ -121,7 +120,7 @@ class Paper(Kernel, SumsInPasses):
         return values
 
     def warn_of_isolation(self, pilot: Pilot) -> None:
-        fewest = thresholds.FEWEST_IN_KERNEL
+        fewest = thresholds.FEWEST_SITES
         if pilot.extent and pilot.scaling.neighbours_at(self.bandwidth) < fewest:
             better = pilot.scaling.bandwidth_for(_ENOUGH_NEIGHBOURS)
             remedy = f"try bandwidth {better:.2g}, or 'auto'"

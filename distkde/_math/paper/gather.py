@@ -51,7 +51,7 @@ def scratch_column(d: int) -> int:
 def next_tile(
     axes: Axes, queries: Floats, labels: Ints, start: int, bandwidth: float, box: Floats
 ) -> int:
-    """Where the tile at `start` ends. Its box is left in `box`."""
+    """Return where the tile at `start` ends, and leave its box in `box`."""
     d, stop = len(axes), start
     for axis in range(d):
         box[0, axis] = box[0, d + axis] = queries[start, axis]
@@ -68,7 +68,7 @@ def next_tile(
 
 @inline
 def cell_limit2(distance2: float, is_leaf: bool, scales: Scales) -> float:
-    """The squared diameter up to which a node at that distance is summed as a cell."""
+    """Return the squared diameter up to which a node at that distance is summed as a cell."""
     bandwidths2, widening2 = distance2 / scales.bandwidth**2, min(scales.ratio, 2.0) ** 2
     if bandwidths2 >= _FAINT**2:
         return scales.cell**2 * widening2 * bandwidths2 / _FAINT**2

@@ -45,17 +45,17 @@ class Kernel:
 
     @cached_property
     def radius(self) -> float:
-        """Where the kernel is truncated, in bandwidths."""
+        """Return where the kernel is truncated, in bandwidths."""
         return math.sqrt(gammainccinv(self.dim / 2, self.tol))
 
     @property
     def reach(self) -> float:
-        """The distance beyond which a point has no effect on a query."""
+        """Return the distance beyond which a point has no effect on a query."""
         return math.sqrt(self.scales.wide_reach2)
 
     @property
     def volume(self) -> float:
-        """The kernel's integral over the manifold."""
+        """Return the kernel's integral over the manifold."""
         return (math.sqrt(math.pi) * self.bandwidth) ** self.dim
 
     @property
@@ -68,7 +68,7 @@ class Kernel:
 
     @cached_property
     def unit_scales(self) -> Scales:
-        """In bandwidths, for single precision."""
+        """Return the scales in bandwidths, for single precision."""
         return self._scales(1.0, _LARGEST_IN_SINGLES)
 
     def _scales(self, bandwidth: float, most: float) -> Scales:
@@ -90,7 +90,10 @@ class Kernel:
         return self.tangent and self.dim < ambient_dim
 
     def moment_count(self, ambient_dim: int) -> int:
-        """Columns of the first pass: S0, S1 and, for the tangent projection, S2."""
+        """Return the number of sums in the first pass:
+
+        S0, S1 and, for the tangent projection, S2.
+        """
         return 1 + ambient_dim + (ambient_dim**2 if self.projects(ambient_dim) else 0)
 
     def batch_size(self, ambient_dim: int) -> int:

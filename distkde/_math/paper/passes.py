@@ -17,7 +17,7 @@ _OF_SECOND_PASS = ("density", "density_cut", "density_corrected", "stderr", "ins
 
 
 def _subtracts_own(kernel: Kernel, queries: Queries) -> bool:
-    """A point cannot be taken out of a cell, so the fast method subtracts it afterwards."""
+    """Return whether a point is subtracted afterwards, since it cannot be taken out of a cell."""
     return queries.leave_one_out and kernel.is_fast
 
 
@@ -75,7 +75,7 @@ PASSES = (
 
 
 def summed(kernel: Kernel, queries: Queries, trees: Iterable[Tree]) -> Floats:
-    """The columns of the results, from both passes in this task."""
+    """Return the columns of the results, from both passes in this task."""
     runs = batches(len(queries), kernel.batch_size(ambient_dim_of(queries.records)))
     parts = [run_here(PASSES, kernel, queries.take(run), trees).columns for run in runs]
     return parts[0] if len(parts) == 1 else np.vstack(parts)

@@ -44,7 +44,7 @@ def _offset(buffer: Floats, at: int, query: Floats, axis: int) -> Vector:
 def _locate(
     d: int, buffer: Floats, at: int, query: Floats, direction: Floats
 ) -> tuple[Vector, Vector]:
-    """Squared distances from the query, and offsets along `direction`."""
+    """Return the squared distances from the query, and the offsets along `direction`."""
     distance2 = along = zeros(buffer)
     for axis in range(d):
         offset = _offset(buffer, at, query, axis)
@@ -94,7 +94,7 @@ def add_second_moments(
 def add_second_moments_by_product(
     d: int, buffer: Floats, count: int, query: Floats, frame: Frame, sums: Floats
 ) -> None:
-    """The same for many axes, where a matrix product over the points in reach is faster."""
+    """Add S2 for many axes, where a matrix product over the points in reach is faster."""
     near, roots, kept = np.empty(count, np.uint64), np.empty(count), 0
     for at in range(count):
         if buffer[scratch_column(d) * COLUMN + at] > 0:
@@ -143,7 +143,7 @@ def add_point_cuts(
 def any_point_outward(
     axes: Axes, buffer: Floats, count: int, query: Floats, direction: Floats, bandwidth: float
 ) -> bool:
-    """Whether a point within one bandwidth lies on the outer side."""
+    """Return whether a point within one bandwidth lies on the outer side."""
     d, found = len(axes), zeros(buffer)
     for at in range(0, count, lanes(buffer)):
         distance2, along = _locate(d, buffer, at, query, direction)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkde._math.jit import Floats
-from distkde._math.selection.scaling import Scaling
+from distkde._math.measuring.scaling import Scaling
 
 _STEP = math.sqrt(2)
 _FEWEST_NEIGHBOURS = 10
@@ -22,7 +22,10 @@ class Risk(NamedTuple):
 
 
 def candidates(scaling: Scaling) -> Floats:
-    """The first and the last serve only as neighbours of the others."""
+    """Return the bandwidths to try.
+
+    The first and the last serve only as neighbours of the others.
+    """
     least = scaling.bandwidth_for(_FEWEST_NEIGHBOURS)
     count = max(math.floor(math.log(scaling.bandwidths[-1] / least, _STEP) + 0.1), 0) + 1
     return least * _STEP ** np.arange(-1, count + 1)
@@ -31,14 +34,17 @@ def candidates(scaling: Scaling) -> Floats:
 def weigh(
     bandwidths: Floats, density: Floats, variance: Floats, scaling: Scaling, dim: int
 ) -> Risk:
-    """`density` and `variance` are per bandwidth and pilot; the variance is for unit weights."""
+    """Return the errors of the bandwidths.
+
+    `density` and `variance` are by bandwidth and pilot, and the variance is for unit weights.
+    """
     shares = scaling.shares * scaling.is_ordinary
     square = np.maximum(density**2 @ shares, 1e-300)
     noise2 = variance @ shares * scaling.draw_weight / square
     inner = np.arange(1, len(bandwidths) - 1)
 
     def bias2(below: int, above: int, threshold: float) -> Floats:
-        """What a bias that grows as h² must be, to explain the change beyond what noise makes."""
+        """Return the squared bias that, growing as h², explains the change beyond its noise."""
         widening, low, high = _STEP ** (below + above), inner - below, inner + above
         overlap = (2 / (1 + widening**2)) ** (dim / 2)
         by_noise = noise2[low] * (1 + widening**-dim - 2 * overlap)

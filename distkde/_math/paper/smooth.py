@@ -51,7 +51,7 @@ def _columns(ambient_dim: int) -> Ints:
 
 @cache
 def _stencil(d: int) -> tuple[Floats, Floats, Floats]:
-    """Probes in [-1, 1]^d, and the matrices from their values to a quadratic and its miss."""
+    """Return probes in [-1, 1]^d, and the matrices that give their quadratic and its miss."""
     unit = np.eye(d)
     corners = [unit[a] + unit[b] for a, b in itertools.combinations(range(d), 2)]
     check = np.full(d, -1.0 if d > 1 else -0.5)
@@ -62,7 +62,7 @@ def _stencil(d: int) -> tuple[Floats, Floats, Floats]:
 
 
 def _probes(boxes: Floats, stencil: Floats, bandwidth: float, are_points: bool) -> Queries:
-    """Patch by patch. A few neighbouring patches share one search."""
+    """Return the probes, patch by patch. A few neighbouring patches share one search."""
     low, high = np.split(boxes[:, None], 2, axis=2)
     places = ((low + high) / 2 + stencil * (high - low) / 2).reshape(-1, stencil.shape[1])
     is_jump = np.abs(np.diff(low[:, 0], axis=0, prepend=np.inf)).max(axis=1) > 1.5 * bandwidth
@@ -79,7 +79,7 @@ def find(
     among: slice = slice(None),
     are_points: bool = False,
 ) -> tuple[Ints, Patches]:
-    """The patches that start `among` the records, and for each record its own, or -1."""
+    """Return each record's patch or -1, and the patches that start `among` the records."""
     d, owners = block.ambient_dim, np.full(len(block.records), -1)
     is_left, columns = np.zeros(len(owners), bool), _columns(d)
     is_left[among] = True
@@ -115,7 +115,7 @@ def read_off(
     out: Floats,
     wanted: frozenset[str] | None = None,
 ) -> None:
-    """The columns of results, for the records that are in a patch."""
+    """Write the columns of results for the records that are in a patch."""
     columns = _columns(found.boxes.shape[1] // 2)
     is_direct = wanted is not None and wanted <= DIRECT.keys()
     fields = np.arange(len(columns))

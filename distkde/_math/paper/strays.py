@@ -27,7 +27,10 @@ _SUMMARY_PAYS = 50
 
 
 def find(kernel: Kernel, queries: Queries, sums: Floats, trees: Iterable[Tree]) -> Ints:
-    """`sums` is the S0 of each query, or infinite where it does not matter."""
+    """Return the rows of the strays.
+
+    `sums` is the S0 of each query, or infinite where it does not matter.
+    """
     is_stray = np.zeros(len(queries), bool)
     for tree in (each for each in trees if len(each.moments)):
         axes, boxes = axes_of(tree.ambient_dim), np.empty((2, tree.boxes.shape[1]))
@@ -45,7 +48,7 @@ class _Finer(Kernel):
 
 
 def evaluate(coarser: Kernel, queries: Queries, points: Blocks) -> Floats:
-    """The columns of the results of queries that were strays among the cells of that kernel."""
+    """Return the columns of the results for queries that were strays at the `coarser` kernel."""
     kernel, places = _Finer(*astuple(coarser)), queries.records[:, :WEIGHT]
     kernel = replace(kernel, fineness=_FINER * kernel.fineness)
     near = points.near(np.r_[places.min(axis=0), places.max(axis=0)], kernel.reach)

@@ -26,7 +26,7 @@ class Subspace:
 
     @classmethod
     def spanned_by(cls, block: Tree, bandwidth: float, dim: int) -> "Subspace | None":
-        """None unless it has far fewer axes than the space."""
+        """Return the subspace of the block, or None unless it has far fewer axes than the space."""
         if block.ambient_dim < _FEWEST_AXES:
             return None
         points = block.records[:: len(block.records) // _SAMPLE + 1, :WEIGHT]

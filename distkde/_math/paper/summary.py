@@ -25,7 +25,7 @@ from distkde._math.spatial.tree import (
 
 
 def summarise(tree: Tree, bandwidth: float) -> Tree:
-    """A smaller tree that serves for this bandwidth and every larger one."""
+    """Return a smaller tree that serves for this bandwidth and every larger one."""
     axes = axes_of(tree.ambient_dim)
     nodes = len(tree.links)
     out = Tree(
@@ -42,7 +42,7 @@ def summarise(tree: Tree, bandwidth: float) -> Tree:
 
 
 def join(summaries: Sequence[Tree]) -> Tree:
-    """One summary of several, so that small neighbours can be summed as one cell."""
+    """Return one summary of several, so that small neighbours can be summed as one cell."""
     if len(summaries) == 1:
         return summaries[0]
     d = summaries[0].ambient_dim

@@ -78,13 +78,13 @@ class _Space(NamedTuple):
 
 
 def _aligned(count: int, dtype: type) -> np.ndarray:
-    """An empty array that starts on a cache line."""
+    """Return an empty array that starts on a cache line."""
     spare: np.ndarray = np.empty(count + 16, dtype)
     return spare[-spare.ctypes.data % 64 // spare.itemsize :]
 
 
 def add_moments(queries: Queries, tree: Tree, kernel: Kernel, skip_own: bool, sums: Floats) -> None:
-    """Pass 1. Adds S0, S1 and, if `sums` has the columns, the lower triangle of S2."""
+    """Run pass 1, which adds S0, S1 and, if `sums` has the columns, the lower triangle of S2."""
     axes, space = axes_of(tree.ambient_dim), _Space.of(tree, queries, kernel)
     _first_pass(axes, queries.records, queries.labels, tree, kernel.scales, space, skip_own, sums)
 
@@ -92,7 +92,7 @@ def add_moments(queries: Queries, tree: Tree, kernel: Kernel, skip_own: bool, su
 def add_cut_sums(
     queries: Queries, cuts: Cuts, tree: Tree, kernel: Kernel, skip_own: bool, sums: Floats
 ) -> None:
-    """Pass 2. Adds to the columns NARROW and WIDE, and sets SUPPORTED where it is still 0."""
+    """Run pass 2, which adds to the columns NARROW and WIDE, and sets SUPPORTED where it is 0."""
     axes, space = axes_of(tree.ambient_dim), _Space.of(tree, queries, kernel)
     _second_pass(
         axes, queries.records, queries.labels, cuts, tree, kernel.scales, space, skip_own, sums

@@ -10,19 +10,19 @@ import numpy as np
 
 from distkde._math.estimator import Queries
 from distkde._math.jit import Floats
+from distkde._math.measuring.pilot import FEW_AXES, Pilot
 from distkde._math.paper import risk
 from distkde._math.paper.boundary import DENSITY, STDERR
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.passes import PASSES
 from distkde._math.paper.summary import summarise
 from distkde._math.passes import Pass, run_passes
-from distkde._math.selection.pilot import FEW_AXES, Pilot
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import ROW, build_tree, tile_labels
 
 
 def risk_curve(kernel: Kernel, pilot: Pilot) -> risk.Risk:
-    """`kernel` gives all settings but the bandwidth."""
+    """Return the errors of many bandwidths. `kernel` gives all the other settings."""
     bandwidths = risk.candidates(pilot.scaling)
     asked = in_tree_order(pilot.records, bandwidths.tolist())
     results = np.array(estimates(kernel, asked, pilot, pilot.blocks, is_fast=True))
@@ -38,7 +38,7 @@ def estimates(
     points: Blocks,
     is_fast: bool,
 ) -> list[Floats]:
-    """The columns of `Results` for each bandwidth and its queries, the finest bandwidth first."""
+    """Return the columns of `Results` for each bandwidth and its queries, the finest first."""
     # With many axes, cells and the tangent projection cost more than tuning gains from them.
     has_few = points.ambient_dim <= FEW_AXES
     method = "fast" if is_fast and has_few else "exact"
@@ -60,7 +60,7 @@ def estimates(
 def in_tree_order(
     records: Floats, bandwidths: Sequence[float], are_points: bool = True
 ) -> list[tuple[float, Queries]]:
-    """So that points which are close at a large bandwidth can share a search."""
+    """Return queries in an order in which points that are close can share a search."""
     tree = build_tree(np.column_stack([records[:, :ROW], np.arange(len(records))]), leaf_size=1)
     return [
         (h, Queries(tree.records, tile_labels(tree, 16, 2 * h), are_points)) for h in bandwidths
@@ -68,7 +68,10 @@ def in_tree_order(
 
 
 def _sum_each(this: Pass, kernels: Sequence[Kernel], *arguments: Any) -> Floats:
-    """Each block is loaded and summarised once, for the finest bandwidth."""
+    """Return the sums of all kernels.
+
+    Each block is loaded and summarised once, for the finest bandwidth.
+    """
     *known, blocks = arguments
     finest = kernels[0]
     trees = (summarise(each, finest.bandwidth) if finest.is_fast else each for each in blocks)

@@ -42,7 +42,7 @@ class Preparation(NamedTuple):
 
 
 def beside(cells: "Blocks", name: str) -> str:
-    """The key of another object in the folder of those cells."""
+    """Return the key of another object in the folder of those cells."""
     return f"{cells.keys[0].rpartition('/')[0]}/{name}"
 
 
@@ -92,14 +92,14 @@ class Blocks:
         return self.take(self._tree.within(box, reach)) if len(self) else self
 
     def numbers_near(self, boxes: Floats) -> Ints:
-        """Of the blocks that meet any of those boxes."""
+        """Return the numbers of the blocks that meet any of those boxes."""
         return np.unique([at for box in boxes for at in self._tree.within(box, 0)]).astype(np.int64)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_tree"}
 
     def groups(self, size: int) -> list["Blocks"]:
-        """At least one, which may be empty."""
+        """Return groups of `size` blocks. There is at least one, which may be empty."""
         starts = range(0, len(self) or 1, size)
         return [self.take(range(start, min(start + size, len(self)))) for start in starts]
 

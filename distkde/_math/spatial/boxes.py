@@ -21,7 +21,7 @@ class BoxTree:
         _enclose_upward(self.boxes, self.links)
 
     def within(self, box: Floats, reach: float) -> Ints:
-        """The boxes at most `reach` from `box`, in ascending order."""
+        """Return the boxes at most `reach` from `box`, in ascending order."""
         found = np.empty(len(self.links), np.int64)
         return np.sort(self.numbers[found[: self._search(box, reach, found)]])
 

@@ -27,7 +27,7 @@ _OUTLINE_NODES, _OUTLINE_NODES_WITH_BRICKS = 2048, 256
 
 
 def points_of(tree: Tree) -> Table:
-    """A view of the records, by `place` and the names of the other columns."""
+    """Return a view of the records, by `place` and the names of the other columns."""
     columns = [("place", float, (tree.ambient_dim,)), *((name, float) for name in _POINT_COLUMNS)]
     return tree.records.view(columns)[:, 0]
 
@@ -48,12 +48,12 @@ def measured(records: Floats, boxes: Floats, links: Ints, merges_copies: bool) -
 
 
 def sum_upward(tree: Tree) -> None:
-    """From the moments of the leaves, those of all other nodes."""
+    """Set the moments of all other nodes from those of the leaves."""
     _sum_upward(axes_of(tree.ambient_dim), tree)
 
 
 def outline(tree: Tree) -> Tree:
-    """The largest nodes, without any points: what a distant query needs of a block."""
+    """Return the largest nodes without any points, which is all that a distant query needs."""
     sides = np.subtract(*np.split(tree.boxes, 2, axis=1)[::-1])
     sizes, links = np.einsum("ij,ij->i", sides, sides), tree.links
     most = _OUTLINE_NODES_WITH_BRICKS if links.shape[1] > BRICK else _OUTLINE_NODES
@@ -77,7 +77,10 @@ def has_points(tree: Tree, node: int) -> bool:
 
 @inline
 def squared_weight(weight: float, share: float, merges_copies: bool) -> float:
-    """Merged copies are one draw, so together they have the square of their site's weight."""
+    """Return a row's squared weight.
+
+    Merged copies are one draw, so together they have the square of their site's weight.
+    """
     return weight * weight / share if merges_copies and share > 0 else weight * weight
 
 

@@ -25,7 +25,10 @@ class Charts(NamedTuple):
 
     @classmethod
     def fitted(cls, offsets: Floats, dim: int) -> "Charts":
-        """To the offsets of neighbours. Each passes through its place, and so keeps its noise."""
+        """Return charts that fit the offsets of neighbours.
+
+        Each passes through its place, and so keeps its noise.
+        """
         count, _, d = offsets.shape
         radii = np.linalg.norm(offsets, axis=2).max(axis=1)
         if dim == d:
@@ -41,7 +44,7 @@ class Charts(NamedTuple):
 
     @classmethod
     def on_sphere(cls, places: Floats, offsets: Floats) -> "Charts":
-        """The sphere gives the tangent plane, which neighbours along a line would not."""
+        """Return charts in the sphere's tangent planes, which a line of points would not show."""
         tangents = np.linalg.svd(places[:, None]).Vh[:, 1:]
         return cls(2, np.linalg.norm(offsets, axis=2).max(axis=1), tangents)
 
@@ -63,7 +66,7 @@ def walk(
     density_at: Callable[[Ints, Floats], Floats],
     rng: np.random.Generator,
 ) -> Floats:
-    """Offsets after some Metropolis steps from the middles of those charts.
+    """Return offsets after some Metropolis steps from the middles of those charts.
 
     A walker that has not moved yet goes on with shorter steps, so that no point is merely copied.
     """

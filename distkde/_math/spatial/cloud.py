@@ -26,24 +26,36 @@ class Cloud(Pager):
 
     @classmethod
     def of_points(cls, points: Blocks, overview: Tree | None = None) -> Self:
-        """Without an `overview_of_points` it finds places, but misjudges the weight of a heap."""
+        """Return the cloud of those blocks.
+
+        Without an `overview_of_points` it finds places, but misjudges the weight of a heap.
+        """
         overview = overview or build_overview(points.boxes, np.ones((len(points), 1)))
         return cls(points.source, overview, [points.keys])
 
     def nearest_others(self, places: Floats, count: int) -> Neighbours:
-        """Sites other than the place itself. Ties go by coordinates, so blocks do not matter."""
+        """Return the nearest sites other than the place itself.
+
+        Ties go by coordinates, so blocks do not matter.
+        """
         return nearest(self, places, count, takes_own=False)
 
     def nearest_site(self, places: Floats) -> Floats:
         return nearest(self, places, 1, takes_own=True).places[:, 0]
 
     def inner_density(self, places: Floats) -> Floats:
-        """Of an inner brick at each, which is then known to lie deep in the support; or 0."""
+        """Return the density of an inner brick at each place, or 0.
+
+        A place in one lies deep in the support.
+        """
         return np.zeros(len(places))
 
 
 def overview_of_points(points: Blocks, run: Callable[..., list[Any]]) -> Tree:
-    """Its only moment is the weight of the blocks that are one heap, which are never loaded."""
+    """Return the tree of the blocks.
+
+    Its only moment is the weight of blocks that are one heap, which are never loaded.
+    """
     low, high = np.split(points.boxes, 2, axis=1)
     heaps, weights = np.flatnonzero((low == high).all(axis=1)), np.zeros((len(points), 1))
     calls = [partial(weight_of, points.take([at])) for at in heaps.tolist()]

@@ -18,13 +18,13 @@ Window = tuple[range, ...]
 
 
 def round_below(length: float) -> float:
-    """1, 2 or 5 times a power of ten."""
+    """Return 1, 2 or 5 times a power of ten, rounding the length down."""
     power = math.floor(math.log10(length * (1 + 1e-9)))
     return max(each for m in _ROUND if (each := float(f"{m}e{power}")) <= length * (1 + 1e-8))
 
 
 def round_above(length: float) -> float:
-    """The next such length."""
+    """Return the next length that is 1, 2 or 5 times a power of ten."""
     return round_below(2.5 * round_below(length))
 
 
@@ -58,7 +58,10 @@ class Lattice:
     def over(
         cls, extent: Floats, steps: Floats, periods: Sequence[float | None], radius: float | None
     ) -> "Lattice":
-        """From the lower ends on. No centre lies beyond a pole, or a period from the first."""
+        """Return the lattice that starts at the lower ends of `extent`.
+
+        No centre lies beyond a pole, or a period from the first.
+        """
         counts = np.ceil((extent[1] - extent[0]) / steps - 1e-6)
         counts = np.fmin(counts, np.round(np.array(periods, float) / steps))
         if radius:
@@ -78,26 +81,29 @@ class Lattice:
         return tuple(map(range, self.counts))
 
     def windows(self, edge: int) -> list[Window]:
-        """The first coordinate varies fastest."""
+        """Return its windows, with the first coordinate varying fastest."""
         along = [[each[at : at + edge] for at in each[::edge]] for each in self.whole]
         return [window[::-1] for window in itertools.product(*along[::-1])]
 
     def places(self, indices: Floats | Ints) -> Floats:
-        """Whole numbers give centres."""
+        """Return the places of those indices. Whole numbers give the centres of pixels."""
         return self.corner + self.steps * (indices + 0.5)
 
     def centres(self, window: Window) -> list[Floats]:
-        """Along each coordinate."""
+        """Return the window's centres along each coordinate."""
         triples = zip(self.corner, self.steps, window, strict=True)
         return [low + step * (np.array(pixels) + 0.5) for low, step, pixels in triples]
 
     def box(self, window: Window) -> Floats:
-        """Rows: low, high."""
+        """Return the window's lower and upper corner, as two rows."""
         ends = np.array([(each.start, each.stop) for each in window]).T
         return np.sort(self.places(ends - 0.5), axis=0)
 
     def pixels_of(self, places: Floats) -> Ints:
-        """What lies in a sliver that is left at a pole or a bound is in the next pixel."""
+        """Return each place's pixel.
+
+        What lies in a sliver that is left at a pole or a bound is in the next one.
+        """
         offsets = (places - self.corner) * np.sign(self.steps)
         for axis, period in enumerate(self.periods):
             offsets[:, axis] = offsets[:, axis] % period if period else offsets[:, axis]
@@ -105,7 +111,7 @@ class Lattice:
         return pixels + (pixels == -1) - (pixels == self.counts)
 
     def areas(self, window: Window) -> Floats:
-        """Of the pixels in each row, as a column. On the globe they are in km²."""
+        """Return the area of the pixels in each row, as a column. On the globe it is in km²."""
         width, height = np.abs(self.steps)
         latitudes = self.centres(window)[1][:, None]
         if self.radius is None:

@@ -11,7 +11,7 @@ _MISSING = -1.0
 
 
 def uncut_volumes(cloud: Pager, sites: Floats) -> Floats:
-    """Of those that are known to be `UNCUT`, and 0 for the others."""
+    """Return the volumes of the sites that are known to be `UNCUT`, and 0 for the others."""
     sites, found = np.ascontiguousarray(sites), np.zeros(len(sites))
 
     def attempt(pages: Ints, rows: Ints) -> Bools:

@@ -22,7 +22,7 @@ def moment_count(d: int) -> int:
 
 @inline
 def measure(axes: Axes, records: Floats, weight_column: int, out: Floats) -> float:
-    """The moments of the records, weighted by that column. Returns its sum."""
+    """Set the moments of the records, weighted by that column, and return its sum."""
     d, weight = len(axes), 0.0
     for index in range(len(records)):
         weight += records[index, weight_column]
@@ -46,7 +46,7 @@ def measure(axes: Axes, records: Floats, weight_column: int, out: Floats) -> flo
 
 @inline
 def pool(axes: Axes, left: Floats, right: Floats, share: float, out: Floats) -> None:
-    """The moments of two cells together, of which the right one has that share of the weight.
+    """Set the moments of two cells together, of which the right one has `share` of the weight.
 
     C = (1 − s) C_left + s C_right + s (1 − s) δδᵀ, where δ joins the centroids (Chan, Golub and
     LeVeque, 1979).
@@ -64,7 +64,7 @@ def pool(axes: Axes, left: Floats, right: Floats, share: float, out: Floats) -> 
 
 @jit
 def pool_nodes(axes: Axes, rows: Floats, parent: int, left: int, right: int) -> None:
-    """The same, where each node's row is its weight and then its moments."""
+    """Pool two nodes into their parent, where a node's row is its weight and its moments."""
     rows[parent, 0] = weight = rows[left, 0] + rows[right, 0]
     share = rows[right, 0] / weight if weight > 0 else 0.0
     pool(axes, rows[left, 1:], rows[right, 1:], share, rows[parent, 1:])

@@ -84,7 +84,10 @@ def _offer(d: int, square: float, address: int, search: _Search) -> None:
 
 @inline
 def _sort_roughly(count: int, search: _Search) -> None:
-    """A bucket sort, which suits a surface: there squared distances are evenly spread."""
+    """Sort the candidates into buckets.
+
+    That suits a surface, where squared distances are evenly spread.
+    """
     squares, buckets = search.squares, search.buckets
     low, high = math.inf, 0.0
     for index in range(count):
@@ -174,7 +177,10 @@ def _nearest_leaf(axes: Axes, tree: Tree, x: Floats) -> int:
 
 @helper
 def _search_cloud(axes: Axes, pages: Ints, x: Floats, takes_own: bool, search: _Search) -> bool:
-    """False if a block is missing. Only the nearest such is asked for: it may settle the rest."""
+    """Search all blocks, and return False if one is missing.
+
+    Only the nearest such is asked for, since it may settle the rest.
+    """
     d, overview, state = len(axes), page(pages, OVERVIEW), search.state
     first = _nearest_leaf(axes, overview, x)  # its bound then prunes most of the walk
     missing, missing_gap2, node, is_first = -1, math.inf, first, True

@@ -12,7 +12,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from distkde._math.jit import Bools, Floats, Ints, helper, inline, jit
-from distkde._math.spatial.tree import NEXT, START, STOP, Tree, is_leaf
+from distkde._math.jit.algebra import norm
+from distkde._math.spatial.boxes import enclose_children
+from distkde._math.spatial.tree import (
+    NEXT,
+    START,
+    STOP,
+    Tree,
+    diameter2,
+    enclose,
+    is_leaf,
+    point_gap2,
+)
 
 NO_OUTLINE = Tree(np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0), np.int64), np.empty((0, 0)))
 MOST_EDGES = 2048
@@ -24,7 +35,10 @@ _FARTHEST, _COARSEST = 1.8, 0.1
 
 
 def build_outline(rings: Sequence[Floats]) -> Tree:
-    """With three coordinates they lie on a sphere about the origin, and are seen from outside."""
+    """Return the tree of those rings.
+
+    With three coordinates they lie on a sphere about the origin, and are seen from outside.
+    """
     corners, links = np.vstack(rings), list[list[int]]()
     starts = np.cumsum([0, *map(len, rings)])
 
@@ -52,14 +66,17 @@ def build_outline(rings: Sequence[Floats]) -> Tree:
 
 
 def encloses(outline: Tree, places: Floats) -> Bools:
-    """In the plane. A place on the outline may fall on either side."""
+    """Return which places of the plane are enclosed.
+
+    A place on the outline may fall on either side.
+    """
     found = np.empty(len(places), bool)
     _count_crossings(outline, np.ascontiguousarray(places), found)
     return found
 
 
 def nearest_on(outline: Tree, places: Floats, reach: float = math.inf) -> Floats:
-    """The nearest place of the outline; NaN if that is beyond the reach."""
+    """Return the nearest place of the outline, or NaN if that is beyond the reach."""
     found = np.full(places.shape, np.nan)
     _find_nearest(outline, np.ascontiguousarray(places), float(reach), found)
     return found
@@ -73,41 +90,33 @@ def _triangle_area(a: Floats, b: Floats, c: Floats) -> float:
     for x in range(3):
         y, z = (x + 1) % 3, (x + 2) % 3
         volume += a[x] * ((b[y] - a[y]) * (c[z] - a[z]) - (b[z] - a[z]) * (c[y] - a[y]))
-    return volume / (2 * _length(a))
-
-
-@inline
-def _length(x: Floats) -> float:
-    return math.sqrt(x[0] ** 2 + x[1] ** 2 + x[2] ** 2)
+    return volume / (2 * norm(a))
 
 
 @jit
 def _summarise(outline: Tree) -> None:
-    (corners, boxes, links, slivers), d = outline, outline.records.shape[1]
+    corners, boxes, links, slivers = outline
     for node in range(len(links) - 1, -1, -1):
         start, stop = links[node, START], links[node, STOP]
         if is_leaf(links, node):
-            for axis in range(d):
-                boxes[node, axis] = boxes[node, d + axis] = corners[stop, axis]
+            enclose(corners[0], corners, start, stop + 1, boxes, node)
             for at in range(start, stop):
                 slivers[node, 0] += _triangle_area(corners[start], corners[at], corners[at + 1])
-                for axis in range(d):
-                    boxes[node, axis] = min(boxes[node, axis], corners[at, axis])
-                    boxes[node, d + axis] = max(boxes[node, d + axis], corners[at, axis])
             continue
         left, right = node + 1, links[node + 1, NEXT]
         slivers[node, 0] = slivers[left, 0] + slivers[right, 0]
         slivers[node, 0] += _triangle_area(
             corners[start], corners[links[left, STOP]], corners[stop]
         )
-        for axis in range(d):
-            boxes[node, axis] = min(boxes[left, axis], boxes[right, axis])
-            boxes[node, d + axis] = max(boxes[left, d + axis], boxes[right, d + axis])
+        enclose_children(boxes, links, node)
 
 
 @jit
 def _count_crossings(outline: Tree, places: Floats, is_odd: Bools) -> None:
-    """Of a ray along x. A chain that lies wholly ahead is crossed as its chord is."""
+    """Count the edges that a ray along x crosses.
+
+    A chain that lies wholly ahead is crossed as its chord is.
+    """
     corners, boxes, links, _ = outline
     for row in range(len(places)):
         x, y, node, is_odd[row] = places[row, 0], places[row, 1], 0, False
@@ -128,16 +137,8 @@ def _count_crossings(outline: Tree, places: Floats, is_odd: Bools) -> None:
 
 
 @inline
-def _gap2(box: Floats, x: Floats) -> float:
-    d, square = len(x), 0.0
-    for axis in range(d):
-        square += max(box[axis] - x[axis], x[axis] - box[d + axis], 0.0) ** 2
-    return square
-
-
-@inline
 def _foot(a: Floats, b: Floats, x: Floats) -> tuple[float, float]:
-    """The nearest place of an edge: its share of the way from a to b, and its squared distance."""
+    """Return the share of the way from a to b that is nearest, and its squared distance."""
     along = length2 = square = 0.0
     for axis in range(len(x)):
         along += (x[axis] - a[axis]) * (b[axis] - a[axis])
@@ -156,7 +157,7 @@ def _find_nearest(outline: Tree, places: Floats, reach: float, found: Floats) ->
         x, node = places[row], 0
         least = min(_foot(corners[edge], corners[edge + 1], x)[1], reach * reach)
         while node < len(links):
-            is_near = _gap2(boxes[node], x) < least
+            is_near = point_gap2(x, boxes, node, x) < least
             if is_near and is_leaf(links, node):
                 for at in range(links[node, START], links[node, STOP]):
                     square = _foot(corners[at], corners[at + 1], x)[1]
@@ -174,7 +175,7 @@ def _find_nearest(outline: Tree, places: Floats, reach: float, found: Floats) ->
 def gather_edges(
     outline: Tree, x: Floats, axes: Floats, unit: float, reach: float, detail: float, edges: Floats
 ) -> int:
-    """Those within reach of a place, as rows (x₀, y₀, x₁, y₁) along two axes. Returns their number.
+    """List the edges in reach as rows (x₀, y₀, x₁, y₁) along two axes, and return their number.
 
     Lengths are in that unit. A chain that is smaller than the `detail` becomes its chord, and a
     triangle with the area of its sliver; but not if it is so near that those might pass over the
@@ -183,7 +184,7 @@ def gather_edges(
     corners, boxes, links, slivers = outline
     d, reach, detail, turn = len(x), reach * unit, detail * unit, 1.0
     if d == 3 and len(links):
-        reach, detail = min(reach, _FARTHEST * _length(x)), min(detail, _COARSEST * _length(x))
+        reach, detail = min(reach, _FARTHEST * norm(x)), min(detail, _COARSEST * norm(x))
         turn = 0.0
         for a in range(3):
             b, c = (a + 1) % 3, (a + 2) % 3
@@ -198,10 +199,7 @@ def gather_edges(
             links[node, STOP],
             links[node, NEXT],
         )
-        size2 = 0.0
-        for axis in range(d):
-            size2 += (box[d + axis] - box[axis]) ** 2
-        gap2 = _gap2(box, x)
+        size2, gap2 = diameter2(x, boxes, node), point_gap2(x, boxes, node, x)
         if gap2 >= reach * reach:
             pass
         elif size2 < detail * detail and (size2 < 4 * gap2 or is_crowded):
@@ -223,7 +221,10 @@ def gather_edges(
 def _add_edge(
     a: Floats, b: Floats, x: Floats, axes: Floats, unit: float, turn: float, edges: Floats, at: int
 ) -> int:
-    """Axes that `turn` the wrong way mirror it, so it is reversed."""
+    """Add an edge, and return the new count.
+
+    Axes that `turn` the wrong way mirror it, so it is reversed.
+    """
     first = 0 if turn > 0 else 2
     edges[at, first], edges[at, first + 1] = _mapped(a, x, axes, unit)
     edges[at, 2 - first], edges[at, 3 - first] = _mapped(b, x, axes, unit)
@@ -238,13 +239,13 @@ def _mapped(corner: Floats, x: Floats, axes: Floats, unit: float) -> tuple[float
         u, v, square = u + offset * axes[0, axis], v + offset * axes[1, axis], square + offset**2
     factor = 1 / unit
     if len(x) == 3:
-        factor /= math.sqrt(max(1 - square / (2 * _length(x)) ** 2, 1e-6))
+        factor /= math.sqrt(max(1 - square / (2 * norm(x)) ** 2, 1e-6))
     return u * factor + _NUDGE[0], v * factor + _NUDGE[1]
 
 
 @inline
 def _as_triangle(area: float, edges: Floats, at: int) -> int:
-    """In place of that edge, three around its middle."""
+    """Replace that edge by three around its middle, and return the new count."""
     if abs(area) < 1e-7:
         return at
     x, y = (edges[at, 0] + edges[at, 2]) / 2, (edges[at, 1] + edges[at, 3]) / 2
@@ -258,7 +259,7 @@ def _as_triangle(area: float, edges: Floats, at: int) -> int:
 
 @inline
 def share_left(hidden: float) -> float:
-    """Of a mass about a place on or within the outline, from the share in the shadows of its edges.
+    """Return the share of a mass that the outline holds, from that `hidden` in its edges' shadows.
 
     An edge's shadow is all that lies behind it. It counts as negative if the edge is seen from
     outside, so the sum is negative for a place that rounding has put there.

@@ -29,7 +29,7 @@ _SCOUTS = 128
 
 @inline
 def page(pages: Ints, block: int) -> Tree:
-    """A view, without a copy. The pager keeps the arrays alive."""
+    """Return a view of a block's tree, without a copy. The pager keeps the arrays alive."""
     return Tree(
         matrix_at(np.float64, pages[block, 0], pages[block, 1], pages[block, 2]),
         matrix_at(np.float64, pages[block, 3], pages[block, 4], pages[block, 5]),
@@ -50,7 +50,7 @@ def want(pages: Ints, block: int) -> None:
 
 
 def build_overview(boxes: Floats, moments: Floats) -> Tree:
-    """Its records are block numbers. `moments` are per block, and are put at the leaves."""
+    """Return a tree whose records are block numbers, with each block's `moments` at its leaf."""
     tree = BoxTree(boxes)
     is_leaf = tree.links[:, NEXT] == np.arange(len(tree.links)) + 1
     order = tree.numbers[is_leaf].astype(float)[:, None]
@@ -84,7 +84,10 @@ class Pager:
         return np.flatnonzero((self.block_boxes == box).all(axis=1)).tolist()
 
     def run(self, count: int, attempt: Callable[[Ints, Ints], Bools]) -> None:
-        """`attempt(pages, rows)` tells which of those queries it did. Near ones are adjacent."""
+        """Call `attempt(pages, rows)` until it has done all queries.
+
+        It returns which it did, and near queries should be adjacent.
+        """
         is_done = np.zeros(count, bool)
         waiting = [np.arange(count)]
         while waiting:
@@ -106,7 +109,10 @@ class Pager:
         return True
 
     def _load_wanted(self, may_exceed: bool) -> bool:
-        """As many more levels of each as are wanted. False if that is beyond the budget."""
+        """Load the levels that are wanted of each block.
+
+        Return False if that is beyond the budget.
+        """
         wanted = np.flatnonzero(self._pages[:OVERVIEW, IS_WANTED])
         levels = self._pages[wanted, IS_WANTED]
         self._pages[wanted, IS_WANTED] = 0

@@ -13,13 +13,13 @@ _MOST_SAMPLED_VALUES = 2**24
 
 
 def default_block_size(count: int, ambient_dim: int) -> int:
-    """Enough blocks to keep threads busy and updates local, each small beside a worker's memory."""
+    """Return a size that keeps threads busy and updates local, and is small beside a worker."""
     most = min(2**17, 2**20 // record_width(ambient_dim))
     return min(max(-(-count // 256), min(-(-count // 16), 2**15), 1024), most)
 
 
 def sample_ranks(count: int, blocks: int, ambient_dim: int) -> tuple[Ints, Ints]:
-    """The points to tune on, which depend on `count` alone, and those to find the splits from."""
+    """Return the points to tune on, which depend on `count` alone, and those that find splits."""
     rng = np.random.default_rng(0)
     pilots = rng.choice(count, min(count, PILOT_POINTS), replace=False)
     per_block = max(
@@ -42,7 +42,10 @@ class Splits(NamedTuple):
 
 
 def find_splits(sample: Floats, blocks: int) -> Splits:
-    """Every block gets at least one sampled point, so none is empty."""
+    """Return the cuts into so many blocks.
+
+    Each gets at least one sampled point, so none is empty.
+    """
     splits = Splits(np.empty((blocks - 1, 2)), np.empty((blocks - 1, 3), np.int64))
 
     def divide(records: Floats, first: int, count: int, cut: int) -> int:
@@ -85,7 +88,7 @@ def _descend(records: Floats, places: Floats, links: Ints, blocks: Ints) -> None
 
 
 def group_by(records: Floats, groups: Ints, count: int) -> list[Floats]:
-    """The records of each group from 0 to count - 1, in their order."""
+    """Return the records of each group from 0 to count - 1, in their order."""
     sizes = np.bincount(groups, minlength=count)
     stops = np.cumsum(sizes)
     ordered = np.empty_like(records)
@@ -103,7 +106,7 @@ def _place(records: Floats, groups: Ints, cursors: Ints, ordered: Floats) -> Non
 
 
 def consecutive_runs(sizes: Ints, budget: float) -> list[range]:
-    """Runs of consecutive items, each within the budget unless it is a single item."""
+    """Return runs of consecutive items, each within the budget unless it is a single item."""
     runs, start, held = [], 0, 0
     for index, size in enumerate(sizes.tolist()):
         if held + size > budget and index > start:

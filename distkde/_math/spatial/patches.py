@@ -23,21 +23,21 @@ class Patches(NamedTuple):
 def find(
     block: Tree, distinct: Ints, diameters: Floats | float, fewest: float, is_left: Bools
 ) -> Ints:
-    """The largest nodes within the diameter of their `RUN`, with enough distinct queries left."""
+    """Return the largest nodes within their `RUN`'s diameter that have enough queries left."""
     limits2 = np.full(-(-len(is_left) // RUN), np.square(diameters))
     axes, nodes = axes_of(block.ambient_dim), np.empty(len(block.links), np.int64)
     return nodes[: _find(axes, block, distinct, limits2, float(fewest), is_left, nodes)]
 
 
 def members(block: Tree, nodes: Ints) -> tuple[Ints, Ints]:
-    """The rows of the records under those nodes, and for each the position of its node."""
+    """Return the rows of the records under those nodes, and for each the position of its node."""
     starts, stops = block.links[nodes, START], block.links[nodes, STOP]
     owners = np.repeat(np.arange(len(nodes)), stops - starts)
     return np.arange(len(owners)) + (stops - np.cumsum(stops - starts))[owners], owners
 
 
 def quadratic_terms(positions: Floats) -> Floats:
-    """1, x, x², y, yx, y², and so on, of the coordinates in the last dimension."""
+    """Return 1, x, x², y, yx, y², and so on, of the coordinates in the last dimension."""
     along, terms = np.moveaxis(positions, -1, 0), [np.ones(positions.shape[:-1])]
     for axis, each in enumerate(along):
         terms += [each, *(each * along[: axis + 1])]
@@ -78,7 +78,7 @@ def _find(
 
 @inline
 def _set_terms(d: int, place: Floats, box: Floats, position: Floats, terms: Floats) -> None:
-    """As `quadratic_terms`, for one place."""
+    """Set the `quadratic_terms` of one place."""
     term = 1
     for axis in range(d):
         low, side = box[axis], box[d + axis] - box[axis]

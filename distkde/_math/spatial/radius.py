@@ -51,7 +51,10 @@ def _scanned_ball(found: scan.Scan, radius2: float) -> _Ball:
 
 @helper
 def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> tuple[_Ball, bool]:
-    """The sums, and whether no block was missing. Those that were are wanted if it `asks`."""
+    """Return the sums, and whether no block was missing.
+
+    Those that were are wanted if it `asks`.
+    """
     if len(axes) > MOST_UNROLLED and search.scans:
         if not scan.covers(search.scan, radius2):
             scan.cover(search.scan, search.pages, radius2 * _REACH**2, 0.0, search.typical_weight)
@@ -102,7 +105,10 @@ def _ball(axes: Axes, search: Search, x: Floats, radius2: float, asks: bool) -> 
 def surely_holds(
     axes: Axes, search: Search, x: Floats, radius: float, weight: float, sites: float
 ) -> bool:
-    """Twice so much of both, as `radius_holding` counts. It needs no more than is loaded."""
+    """Return whether this radius holds twice `weight` and twice `sites`.
+
+    It needs no more than is loaded.
+    """
     ball, is_complete = _ball(axes, search, x, radius * radius, flag(False))
     return (
         is_complete
@@ -115,7 +121,7 @@ def surely_holds(
 def radius_holding(
     axes: Axes, search: Search, x: Floats, amount: float, by_sites: bool, guess: float
 ) -> tuple[float, float]:
-    """The R at which Σ wᵢ max(1 − |Xᵢ − x|²/R², 0) = amount, or MISSING; and that sum of sites.
+    """Return the R at which Σ wᵢ max(1 − |Xᵢ − x|²/R², 0) = amount, or MISSING; and its sites.
 
     `by_sites` puts one for each site in place of the weights. The sum is convex in 1/R², so
     Newton's method converges from above after its first step.

@@ -22,7 +22,7 @@ def refine(
     area: Bools | None = None,
     floor: float = 0,
 ) -> Floats:
-    """The channels that `evaluate(rows, columns)` gives, by row and column.
+    """Return the channels that `evaluate(rows, columns)` gives, by row and column.
 
     `counts` are the points at each node. Its sides are one more than a multiple of `WIDEST`.
     A square that the edge of a known `area` runs through is always halved. Away from the points,
@@ -31,18 +31,18 @@ def refine(
     shape = counts[::WIDEST, ::WIDEST].shape
     rows, columns = np.nonzero(np.ones(shape))
     values = evaluate(WIDEST * rows, WIDEST * columns).reshape(-1, *shape)
-    is_open, width = np.ones(np.subtract(shape, 1), bool), WIDEST
+    is_unsettled, width = np.ones(np.subtract(shape, 1), bool), WIDEST
     while width > 1:
-        if is_open.any():
+        if is_unsettled.any():
             is_settled = _is_settled(values, _in_squares(counts, width), width, floor)
             if area is not None:
                 inner, outer = (_in_squares(each.astype(float), width) for each in (area, ~area))
                 is_settled &= inner * outer == 0
-            is_open &= ~is_settled
+            is_unsettled &= ~is_settled
         values, width = _halved(values), width // 2
-        if is_open.any():
-            is_open = is_open.repeat(2, axis=0).repeat(2, axis=1)
-            is_wanted = np.logical_or.reduce(_corners(np.pad(is_open, 1)))
+        if is_unsettled.any():
+            is_unsettled = is_unsettled.repeat(2, axis=0).repeat(2, axis=1)
+            is_wanted = np.logical_or.reduce(_corners(np.pad(is_unsettled, 1)))
             is_wanted[::2, ::2] = False
             rows, columns = np.nonzero(is_wanted)
             values[:, rows, columns] = evaluate(width * rows, width * columns)

@@ -46,7 +46,7 @@ def empty_scan(ambient_dim: int, capacity: int) -> Scan:
 
 @helper
 def turn_to(scan: Scan, places: Floats, rows: Ints, at: int) -> None:
-    """The query in `rows[at]`. They must be taken in order, from the first."""
+    """Turn to the query in `rows[at]`. The queries must be taken in order, from the first."""
     scan.state[_LANE] = at % DOUBLES
     if at % DOUBLES == 0:
         for lane in range(DOUBLES):
@@ -62,7 +62,7 @@ def covers(scan: Scan, radius2: float) -> bool:
 
 @inline
 def own_row(scan: Scan) -> tuple[int, int]:
-    """That of `members` with the query's squared distances, and its length in whole vectors."""
+    """Return the row of `members` with the query's squared distances, and its padded length."""
     return _SQUARES + scan.state[_LANE], scan.state[_COUNT]
 
 
@@ -73,7 +73,7 @@ def nearest_square(scan: Scan) -> float:
 
 @helper
 def cover(scan: Scan, pages: Ints, radius2: float, needed2: float, typical_weight: float) -> int:
-    """That radius around this query and the later ones, as far as it is loaded.
+    """List the members within that radius of this query and the later ones, as far as loaded.
 
     Returns MISSING, FULL or 0. A block is asked for only within the needed radius of this query.
     """
@@ -164,7 +164,7 @@ def _offer(
 
 @inline
 def heaviness(weight: float, sites: float, typical_weight: float) -> float:
-    """Of a member's site, in typical weights, and at least 1."""
+    """Return the weight of a member's site in typical weights, and at least 1."""
     return max(weight / (sites * typical_weight), 1.0)
 
 

@@ -17,7 +17,7 @@ class StudyArea(NamedTuple):
     plan: Tree  # the same, or for the globe in degrees, within ±180
 
     def contains(self, places: Floats) -> Bools:
-        """The outline belongs to it."""
+        """Return which places lie in it. The outline belongs to it."""
         flat = to_degrees(places) if places.shape[1] == 3 else places
         found = encloses(self.plan, flat)
         slack = _ROUNDING * np.abs(self.plan.boxes[0]).max()
@@ -27,13 +27,13 @@ class StudyArea(NamedTuple):
         return found
 
     def clip(self, places: Floats) -> Floats:
-        """The nearest place within it."""
+        """Return the nearest place within it, for each of the places."""
         clipped, is_beyond = places.copy(), ~self.contains(places)
         clipped[is_beyond] = nearest_on(self.outline, places[is_beyond])
         return clipped
 
     def may_cut(self, boxes: Floats) -> Bools:
-        """Whether the outline comes within the ball around each box."""
+        """Return whether the outline comes within the ball around each box."""
         low, high = np.split(boxes, 2, axis=1)
         centres, radii = (low + high) / 2, np.linalg.norm(high - low, axis=1) / 2
         nearest = nearest_on(self.outline, centres, radii.max(initial=0))

@@ -11,7 +11,7 @@ _PLACES_AT_ONCE = 16
 
 
 def nearest_in(places: Floats, count: int, blocks: Blocks) -> Floats:
-    """By place, neighbour and axis."""
+    """Return the nearest sites in those blocks, by place, neighbour and axis."""
     found = np.full((len(places), count, places.shape[1]), np.nan)
     for tree in blocks:
         sites = tree.records[tree.records[:, WEIGHT] > 0, :WEIGHT]
@@ -24,7 +24,7 @@ def nearest_in(places: Floats, count: int, blocks: Blocks) -> Floats:
 
 
 def nearest_of(places: Floats, first: Floats, second: Floats) -> Floats:
-    """Of two such findings."""
+    """Return the nearest sites among two results of `nearest_in`."""
     found = first.copy()
     for place, sites, known in zip(places, second, found, strict=True):
         _admit(place, sites, _squares(place, sites), known)
@@ -36,7 +36,7 @@ def _squares(place: Floats, sites: Floats) -> Floats:
 
 
 def _admit(place: Floats, sites: Floats, squares: Floats, known: Floats) -> None:
-    """Into `known`, in which NaN stands for none."""
+    """Merge nearer sites into `known`, in which NaN stands for none."""
     count, known_squares = len(known), _squares(place, known)
     rows = np.flatnonzero((squares > 0) & (squares <= np.fmin(known_squares[-1], np.inf)))
     if not len(rows):

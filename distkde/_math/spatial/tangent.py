@@ -1,10 +1,11 @@
 """Tangent spaces, as the leading principal axes of a neighbourhood (local PCA)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, axes_of, helper, inline, jit
+from distkde._math.jit import Axes, Floats, axes_of, helper, in_both, inline, jit
 from distkde._math.jit.algebra import inner, norm
 
 # In squared bandwidths. Directions whose variances differ by less cannot be told apart.
@@ -16,14 +17,14 @@ _MOST_ROTATED_AXES = 4
 
 
 def tangent_axes(offsets: Floats, dim: int) -> Floats:
-    """From offsets by place and neighbour, `dim` orthonormal rows for each place."""
+    """Return `dim` orthonormal rows for each place, from offsets by place and neighbour."""
     centred = offsets - offsets.mean(axis=1, keepdims=True)
     return np.linalg.svd(centred, full_matrices=False).Vh[:, :dim]
 
 
 @helper
 def leading_axes(scatter: Floats, count: int, axes: Floats, image: Floats) -> None:
-    """Inside a kernel: `count` such rows from a scatter matrix, by orthogonal iteration.
+    """Set `count` leading axes of a scatter matrix, by orthogonal iteration in compiled code.
 
     It stops once they capture as much variance as they will, since a fit needs no more.
     """
@@ -86,7 +87,10 @@ def _onto(offsets: Floats, basis: Floats) -> Floats:
 def _project_by_iteration(
     offsets: Floats, covariances: Floats, dim: int, projected: Floats
 ) -> np.ndarray:
-    """Subspace iteration, far cheaper than all eigenvectors. Returns the rows left unsettled."""
+    """Project by subspace iteration, and return the rows that it left unsettled.
+
+    It is far cheaper than all eigenvectors.
+    """
     left = np.arange(len(offsets))
     start = np.random.default_rng(0).normal(size=(offsets.shape[1], dim + _SPARE_DIRECTIONS))
     image = covariances @ start
@@ -108,7 +112,7 @@ def _project_by_iteration(
 
 @inline
 def _rotate(d: int, matrix: Floats, directions: Floats, first: int, second: int) -> bool:
-    """Jacobi's rotation, which makes one entry 0. False if it was as good as that already."""
+    """Make one entry 0 by Jacobi's rotation. Return False if it was as good as that already."""
     entry, one, other = matrix[first, second], matrix[first, first], matrix[second, second]
     if abs(entry) <= 1e-16 * (abs(one) + abs(other)) + 1e-100:
         return False
@@ -133,7 +137,10 @@ def _rotate(d: int, matrix: Floats, directions: Floats, first: int, second: int)
 def _project_by_rotation(
     axes: Axes, offsets: Floats, covariances: Floats, dim: int, directions: Floats, out: Floats
 ) -> None:
-    """With few axes, a call of LAPACK costs several times as much as the work."""
+    """Project by Jacobi's method.
+
+    With few axes, a call of LAPACK costs several times as much as the work.
+    """
     d = len(axes)
     for index in range(len(offsets)):
         matrix = covariances[index]
@@ -156,3 +163,9 @@ def _project_by_rotation(
                 along = inner(directions[row], offsets[index], d)
                 for axis in range(d):
                     out[index, axis] += along * directions[row, axis]
+
+
+@in_both
+def log_off_manifold(excess: Any, dim: int) -> Any:
+    """Return the log of the fall at `excess` times the distance that holds nearly all points."""
+    return -(dim + 1) * np.log(np.hypot(1.0, 2 * np.maximum(excess - 1, 0.0))) * 2

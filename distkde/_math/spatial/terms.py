@@ -67,7 +67,7 @@ def is_small_brick(axes: Axes, tree: Tree, node: int, size2: float) -> bool:
 
 @inline
 def _is_uneven(axes: Axes, search: Search, cell: Floats) -> bool:
-    """Whether its weight and its volume differ, in centroid or spread, by more than chance."""
+    """Return whether a cell's weight and volume differ, in centroid or spread, beyond chance."""
     d, spread = len(axes), 0.0
     if d > MOST_CELL_AXES:
         return False
@@ -83,7 +83,7 @@ def _is_uneven(axes: Axes, search: Search, cell: Floats) -> bool:
 def _is_cell(
     axes: Axes, search: Search, tree: Tree, node: int, size2: float, keeps_apart: bool
 ) -> bool:
-    """Whether a node is one term. With `keeps_apart`, only a node of identical points is."""
+    """Return whether a node is one term. With `keeps_apart`, only a node of identical points is."""
     if not is_small(axes, search, tree, node, 0.0 if keeps_apart else size2):
         return False
     is_uneven = _is_uneven(axes, search, tree.moments[node])
@@ -127,7 +127,7 @@ def _set_cell(axes: Axes, cell: Floats, x: Floats, units: _Units, terms: Terms, 
 def _set_point(
     axes: Axes, search: Search, point: Floats, x: Floats, units: _Units, terms: Terms, at: int
 ) -> float:
-    """Returns its squared distance."""
+    """Set a term to a point, and return its squared distance."""
     d, square = len(axes), _set_offset(axes, point, x, units.per_h, terms, at)
     terms.weight[at] = weight = point[d + cells.POINT_WEIGHT] * units.per_weight
     terms.sites[at] = share = point[d + cells.SHARE]
@@ -151,7 +151,7 @@ def _padded(axes: Axes, x: Floats, terms: Terms, count: int) -> int:
 def gather_terms(
     axes: Axes, search: Search, x: Floats, h: float, reach: float, leaves_out: bool, terms: Terms
 ) -> int:
-    """Those within `reach` bandwidths. Returns their count, padded to whole SIMD vectors.
+    """Gather the terms within `reach` bandwidths, and return their count in whole SIMD vectors.
 
     If the fit `leaves_out` the site at the query, that site is merged into no cell but a brick.
     """
@@ -203,7 +203,10 @@ def _from_tree(
 
 @helper
 def _from_scan(axes: Axes, search: Search, x: Floats, h: float, reach: float, terms: Terms) -> int:
-    """A faint point is kept by chance, and weighs as much more (Horvitz and Thompson, 1952)."""
+    """Gather the terms from a scan.
+
+    A faint point is kept by chance, and weighs as much more (Horvitz and Thompson, 1952).
+    """
     d, found, h2, reach2 = len(axes), search.scan, h * h, (reach * h) ** 2
     if not scan.covers(found, reach2):
         status = scan.cover(found, search.pages, reach2, reach2, search.typical_weight)

@@ -78,7 +78,10 @@ def is_leaf(links: Ints, node: int) -> bool:
 
 @inline
 def _in_vectors(axes: Axes) -> int:
-    """So many axes fill whole SIMD vectors. Distances and gaps split alike, and so round alike."""
+    """Return how many axes fill whole SIMD vectors.
+
+    Distances and gaps split alike, and so round alike.
+    """
     return len(axes) - len(axes) % simd.DOUBLES
 
 
@@ -108,7 +111,7 @@ def enclose(axes: Axes, records: Floats, start: int, stop: int, boxes: Floats, n
 
 @inline
 def gap2(axes: Axes, boxes: Floats, node: int, others: Floats, other: int) -> float:
-    """The squared distance between two boxes."""
+    """Return the squared distance between two boxes."""
     d = len(axes)
     total = 0.0
     for axis in range(d):
@@ -141,7 +144,7 @@ def diameter2(axes: Axes, boxes: Floats, node: int) -> float:
 
 @inline
 def widest_axis(axes: Axes, box: Floats) -> int:
-    """A node is cut across it, in the middle."""
+    """Return the axis across whose middle a node is cut."""
     d, widest = len(axes), 0
     for axis in range(1, d):
         if box[d + axis] - box[axis] > box[d + widest] - box[widest]:
@@ -214,7 +217,7 @@ def _label(axes: Axes, boxes: Floats, links: Ints, size: int, limit2: float, lab
 
 
 def distinct_counts(tree: Tree) -> Ints:
-    """Per node, its number of points, where a node of identical points counts as one."""
+    """Return each node's number of points, where a node of identical points counts as one."""
     counts = np.empty(len(tree.links), np.int64)
     _count_distinct(axes_of(tree.ambient_dim), tree.boxes, tree.links, counts)
     return counts

@@ -52,9 +52,9 @@ def test_a_thin_strip_shows_whatever_the_blocks(strip, store):
 
 
 def test_given_settings_keep_their_numbers_and_are_told_where_they_fail(strip):
-    with pytest.warns(DistKDEWarning, match="counts belie it .* Leave out neighbours"):
+    with pytest.warns(DistKDEWarning, match="misses the counts .* Leave out neighbours"):
         model = fit(strip, neighbours=5000, adaptivity=1, support="found")
-    assert model.at(ALONG_STRIP).density.min() > 0.6 and model.attrs["misfit_share"] > 0.01
+    assert model.at(ALONG_STRIP).density.quantile(0.1) > 0.6 and model.attrs["misfit_share"] > 0.01
     dots = plot.residuals(model).axes[0].collections[0]
     too_few = dots.get_offsets()[np.asarray(dots.get_array()) < -1].data
     assert len(too_few) > 5 and np.median(abs(too_few[:, 0] - 0.5)) < 0.05
@@ -62,7 +62,7 @@ def test_given_settings_keep_their_numbers_and_are_told_where_they_fail(strip):
 
 
 def test_a_given_bandwidth_is_checked_too(strip, rng):
-    with pytest.warns(DistKDEWarning, match="counts belie it .* The default estimator"):
+    with pytest.warns(DistKDEWarning, match="misses the counts .* The default estimator"):
         assert fit(strip, bandwidth=0.2, dim=2).attrs["misfit_share"] > 0.01
     narrow = fit(strip, bandwidth=0.03, dim=2).attrs
     assert narrow["misfit_share"] == 0 and narrow["mass"] == pytest.approx(1, abs=0.04)

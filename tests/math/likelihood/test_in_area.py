@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import estimate
 from distkde._io.study_area import resolved, study_area
+from distkde._math.fitting.in_area import log_fit_of_uniform
 from distkde._math.geometry import to_globe
-from distkde._math.likelihood.fit.in_area import log_fit_of_uniform
 from distkde._math.spatial.outline import MOST_EDGES
 from distkde._store.manifest import Source
 

@@ -46,6 +46,7 @@ SLOW_CLOUDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CLOUDS, *(pytest.param(n, marks=slow) for n in SLOW_CLOUDS)])
 def test_volumes_sum_to_the_area(name, rng):
     points, dim, area = (CLOUDS | SLOW_CLOUDS)[name](rng)
@@ -88,6 +89,7 @@ def test_volumes_of_lidar_in_plan_view_sum_to_the_tile(shared):
     assert estimate(first_returns(shared(LIDAR))).volume.sum() == pytest.approx(120**2, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_real", [False, pytest.param(True, marks=slow)])
 def test_voids_of_three_metres_in_eight_points_a_square_metre_are_outside(is_real, shared, rng):
     points = first_returns(shared(LIDAR)) if is_real else rng.uniform(0, 50, (20_000, 2))

@@ -7,10 +7,10 @@ from scipy.optimize import nnls
 from scipy.special import logsumexp, softmax
 
 from distkde._math.geometry import Geometry
+from distkde._math.measuring.whitening import by_covariance
 from distkde._math.mixture.frame import frame_of
 from distkde._math.mixture.hull import are_surrounded, steps_to_hull
 from distkde._math.mixture.quadratics import Normals, features_of, to_shares
-from distkde._math.selection.whitening import by_covariance
 from distkde._math.spatial.tree import as_records
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import shapes
-from helpers import assert_close_to_exact, assert_same, rms
+from helpers import assert_close_to_exact, assert_same, logs, rms
 from numpy.testing import assert_allclose
 from reference import DENSITIES, dense_estimate
 
-from distkde import DistKDEWarning, datasets, estimate, read
+from distkde import datasets, estimate, read
 from distkde._math.paper.summary import summarise
 from distkde._math.spatial.tree import as_records, build_tree
 
@@ -124,7 +124,7 @@ def test_automatic_method_says_what_it_chose(caplog):
 
 def test_too_many_axes_fall_back_on_exact():
     points = shapes.turned_into(datasets.disk(300).points, 20)
-    with pytest.warns(DistKDEWarning, match="exact one is used"):
+    with logs("exact one is used"):
         result = estimate(points, bandwidth=0.3, dim=2, method="fast")
     assert result.method == "exact"
     assert_same(result, estimate(points, bandwidth=0.3, dim=2, method="exact"))

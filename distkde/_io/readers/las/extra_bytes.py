@@ -13,15 +13,15 @@ from distkde._io.readers.las.records import decoded
 UNDOCUMENTED, UNSIGNED_BYTE, DOUBLE = 0, 1, 10
 HAS_NO_DATA = 1
 _HAS_RANGE, _HAS_SCALE, _HAS_OFFSET = 2 | 4, 8, 16
-_LAYOUT = struct.Struct("<2xBB32s4x24s48x24s24s32s")  # the minimum and maximum are skipped
+_LAYOUT = struct.Struct("<2xBB32s4x24s48x24s24s32s")  # This skips the minimum and the maximum.
 _TEXT_BYTES = 32
-_LONGEST_UNDOCUMENTED = 7  # laspy takes a length of 8 for the flag of a scale
+_LONGEST_UNDOCUMENTED = 7  # laspy takes a length of 8 for the flag of a scale.
 
 
 class ExtraField(NamedTuple):
     name: str
     data_type: int
-    options: int = 0  # flags, or the length of undocumented bytes
+    options: int = 0  # These are flags, or the length of undocumented bytes.
     no_data: bytes = b""
     scales: bytes = b""
     offsets: bytes = b""
@@ -51,7 +51,7 @@ class ExtraField(NamedTuple):
         )
 
     def packed(self) -> bytes:
-        """With no minimum or maximum, which hold only for the points they were taken from."""
+        """Return its description as bytes, without a range, which held only for the old points."""
         name, description = (fitted(each, _TEXT_BYTES) for each in (self.name, self.description))
         options = self.without(_HAS_RANGE).options
         return _LAYOUT.pack(
@@ -60,12 +60,12 @@ class ExtraField(NamedTuple):
 
 
 def fitted(text: str, size: int) -> bytes:
-    """UTF-8, cut between characters."""
+    """Return at most so many bytes of a text in UTF-8, cut between characters."""
     return text.encode()[:size].decode(errors="ignore").encode()
 
 
 def extra_fields(payloads: Sequence[bytes], size: int, taken: Iterable[str]) -> list[ExtraField]:
-    """Uniquely named fields that fill the `size` extra bytes of a point."""
+    """Return uniquely named fields that fill the `size` extra bytes of a point."""
     fields: list[ExtraField] = []
     for payload in payloads:
         if not size or len(payload) % _LAYOUT.size:

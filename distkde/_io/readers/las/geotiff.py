@@ -1,6 +1,9 @@
-"""The CRS and units that GeoTIFF keys state."""
+"""The CRS and the units that the GeoTIFF keys of a LAS file state.
 
-import functools
+GDAL builds a CRS that the keys spell out. The keys of units and heights are read here, because GDAL
+ignores the unit of a file that has no projection, and that of heights which have an EPSG code.
+"""
+
 import hashlib
 import math
 import struct
@@ -8,19 +11,16 @@ from contextlib import suppress
 from typing import Any
 
 from pyproj import CRS
-from pyproj.crs import BoundCRS, CoordinateOperation, Datum, Ellipsoid, PrimeMeridian
-from pyproj.crs.coordinate_operation import ToWGS84Transformation
+from pyproj.crs import Datum
 from pyproj.database import get_units_map
 from pyproj.exceptions import CRSError
 
-from distkde._io.crs import has_known_datum, in_unit, linear_unit, vertical_crs
-from distkde._io.readers.las.projections import conversion
+from distkde._io.crs import in_unit, linear_unit, unbound, vertical_crs
+from distkde._process import ignoring_warnings
 
 DIRECTORY, DOUBLES = 34735, 34736
-_MODEL, _GEOGRAPHIC_MODEL = 1024, 2
-_GEODETIC, _DATUM, _MERIDIAN, _AXIS_UNIT, _ANGULAR_UNIT = 2048, 2050, 2051, 2052, 2054
-_ELLIPSOID, _MAJOR_AXIS, _MINOR_AXIS, _INVERSE_FLATTENING = 2056, 2057, 2058, 2059
-_AZIMUTH_UNIT, _MERIDIAN_LONGITUDE, _TO_WGS84 = 2060, 2061, 2062
+_MODEL, _PROJECTED_MODEL, _GEOGRAPHIC_MODEL = 1024, 1, 2
+_GEODETIC, _DATUM, _ELLIPSOID, _MAJOR_AXIS, _TO_WGS84 = 2048, 2050, 2056, 2057, 2062
 _PROJECTED, _PROJECTION, _METHOD, _LINEAR_UNIT = 3072, 3074, 3075, 3076
 _PARAMETERS = range(3078, 3097)
 _VERTICAL, _VERTICAL_DATUM, _VERTICAL_UNIT = 4096, 4098, 4099
@@ -28,192 +28,105 @@ _USER_DEFINED = 32767
 # GeoTIFF 1.0 named ellipsoids and datums where a vertical CRS now stands.
 _OLD_ELLIPSOIDS, _OLD_DATUMS = range(5001, 5036), range(5101, 5107)
 _METRE = linear_unit("metre", 1.0)
-
-
-@functools.cache
-def _unit_sizes(category: str) -> dict[int, tuple[str, float]]:
-    units = get_units_map("EPSG", category, allow_deprecated=True).values()
-    return {int(each.code): (each.name, each.conv_factor) for each in units if each.conv_factor}
-
-
-def _axes(subtype: str, unit: Any, *axes: tuple[str, str, str]) -> dict[str, Any]:
-    listed = [
-        {"name": name, "abbreviation": short, "direction": direction, "unit": unit}
-        for name, short, direction in axes
-    ]
-    return {"subtype": subtype, "axis": listed}
-
-
-def _plane(unit: dict[str, Any]) -> dict[str, Any]:
-    return _axes("Cartesian", unit, ("Easting", "E", "east"), ("Northing", "N", "north"))
+_UNITS = {
+    int(each.code): linear_unit(each.name, each.conv_factor)
+    for each in get_units_map("EPSG", "linear", allow_deprecated=True).values()
+}
 
 
 class GeoKeys:
-    """The keys that hold numbers. Citations are free text, and define nothing."""
+    """The keys that hold numbers. The others hold free text, which defines nothing."""
 
     def __init__(self, directory: bytes, doubles: bytes) -> None:
-        numbers = struct.unpack_from(f"<{len(doubles) // 8}d", doubles)
-        self.values: dict[int, Any] = {}
-        self.has_missing_numbers = False
-        entries = directory[8 : len(directory) // 8 * 8]
-        for key, location, count, value in struct.iter_unpack("<4H", entries):
-            if location == 0 and value:
-                self.values[key] = value
-            elif location == DOUBLES and count:
-                held = numbers[value : value + count]
-                if len(held) < count or not all(map(math.isfinite, held)):
-                    self.has_missing_numbers = True
-                else:
-                    self.values[key] = held if key == _TO_WGS84 else held[0]
+        self._doubles = doubles[: len(doubles) // 8 * 8]
+        numbers = struct.unpack(f"<{len(doubles) // 8}d", self._doubles)
+        self._entries = {
+            key: (location, count, value)
+            for key, location, count, value in struct.iter_unpack(
+                "<4H", directory[8 : len(directory) // 8 * 8]
+            )
+            if (location == 0 and value) or (location == DOUBLES and count)
+        }
+        # Each key has a tuple of numbers. Those that the file does not hold are NaN.
+        self._numbers = {
+            key: (*numbers[value : value + count], math.nan)[:count] if location else (value,)
+            for key, (location, count, value) in self._entries.items()
+        }
+        self.is_geographic = self._value(_MODEL) == _GEOGRAPHIC_MODEL
+        self.unit = self._unit(_LINEAR_UNIT)  # This is the unit of x and y.
+        self.is_user_defined = not self._code(_PROJECTED) and bool(
+            self._code(_PROJECTION) or {_METHOD, *_PARAMETERS} & self._entries.keys()
+        )
+        self.has_unknown_unit = any(
+            self._value(key) not in (0, _USER_DEFINED, *_UNITS)
+            for key in (_LINEAR_UNIT, _VERTICAL_UNIT)
+        )
 
-    @property
-    def is_geographic(self) -> bool:
-        return self.values.get(_MODEL) == _GEOGRAPHIC_MODEL
+    def _value(self, key: int) -> Any:
+        return self._numbers.get(key, (0,))[0]
 
-    @property
-    def unit(self) -> dict[str, Any] | None:
-        """Of x and y."""
-        return self._linear_unit(_LINEAR_UNIT)
+    def _code(self, key: int) -> int:
+        """Return the EPSG code that a key holds, or 0 if it holds none."""
+        return int(self._value(key)) if 1024 <= self._value(key) < _USER_DEFINED else 0
 
-    @property
-    def has_unknown_unit(self) -> bool:
-        return _LINEAR_UNIT in self.values and self.unit is None
-
-    @property
-    def is_user_defined(self) -> bool:
-        return not self._code(_PROJECTED) and self._has_projection
-
-    @property
-    def _has_projection(self) -> bool:
-        return bool(self._code(_PROJECTION) or {_METHOD, *_PARAMETERS} & self.values.keys())
-
-    def _code(self, key: int) -> int | None:
-        code = self.values.get(key, 0)
-        return int(code) if 1024 <= code < _USER_DEFINED else None
-
-    def _unit(self, key: int, category: str) -> tuple[str, float] | None:
-        # A user-defined unit's size is in the next key. The vertical unit has no such key.
-        size = self.values.get(key + 1, 0)
-        if self.values.get(key, _USER_DEFINED) == _USER_DEFINED and size > 0:
-            return f"units of {size:.10g} {'m' if category == 'linear' else 'rad'}", size
-        return _unit_sizes(category).get(self.values.get(key, 0))
-
-    def _linear_unit(self, key: int) -> dict[str, Any] | None:
-        unit = self._unit(key, "linear")
-        return linear_unit(*unit) if unit else None
-
-    def _degrees(self, key: int) -> float:
-        if key not in self.values:
-            return 1.0 if key == _ANGULAR_UNIT else self._degrees(_ANGULAR_UNIT)
-        is_coded = key == _ANGULAR_UNIT or self._code(key)
-        if not (is_coded and (unit := self._unit(key, "angular"))):
-            raise CRSError(f"{self.values[key]} is no angular unit")
-        return round(math.degrees(unit[1]), 13)
+    def _unit(self, key: int) -> dict[str, Any] | None:
+        """Return the unit that a key names. The size of a user's own unit is in the next key."""
+        if self._value(key) in (0, _USER_DEFINED) and (size := self._value(key + 1)) > 0:
+            return linear_unit(f"units of {size:.10g} m", size)
+        return _UNITS.get(self._value(key))
 
     def horizontal(self) -> CRS | None:
-        if code := self._code(_PROJECTED):
-            crs = CRS.from_epsg(code)
-            if crs.is_geographic:
-                return crs if self.is_geographic else None
-            return in_unit(crs, self.unit) if self.unit else crs
-        if self._has_projection and not self.is_geographic:
-            if self.has_missing_numbers:
-                raise CRSError("GeoTIFF keys point to parameters that the file does not hold")
-            with suppress(CRSError):
-                if projected := self._projected():
-                    return self._with_shift(projected)
-            return self._unnamed_plane()
-        geodetic = self._geodetic() if self.is_geographic or self._code(_GEODETIC) else None
-        # Beneath an unstated projection, the geographic CRS is not that of the coordinates.
-        if geodetic is None or (geodetic.is_geographic and not self.is_geographic):
-            return None
-        return self._with_shift(geodetic)
+        """Return the CRS of x and y, or None if the keys do not state one."""
+        if self.is_user_defined and not self.is_geographic:
+            return self._spelt_out(_PROJECTED_MODEL) or self._unnamed_plane()
+        if not (code := self._code(_PROJECTED) or self._code(_GEODETIC)):
+            return self._spelt_out(_GEOGRAPHIC_MODEL) if self.is_geographic else None
+        if (crs := CRS.from_epsg(code)).is_geographic:
+            # Beneath an unstated projection, a geographic CRS is not that of the coordinates.
+            return crs if self.is_geographic else None
+        return in_unit(crs, self.unit) if self.unit else crs
 
-    def _projected(self) -> CRS | None:
-        unit, base = self.unit or _METRE, self._geodetic()
-        if code := self._code(_PROJECTION):
-            operation: Any = CoordinateOperation.from_epsg(code).to_json_dict()
-        else:
-            angles = (self._degrees(_ANGULAR_UNIT), self._degrees(_AZIMUTH_UNIT))
-            operation = conversion(self.values, *angles, unit["conversion_factor"])
-        if base is None or not base.is_geographic or operation is None or "method" not in operation:
+    def _spelt_out(self, model: int) -> CRS | None:
+        """Return the CRS that GDAL builds, or None if the keys give no datum or no known method."""
+        import rasterio
+
+        if not all(math.isfinite(each) for held in self._numbers.values() for each in held):
+            raise CRSError("GeoTIFF keys point to parameters that the file does not hold")
+        if not any(map(self._code, (_GEODETIC, _DATUM, _ELLIPSOID))) and not self._value(
+            _MAJOR_AXIS
+        ):
             return None
-        method = operation["name"] if code else operation["method"]["name"]
-        return CRS(
-            {
-                "type": "ProjectedCRS",
-                "name": f"{base.name} / {method}",
-                "base_crs": base.to_json_dict(),
-                "conversion": operation,
-                "coordinate_system": _plane(unit),
-            }
-        )
+        entries = {_LINEAR_UNIT: (0, 1, 9001)} | self._entries | {_MODEL: (0, 1, model)}
+        with (
+            ignoring_warnings(UserWarning),  # The image has no place.
+            rasterio.MemoryFile(_tiff(entries, self._doubles)) as image,
+            image.open(driver="GTiff") as opened,
+        ):
+            crs = opened.crs and CRS(opened.crs.to_wkt(version="WKT2_2019"))
+        if not crs or not (base := crs.geodetic_crs):
+            return None
+        # GDAL calls them all "unnamed", which would not tell them apart in a message.
+        method = getattr(unbound(crs).coordinate_operation, "method_name", "degrees")
+        return CRS(crs.to_wkt().replace('CRS["unnamed"', f'CRS["{base.name} / {method}"', 1))
 
     def _unnamed_plane(self) -> CRS:
-        """A local CRS that equals only that of the same keys, and claims no place on the globe."""
+        """Return a local CRS that equals only that of the same keys, and has no place on Earth."""
         defining = [
-            (key, [f"{each + 0.0:.11g}" for each in (value if key == _TO_WGS84 else [value])])
-            for key, value in sorted(self.values.items())
+            (key, [f"{each + 0.0:.11g}" for each in numbers])
+            for key, numbers in sorted(self._numbers.items())
             if (_GEODETIC <= key <= _TO_WGS84 or _PROJECTION <= key <= _PARAMETERS[-1])
-            and (value != _USER_DEFINED or key in _PARAMETERS)
+            and (numbers != (_USER_DEFINED,) or key in _PARAMETERS)
         ]
         name = f"GeoTIFF projection {hashlib.sha256(repr(defining).encode()).hexdigest()[:16]}"
+        unit = self.unit or _METRE
         return CRS(
-            {
-                "type": "EngineeringCRS",
-                "name": name,
-                "datum": {"type": "EngineeringDatum", "name": name},
-                "coordinate_system": _plane(self.unit or _METRE),
-            }
+            f'ENGCRS["{name}",EDATUM["{name}"],CS[Cartesian,2],AXIS["Easting (E)",east],'
+            f'AXIS["Northing (N)",north],LENGTHUNIT["{unit["name"]}",{unit["conversion_factor"]}]]'
         )
-
-    def _geodetic(self) -> CRS | None:
-        if code := self._code(_GEODETIC):
-            return CRS.from_epsg(code)
-        if code := self._code(_DATUM):
-            datum = Datum.from_epsg(code).to_json_dict()
-        elif ellipsoid := self._ellipsoid():
-            datum = {"type": "GeodeticReferenceFrame", "name": "unknown", "ellipsoid": ellipsoid}
-            if code := self._code(_MERIDIAN):
-                datum["prime_meridian"] = PrimeMeridian.from_epsg(code).to_json_dict()
-            elif longitude := self.values.get(_MERIDIAN_LONGITUDE):
-                longitude *= self._degrees(_ANGULAR_UNIT)
-                datum["prime_meridian"] = {"name": "unknown", "longitude": longitude}
-        else:
-            return None
-        axes = (("Latitude", "lat", "north"), ("Longitude", "lon", "east"))
-        return CRS(
-            {
-                "type": "GeographicCRS",
-                "name": datum["name"],
-                "datum_ensemble" if datum["type"] == "DatumEnsemble" else "datum": datum,
-                "coordinate_system": _axes("ellipsoidal", "degree", *axes),
-            }
-        )
-
-    def _ellipsoid(self) -> dict[str, Any] | None:
-        if code := self._code(_ELLIPSOID):
-            return Ellipsoid.from_epsg(code).to_json_dict()
-        if _MAJOR_AXIS not in self.values:
-            return None
-        metres = (self._linear_unit(_AXIS_UNIT) or _METRE)["conversion_factor"]
-        major = self.values[_MAJOR_AXIS]
-        if inverse := self.values.get(_INVERSE_FLATTENING):
-            shape = {"inverse_flattening": inverse}
-        else:
-            shape = {"semi_minor_axis": self.values.get(_MINOR_AXIS, major) * metres}
-        return {"name": "unknown", "semi_major_axis": major * metres, **shape}
-
-    def _with_shift(self, crs: CRS) -> CRS:
-        shift = self.values.get(_TO_WGS84)
-        if has_known_datum(crs) or not isinstance(shift, tuple) or len(shift) not in (3, 7):
-            return crs
-        bound = BoundCRS(crs, "EPSG:4326", ToWGS84Transformation(crs.geodetic_crs, *shift))
-        return CRS(bound.to_json_dict())
 
     def vertical(self, usual_unit: dict[str, Any] | None) -> CRS | None:
-        """`usual_unit` serves a datum that comes without one."""
-        code, stated = self._code(_VERTICAL) or 0, self._linear_unit(_VERTICAL_UNIT)
+        """Return the CRS of z. A datum that comes without a unit gets `usual_unit`."""
+        code, stated = self._code(_VERTICAL), self._unit(_VERTICAL_UNIT)
         unit = stated or usual_unit or _METRE
         if code in _OLD_ELLIPSOIDS:
             return vertical_crs("Ellipsoid", unit)
@@ -231,3 +144,19 @@ class GeoKeys:
         if code:
             return vertical_crs(f"GeoTIFF vertical code {code}", unit)
         return vertical_crs("unknown", stated) if stated else None
+
+
+def _tiff(entries: dict[int, tuple[int, int, int]], doubles: bytes) -> bytes:
+    """Return a TIFF image of one pixel, which has those of these keys that describe x and y."""
+    keys = [struct.pack("<4H", key, *entries[key]) for key in sorted(entries) if key < _VERTICAL]
+    directory = struct.pack("<4H", 1, 1, 0, len(keys)) + b"".join(keys)
+    data = directory + doubles + bytes(8)  # It follows the 8 bytes of the header.
+    # A tag has a number, a type, a count, and a value or an offset. The first four say that the
+    # width, the height, the place of the pixel and its length are all 1.
+    tags = [
+        *((number, 4, 1, 1) for number in (256, 257, 273, 279)),
+        (DIRECTORY, 3, len(directory) // 2, 8),
+        (DOUBLES, 12, len(doubles) // 8 + 1, 8 + len(directory)),
+    ]
+    table = struct.pack("<H", len(tags)) + b"".join(struct.pack("<HHII", *each) for each in tags)
+    return struct.pack("<2sHI", b"II", 42, 8 + len(data)) + data + table + bytes(4)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ from distkde._io.readers.base import (
     as_columns,
     decoding,
     row_ranges,
+    surplus_error,
 )
 from distkde._io.readers.las.extra_bytes import ExtraField, extra_fields
 from distkde._io.readers.las.records import (
@@ -29,22 +30,45 @@ from distkde._io.readers.las.records import (
     WithoutRecords,
     list_records,
 )
-from distkde._log import warn
 
 _USUAL_CHUNK = 50_000
+_DECODER_LOOKAHEAD = 8  # A chunk that decodes without so many last bytes holds further points.
 
 
 def _compression(header: Any) -> bytes:
     return header.vlrs.get("LasZipVlr")[0].record_data
 
 
+def _points_in(chunk: bytes, expected: int, header: Any) -> int:
+    """Return how many points a chunk holds. If that is not as expected, it may be off."""
+    size = header.point_format.size
+    if len(chunk) < size:  # An empty file may have an empty chunk.
+        return 0
+    if header.point_format.id > 5:  # These chunks state their count after their first point.
+        return int.from_bytes(chunk[size : size + 4], "little")
+    for data, count in ((chunk[:-_DECODER_LOOKAHEAD], expected + 1), (chunk, expected)):
+        with suppress(lazrs.LazrsError):
+            _decompressed(data, [(expected, len(data))], header)
+            return count
+    return expected - 1
+
+
+def _decompressed(data: bytes, table: list[tuple[int, int]], header: Any) -> Any:
+    """Return the points of some chunks. `table` has the points and the bytes of each."""
+    points = laspy.ScaleAwarePointRecord.zeros(sum(count for count, _ in table), header=header)
+    lazrs.decompress_points_with_chunk_table(
+        data, _compression(header), points.array.view(np.uint8), table
+    )
+    return points
+
+
 @dataclass
 class LasReader(Reader):
     classes: list[int] | None = None
-    keep_withheld: bool = False
+    keep_withheld: bool | None = None
     returns: str | None = None
     fields: list[str] = field(default_factory=list)
-    # Per chunk, its first point and first byte, if chunks vary in size as COPC's do.
+    # A row has the first point and the first byte of a chunk of LAZ. The last row has the end.
     chunk_starts: np.ndarray | None = None
     # Both are found when the file is first opened, so that reading a span does not look again.
     records: list[Record] | None = None
@@ -52,7 +76,7 @@ class LasReader(Reader):
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        """laspy's reader. Its header lists no records; those are in `records`."""
+        """Give laspy's reader. Its header lists no records; those are in `records`."""
         with self.open() as file, decoding(self.name, "LAS or LAZ"):
             if self.records is None:
                 self.records = list_records(file, self.size())
@@ -78,28 +102,19 @@ class LasReader(Reader):
         for extra in self.extras:
             extra.add_to(point_format)
 
-    def projection_records(self) -> dict[int, bytes]:
-        """By number. A later one holds, since an EVLR is how a file's CRS is amended in place."""
-        with self.open() as file, decoding(self.name, "LAS or LAZ"):
-            listed = [each for each in self.records or () if each.user == PROJECTION]
-            payloads = [(each.number, each.payload(file)) for each in listed]
-        return {number: data for number, data in payloads if data not in (b"", b"\0")}
-
     def schema(self) -> Schema:
         with self.opened() as las:
             header, count = las.header, las.header.point_count
-            if not header.are_points_compressed:
-                self.require_bytes(
-                    header.offset_to_point_data + count * header.point_format.size, count
-                )
-                self._warn_of_uncounted(header)
-            elif count and lazrs.LazVlr(_compression(header)).uses_variable_size_chunks():
-                self._read_chunk_table(header)
-            elif count:
-                self._require_last_point(las)
+            if header.are_points_compressed:
+                self._list_chunks(header)
+            else:
+                start, size = header.offset_to_point_data, header.point_format.size
+                later = (header.start_of_first_evlr, header.start_of_waveform_data_packet_record)
+                is_last = not any(start <= each < start + (count + 1) * size for each in later)
+                self.require_rows(start, count, size, is_last)
         dimensions = header.point_format.dimensions
         self.fields = ["x", "y", "z", *(each.name for each in dimensions if each.num_elements == 1)]
-        del self.fields[3:6]  # the unscaled X, Y and Z
+        del self.fields[3:6]  # These are the unscaled X, Y and Z.
         schema = Schema(
             len(self.fields), self.fields, count, left_out=WITHHELD * (not self.keep_withheld)
         )
@@ -107,74 +122,62 @@ class LasReader(Reader):
         self._describe_crs(header, schema)
         return schema
 
-    def _warn_of_uncounted(self, header: Any) -> None:
-        later = (header.start_of_first_evlr, header.start_of_waveform_data_packet_record)
-        start = header.offset_to_point_data
-        end = min(each for each in (*later, self.size()) if each >= start)
-        if (held := (end - start) // header.point_format.size) > header.point_count:
-            warn(
-                f"{self.name} has room for {held:,} points, but its header counts "
-                f"{header.point_count:,}, and only those are read. If it is out of date, repair it."
-            )
-
-    def _read_chunk_table(self, header: Any) -> None:
+    def _list_chunks(self, header: Any) -> None:
+        """Find where the chunks of LAZ start, and check that they hold the header's count."""
+        layout, count = lazrs.LazVlr(_compression(header)), header.point_count
         with self.open() as file:
             file.seek(header.offset_to_point_data)
-            table = lazrs.read_chunk_table(file, lazrs.LazVlr(_compression(header)))
-        self.chunk_starts = np.cumsum([(0, header.offset_to_point_data + 8), *table], axis=0)
-        if (held := self.chunk_starts[-1, 0]) != header.point_count:
-            raise EOFError(
-                f"its header promises {header.point_count:,} points, and it holds {held:,}"
-            )
+            table = lazrs.read_chunk_table(file, layout)
+            starts = np.cumsum([(0, header.offset_to_point_data + 8), *table], axis=0)
+            if table and not layout.uses_variable_size_chunks():  # The table lists a full chunk.
+                file.seek(starts[-2, 1])
+                left = int(np.clip(count - starts[-2, 0], 1, layout.chunk_size()))
+                starts[-1, 0] = starts[-2, 0] + _points_in(file.read(table[-1][1]), left, header)
+        if starts[-1, 0] > count:
+            raise surplus_error(self.name, count)
+        if starts[-1, 0] < count:
+            raise EOFError(f"its header promises {count:,} points, and it holds fewer")
+        self.chunk_starts = starts
 
     def _read_chunks(self, header: Any, span: Span) -> Any:
-        """lazrs lands on the wrong point when it seeks among chunks of varying size."""
+        """Return the points of a span. lazrs would seek wrongly among chunks of varying size."""
         assert self.chunk_starts is not None
         first, last = np.searchsorted(self.chunk_starts[:, 0], span)
         starts = self.chunk_starts[first : last + 1]
         with self.open() as file:
             file.seek(starts[0, 1])
             data = file.read(starts[-1, 1] - starts[0, 1])
-        points = laspy.ScaleAwarePointRecord.zeros(span[1] - span[0], header=header)
-        table = [(count, size) for count, size in np.diff(starts, axis=0).tolist()]
-        lazrs.decompress_points_with_chunk_table(
-            data, _compression(header), points.array.view(np.uint8), table
-        )
-        return points
-
-    def _require_last_point(self, las: Any) -> None:
-        count = las.header.point_count
-        with decoding(f"{self.name}, whose header promises {count:,} points,", "LAZ"):
-            las.seek(count - 1)
-            if len(las.read_points(1)) != 1:
-                raise EOFError("it holds fewer")
+        return _decompressed(data, list(map(tuple, np.diff(starts, axis=0).tolist())), header)
 
     def _describe_crs(self, header: Any, schema: Schema) -> None:
-        if not (payloads := self.projection_records()):
-            return
-        from distkde._io.readers.las.reference import reference  # workers need no pyproj
+        """Read the CRS. Of two records the later holds, since a CRS is amended by adding one."""
+        listed = [each for each in self.records or () if each.user == PROJECTION]
+        with self.open() as file, decoding(self.name, "LAS or LAZ"):
+            payloads = {
+                e.number: data for e in listed if (data := e.payload(file)) not in (b"", b"\0")
+            }
+            if payloads:  # Only then is pyproj imported.
+                from distkde._io.readers.las.reference import describe_crs
 
-        with decoding(self.name, "LAS or LAZ"):
-            found = reference(self.name, payloads, header.global_encoding.wkt)
-        schema.crs, schema.vertical_crs, schema.unit, schema.is_geographic, doubts = found
-        for doubt in doubts:
-            warn(doubt)
+                describe_crs(schema, self.name, payloads, header.global_encoding.wkt)
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
-        assert schema.rows is not None
-        if self.chunk_starts is not None:
-            starts = self.chunk_starts[:, 0]
-            step = min(batch_rows, max(schema.rows // 4, _USUAL_CHUNK))
-            firsts = starts[np.unique(starts // step, return_index=True)[1]].tolist()
-            return list(itertools.pairwise(sorted({*firsts, schema.rows})))
-        chunks = min(batch_rows // _USUAL_CHUNK, math.ceil(schema.rows / 4 / _USUAL_CHUNK))
-        return row_ranges(schema.rows, chunks * _USUAL_CHUNK or batch_rows)
+        """Return ranges of points. Those of LAZ are whole chunks."""
+        rows = schema.rows or 0
+        chunks = min(batch_rows // _USUAL_CHUNK, math.ceil(rows / 4 / _USUAL_CHUNK))
+        step = chunks * _USUAL_CHUNK or batch_rows
+        if self.chunk_starts is None:
+            return row_ranges(rows, step)
+        starts = self.chunk_starts[:, 0]
+        firsts = starts[np.unique(starts // step, return_index=True)[1]].tolist()
+        return list(itertools.pairwise(sorted({*firsts, rows})))
 
     @property
     def is_filtered(self) -> bool:
         return bool(self.classes or self.returns)
 
     def kept(self, points: Any) -> np.ndarray:
+        """Return the positions of the points that are of the chosen classes and returns."""
         is_kept = np.ones(len(points), bool)
         if self.classes:
             is_kept &= np.isin(np.asarray(points.classification), self.classes)

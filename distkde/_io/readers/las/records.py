@@ -13,17 +13,17 @@ EXTRA_BYTES = (b"LASF_Spec", 4)
 COMPRESSION = (b"laszip encoded", 22204)
 WAVEFORMS = (b"LASF_Spec", 65535)
 SHORT, EXTENDED = struct.Struct("<2x16sHH32s"), struct.Struct("<2x16sHQ32s")
-WAVEFORMS_AT, EXTENDED_AT = 227, 235  # where the header points to them
+WAVEFORMS_AT, EXTENDED_AT = 227, 235  # The header points to those records here.
 _SIZES_AT, _COUNT_AT = 94, 100
 _OLDEST_HEADER, _HEADER_1_4 = 227, 375
-_MOST_EXTENDED = 100_000  # real files have a handful
+_MOST_EXTENDED = 100_000  # Real files have a handful.
 
 
 class Record(NamedTuple):
     user: bytes
     number: int
     description: bytes
-    start: int  # of the payload
+    start: int  # The payload starts at this byte.
     length: int
     is_extended: bool
 
@@ -45,7 +45,7 @@ def decoded(text: bytes) -> str:
 
 
 def list_records(file: IO[bytes], size: int) -> list[Record]:
-    """Reads no payload. Raises ValueError if the records do not fit in the file."""
+    """Return the records without their payloads. Raise ValueError if they do not fit the file."""
     file.seek(0)
     header = file.read(_HEADER_1_4)
     if header[:4] != b"LASF":
@@ -75,6 +75,7 @@ def list_records(file: IO[bytes], size: int) -> list[Record]:
 
 
 def walk(file: IO[bytes], at: int, end: int, count: int, is_extended: bool) -> Iterator[Record]:
+    """Yield `count` records, which must lie between the bytes `at` and `end`."""
     layout = EXTENDED if is_extended else SHORT
     kind = f"{'extended ' if is_extended else ''}variable-length record"
     if at + count * layout.size > end:
@@ -105,23 +106,15 @@ class WithoutRecords(io.RawIOBase):
             self._head += SHORT.pack(*record.kind, record.length, b"") + record.payload(file)
         file.seek(0)
 
-    def readable(self) -> bool:
-        return True
-
     def seekable(self) -> bool:
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         return self._file.seek(offset, whence)
 
-    def read(self, size: int = -1) -> bytes:
-        at = self._file.tell()
-        data = self._file.read(size)
-        replaced = bytes(self._head[at : at + len(data)])
-        return replaced + data[len(replaced) :] if replaced else data
-
     def readinto(self, buffer: Any) -> int:
-        target = memoryview(buffer).cast("B")
-        data = self.read(len(target))
-        target[: len(data)] = data
-        return len(data)
+        at, target = self._file.tell(), memoryview(buffer).cast("B")
+        count = self._file.readinto(target)  # type: ignore[attr-defined]
+        replaced = self._head[at : at + count]
+        target[: len(replaced)] = replaced
+        return count

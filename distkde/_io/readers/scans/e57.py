@@ -1,7 +1,7 @@
 """E57: every scan in the file's own frame, without invalid returns."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +12,7 @@ from distkde._errors import InputError
 from distkde._extras import require
 from distkde._files.input_file import local_copy
 from distkde._files.locations import is_url
-from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding
-from distkde._io.readers.scans.rows import valid_returns
+from distkde._io.readers.base import Reader, Rows, Schema, Span, as_columns, decoding, numbered_as
 from distkde._math.jit import Floats
 
 _CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ")
@@ -25,17 +24,15 @@ _OTHERS = ("intensity", "colorRed", "colorGreen", "colorBlue", "timeStamp")
 class E57Reader(Reader):
     fields: list[str] = field(default_factory=list)
     scan_count: int = 0
+    is_streamed: bool = True
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, Any]]:
         library = require("pye57", f"reading {self.name}").libe57
         with local_copy(self.files) as path, decoding(self.name, "E57"):
             try:
-                image = library.ImageFile(path, "r")
-                try:
+                with closing(library.ImageFile(path, "r")) as image:
                     yield library, image
-                finally:
-                    image.close()
             except library.E57Exception as error:
                 raise ValueError(str(error).strip().partition("\n")[0]) from None
 
@@ -53,13 +50,10 @@ class E57Reader(Reader):
         return Schema(len(self.fields), self.fields, count, crs=crs, unit="m", axes=axes)
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
-        """Ranges of scans. Each task downloads the whole file, so from S3 there is one."""
+        """Return ranges of scans. Each task downloads the whole file, so from S3 there is one."""
         if is_url(self.name):
             return [(0, self.scan_count)]
         return [(scan, scan + 1) for scan in range(self.scan_count)]
-
-    def rows_in(self, span: Span) -> int | None:
-        return None
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         others = [self.fields[at] for at in columns if at > 2]
@@ -68,10 +62,10 @@ class E57Reader(Reader):
                 scan, done = image.root()["data3D"][number], 0
                 rotation, translation = _pose(scan)
                 for fields in self._batches(library, image, scan["points"], others, batch_rows):
-                    places, is_valid = _places(fields)
+                    places, kept = _places(fields)
                     fields |= dict(zip("xyz", (places @ rotation.T + translation).T, strict=True))
                     values = as_columns([fields[self.fields[at]] for at in columns])
-                    yield valid_returns(values, is_valid, f"scan {number}, point", done)
+                    yield numbered_as(values[kept], f"scan {number}, point", done + kept)
                     done += len(values)
                 if done < (promised := scan["points"].childCount()):
                     raise EOFError(f"scan {number} promises {promised:,} points, and has {done:,}")
@@ -91,16 +85,13 @@ class E57Reader(Reader):
         buffers = library.VectorSourceDestBuffer()
         for name, array in arrays.items():
             buffers.append(library.SourceDestBuffer(image, name, array, rows, True, True))
-        reader = points.reader(buffers)
-        try:
+        with closing(points.reader(buffers)) as reader:
             while count := reader.read():
                 yield {name: array[:count] for name, array in arrays.items()}
-        finally:
-            reader.close()
 
 
 def _places(fields: dict[str, Floats]) -> tuple[Floats, np.ndarray]:
-    """In the scanner's frame, and which are valid. A missed pulse may be a range of 0."""
+    """Return places in the scanner's frame, and the valid rows. A miss may be a range of 0."""
     if _CARTESIAN[0] in fields:
         places = as_columns([fields[name] for name in _CARTESIAN])
     else:
@@ -110,7 +101,7 @@ def _places(fields: dict[str, Floats]) -> tuple[Floats, np.ndarray]:
             [level * np.cos(azimuth), level * np.sin(azimuth), distance * np.sin(elevation)]
         )
     state = fields.get("cartesianInvalidState", fields.get("sphericalInvalidState"))
-    return places, np.count_nonzero(places, axis=1) > 0 if state is None else state == 0
+    return places, np.flatnonzero(places.any(axis=1) if state is None else state == 0)
 
 
 def _pose(scan: Any) -> tuple[Floats, Floats]:
@@ -123,6 +114,7 @@ def _pose(scan: Any) -> tuple[Floats, Floats]:
 
 
 def _in_metres(declared: Any) -> str | None:
+    """Return a declared CRS as WKT, or None unless it is one in metres."""
     if not declared:
         return None
     from pyproj import CRS
@@ -130,7 +122,7 @@ def _in_metres(declared: Any) -> str | None:
 
     try:
         crs = CRS.from_user_input(declared)
-    except CRSError:  # it is free text
+    except CRSError:  # The field is free text.
         return None
     is_metric = not crs.is_geographic and crs.axis_info[0].unit_conversion_factor == 1
     return crs.to_wkt() if is_metric else None

@@ -10,9 +10,10 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._extras import require
-from distkde._io.readers.arrays import array_schema, pick_columns
-from distkde._io.readers.base import Reader, Rows, Schema, Span, decoding, row_ranges
-from distkde._io.readers.text.layout import LONGEST_LINE, Layout
+from distkde._io.readers.arrays import array_schema
+from distkde._io.readers.base import Rows, Schema, Span, decoding, row_ranges
+from distkde._io.readers.records import RecordReader
+from distkde._io.readers.text.layout import LONGEST_LINE
 from distkde._io.readers.text.reader import TextReader
 
 _MOST_HEADER_LINES = 200
@@ -20,12 +21,10 @@ _MOST_FIELDS = 2**16
 
 
 @dataclass
-class PcdReader(Reader):
-    """An organised cloud is an image, in which NaN marks a pixel with no return."""
+class PcdReader(RecordReader):
+    """It reads an organised cloud as an image, in which NaN marks a pixel with no return."""
 
     header: Any = None
-    offset: int = 0
-    text: TextReader | None = None
 
     def schema(self) -> Schema:
         library = require("pypcd4", f"reading {self.name}")
@@ -39,70 +38,49 @@ class PcdReader(Reader):
                 raise ValueError(f"it declares {sum(header.count):,} values for each point")
             if header.points != header.width * header.height:
                 raise ValueError("POINTS is not WIDTH times HEIGHT")
-            dtype, count = header.build_dtype(), header.points
-            schema = array_schema((count,), dtype, self.name)
-            if self._encoding == "ascii":
-                layout = Layout("utf-8", None, ".", schema.width, lines, most_rows=count)
-                layout.ends_with_its_rows = True
-                self.text, schema.single_precision = TextReader(self.name, layout=layout), ()
-            elif self._encoding == "binary":
-                self.require_bytes(end := self.offset + count * dtype.itemsize, count)
-                self.warn_of_surplus(end, dtype.itemsize, count)
-            elif count:
-                packed, unpacked = struct.unpack("<II", file.read(8))
-                self.require_bytes(self.offset + 8 + packed, count)
-                if unpacked != count * dtype.itemsize:
-                    raise ValueError(f"it promises {count:,} points, and holds {unpacked:,} bytes")
-        if not {"x", "y"} <= set(map(str.lower, header.fields)):
-            raise InputError(f"{self.name} has no fields x and y, but {', '.join(header.fields)}")
+            if not {"x", "y"} <= set(map(str.lower, header.fields)):
+                raise InputError(
+                    f"{self.name} has no fields x and y, but {', '.join(header.fields)}"
+                )
+            self.dtype, count = header.build_dtype(), header.points
+            schema = array_schema((count,), self.dtype, self.name)
+            if header.data.value == "ascii":
+                schema = self.text_schema(TextReader(self.name), lines, count, is_last=True)
+            elif header.data.value == "binary":
+                self.require_rows(self.offset, count, self.dtype.itemsize, is_last=True)
         schema.left_out = "pixels with no return" * (header.height > 1)
         return schema
 
-    @property
-    def _encoding(self) -> str:
-        return self.header.data.value
-
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
-        if self.text and schema.rows:
-            return self.text.spans(schema, batch_rows)
-        is_whole = self._encoding != "binary"
-        return row_ranges(self.header.points, self.header.points + 1 if is_whole else batch_rows)
-
-    def rows_in(self, span: Span) -> int | None:
-        return None if self.text else super().rows_in(span)
+        """Return the spans. Compressed points have one, since they are unpacked as a whole."""
+        is_binary = self.header.data.value == "binary"
+        step = batch_rows if is_binary else self.header.points
+        return super().spans(schema, step) if schema.rows else []
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        for rows in (self.text.read if self.text else self._read_binary)(span, columns, batch_rows):
+        for rows in super().read(span, columns, batch_rows):
             is_missed = np.isnan(rows.values[:, 0])
             yield rows._replace(left_out=is_missed) if self.header.height > 1 else rows
 
-    def _read_binary(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        (first, last), dtype = span, self.header.build_dtype()
-        with self.open() as file, decoding(self.name, "PCD"):
-            if self._encoding == "binary":
-                file.seek(self.offset + first * dtype.itemsize)
-                data = file.read((last - first) * dtype.itemsize)
-                points = np.frombuffer(data, dtype, last - first)
-            else:
-                points = self._decompressed(file)
-        for start, stop in row_ranges(last - first, batch_rows):
-            yield self.numbered(pick_columns(points[start:stop], columns), first + start)
-
-    def _decompressed(self, file: IO[bytes]) -> np.ndarray:
-        """One field after another. pypcd4 would part the values of a field that has several."""
+    def records(self, file: IO[bytes], span: Span, batch_rows: int) -> Iterator[np.ndarray]:
+        """Yield the records. If they are compressed, they hold one field after another."""
         import lzf
 
-        file.seek(self.offset)
-        packed, unpacked = struct.unpack("<II", file.read(8))
+        if self.header.data.value == "binary":
+            return super().records(file, span, batch_rows)
+        (packed, unpacked), count = struct.unpack("<II", file.read(8)), self.header.points
+        if unpacked != count * self.dtype.itemsize or packed > self.size():
+            raise ValueError(f"it promises {count:,} points in {packed:,} bytes, which it lacks")
         data = np.frombuffer(lzf.decompress(file.read(packed), unpacked), np.uint8, unpacked)
-        count, sizes = self.header.points, np.multiply(self.header.size, self.header.count)
+        # pypcd4 would part the values of a field that has several.
+        sizes = np.multiply(self.header.size, self.header.count)
         fields = np.split(data, count * np.cumsum(sizes)[:-1])
-        rows = np.hstack([each.reshape(count, -1) for each in fields])
-        return rows.view(self.header.build_dtype())[:, 0]
+        points = np.hstack([each.reshape(count, -1) for each in fields]).view(self.dtype)[:, 0]
+        return (points[start:stop] for start, stop in row_ranges(count, batch_rows))
 
 
 def _read_header(file: IO[bytes]) -> tuple[list[str], int]:
-    """With what older versions leave out; and the number of its lines."""
+    """Return the header's entries, with those that older versions leave out, and its lines."""
     entries: dict[str, list[str]] = {}
     for number in range(1, _MOST_HEADER_LINES):
         line = file.readline(LONGEST_LINE).removeprefix(codecs.BOM_UTF8).decode(errors="replace")

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkde._errors import InputError
-from distkde._io.readers.base import Reader, Rows, Schema, Span
-from distkde._io.readers.scans.rows import valid_returns
+from distkde._errors import EmptyInputError, InputError
+from distkde._io.readers.base import Reader, Rows, Schema, Span, numbered_as
 from distkde._io.readers.text.layout import LONGEST_LINE, detect_encoding
 from distkde._math.jit import Floats
 
@@ -24,9 +23,11 @@ Lines = Iterator[tuple[int, str]]
 
 @dataclass
 class PtxReader(Reader):
+    is_streamed: bool = True
+
     @contextmanager
     def _lines(self) -> Iterator[Lines]:
-        """Those that are not blank, with their numbers."""
+        """Give the lines that are not blank, with their numbers."""
         with self.open() as file:
             encoding = detect_encoding(file.read(4096))
             file.seek(0)
@@ -39,15 +40,9 @@ class PtxReader(Reader):
             header = self._header(lines)
             first = next(lines, None)
         if not header or not first:
-            raise InputError(f"{self.name} is empty: it has no points")
+            raise EmptyInputError(f"{self.name} is empty: it has no points")
         names = list(_NAMES[: max(len(first[1].split()), 3)])
         return Schema(len(names), names)
-
-    def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
-        return [(0, -1)]
-
-    def rows_in(self, span: Span) -> int | None:
-        return None
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         width = max(*columns, 2) + 1
@@ -58,13 +53,13 @@ class PtxReader(Reader):
                     if not (block := list(itertools.islice(lines, min(left, _BLOCK_LINES)))):
                         raise self._cut_off(f"its last scan lacks {left:,} of {header[0]:,} points")
                     values = self._parse(block, width)
-                    is_valid = np.count_nonzero(values[:, :3], axis=1) > 0
+                    kept = np.flatnonzero(values[:, :3].any(axis=1))
                     values[:, :3] = values[:, :3] @ matrix[:3, :3] + matrix[3, :3]
-                    yield valid_returns(values[:, columns], is_valid, "line", block[0][0])
+                    yield numbered_as(values[kept][:, columns], "line", block[0][0] + kept)
                     left -= len(block)
 
     def _header(self, lines: Lines) -> tuple[int, Floats] | None:
-        """The number of points that follow, and the matrix that multiplies their rows."""
+        """Return the number of points that follow, and the matrix that multiplies their rows."""
         header = list(itertools.islice(lines, len(_HEADER_WIDTHS)))
         for (number, line), width in zip(header, _HEADER_WIDTHS, strict=False):
             if len(cells := line.split()) != width or (width == 1 and not cells[0].isdecimal()):
@@ -85,7 +80,7 @@ class PtxReader(Reader):
         return int(header[0][1]) * int(header[1][1]), matrix
 
     def _parse(self, block: list[tuple[int, str]], width: int) -> Floats:
-        """Fields are parted by white space, so a comma can only be a decimal mark."""
+        """Return the first fields of the lines. A comma can only be a decimal mark here."""
         try:
             lines = [line.replace(",", ".") for _, line in block]
             return np.loadtxt(lines, usecols=range(width), ndmin=2, comments=None)

@@ -2,29 +2,40 @@
 
 import codecs
 import csv
+import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from distkde._errors import InputError
-from distkde._io.readers.axis_names import names_a_place, names_coordinates
-from distkde._io.readers.text.numbers import decimal_mark, is_missing, is_number
-from distkde._io.readers.text.rasters import refuse_raster
+from charset_normalizer import from_bytes
 
+from distkde._errors import EmptyInputError, InputError, NoPointsError
+from distkde._io.readers.axis_names import axis_pairs, names_a_place
+from distkde._io.readers.text.numbers import decimal_mark, is_missing, is_number
+
+# Digits and delimiters are the same in every legacy code page, so one stands for them all.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
 LONGEST_LINE = 2**20
 # A spreadsheet's failed cell, such as #DIV/0! in any language, starts a row and not a comment.
 _FAILED_CELL = r"#(N/A|NV\b|[¡¿]?[A-ZÀ-Ý/0]{3,}[!?]|#{2,}(?=[,;\t]\s*[-+]?\d))"
 COMMENT = re.compile(rf"\s*(?!{_FAILED_CELL})(#|//|%)+")
 LINE_END = re.compile(r"\r\n|\r|\n")
-_DELIMITERS = ("\t", ";", ",", "|", None)  # None: runs of white space
+_DELIMITERS = ("\t", ";", ",", "|", None)  # None stands for runs of white space.
 _SAMPLED_LINES = 300
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_HEADER_LINES = 60
+_VALUE = r"""["']?[\s:=,;|]+["']?[-+.\d]"""
+# Each of a format's patterns must start a line of the header.
+_SIGNATURES = {
+    "an ESRI ASCII grid": (
+        f"ncols{_VALUE}",
+        f"nrows{_VALUE}",
+        f"([xy]ll(corner|center|centre)|cellsize|d[xy]|nodata_value){_VALUE}",
+    ),
+    "a GRASS ASCII grid": tuple(rf"{key}\s*:" for key in ("north", "south", "rows", "cols")),
+    "a Surfer ASCII grid": (r"dsaa\W*$",),
+    "a ZMAP grid": (r"@.*,\s*grid\s*,",),
+}
 
 
 @dataclass
@@ -36,27 +47,25 @@ class Layout:
     skipped_lines: int
     names: list[str] | None = None
     is_decimal_stated: bool = False
-    starts_with_text: bool = False  # so a row that starts with # may be data
-    promised_rows: int | None = None  # by a count line, as in PTS
-    most_rows: int | None = None  # where other content follows, as in PLY
-    ends_with_its_rows: bool = False  # so that any beyond `most_rows` were not counted
+    starts_with_text: bool = False  # If rows do, one that starts with # may be data.
+    promised_rows: int | None = None  # A line with a count promises them, as in PTS.
+    most_rows: int | None = None  # Other content may follow so many rows, as in PLY.
+    ends_with_its_rows: bool = False  # If so, any rows beyond `most_rows` were not counted.
     sample: list[list[str]] = field(default_factory=list)
 
 
 def detect_encoding(head: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
-            return encoding
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        own, others = head[start:400:2], head[1 - start : 400 : 2]
-        if own.count(0) > 0.6 * len(own) > others.count(0):
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        # Digits and delimiters are the same in every legacy code page; only names can differ.
-        return "cp1252"
-    return "utf-8"
+    """Return the encoding of a file that starts with these bytes.
+
+    Rows of numbers are too unlike a language for the library to rank its matches, but a wrong one
+    always makes the text longer.
+    """
+    whole = head[: 2**18].rstrip(bytes(range(128, 256)))  # It may end within a character.
+    matches = from_bytes(
+        whole + b" " * (-len(whole) % 4), threshold=math.inf, cp_isolation=_ENCODINGS
+    )
+    best = min(matches, key=lambda each: len(each.output()))
+    return codecs.lookup(best.encoding).name.replace("iso8859-1", "cp1252")
 
 
 def split(lines: Iterable[str], delimiter: str | None, strict: bool = False) -> Iterator[list[str]]:
@@ -77,7 +86,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _fit(lines: list[str], delimiter: str | None) -> tuple[tuple[int, ...], int]:
-    """How well a delimiter turns lines into rows of numbers, and the rows' usual width."""
+    """Return how well a delimiter turns lines into rows of numbers, and their usual width."""
     numbers: Counter[int] = Counter()
     headers: dict[int, list[str]] = {}  # by width
     for line in lines:
@@ -95,10 +104,13 @@ def _fit(lines: list[str], delimiter: str | None) -> tuple[tuple[int, ...], int]
 def sniff(
     text: str, encoding: str, decimal: str | None, name: str, stated: str | None = None
 ) -> Layout:
-    """`text` is whole lines from the start of the file. A `stated` delimiter is not in doubt."""
+    """Return the layout of a file that starts with these whole lines of `text`.
+
+    A `stated` delimiter is taken as it is.
+    """
     lines = LINE_END.split(text.removeprefix("\ufeff"))
     if "\0" in text:
-        raise InputError(f"{name} is not text; check that its extension names its format")
+        raise NoPointsError(f"{name} is not text; check that its extension names its format")
     refuse_raster(lines, name)
     content = [number for number, line in enumerate(lines) if line.strip(' \t,;|"\x1a')]
     body = [number for number in content if not COMMENT.match(lines[number])]
@@ -109,7 +121,8 @@ def sniff(
     candidates = [each for each in _DELIMITERS if each != decimal or is_quoted or each is None]
     delimiter = stated or max(candidates, key=lambda each: _fit(sampled, each)[0])
     if not (width := _fit(sampled, delimiter)[1]):
-        raise InputError(f"{name} has no points: no rows of numbers were found at its start")
+        kind = NoPointsError if len(body) > 1 else EmptyInputError
+        raise kind(f"{name} has no points: no rows of numbers were found at its start")
 
     rows = {number: _cells(lines[number], delimiter) for number in body}
     uncommented = {
@@ -131,17 +144,16 @@ def sniff(
     before = [cells for number, cells in rows.items() if number < skipped and number != header]
     if before and len(before[-1]) == 1 and before[-1][0].isdecimal():
         layout.promised_rows = int(before[-1][0])
-    elif before and header is None and (delimiter, width, decimal) == (",", 2, None):
-        _refuse_split_decimals(sample, name)
+    elif (
+        before
+        and header is None
+        and (delimiter, width, decimal) == (",", 2, None)
+        and all(cell.lstrip("+-").isdecimal() for cells in sample for cell in cells)
+    ):  # Pairs of whole numbers under a single name may be one number each.
+        raise _ask_decimal(name, ",".join(sample[0]), "two columns, or one with a decimal comma")
     layout.starts_with_text = not any(is_number(cells[0]) for cells in sample)
     layout.is_decimal_stated = decimal is not None
     return layout
-
-
-def _refuse_split_decimals(sample: list[list[str]], name: str) -> None:
-    """Pairs of whole numbers under a single name may be one number each."""
-    if all(cell.lstrip("+-").isdecimal() for cells in sample for cell in cells):
-        raise _ask_decimal(name, ",".join(sample[0]), "two columns, or one with a decimal comma")
 
 
 def choose_decimal(layout: Layout, columns: Iterable[int], name: str) -> None:
@@ -165,6 +177,7 @@ def _ask_decimal(name: str, example: str, readings: str) -> InputError:
 def _find_header(
     rows: dict[int, list[str]], uncommented: dict[int, list[str]], width: int, name: str
 ) -> int | None:
+    """Return the number of the line that names the columns, or None if there is none."""
     full = [number for number, cells in rows.items() if len(cells) == width]
     numeric = [
         column
@@ -182,7 +195,7 @@ def _find_header(
     for number, cells in reversed(uncommented.items()):
         if number < solid and fits(cells) and names_a_place(cells):
             return number
-        if number < solid and names_coordinates(cells):
+        if number < solid and any(each.is_plain for each in axis_pairs(cells)):
             is_last = number in rows and number == max(n for n in rows if n < solid)
             if is_last and len(cells) < 2 * width:
                 raise InputError(
@@ -203,7 +216,7 @@ def _find_header(
 
 
 def _skipped_lines(rows: dict[int, list[str]], header: int | None, width: int, name: str) -> int:
-    """Without a header, data starts at the first row that could be data, even a faulty one."""
+    """Return how many lines precede the data. With no header, even a faulty row starts it."""
     if header is not None:
         return header + 1
     for number, cells in rows.items():
@@ -214,4 +227,16 @@ def _skipped_lines(rows: dict[int, list[str]], header: int | None, width: int, n
             is_full or all(is_number(cell) or is_missing(cell) for cell in filled)
         ):
             return number
-    raise InputError(f"{name} has no points: no rows of numbers were found at its start")
+    raise NoPointsError(f"{name} has no points: no rows of numbers were found at its start")
+
+
+def refuse_raster(lines: Sequence[str], name: str) -> None:
+    """Refuse text that holds a grid of cell values, whose rows would pass for points."""
+    header = [line.strip(' \t"') for line in lines if line.strip()][:_HEADER_LINES]
+    for kind, patterns in _SIGNATURES.items():
+        if all(any(re.match(each, line, re.IGNORECASE) for line in header) for each in patterns):
+            raise InputError(
+                f"{name} is a raster ({kind}): its rows hold the values of cells, not points. "
+                "Convert it to x y z rows without its no-data cells, for example with "
+                "gdal2xyz -skipnodata."
+            )

@@ -21,7 +21,7 @@ def is_missing(cell: str) -> bool:
 
 
 def parse_number(cell: str, decimal: str, is_stated: bool = False) -> float | None:
-    """NaN for a missing value, None for text. Only a stated decimal mark settles '1,234'."""
+    """Return NaN for a missing value and None for text. Only a stated mark settles '1,234'."""
     text = cell.strip().replace("\u2212", "-")
     other = "," if decimal == "." else "."
     if other in text or not _PLAIN.fullmatch(text.replace(decimal, ".")):
@@ -33,20 +33,22 @@ def parse_number(cell: str, decimal: str, is_stated: bool = False) -> float | No
     return float(text.replace(decimal, "."))
 
 
+def with_either_mark(cell: str) -> float:
+    """Return the number that a cell holds with either decimal mark, or NaN if it holds none."""
+    return next((v for mark in ".," if (v := parse_number(cell, mark)) is not None), math.nan)
+
+
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
-    return not is_missing(cell) and any(parse_number(cell, mark) is not None for mark in ".,")
+    return not math.isnan(with_either_mark(cell))
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
-    """The mark that these numbers use, or None if their commas may separate thousands."""
+    """Return the mark that these numbers use, or None if their commas may separate thousands."""
     votes, doubts = {".": 0, ",": 0}, {".": 0, ",": 0}
     for cell in cells:
-        readable = [mark for mark in ".," if parse_number(cell, mark) is not None]
-        if len(readable) == 1:
-            (mark,) = readable
-            could_group = _THOUSANDS["," if mark == "." else "."].fullmatch(cell.strip())
-            (doubts if could_group else votes)[mark] += 1
+        for mark, other in (".,", ",."):
+            if parse_number(cell, mark) is not None and parse_number(cell, other) is None:
+                (doubts if _THOUSANDS[other].fullmatch(cell.strip()) else votes)[mark] += 1
     if votes["."] or votes[","]:
         return "," if votes[","] > votes["."] else "."
     if not doubts[","]:

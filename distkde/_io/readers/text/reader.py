@@ -16,6 +16,7 @@ import pyarrow.csv
 
 from distkde._errors import InputError
 from distkde._io.readers.base import (
+    WHOLE,
     Reader,
     Rows,
     Schema,
@@ -23,10 +24,11 @@ from distkde._io.readers.base import (
     as_columns,
     decoding,
     row_ranges,
-    surplus_message,
+    surplus_error,
 )
 from distkde._io.readers.cleaning import DROP_HINT
 from distkde._io.readers.features import as_codes
+from distkde._io.readers.files import XYZ, extension
 from distkde._io.readers.text.layout import (
     COMMENT,
     LONGEST_LINE,
@@ -36,33 +38,31 @@ from distkde._io.readers.text.layout import (
     sniff,
     split,
 )
-from distkde._io.readers.text.numbers import is_number, parse_number
-from distkde._log import warn_from_task
-from distkde._math.jit import Floats
+from distkde._io.readers.text.numbers import is_number, parse_number, with_either_mark
 
+Place = Callable[[int, int], str]  # It says where a line and a row of a block are in the file.
 _BLOCK_BYTES = 2**22
 _PART_BYTES = 2**26
-_WHOLE = (0, -1)
 _TOTALS_LINE = re.compile(rb'"?(grand )?(total|sum|average|mean)s?:?"?[,;\t]', re.IGNORECASE)
 _COMMENT_LINE = re.compile(rb"\n[ \t]*(#|//|%)")
 
 
 @dataclass
 class TextReader(Reader):
-    convention: str = "table"
     decimal: str | None = None
     drop_invalid: bool = False
     layout: Layout = field(default_factory=lambda: Layout("utf-8", None, ".", 0, 0))
     is_splittable: bool = False
+    is_streamed: bool = True
 
     @property
     def _is_compressed(self) -> bool:
         return self.name.lower().endswith(".gz")
 
     def schema(self) -> Schema:
-        with closing(self._raw_blocks(_WHOLE)) as blocks:
+        with closing(self._raw_blocks(WHOLE)) as blocks:
             self.layout.encoding = detect_encoding(next(blocks, b""))
-        with closing(self._blocks(_WHOLE)) as blocks:
+        with closing(self._blocks(WHOLE)) as blocks:
             head = next(blocks, b"")
         text = head[: head.find(b"\n", 2**18) + 1 or None].decode(self._block_encoding, "replace")
         layout = self.layout = sniff(
@@ -75,14 +75,16 @@ class TextReader(Reader):
             and b'"' not in head[len(head) // 2 :]
             and b"\n" in head
         )
-        head_values = [[_either_mark(cell) for cell in row] for row in layout.sample]
-        names = layout.names
+        values = np.reshape(
+            [list(map(with_either_mark, row)) for row in layout.sample], (-1, layout.width)
+        )
+        is_xyz = layout.promised_rows is not None or extension(self.name) in XYZ
         return Schema(
             layout.width,
-            None if names == [str(index) for index in range(layout.width)] else names,
-            convention="xyz" if layout.promised_rows is not None else self.convention,
-            is_numeric=[any(map(is_number, column)) for column in zip(*layout.sample, strict=True)],
-            head=np.array(head_values).reshape(-1, layout.width),
+            None if layout.names == list(map(str, range(layout.width))) else layout.names,
+            convention="xyz" if is_xyz else "table",
+            is_numeric=(~np.isnan(values)).any(axis=0).tolist() if len(values) else [],
+            head=values,
         )
 
     def use_columns(self, columns: list[int]) -> None:
@@ -90,8 +92,8 @@ class TextReader(Reader):
         self.layout.sample = []
 
     def spans(self, schema: Schema, batch_rows: int) -> list[Span]:
-        """Ranges of bytes. A line belongs to the range in which it starts."""
-        return row_ranges(self.size(), _PART_BYTES) if self.is_splittable else [_WHOLE]
+        """Return ranges of bytes. A line belongs to the range in which it starts."""
+        return row_ranges(self.size(), _PART_BYTES) if self.is_splittable else [WHOLE]
 
     @property
     def _block_encoding(self) -> str:
@@ -100,7 +102,7 @@ class TextReader(Reader):
     def _raw_blocks(self, span: Span) -> Generator[bytes, None, None]:
         start, stop = span
         with self.open() as file, decoding(self.name, "gzip" if self._is_compressed else "text"):
-            if span == _WHOLE:
+            if span == WHOLE:
                 stream = gzip.GzipFile(fileobj=file) if self._is_compressed else file
                 yield from iter(partial(stream.read, _BLOCK_BYTES), b"")
                 return
@@ -116,7 +118,7 @@ class TextReader(Reader):
                 yield file.readline()
 
     def _blocks(self, span: Span) -> Generator[bytes, None, None]:
-        """Whole lines that end in a line feed, in an encoding that contains ASCII."""
+        """Yield whole lines that end in a line feed, in an encoding that contains ASCII."""
         raw: Iterator[bytes] = self._raw_blocks(span)
         if self.layout.encoding != self._block_encoding:
             raw = (
@@ -126,7 +128,7 @@ class TextReader(Reader):
         for block in raw:
             block = rest + block
             end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-            if block.count(b'"', 0, end) % 2:  # the last line may end inside a quoted field
+            if block.count(b'"', 0, end) % 2:  # The last line may end inside a quoted field.
                 end = block.rfind(b"\n", 0, block.rfind(b'"', 0, end)) + 1 or end
                 end = end if len(block) - end <= LONGEST_LINE else block.rfind(b"\n") + 1
             if len(rest := block[end:]) > LONGEST_LINE:
@@ -134,14 +136,11 @@ class TextReader(Reader):
                     f"{self.name} has a line longer than the limit of {LONGEST_LINE:,} bytes"
                 )
             if len(block) < _BLOCK_BYTES // 8:
-                rest = block  # small, so probably all there is
+                rest = block  # It is small, so it is probably all that there is.
             elif end:
                 yield _with_line_feeds(block[:end])
         if rest:
             yield _with_line_feeds(rest.rstrip(b"\x1a\r\n")) + b"\n"
-
-    def rows_in(self, span: Span) -> int | None:
-        return None
 
     def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
         layout, lines, rows = self.layout, 0, 0
@@ -157,17 +156,17 @@ class TextReader(Reader):
             if layout.most_rows is not None:
                 whole, block = block, _first_rows(block, layout.most_rows - rows)
                 if layout.ends_with_its_rows and whole[len(block) :].strip(b" \t\n\0"):
-                    warn_from_task(surplus_message(self.name, layout.most_rows))
+                    raise surplus_error(self.name, layout.most_rows)
             place = partial(self._place, span, lines, rows)
-            values, offsets = self._parse_plain(block, columns), None
-            if values is None:
-                values, offsets = self._parse_carefully(block, columns, place, counts)
-            yield Rows(values, partial(_place_row, place, offsets))
-            lines, rows = lines + block.count(b"\n"), rows + len(values)
+            parsed = self._parse_plain(block, columns, place) or self._parse_carefully(
+                block, columns, place, counts
+            )
+            yield parsed
+            lines, rows = lines + block.count(b"\n"), rows + len(parsed.values)
             if rows == layout.most_rows:
                 return
         if _TOTALS_LINE.match(block, block.rfind(b"\n", 0, -1) + 1) and (
-            span == _WHOLE or span[1] == self.size()
+            span == WHOLE or span[1] == self.size()
         ):
             raise InputError(f"{self.name} ends in a row of totals, which is no point; remove it")
         promised = layout.most_rows or (layout.promised_rows or 0) + sum(counts)
@@ -183,8 +182,8 @@ class TextReader(Reader):
             return f"line {earlier + lines + line + 1}"
         return f"line {lines + line + 1} (row {rows + row}, counting from 0)"
 
-    def _parse_plain(self, block: bytes, columns: list[int]) -> Floats | None:
-        """None unless every line is one row of plain numbers."""
+    def _parse_plain(self, block: bytes, columns: list[int], place: Place) -> Rows | None:
+        """Return the rows, or None unless every line is one row of plain numbers."""
         layout = self.layout
         if any(mark in block for mark in b"#/%") and _COMMENT_LINE.search(b"\n" + block):
             return None
@@ -214,19 +213,18 @@ class TextReader(Reader):
             return None
         if len(table) != block.count(b"\n"):
             return None
-        return as_columns(
-            [
-                as_codes(table[name], self.codes)
-                if self.codes and name == labels
-                else table[name].to_numpy()
-                for name in wanted
-            ]
-        )
+        values = [
+            as_codes(table[name], self.codes)
+            if self.codes and name == labels
+            else table[name].to_numpy()
+            for name in wanted
+        ]
+        return Rows(as_columns(values), lambda at: place(at, at))
 
     def _parse_carefully(
-        self, block: bytes, columns: list[int], place: Callable[[int, int], str], counts: list[int]
-    ) -> tuple[Floats, list[int]]:
-        """The rows, and the line of each. Count lines between scans are added to `counts`."""
+        self, block: bytes, columns: list[int], place: Place, counts: list[int]
+    ) -> Rows:
+        """Return the rows of any text. Counts between scans are added to `counts`."""
         layout, rows, offsets = self.layout, [], []  # type: ignore[var-annotated]
         lines = io.StringIO(block.decode(self._block_encoding, "replace"))
         reader = split(self._without_comments(lines, columns), layout.delimiter, True)
@@ -246,10 +244,12 @@ class TextReader(Reader):
             ) from None
         except ValueError as error:
             raise InputError(f"{self.name}, {place(line, len(rows))} {error}") from None
-        return np.array(rows, float).reshape(-1, len(columns)), offsets
+        return Rows(
+            np.array(rows, float).reshape(-1, len(columns)), lambda at: place(offsets[at], at)
+        )
 
     def _without_comments(self, lines: Iterable[str], columns: list[int]) -> Iterator[str]:
-        layout, doubtful = self.layout, []
+        layout = self.layout
         for line in lines:
             if not COMMENT.match(line):
                 yield line
@@ -257,14 +257,13 @@ class TextReader(Reader):
             cells = next(split([line], layout.delimiter))
             is_row = len(cells) == layout.width and any(map(is_number, cells))
             starts_with_number = is_row and not layout.starts_with_text
-            if starts_with_number and all(is_number(cells[at]) for at in columns):
-                doubtful.append(line.strip())  # its mark may belong to an id, as in #7
+            is_doubtful = starts_with_number and all(is_number(cells[at]) for at in columns)
+            if is_doubtful and not self.drop_invalid:
+                raise ValueError(
+                    f"is {line.strip()!r:.60}, which may be a comment, or a point whose id starts "
+                    f"with that mark. {DROP_HINT}"
+                )
             yield line if is_row and layout.starts_with_text else "\n"
-        if doubtful:
-            warn_from_task(
-                f"{self.name}: {len(doubtful):,} lines such as {doubtful[0]!r:.60} are skipped as "
-                "comments. If they are points, remove the mark that starts them."
-            )
 
     def _parse_row(self, cells: list[str], columns: list[int]) -> list[float]:
         layout = self.layout
@@ -291,22 +290,14 @@ class TextReader(Reader):
         return [np.nan if value is None else value for value in values]
 
 
-def _either_mark(cell: str) -> float:
-    return next((v for mark in ".," if (v := parse_number(cell, mark)) is not None), np.nan)
-
-
 def _with_line_feeds(block: bytes) -> bytes:
     return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
 
 
 def _first_rows(block: bytes, count: int) -> bytes:
-    """Up to the end of that many lines that are not blank."""
+    """Return a block up to the end of so many lines that are not blank."""
     if block.count(b"\n") > count:
         for number, line in enumerate(re.finditer(rb"\S[^\n]*\n", block), 1):
             if number == count:
                 return block[: line.end()]
     return block
-
-
-def _place_row(place: Callable[[int, int], str], offsets: list[int] | None, row: int) -> str:
-    return place(row if offsets is None else offsets[row], row)

@@ -1,0 +1,1 @@
+"""How the default estimator chooses its parameters. Start at `default.py`."""

@@ -1,0 +1,71 @@
+"""The default's whole choice: the candidates, and the one rule that picks among them."""
+
+import math
+from dataclasses import replace
+
+from distkde._math import thresholds
+from distkde._math.choosing import mixing, sampling, tuning
+from distkde._math.choosing.trials import Candidate, Trials
+from distkde._math.likelihood.model import ALL_OF_THE_AREA
+from distkde._math.measuring.pilot import Pilot
+from distkde._settings import AUTO, Settings
+
+
+def choose(settings: Settings, pilot: Pilot, uses_floor: bool = True) -> Candidate:
+    """Return the model that suits the points best, with its estimated error.
+
+    With `uses_floor`, kernels smaller than a brick are left out if the bricks show no detail.
+    """
+    dim = pilot.dimension(settings.dim)
+    known = sampling.with_volumes(settings, pilot, sampling.from_ties(pilot, dim))
+    if dim > 3:
+        # In many dimensions a local fit is costly and rough, so it only mends a mixture.
+        mixture = mixing.alone(settings, pilot, known)
+        if mixture and settings.is_smoothing_open and mixing.passes_check(pilot, mixture):
+            return mixture
+        trials = Trials.of(settings, pilot, known)
+        local = tuning.without_support(trials)
+        return mixing.by_contest(trials, mixture, local) if mixture else local
+
+    trials = Trials.of(settings, pilot, known, uses_floor)
+    candidates = []
+    if settings.support != "everywhere":
+        candidates.append(tuning.with_support(trials))
+    if settings.support != "found" and settings.order == AUTO:
+        candidates.append(tuning.without_support(trials))
+    best = _least_error_among_likely(trials, mixing.with_blends(trials, candidates))
+    if best.model.neighbours < 4 * trials.fewest_neighbours:  # It may want fewer still.
+        return choose(settings, pilot, uses_floor=False)
+    if pilot.area and best.model.support == "found" and settings.support == settings.order == AUTO:
+        return best._replace(model=replace(best.model, fringe=ALL_OF_THE_AREA))
+    return best
+
+
+def _least_error_among_likely(trials: Trials, candidates: list[Candidate]) -> Candidate:
+    """Return the candidate with the least error, of those that no other clearly outscores."""
+    if len(candidates) == 1:
+        return candidates[0]
+    ranked = sorted(candidates, key=lambda each: (each.error, -trials.score(each)))
+    return next(
+        each
+        for each in ranked
+        if not any(_is_likelier(trials, rival, each) for rival in ranked if rival is not each)
+    )
+
+
+def _is_likelier(trials: Trials, rival: Candidate, other: Candidate) -> bool:
+    """Return whether `rival` makes held-out points clearly likelier, after dividing by the masses.
+
+    Its lead counts for nothing if its mass is unknown. Nor does it count if it has many times the
+    error: then it only follows the lines along which a scanner or rounding has put the points.
+    """
+    if not trials.knows_mass(rival) or thresholds.FEW * rival.error > other.error:
+        return False
+    leads = trials.held_out(rival)["log_density"] - trials.held_out(other)["log_density"]
+    noises = (
+        leads.std() / math.sqrt(len(leads)),
+        trials.mass(rival).stderr,
+        trials.mass(other).stderr,
+    )
+    lead, stderr = trials.score(rival) - trials.score(other), math.hypot(*noises)
+    return bool(lead > max(thresholds.LEAST_LEAD, thresholds.CLEAR_Z * stderr))
