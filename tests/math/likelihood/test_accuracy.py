@@ -110,17 +110,27 @@ def events(path):
 
 
 @slow
-@pytest.mark.parametrize(("name", "gain"), [("earthquakes-23k.csv", 0.63), ("airports.csv", 0)])
-def test_held_out_events_are_likelier_than_under_the_best_fixed_kernel(name, gain, shared, rng):
-    """The earthquakes gain 0.57 without adaptivity, and 0.24 if they are given a support."""
-    new, known = np.split(rng.permutation(events(shared(f"data/{name}"))), [600])
-    model = fit(known, lonlat=True, variables=["density", "log_density"])
-    squares = cdist(to_globe(new), to_globe(known), "sqeuclidean")
-    fixed = max(
-        logsumexp(-squares / h**2, axis=1).mean() - np.log(np.pi * h**2 * len(known))
-        for h in 2 ** np.arange(4, 11, 0.25)
-    )
-    assert model.at(new).log_density.mean() > fixed + gain
+@pytest.mark.parametrize(
+    ("name", "folds", "gain"), [("earthquakes-23k.csv", 1, 0.63), ("airports.csv", 5, 0)]
+)
+def test_held_out_events_are_likelier_than_under_the_best_fixed_kernel(
+    name, folds, gain, shared, rng
+):
+    """The earthquakes gain 0.57 without adaptivity, and 0.24 if they are given a support.
+
+    The airports need several folds: one alone is a tie unless it holds a remote island.
+    """
+    places, gains = rng.permutation(events(shared(f"data/{name}"))), []
+    for rows in np.arange(600 * folds).reshape(folds, -1):
+        new, known = places[rows], np.delete(places, rows, axis=0)
+        model = fit(known, lonlat=True, variables=["density", "log_density"])
+        squares = cdist(to_globe(new), to_globe(known), "sqeuclidean")
+        fixed = max(
+            logsumexp(-squares / h**2, axis=1).mean() - np.log(np.pi * h**2 * len(known))
+            for h in 2 ** np.arange(4, 11, 0.25)
+        )
+        gains.append(model.at(new).log_density.mean() - fixed)
+    assert np.mean(gains) > gain
     lon, height = np.meshgrid(np.arange(-180, 180), np.linspace(-1, 1, 301)[1::2])
     density = model.at(np.c_[lon.ravel(), np.degrees(np.arcsin(height.ravel()))]).density
     assert density.mean() * 4 * np.pi * EARTH_RADIUS_KM**2 == pytest.approx(1, 0.05)
