@@ -11,6 +11,7 @@ from typing import Any, Self, TypedDict
 import numpy as np
 
 from distkde._errors import InputError
+from distkde._times import as_seconds
 
 AUTO = "auto"
 # This is `keep_withheld` in a store from before that flag was read. It counts those points unasked.
@@ -88,17 +89,28 @@ def _dtype(value: Any) -> str:
 
 def _lengths(value: Any, may_skip: bool = False) -> Any:
     length = partial(_number, float, lambda each: 1e-50 <= each <= 1e50)
+    if isinstance(value, Mapping):
+        return {name: _lengths(each) for name, each in value.items()}
     if not np.iterable(value):
-        return length(value)
-    return [None if each is None and may_skip else length(each) for each in value]
+        return length(as_seconds(value))
+    return [None if each is None and may_skip else length(as_seconds(each)) for each in value]
 
 
-def _bounds(value: Any) -> list[list[float | None]]:
+def _bounds(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(
+            zip(
+                value,
+                _bounds([(None, None) if each is None else each for each in value.values()]),
+                strict=True,
+            )
+        )
     pairs, bounds = list(value), []
     if len(pairs) == 2 and not any(map(np.iterable, pairs)):  # They are the only coordinate's.
         pairs = [pairs]
     for pair in ([None, None] if each is None else each for each in pairs):
-        low, high = (far if end is None else end for end, far in zip(pair, _FAR, strict=True))
+        ends = zip(map(as_seconds, pair), _FAR, strict=True)
+        low, high = (far if end is None else end for end, far in ends)
         _require(all(_is_number(end) or end in _FAR for end in (low, high)) and low < high)
         bounds.append([None if end in _FAR else float(end) for end in (low, high)])
     return bounds
@@ -228,8 +240,10 @@ class ReadOptions(_Checked):
     # The next three are what the user knows of the coordinates. One number stands for all of them.
     scale: Any = _option(
         None,
-        "'std', 'covariance', or a positive length for each coordinate",
+        "'auto', 'std', 'covariance', 'warp', or a positive length for each coordinate",
         _lengths,
+        AUTO,
+        "warp",
         "std",
         "covariance",
     )
@@ -248,6 +262,7 @@ class ReadOptions(_Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.scale = None if self.scale == AUTO else self.scale
         if self.scale == "covariance" and (self.period or self.bounds):
             raise InputError(
                 "scale='covariance' mixes the coordinates, so none can have a period or bounds; "
@@ -278,17 +293,40 @@ class ReadOptions(_Checked):
         named = {"scale": self.scale, "period": self.period, "bounds": self.bounds}
         return {name: value for name, value in named.items() if value is not None}
 
-    def check_against(self, ambient_dim: int) -> None:
+    def periods(self, ambient_dim: int) -> list[float | None]:
+        return self.period if isinstance(self.period, list) else [self.period] * ambient_dim
+
+    def for_columns(self, columns: list[str], ambient_dim: int) -> "ReadOptions":
+        """Return them checked for those columns, with a list in place of each dictionary."""
+        unnamed = {"scale": 1.0, "period": None, "bounds": (None, None)}
+        listed: dict[str, Any] = {
+            name: in_order(value, columns, name, unnamed[name])
+            for name, value in self.of_coordinates.items()
+            if isinstance(value, dict)
+        }
+        if listed:
+            return replace(self, **listed).for_columns(columns, ambient_dim)
         for name, value in self.of_coordinates.items():
             if isinstance(value, list) and len(value) != ambient_dim:
                 raise InputError(
                     f"{name} needs an entry for each coordinate: it has {len(value)}, and the "
                     f"points have {ambient_dim}"
                 )
-        periods = self.period if isinstance(self.period, list) else [self.period] * ambient_dim
-        for axis, (period, ends) in enumerate(zip(periods, self.bounds or (), strict=False)):
+        pairs = zip(self.periods(ambient_dim), self.bounds or (), strict=False)
+        for axis, (period, ends) in enumerate(pairs):
             if period and ends != [None, None]:
                 raise InputError(f"coordinate {axis} has a period, so it can have no bounds")
+        return self
+
+
+def in_order(by_name: Mapping[Any, Any], columns: list[str], what: str, other: Any) -> list[Any]:
+    """Return an entry for each of the columns, which is `other` for those that are not named."""
+    known = [each.casefold() for each in columns]
+    if unknown := [name for name in by_name if str(name).casefold() not in known]:
+        have = f"are {', '.join(columns)}" if columns else "have no names"
+        raise InputError(f"{what} names the column {unknown[0]!r}, but the coordinates {have}")
+    folded = {str(name).casefold(): value for name, value in by_name.items()}
+    return [folded.get(each, other) for each in known]
 
 
 def as_bounds(value: Any, name: str) -> list[list[float | None]]:

@@ -90,16 +90,15 @@ def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | N
     field = model._plane("a heat map", variable)
     if variable not in (each.name for each in field.evaluation.layout.variables):
         raise InputError(f"the {attrs['estimator']} estimator has no variable {variable}")
-    survey = model._survey()
-    box = cropped(survey.places, field.units, survey.weights)
-    box += np.outer([-0.5, 0.5], layout.margin(field, survey))
+    survey, labels = model._survey(), Labels(attrs, [variable])
+    box = cropped(survey.places, None if labels.is_table else field.units, survey.weights)
+    box += np.outer([-0.5, 0.5], layout.margin(field, survey) * (not labels.is_table))
     box = layout.within_limits(field, box, survey)
-    sides = (box[1] - box[0]) / field.units
+    sides = np.ones(2) if labels.is_table else (box[1] - box[0]) / field.units
     counts = np.ceil(sides * np.sqrt(_PIXELS / sides.prod())).clip(2, 2000)
     lattice = layout.lattice_for(field, model._survey, None, counts[::-1], box.T)
     with start.executor_for(field.points, default_progress()) as executor:
         values, densities = image_of(field, lattice, variable, executor)
-    labels = Labels(attrs, [variable])
     factor, unit = labels.scale_of(variable)
     if is_density(variable) and (ground := Ground.under(attrs, box)):
         values = values * ground.in_cells(lattice.centres(lattice.whole))
@@ -196,7 +195,12 @@ def residuals(result: Any, *, ax: Axes | None = None) -> Figure:
     field = model._field()
     with start.executor_for(field.points, default_progress()) as executor:
         places, misfits = residuals_of(model._model, executor)
-    return residual_map(field.outward(places), misfits, Labels(model.attrs, ["density"]), ax)
+    return residual_map(
+        field.outward(places),
+        misfits,
+        Labels(getattr(result, "attrs", None) or model.attrs, ["density"]),
+        ax,
+    )
 
 
 @public_call

@@ -1,7 +1,7 @@
 """The public function `fit`, and the model that it gives."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -32,6 +32,7 @@ from distkde._job.maps.survey import Survey
 from distkde._job.model import Model
 from distkde._job.pickling import from_state, to_state, within_sight
 from distkde._job.spec import JobSpec, new_spec
+from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
 from distkde._runtime.client import current_client
 from distkde._runtime.progress import Progress, default_progress
@@ -81,6 +82,7 @@ def fit_with(
     given: dict[str, Any],
     progress: Progress,
     like: Source | None = None,
+    geometry: Geometry | None = None,
 ) -> "Density":
     known = {each.name for each in fields(Settings) + fields(ReadOptions)} - {"plan_view", "by"}
     if unknown := sorted(given.keys() - known):
@@ -90,7 +92,7 @@ def fit_with(
     output = None if store is None else open_storage(store)
     asked = Settings.among(given), ReadOptions.among(given)
     spec = new_spec(points, None, weights, *asked, output, overwrite, like)
-    return fit_spec(spec, output, progress)
+    return fit_spec(replace(spec, geometry=geometry), output, progress)
 
 
 def fit_spec(spec: JobSpec, output: Storage | None, progress: Progress) -> "Density":
@@ -197,7 +199,7 @@ class Density:
             return without_rows(model)
         queries = open_queries(query, model.snapshot().labels, model.options)
         if queries[0].lazy:
-            return evaluate_lazily(self._for_graphs(), queries[0])
+            return start.with_index(evaluate_lazily(self._for_graphs(), queries[0]), queries)
         return start.evaluate(
             model, JobSpec([], model.options, settings=model.settings, queries=queries), progress
         )
@@ -287,7 +289,7 @@ class Density:
         Parameters
         ----------
         region
-            (low, high) for each coordinate, as for `bounds`. Or polygons, as for `within`.
+            (low, high) by coordinate or by name, as for `bounds`. Or polygons, as for `within`.
 
         Returns
         -------

@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 
 Location = str | os.PathLike[str]
 Columns = str | Sequence[str | int] | None
-Lengths = float | Sequence[float | None] | None
-Bounds = Sequence[Any] | None
+Lengths = float | Sequence[float | None] | Mapping[str, Any] | None
+Scale = Lengths | Literal["auto", "std", "covariance", "warp"]
+Bounds = Sequence[Any] | Mapping[str, Any] | None
 Returns = Literal["first", "last"] | None
 
 
@@ -64,7 +65,7 @@ def estimate(
     keep_withheld: bool = False,
     returns: Returns = None,
     layer: str | None = None,
-    scale: Lengths | Literal["std", "covariance"] = None,
+    scale: Scale = "auto",
     period: Lengths = None,
     bounds: Bounds = None,
     within: Any = None,
@@ -78,8 +79,9 @@ def estimate(
     Parameters
     ----------
     points
-        Shape (n, d) or (n,): a NumPy, Dask or Zarr array, a list or a DataFrame. Or paths, globs
-        and folders. Or a finished store, whose index is reused.
+        Shape (n, d) or (n,): a NumPy, Dask or Zarr array, or a list. Or a frame of pandas,
+        GeoPandas, Polars, Arrow or Dask, or an xarray Dataset. Times count as seconds. Or paths,
+        globs and folders. Or a finished store, whose index is reused.
     query
         Where to evaluate, in any of those forms. By default, at the points.
     bandwidth
@@ -126,9 +128,10 @@ def estimate(
     dtype
         "float64" or "float32", for the computed variables.
     scale
-        For coordinates in unlike units: "std", or a length for each that counts as 1. For
-        correlated ones too: "covariance". Densities stay per unit of your own coordinates;
-        bandwidths and distances are in these lengths.
+        "auto" keeps the distances of a scan, and chooses those of a table; "warp" takes any points
+        for a table, and 1 keeps your own distances. Or "std", "covariance", or a length for each
+        coordinate that counts as 1. Densities stay per unit of your own coordinates; bandwidths and
+        distances are in the scaled lengths. This and the next two also take a dict by column name.
     period
         For angles, times of day and simulation boxes: one length, or a length or None for each
         coordinate.
@@ -147,8 +150,9 @@ def estimate(
     Returns
     -------
     xarray.Dataset
-        `density`, `stderr`, `boundary_distance` and more, with rows in input order. Densities
-        integrate to 1; times the attribute `total_weight` they are points per unit area.
+        `density`, `stderr`, `boundary_distance` and more, with rows in input order, and a frame's
+        index as the coordinate `point`. Densities integrate to 1; times the attribute
+        `total_weight` they are points per unit area.
 
     Raises
     ------

@@ -79,19 +79,21 @@ def _refitted(result: xr.Dataset) -> Density | None:
         names -= {"neighbours", "adaptivity"}
     settings = {name: value for name, value in result.attrs.items() if name in names}
     settings["drop_invalid"] = True
+    if result.attrs["lonlat"]:  # The scale of a time beside it was chosen, and cannot be given.
+        settings.pop("scale", None)
     if "study_area" in result.attrs:
         if "within" not in result.encoding:
             return None
         settings["within"] = shape_of(result.encoding["within"])
-    if "whitening" in result.attrs:
-        settings["scale"] = "covariance"
-    like = Source("", "", 0, radius=result.attrs.get("globe_radius"))
+    like = Source(
+        "", "", 0, radius=result.attrs.get("globe_radius"), times=result.attrs.get("time_units")
+    )
+    geometry = result.encoding.get("geometry")
     weights = result.weight.to_numpy() if "weight" in result else None
     try:
         with ignoring_warnings(DistKDEWarning):
-            return fit_with(
-                _places(result), None, weights, False, settings, default_progress(), like
-            )
+            known = settings, default_progress(), like, geometry
+            return fit_with(_places(result), None, weights, False, *known)
     except InputError:  # the attributes have been changed
         return None
 

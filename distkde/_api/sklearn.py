@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from distkde._api.density import fit_with
@@ -11,6 +12,7 @@ from distkde._io.readers.axis_names import axis_pairs
 from distkde._math.jit import Floats
 from distkde._math.thresholds import NEGLIGIBLE, SURE_Z
 from distkde._runtime.progress import Progress
+from distkde._settings import ReadOptions
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
@@ -68,7 +70,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
     neighbours: float | str = "auto"
     adaptivity: float | str = "auto"
     support: str = "auto"
-    scale: Any = None
+    scale: Any = "auto"
     period: Any = None
     bounds: Any = None
     order: int | str = "auto"
@@ -113,13 +115,16 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
             sample_weight = check_array(
                 sample_weight, dtype=np.float64, ensure_2d=False, input_name="sample_weight"
             )
-        pairs = axis_pairs(list(getattr(self, "feature_names_in_", ())))
+        pairs = axis_pairs(names := list(getattr(self, "feature_names_in_", ())))
         is_degrees = points.shape[1] == 2 and any(
             each.is_degrees and each.is_sure for each in pairs
         )
-        lonlat = is_degrees and self.scale is None
+        lonlat = is_degrees and ReadOptions(scale=self.scale).scale is None
         self._columns = slice(None, None, -1 if lonlat and pairs[0].east else 1)
-        self._fit(points[:, self._columns], sample_weight, self.get_params() | {"lonlat": lonlat})
+        settings, given = self.get_params() | {"lonlat": lonlat}, points[:, self._columns]
+        if names and not any(each.is_degrees for each in pairs):  # They say whether it is a table.
+            settings["columns"], given = names, pd.DataFrame(points, columns=names)
+        self._fit(given, sample_weight, settings)
         return self
 
     def _fit(self, points: Floats, weights: Floats | None, settings: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from distkde._api.calls import public_call
-from distkde._api.estimate import Bounds, Columns, Lengths, Returns
+from distkde._api.estimate import Bounds, Columns, Lengths, Returns, Scale
 from distkde._job import advice, driver
 from distkde._job.spec import JobSpec, new_spec
 from distkde._job.start import open_workspace
@@ -147,7 +147,7 @@ def tune(
     support: Literal["auto", "found", "everywhere"] = "auto",
     order: int | Literal["auto"] = "auto",
     mixture: int | Literal["auto"] = "auto",
-    scale: Lengths | Literal["std", "covariance"] = None,
+    scale: Scale = "auto",
     period: Lengths = None,
     bounds: Bounds = None,
     within: Any = None,
@@ -200,10 +200,10 @@ def _tune(local: bool, workspace: Workspace) -> Tuning:
     asked, count = estimators_for(spec.settings)[-1], points.blocks.totals.count
     chosen = {} if asked is Paper else asked.choose(spec.settings, pilot, count).attributes
     advice.warn_of_tuning(spec, points, pilot, asked)
-    if points.geometry.whitening and not spec.options.scale:
+    if points.geometry.changes_lengths and not spec.options.scale:
         warn(
-            "the columns were whitened, so the bandwidths are in those lengths. To use one, give "
-            "scale='covariance' (--scale covariance) with it; scale=1 tunes without whitening."
+            "the columns are taken as a table, so the bandwidths are not in their units. To tune a "
+            "bandwidth, give the scale that you will use with it, such as scale='warp' or scale=1."
         )
     return Tuning(
         dim,

@@ -3,6 +3,7 @@
 import argparse
 import json
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from distkde._version import __version__
@@ -39,11 +40,20 @@ def _entry(text: str) -> float | str | None:
     return None if text.strip().lower() in ("", "none") else _number_or_word(text)
 
 
+def _by_name(parse: Callable[[str], Any], text: str) -> dict[str, Any]:
+    pairs = (each.rpartition("=") for each in text.split(","))
+    return {name.strip(): parse(value) for name, _, value in pairs}
+
+
 def _lengths(text: str) -> Any:
+    if "=" in text:
+        return _by_name(_number_or_word, text)
     return [_entry(each) for each in text.split(",")] if "," in text else _number_or_word(text)
 
 
-def _bounds(text: str) -> list[Any]:
+def _bounds(text: str) -> Any:
+    if "=" in text:
+        return _by_name(lambda ends: _bounds(ends)[0], text)
     pairs = [[_entry(end) for end in each.split(":")] for each in text.split(",")]
     return [None if pair == [None] else pair for pair in pairs]
 
@@ -120,11 +130,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         (
             "--scale",
             _lengths,
-            "std|covariance|A,B",
-            "for unlike units: the length that counts as 1 in each",
+            "std|covariance|warp|A,B",
+            "the length that counts as 1 in each; by default a table chooses its own",
         ),
-        ("--period", _lengths, "P|A,B", "of all coordinates, or of each: 24,none"),
-        ("--bounds", _bounds, "LOW:HIGH,...", "for each; an end may be empty: --bounds=-1:1,0:"),
+        ("--period", _lengths, "P|A,B", "of all coordinates, of each, or by name: hour=24"),
+        ("--bounds", _bounds, "LOW:HIGH,...", "for each, or by name: --bounds=-1:1,0: or price=0:"),
     ):
         group.add_argument(name, type=kind, metavar=metavar, help=text)
     group.add_argument(

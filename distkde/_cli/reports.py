@@ -54,6 +54,7 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     reasons = [f"{report[name]:,} {why}" for name, why in LEFT_OUT.items() if name in report]
     squared = f"{unit}²" if unit else "square units"
     estimator = report["estimator"]
+    mapped = [f"with {name}" for name in ("warps", "whitening") if name in report]
     bandwidth = f"{report['bandwidth']:.4g} {'(scaled)' if 'scale' in report else unit}".strip()
     if estimator != "paper":
         estimator += f": {describe_likelihood(report)}"
@@ -63,7 +64,8 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
         "rows": "" if report.get("rows", count) == count else f"{report['rows']:,}",
         "left out": ", ".join(reasons),
         "total weight": "" if report["total_weight"] == count else f"{report['total_weight']:.6g}",
-        **_rows(report, "scale", "period", "bounds"),
+        "scale": ", ".join([*(f"{each:.4g}" for each in report.get("scale", ())), *mapped]),
+        **_rows(report, "period", "bounds"),
         "study area": f"{_area(report['study_area'])} {squared}" if "study_area" in report else "",
         **_rows(report, "globe_radius", "dim"),
         "estimator": estimator,

@@ -10,16 +10,22 @@ import numpy as np
 from distkde._errors import EmptyInputError, InputError
 from distkde._files.locations import open_storage
 from distkde._files.storage import Storage
+from distkde._io.readers.axis_names import are_numbered, place_among
 from distkde._io.readers.files import is_paths, is_point_cloud, is_zarr
 from distkde._io.readers.folders import expand
 from distkde._io.readers.inputs import Input, open_files, open_inputs
-from distkde._io.readers.lengths import names_a_unit
-from distkde._io.readers.merging import check_alike, check_one_cloud, refuse_unknown_crs
+from distkde._io.readers.merging import (
+    check_alike,
+    check_names,
+    check_one_cloud,
+    refuse_unknown_crs,
+)
 from distkde._io.readers.stores import from_above, plan_axes, stored_inputs
 from distkde._io.study_area import kept_within, resolved
 from distkde._log import log
 from distkde._settings import ReadOptions
 from distkde._store.manifest import Snapshot, Source, is_store, load_result, representative
+from distkde._times import is_time
 
 
 @dataclass
@@ -36,14 +42,19 @@ class Points:
         return representative(self.inputs)
 
     @property
-    def has_common_unit(self) -> bool:
-        """Return whether the coordinates are known to be lengths of one kind, or have a scale."""
-        first, options = self.inputs[0], self.options
-        # A unit in the columns' names does not keep them from being whitened.
-        has_unit = first.unit and not any(map(names_a_unit, first.columns))
-        is_spatial = has_unit or first.crs or is_point_cloud(first.name) or options.lonlat
-        is_named_so = set(map(str.lower, first.columns)) == set("xyz")
-        return bool(options.scale or is_spatial or is_named_so)
+    def lengths(self) -> list[int]:
+        """Return the coordinates that a CRS, a format or their names show to be a place."""
+        first = self.labels
+        every = range(3 if self.options.lonlat else first.ambient_dim)
+        if self.options.lonlat or first.unit or (is_point_cloud(first.name) and not first.columns):
+            return list(every)
+        return place_among(first.columns, bool(first.crs))
+
+    @property
+    def names_a_table(self) -> bool:
+        """Return whether the columns are unlike by their names, which are not just numbered."""
+        first = self.labels
+        return bool(first.times or (first.columns and not are_numbered(first.columns)))
 
 
 def open_points(
@@ -58,7 +69,9 @@ def open_points(
         return _of_store(*source, weights, options)
     inputs = _open(given, weights, options, output, like)
     refuse_unknown_crs(inputs)
-    options = _with_area(replace(options, lonlat=inputs[0].is_on_globe), representative(inputs))
+    first = representative(inputs)
+    options = options.for_columns(first.columns, first.ambient_dim)
+    options = _with_area(replace(options, lonlat=inputs[0].is_on_globe), first)
     return Points(_require_points(kept_within(inputs, options.within)), options)
 
 
@@ -76,6 +89,7 @@ def open_appended(
     if not is_paths(given):  # Unlike an empty tile, an empty array is most likely a mistake.
         _require_points(inputs)
     check_alike([*held, *inputs])
+    check_names(stored.labels, inputs)
     if crs is None:
         refuse_unknown_crs([*([each for each in held if each.crs] or held), *inputs])
     return kept_within(inputs, options.within)
@@ -87,9 +101,10 @@ def open_queries(
     """Return the queries, which are read as the points were, except that none is left out."""
     unfiltered: dict[str, Any] = dict.fromkeys(("weights", "bounds", "classes", "returns", "by"))
     options = replace(options, keep_withheld=True, **unfiltered)
-    query = _as_rows(query, 2 if options.lonlat else points.ambient_dim)
+    query = _as_rows(query, points.ambient_dim - options.lonlat)
     queries = open_inputs(query, options, name="the query", output=output, like=points)
     check_alike([points, *queries])
+    check_names(points, queries)
     return _require_points(queries)
 
 
@@ -109,11 +124,12 @@ def _as_rows(query: Any, coordinates: int) -> Any:
 def has_no_rows(query: Any) -> bool:
     if isinstance(query, list | tuple):
         return not query
-    return tuple(getattr(query, "shape", ()))[:1] == (0,)
+    rows = next(iter(getattr(query, "shape", ())), None)  # A Dask frame's are not yet known.
+    return isinstance(rows, int) and rows == 0
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating)
+    return isinstance(value, int | float | np.integer | np.floating) or is_time(value)
 
 
 def _split_weights(weights: Any, options: ReadOptions) -> tuple[Any, ReadOptions]:
@@ -137,10 +153,6 @@ def _require_points(inputs: list[Input]) -> list[Input]:
 def _as_store(given: Any) -> tuple[Storage, Snapshot] | None:
     """Return the store and its result, if just one store is given."""
     (first,) = given if isinstance(given, list | tuple) and len(given) == 1 else [given]
-    if hasattr(first, "data_vars"):
-        raise InputError(
-            "a Dataset is not a cloud; pass its 'points' variable, or its store's path"
-        )
     is_one = isinstance(first, str | os.PathLike) and is_store(storage := open_storage(first))
     return (storage, load_result(storage)) if is_one else None
 
@@ -148,6 +160,7 @@ def _as_store(given: Any) -> tuple[Storage, Snapshot] | None:
 def _of_store(storage: Storage, stored: Snapshot, weights: Any, asked: ReadOptions) -> Points:
     """Return a store's points, which for a map are seen from above, with east first."""
     options, inputs = stored.options, stored_inputs(storage, stored, stored.segments)
+    asked = asked.for_columns(stored.labels.columns, stored.ambient_dim)
     if weights is not None or any(
         value is not None and value is not False and value != getattr(options, name)
         for name, value in vars(_with_area(replace(asked, plan_view=False), stored.labels)).items()

@@ -31,7 +31,7 @@ _PIECE_DEGREES = 0.05
 def resolved(given: Any, points: Source, lonlat: bool, name: str = "within") -> Within:
     """Return an area in the coordinates of the points, as a store keeps it."""
     shapely = require("shapely", name)
-    if points.ambient_dim != 2 and not lonlat:
+    if points.times or (points.ambient_dim != 2 and not lonlat):
         raise InputError(
             f"a polygon needs two coordinates or the globe, and {points.name} has "
             f"{points.ambient_dim}. For a plan view, give --columns x,y (columns=)."

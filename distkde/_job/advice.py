@@ -12,19 +12,13 @@ from distkde._job.spec import JobSpec
 from distkde._log import warn
 from distkde._math import thresholds
 from distkde._math.estimator import Estimator
-from distkde._math.jit import Floats
 from distkde._math.measuring.chains import chain_correlation
-from distkde._math.measuring.flatness import Flatness
 from distkde._math.measuring.mass import Audit
 from distkde._math.measuring.pilot import Pilot
-from distkde._math.measuring.whitening import by_covariance
-from distkde._math.mixture.frame import frame_of
-from distkde._math.spatial.tree import WEIGHT, as_records
-from distkde._settings import AUTO
+from distkde._math.spatial.tree import WEIGHT
 
 # Of the bandwidth. Coordinates in coarser steps distort the result.
 _COARSEST_STEP = 0.005
-_UNLIKE_SPREADS = 15
 
 
 def warn_of_tuning(spec: JobSpec, points: Index, pilot: Pilot, kind: type[Estimator]) -> None:
@@ -32,10 +26,6 @@ def warn_of_tuning(spec: JobSpec, points: Index, pilot: Pilot, kind: type[Estima
         return
     warn_of_heaps(points, pilot, kind)
     _warn_of_chain(spec, pilot)
-    if not (spec.has_common_unit or points.geometry.whitening):
-        places = points.in_users_coordinates(pilot.sites)
-        if not _warns_of_unlike_units(spec, places) and spec.settings.dim == AUTO:
-            _warn_of_thin_directions(pilot)
     if (error := pilot.errors.get(kind.name, 0)) > thresholds.LARGE_ERROR:
         warn(
             f"the estimated error is {error:.0%}: the points are too few for the detail of their "
@@ -81,42 +71,6 @@ def _warn_of_chain(spec: JobSpec, pilot: Pilot) -> None:
             f"about {lag}. stderr and estimated_error take them as independent, so both are too "
             "small, and the estimate is too rough. Thin the rows until this warning stops."
         )
-
-
-def _warn_of_thin_directions(pilot: Pilot) -> None:
-    """Warn of thin directions.
-
-    A flat with noise across it cannot be told from parameters that are strongly correlated.
-    """
-    dim, ones = pilot.dimension(AUTO), np.ones(len(pilot.sites))
-    if dim == pilot.most_dim or pilot.circles or not frame_of(pilot.sites, ones, dim):
-        return
-    geometry = by_covariance(as_records(pilot.sites))
-    if geometry and np.max(geometry.narrowing) > thresholds.ELONGATED / 2:
-        warn(
-            f"the points spread in all {pilot.most_dim} directions, but only a little in some. "
-            f"That is taken for noise, so the density is of dimension {dim}. If the columns are "
-            "correlated parameters, give scale='covariance' (--scale covariance); if not, the "
-            "dimension (--dim, dim=) says so."
-        )
-
-
-def _warns_of_unlike_units(spec: JobSpec, places: Floats) -> bool:
-    spreads = np.subtract(*np.quantile(places, [0.9, 0.1], axis=0))
-    varying = np.flatnonzero(spreads > 1e-9 * spreads.max())
-    is_wide = spreads[varying] * _UNLIKE_SPREADS > spreads.max()
-    # A height that follows from the other columns, as on a terrain, may well be small.
-    standardised = Flatness(places[:, varying] / spreads[varying], np.zeros(len(varying)))
-    if is_wide.all() or standardised.share(is_wide.sum(), 0.5) >= 0.5:
-        return False
-    names = spec.inputs[0].columns or [f"column {axis}" for axis in range(len(spreads))]
-    wide, narrow = spreads.argmax(), varying[spreads[varying].argmin()]
-    warn(
-        f"{names[wide]} spreads {spreads[wide] / spreads[narrow]:,.0f} times as far as "
-        f"{names[narrow]}, which hardly counts in a distance. If their units differ, give "
-        "scale='std' (--scale std), or a length for each; if not, scale=1 says so."
-    )
-    return True
 
 
 def warn_of_precision(inputs: Sequence[Input], points: Index, bandwidth: float) -> None:

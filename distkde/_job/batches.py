@@ -7,7 +7,6 @@ import numpy as np
 
 from distkde._io.readers.cleaning import valid_rows
 from distkde._io.study_area import OUTSIDE
-from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
 from distkde._math.spatial.tree import ROW
 from distkde._math.totals import Totals
@@ -24,19 +23,18 @@ class Batch(NamedTuple):
     rows: int
     valid: int
     box: list[float]
-    geometry: Geometry = Geometry()
 
     def read(self) -> Floats:
         return self.objects.read(self.key)[0]
 
     def records(self) -> Floats:
-        return self.geometry.inward(as_records(self.read(), self.first_row))
+        return as_records(self.read(), self.first_row)
 
     def pick(self, ranks: Ints, values: Floats | None = None) -> Floats:
         """Return the records of some of the valid rows. `values` spares reading them again."""
         batch = self.read() if values is None else values
         rows = ranks if self.valid == len(batch) else np.flatnonzero(~np.isnan(batch[:, 0]))[ranks]
-        return self.geometry.inward(np.column_stack([batch[rows], self.first_row + rows]))
+        return np.column_stack([batch[rows], self.first_row + rows])
 
 
 def keep_batches(

@@ -11,39 +11,46 @@ from distkde._errors import InputError
 from distkde._job.model import Index, Model
 from distkde._job.spec import JobSpec
 from distkde._log import log
+from distkde._math.choosing.tables import Columns
 from distkde._math.estimator import Values
+from distkde._math.estimators import estimators_for
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
-from distkde._math.measuring import whitening
+from distkde._math.measuring.whitening import Covariance
+from distkde._math.paper.estimator import Paper
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.tangent import tangent_axes
-from distkde._math.spatial.tree import WEIGHT
+from distkde._math.spatial.tree import ROW, WEIGHT
 from distkde._runtime.executor import Executor
+from distkde._settings import AUTO
 from distkde._variables import Variable
 
 _TANGENT_NEIGHBOURS = 24  # for each dimension
 _BATCH_VALUES = 2**20
+_LARGEST_LOG = 700  # of a float
 
 
 def settle(
-    spec: JobSpec, d: int, batches: Sequence[Any], sample: Callable[[], Floats], executor: Executor
+    spec: JobSpec, batches: Sequence[Any], sample: Callable[[], Floats], executor: Executor
 ) -> Geometry:
     """Return the geometry for a cloud's first points. Later ones and the queries share it."""
-    options = spec.options
-    if spec.may_whiten and (preferred := whitening.if_preferred(sample())):
-        log.info("Distances are taken after whitening, as with scale='covariance'")
-        return preferred
+    options, d = spec.options, spec.ambient_dim
+    if spec.geometry is not None:
+        return spec.geometry
+    if spec.maps_columns:
+        return of_columns(spec, sample(), sum(each.valid for each in batches))
     if options.scale == "covariance":
-        if not (whitened := whitening.by_covariance(sample())):
+        covariance = Covariance((records := sample())[:, :WEIGHT], records[:, WEIGHT])
+        if covariance.rank < d:
             raise InputError(
                 "scale='covariance' needs points that spread in every direction, but a coordinate "
                 "is constant or follows from the others. Leave that out, or give scale='std'."
             )
-        return whitened
+        return Geometry(covariance.spreads.tolist(), [None] * d, covariance.whitening.tolist())
     if options.scale is None and options.period is None:
         return Geometry()
-    period = options.period if isinstance(options.period, list) else [options.period] * d
+    period = options.periods(d)
     if options.scale != "std":
         return Geometry(np.broadcast_to(options.scale or 1.0, d).tolist(), period)
     # On its circle, a periodic coordinate has a spread wherever the seam lies.
@@ -55,6 +62,23 @@ def settle(
     # Rounded, so that the chunks in which the points came make no difference.
     spreads = [float(f"{each:.10g}") for each in np.sqrt(squares[:d] / (weight or 1))]
     return Geometry([each or 1.0 for each in spreads], period)
+
+
+def of_columns(spec: JobSpec, sample: Floats, total: int) -> Geometry:
+    """Return the geometry that suits the columns, from a sample of a cloud of `total` points."""
+    options, d = spec.options, spec.ambient_dim
+    plain = Geometry([1.0] * d, options.periods(d), on_globe=options.lonlat)
+    is_table = spec.names_a_table or options.scale == "warp"
+    lengths = [] if options.scale == "warp" else spec.lengths
+    known = plain, options.bounds or [[None, None]] * d, lengths
+    found = Columns(sample, total, *known, is_table, spec.settings.dim == AUTO).geometry()
+    if (
+        estimators_for(spec.settings)[-1] is Paper
+    ):  # It is evaluated where the index has the points.
+        found = found.of_queries
+    if found.changes_lengths:
+        log.info("The columns are taken as a table; scale=1 keeps their own distances")
+    return Geometry() if found == plain and options.period is None else found
 
 
 def _moments(wound: Geometry, batch: Any) -> tuple[float, Floats, Floats]:
@@ -78,6 +102,7 @@ class WayBack:
     lowest: Floats
     dim: int
     points: Blocks | None  # if the manifold's tangents are needed
+    given: Callable[[], Floats | None] | None = None  # It loads the block's records as they came.
 
     @classmethod
     def of(cls, model: Model, queries: Index | None) -> "WayBack":
@@ -85,23 +110,34 @@ class WayBack:
         points = None if geometry.stretch(dim) else model.cached(model.points.blocks)
         return cls(geometry, (queries or model.points).lowest, dim, points)
 
+    def as_given(self, records: Floats) -> Floats:
+        """Return some of the block's records in the user's coordinates, exactly if it has those."""
+        if not self.geometry or not self.given or (given := self.given()) is None:
+            return self.geometry.outward(records, self.lowest)
+        order = np.argsort(given[:, ROW])
+        return given[order[np.searchsorted(given[order, ROW], records[:, ROW])]]
+
     def __call__(
         self, records: Floats, values: Values, variables: Sequence[Variable]
     ) -> tuple[Floats, Values]:
-        if not self.geometry:
+        if not (geometry := self.geometry):
             return records, values
-        places, theirs = records[:, :WEIGHT], {}
-        stretch = self.geometry.stretch(self.dim) or self._local_stretch(places)
+        places, given, theirs = records[:, :WEIGHT], self.as_given(records), {}
+        if at_median := geometry.stretch(self.dim):
+            log_stretch = np.log(at_median) + np.log(geometry.slopes(given[:, :WEIGHT])).sum(axis=1)
+        else:
+            log_stretch = np.log(self._local_stretch(places))
+        stretch = np.exp(np.minimum(log_stretch, _LARGEST_LOG))
         for each in (each for each in variables if each.name in values):
             own = values[each.name]
             if each.rescales_as == "log":
-                own = own - np.log(stretch)
+                own = own - log_stretch
             elif each.unit in ("density", "volume"):
                 own = own / stretch if each.unit == "density" else own * stretch
             if each.is_vector:
-                own = self.geometry.outward_normals(own, places)
+                own = geometry.outward_normals(own, places, given[:, :WEIGHT])
             theirs[each.name] = own
-        return self.geometry.outward(records, self.lowest), theirs
+        return given, theirs
 
     def _local_stretch(self, places: Floats) -> Floats:
         assert self.points

@@ -39,7 +39,7 @@ def index_points(cloud: Cloud, workspace: Workspace) -> Index:
 
 
 def index_queries(points: Index, workspace: Workspace) -> Index:
-    cloud = read.read(workspace.spec.queries, "queries", workspace, points.geometry)
+    cloud = read.read(workspace.spec.queries, "queries", workspace, points.geometry.of_queries)
     return index.index(cloud, workspace)
 
 

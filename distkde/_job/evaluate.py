@@ -22,7 +22,7 @@ from distkde._math.passes import Pass, SumsInPasses, batches, concatenate, run_p
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._math.totals import Totals
-from distkde._runtime.objects import CACHE_BYTES
+from distkde._runtime.objects import CACHE_BYTES, objects_of
 from distkde._runtime.tasks import Task
 
 _FEWEST_BLOCKS_PER_TASK = 4
@@ -47,11 +47,11 @@ def evaluate(
             for estimator, each in zip(estimators, references, strict=True)
         ]
         deliver = partial(_send, partial(send, run))
+        given = partial(objects_of(blocks).given, blocks.keys[index])
+        own = replace(evaluation, way_back=replace(evaluation.way_back, given=given))
         if probes := update.probes.get(index):
-            return Task(
-                "estimate", partial(evaluation.unless_unchanged, probes, load, near, deliver)
-            )
-        return evaluation.task(Task("load-queries", load), queries.counts[index], near, deliver)
+            return Task("estimate", partial(own.unless_unchanged, probes, load, near, deliver))
+        return own.task(Task("load-queries", load), queries.counts[index], near, deliver)
 
     outcomes = update.stages.run("estimate", len(update.stale), task)
     update.reaches = dict(
@@ -185,7 +185,10 @@ class Evaluation:
 
     def _values(self, estimator: Estimator, references: Blocks, block: Tree) -> Values:
         near = references.near(block.boxes[0], estimator.reach)
-        queries = self._queries(slice(None), block)
+        queries, geometry = self._queries(slice(None), block), self.way_back.geometry
+        if self.are_points and geometry.spreads and not self.leave_one_out:
+            unspread = geometry.inward(self.way_back.as_given(block.records))
+            queries = replace(queries, unspread=unspread[:, :WEIGHT])
         values = estimator.evaluate(block, queries, near)
         if isinstance(estimator, SumsInPasses):
             return estimator.refined(values, queries, near, self.points)

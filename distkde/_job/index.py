@@ -11,6 +11,7 @@ from distkde._job.batches import Batch
 from distkde._job.model import Index
 from distkde._job.read import Unindexed
 from distkde._job.workspace import Workspace
+from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
 from distkde._math.spatial.partition import Splits, consecutive_runs
 from distkde._math.spatial.tree import ROW, Tree, ambient_dim_of, build_tree, record_width
@@ -45,8 +46,9 @@ def _blocks(read: Unindexed, workspace: Workspace) -> BlockTable:
     segment, stages, objects = read.segment, read.stages, workspace.objects
     task_rows = batch_rows(ambient_dim_of(read.sample))
     objects.write(splits := stages.key("splits"), read.drawn[1])
-    route = partial(_blocks_of, objects, splits)
-    shuffle = workspace.shuffle(stages, read.sample.shape[1], segment.blocks, route)
+    route = partial(_blocks_of, objects, splits, segment.geometry)
+    width = record_width(segment.sources[0].ambient_dim)
+    shuffle = workspace.shuffle(stages, width, segment.blocks, route)
 
     runs = consecutive_runs(np.array([batch.valid for batch in read.batches]), task_rows)
 
@@ -61,14 +63,16 @@ def _blocks(read: Unindexed, workspace: Workspace) -> BlockTable:
 
     def build(block: int) -> Task:
         key = block_key(segment.id, block)
-        return Task("index", partial(_build, shuffle, slices[block], objects, key))
+        return Task(
+            "index", partial(_build, shuffle, slices[block], segment.geometry, objects, key)
+        )
 
     boxes, extents = zip(*stages.run("index", segment.blocks, build), strict=True)
     return BlockTable(np.array(boxes), np.array(extents), read.sample)
 
 
-def _blocks_of(objects: Objects, key: str, records: Floats) -> Ints:
-    return Splits(*objects.read(key))(records)
+def _blocks_of(objects: Objects, key: str, geometry: Geometry, records: Floats) -> Ints:
+    return Splits(*objects.read(key))(geometry.placed(records))
 
 
 def _send(shuffle: Shuffle, run: int, batches: Sequence[Batch]) -> list[int]:
@@ -76,13 +80,21 @@ def _send(shuffle: Shuffle, run: int, batches: Sequence[Batch]) -> list[int]:
     return shuffle.send(run, parts.pop() if len(parts) == 1 else np.vstack(parts))
 
 
-def _build(shuffle: Shuffle, slices: Ints, objects: Objects, key: str) -> list[list[Any]]:
-    return store_block(objects, key, build_tree(shuffle.receive_all(slices)))
+def _build(
+    shuffle: Shuffle, slices: Ints, geometry: Geometry, objects: Objects, key: str
+) -> list[list[Any]]:
+    given = shuffle.receive_all(slices)
+    return store_block(
+        objects, key, build_tree(geometry.placed(given)), given if geometry else None
+    )
 
 
-def store_block(objects: Objects, key: str, tree: Tree) -> list[list[Any]]:
-    """Write a block of the index, and return its box and its extent."""
+def store_block(objects: Objects, key: str, tree: Tree, given: Floats | None) -> list[list[Any]]:
+    """Write a block of the index, and return its box and its extent.
+
+    The way back through a geometry is not exact, so the `given` records are kept beside the tree.
+    """
     # It is durable, because after an append the index may be the only copy of the points.
-    objects.write(key, tree, durable=True)
+    objects.write(key, tree if given is None else [*tree, given], durable=True)
     rows = tree.records[:, ROW]
     return [tree.boxes[0].tolist(), [len(rows), int(rows.min()), int(rows.max())]]

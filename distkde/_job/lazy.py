@@ -47,7 +47,14 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
     layer |= {(name, at, 0): task_spec.Alias((name, at, 0), key) for at, key in enumerate(keys)}
     graph = HighLevelGraph.from_collections(name, layer, [array])
     rows = da.Array(graph, name, (lengths, (layout.width,)), float)
-    return as_dataset(snapshot, layout.arrays(rows))
+    arrays = layout.arrays(rows)
+    if model.points.geometry:  # The way back through it is not exact.
+        shape: Any = {
+            "chunks": (lengths, (query.ambient_dim,)),
+            "new_axis": [1] * (array.ndim == 1),
+        }
+        arrays["points"] = array.map_blocks(partial(_places, clean), meta=np.empty((0, 0)), **shape)
+    return as_dataset(snapshot, arrays)
 
 
 def without_rows(model: Model) -> xr.Dataset:
@@ -65,6 +72,11 @@ def _index(geometry: Geometry, clean: Callable[[Any], list[Floats]], chunk: Any)
     records = geometry.inward(as_records(batch, 0))
     # A tree needs a record. This one has no row, and is dropped again.
     return build_tree(records if len(records) else -np.ones((1, records.shape[1])))
+
+
+def _places(clean: Callable[..., list[Floats]], chunk: Any, block_info: Any) -> Floats:
+    first_row = block_info[0]["array-location"][0][0]
+    return clean(first_row, chunk)[0][:, :-1]
 
 
 def _in_order(length: int, rows: Floats, _values: Any) -> Floats:

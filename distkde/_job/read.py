@@ -37,8 +37,7 @@ class Unindexed:
     @cached_property
     def drawn(self) -> tuple[Floats, Splits]:
         """Return the pilot sample, and the cuts into blocks."""
-        d = self.segment.sources[0].ambient_dim + len(self.segment.geometry.circles)
-        return _sample(self.batches, self.segment.blocks, d, self.executor)
+        return _sample(self.batches, self.segment.blocks, self.segment.geometry, self.executor)
 
     @property
     def sample(self) -> Floats:
@@ -112,14 +111,15 @@ def read_segment(
         by_input = [[replaced.get(one["key"], one) for one in each] for each in by_input]
         batches, totals = _take_stock(by_input, segment.first_row, workspace.objects)
 
-    d = inputs[0].ambient_dim
+    is_first = geometry is None
     if geometry is None:
-        draw = partial(_sample, batches, 1, d, executor := workspace.executor)
-        geometry = coordinates.settle(workspace.spec, d, batches, lambda: draw()[0], executor)
-    batches, d = [each._replace(geometry=geometry) for each in batches], d + len(geometry.circles)
+        draw = partial(_sample, batches, 1, Geometry(), executor := workspace.executor)
+        geometry = coordinates.settle(workspace.spec, batches, lambda: draw()[0], executor)
+    d = inputs[0].ambient_dim + len(geometry.circles)
     size = segment.block_size or default_block_size(segment.first_row + totals.count, d)
     blocks = -(-totals.count // size)
     segment = Segment(segment.id, segment.first_row, sources, size, blocks, totals, geometry)
+    segment.is_examined = is_first and workspace.spec.maps_columns
     return Unindexed(segment, stages, batches, workspace.executor)
 
 
@@ -193,14 +193,15 @@ def ranks_by_batch(batches: Sequence[Batch], ranks: Ints) -> list[Ints]:
 
 
 def _sample(
-    batches: Sequence[Batch], blocks: int, ambient_dim: int, executor: Executor
+    batches: Sequence[Batch], blocks: int, geometry: Geometry, executor: Executor
 ) -> tuple[Floats, Splits]:
     """Return the pilot sample, and the cuts into so many blocks."""
     count = sum(batch.valid for batch in batches)
+    ambient_dim = len(batches[0].box) // 2 + len(geometry.circles)
     for_pilot, for_splits = sample_ranks(count, blocks, ambient_dim)
     ranks = np.union1d(for_pilot, for_splits)
     pairs = zip(batches, ranks_by_batch(batches, ranks), strict=True)
     calls = [partial(batch.pick, own) for batch, own in pairs if len(own)]
-    records = np.vstack(executor.map("sample", calls))
+    records = geometry.placed(np.vstack(executor.map("sample", calls)))
     splits = find_splits(records[np.searchsorted(ranks, for_splits)], blocks)
     return records[np.searchsorted(ranks, for_pilot)], splits

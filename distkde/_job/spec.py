@@ -10,6 +10,7 @@ from distkde._io.readers.inputs import Input
 from distkde._io.readers.parts import Part
 from distkde._io.readers.stores import stored_inputs
 from distkde._math.estimators import estimators_for, variables_for
+from distkde._math.geometry import Geometry
 from distkde._math.paper.estimator import Paper
 from distkde._math.streaming.bins import MOST_AXES
 from distkde._settings import AUTO, UNCHECKED, ReadOptions, Settings
@@ -35,21 +36,25 @@ class JobSpec(Points):
     reuses_parameters: bool = False  # those of the `source`
     is_model: bool = False  # for `fit`
     raster: tuple[Any, float, str] | None = None  # its spacing, and how many cells fit, and where
+    geometry: Geometry | None = None  # that of a result whose model is fitted again
 
     @property
     def ambient_dim(self) -> int:
         return (self.inputs or self.queries)[0].ambient_dim
 
     @property
-    def may_whiten(self) -> bool:
-        """Return whether it may be whitened unasked, which would change what given numbers mean."""
-        asked, options = self.settings, self.options
+    def maps_columns(self) -> bool:
+        """Return whether the points choose their own distances.
+
+        They do not if they are all lengths, or if the user's numbers rest on the user's distances.
+        """
+        asked, options, d = self.settings, self.options, self.ambient_dim
+        if options.scale == "warp" or (options.lonlat and d > 3):
+            return True
         return (
-            not (self.has_common_unit or options.of_coordinates or options.plan_view)
-            and not options.within
-            and not (asked.paper_options or asked.estimator == Paper.name)
-            and asked.is_smoothing_open
-            and asked.dim in (AUTO, self.ambient_dim)
+            not (options.scale or options.plan_view or options.within or len(self.lengths) == d)
+            and isinstance(asked.bandwidth, str)
+            and asked.dim in (AUTO, d)
         )
 
     @property
@@ -72,7 +77,7 @@ class JobSpec(Points):
             and asked.strategy != "blocked"
             and self.ambient_dim <= MOST_AXES
             and not (self.queries or asked.leave_one_out or asked.block_size)
-            and not self.options.of_coordinates
+            and not (self.options.of_coordinates or self.maps_columns)
         )
 
     def for_model(self) -> "JobSpec":
@@ -85,7 +90,8 @@ class JobSpec(Points):
         """Return the job with the source store's settings for those that are not given."""
         if not self.source:
             return self
-        stored, plain = self.source[1], Settings(dim=2 if self.options.is_surface else AUTO)
+        is_surface = self.options.is_surface and self.ambient_dim <= 3
+        stored, plain = self.source[1], Settings(dim=2 if is_surface else AUTO)
         free = {name: getattr(self.settings, name) for name in ("strategy", "leave_one_out")}
         given = {
             name: value
@@ -124,7 +130,7 @@ def new_spec(
     opened = open_points(points, weights, options, root := output.root if output else None, like)
     options, d = opened.options, opened.inputs[0].ambient_dim
     queries = [] if query is None else open_queries(query, opened.labels, options, root)
-    if options.is_surface and settings.dim == AUTO:
+    if options.is_surface and settings.dim == AUTO and d <= 3:
         settings = replace(settings, dim=2)
     if options.within and settings.dim != 2:
         raise InputError(f"a study area has dimension 2, not {settings.dim}; leave out dim")

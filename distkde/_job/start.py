@@ -3,14 +3,16 @@
 import time
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 
+import pandas as pd
 import xarray as xr
 
 from distkde._files.storage import Storage
+from distkde._io.readers.inputs import Input
 from distkde._job import costs, driver, references
 from distkde._job.model import Model
 from distkde._job.pickling import is_out_of_sight, out_of_cluster_memory, within_sight
@@ -125,4 +127,18 @@ def _handed_over(dataset: xr.Dataset, started: float, workspace: Workspace) -> x
     if workspace.is_scratch and is_small and dataset.encoding.pop("source", None):
         dataset.load(scheduler="threads")
     dataset.encoding["seconds"] = time.perf_counter() - started
-    return dataset
+    return with_index(dataset, workspace.spec.queries or workspace.spec.inputs)
+
+
+def with_index(dataset: xr.Dataset, inputs: Sequence[Input]) -> xr.Dataset:
+    """Return the result with the index of the frame that all its rows come from, if they do."""
+    index = inputs[0].index if len(inputs) == 1 else None
+    if (
+        index is None
+        or len(index) != dataset.sizes["point"]
+        or index.equals(pd.RangeIndex(len(index)))
+    ):
+        return dataset
+    if isinstance(index, pd.MultiIndex):
+        return dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, "point"))
+    return dataset.assign_coords(point=index.rename("point"))

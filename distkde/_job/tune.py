@@ -41,8 +41,9 @@ def pilot_for(points: Index, workspace: Workspace, rounds: Rounds | None = None)
         kept(partial(_over_blocks, workspace.executor)),
         kept(workspace.executor.map),
         partial(of_whole_cloud, points=points, workspace=workspace),
-        workspace.spec.options.lonlat,
+        workspace.spec.options.lonlat and not points.geometry.on_globe,
         digest(within) if (within := workspace.spec.options.within) else "",
+        points.geometry.dim,
     )
 
 

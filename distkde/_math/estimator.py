@@ -30,6 +30,7 @@ class Queries:
     are_points: bool = False
     leave_one_out: bool = False
     wanted: frozenset[str] | None = None  # the variables, if not all
+    unspread: Floats | None = None  # the places of points that the index has spread over steps
 
     @classmethod
     def of(cls, block: Tree, are_points: bool = False, leave_one_out: bool = False) -> "Queries":

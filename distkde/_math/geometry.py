@@ -1,32 +1,42 @@
 """The user's coordinates to ours, and back.
 
-Degrees become places on the globe as they are read, and results keep those. A scale or a period
-applies only between the index and the result. There each coordinate is divided by its scale, and a
-periodic one is wound on a circle of the same length: its cosine stays in its column, and its sine
-follows the last. Or else the scaled coordinates are whitened.
+Degrees become places on the globe as they are read, and results keep those. A `Geometry` applies
+only between the index and the result, in these steps, any of which may be absent:
+
+1. A point's rounded values are spread at random over their steps. A query's are not.
+2. A skewed or heavy-tailed coordinate is warped.
+3. Each coordinate is divided by its scale.
+4. The coordinates are whitened.
+5. A periodic one is wound on a circle of the same length. Its cosine stays in its column, and its
+   sine follows the last.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from distkde._math.hashing import ranks_of
 from distkde._math.jit import Floats
 
 EARTH_RADIUS_KM = 6371.0088
 _DIGITS = 14  # that survive the way there and back
+# Warped values are rounded to this, so that processors whose asinh differs in its last bit agree.
+_WARPED_STEP = 2.0**-32
+_LARGEST_WARPED = 200  # Its sinh is still a value that an input may hold.
 
 
 def to_globe(degrees: Floats, radius: float = EARTH_RADIUS_KM) -> Floats:
-    """Return three coordinates in km for each longitude and latitude."""
-    lon, lat = np.radians(degrees.T)
+    """Return three coordinates in km for each longitude and latitude, and then any time."""
+    lon, lat = np.radians(degrees.T[:2])
     unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return radius * np.column_stack(unit)
+    return np.column_stack([*(radius * each for each in unit), *degrees.T[2:]])
 
 
 def to_degrees(points: Floats) -> Floats:
-    """Return the longitude and latitude of points on the globe."""
-    x, y, z = points.T
-    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+    """Return the longitude and latitude of points on the globe, and then any time."""
+    x, y, z, *time = points.T
+    return np.column_stack([*np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]), *time])
 
 
 def unrolled(circles: list[list[float]], places: Floats, around: Floats) -> Floats:
@@ -46,13 +56,6 @@ def unrolled(circles: list[list[float]], places: Floats, around: Floats) -> Floa
     return flat
 
 
-def without_rounding_errors(values: Floats) -> Floats:
-    """Return coordinates without the errors from dividing by a scale and multiplying again."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        powers = 10.0 ** np.clip(_DIGITS - np.floor(np.log10(np.abs(values))), 0, 22)
-    return np.where((powers > 1) & (powers < 1e22), np.round(values * powers) / powers, values)
-
-
 def _times(rows: Floats, matrix: Floats) -> Floats:
     """Return the matrix product.
 
@@ -63,14 +66,33 @@ def _times(rows: Floats, matrix: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Geometry:
-    """Both lists have an entry for each of the user's coordinates, or both are empty."""
+    """`scale` and `period` have an entry for each of the user's coordinates, or both are empty."""
 
     scale: list[float] = field(default_factory=list)
     period: list[float | None] = field(default_factory=list)
     whitening: list[list[float]] = field(default_factory=list)  # symmetric; empty if there is none
+    # Each is (axis, c, s, k), for k · asinh((x − c) / s). Its slope is 1 at the median, so `scale`
+    # and all that follows from it still hold for a typical point.
+    warps: list[list[float]] = field(default_factory=list)
+    # Each is (axis, step, lowest, highest), where those ends may be None.
+    spreads: list[list[Any]] = field(default_factory=list)
+    dim: int = 0  # of a table. Any other cloud has 0, and its dimension is measured.
+    on_globe: bool = False  # If so, the first three coordinates are a surface, and a time follows.
 
     def __bool__(self) -> bool:
         return bool(self.scale)
+
+    @property
+    def changes_lengths(self) -> bool:
+        return bool(set(self.scale) - {1} or self.whitening or self.warps)
+
+    @property
+    def maps_table(self) -> bool:
+        return self.changes_lengths or bool(self.spreads)
+
+    @property
+    def of_queries(self) -> "Geometry":
+        return replace(self, spreads=[])
 
     @property
     def circles(self) -> list[tuple[int, float, float]]:
@@ -83,6 +105,35 @@ class Geometry:
         """Return the circles as `unrolled` takes them."""
         return [[axis, radius] for axis, _, radius in self.circles]
 
+    def spread(self, records: Floats) -> Floats:
+        """Return the records with each rounded value moved to a random place within its step."""
+        moved = records.copy() if self.spreads else records
+        for axis, step, *ends in self.spreads:
+            low, high = np.clip(records[:, axis] + [[-step / 2], [step / 2]], *ends)
+            moved[:, axis] = low + (high - low) * ranks_of(records[:, -1:], axis)
+        return moved
+
+    def warped(self, rows: Floats) -> Floats:
+        rows = rows.astype(float) if self.warps else rows
+        for axis, c, s, k in self.warps:
+            steps = np.round(np.arcsinh((rows[:, int(axis)] - c) / s) / _WARPED_STEP)
+            rows[:, int(axis)] = k * _WARPED_STEP * steps
+        return rows
+
+    def unwarped(self, rows: Floats) -> Floats:
+        rows = rows.copy() if self.warps else rows
+        for axis, c, s, k in self.warps:
+            own = np.clip(rows[:, int(axis)] / k, -_LARGEST_WARPED, _LARGEST_WARPED)
+            rows[:, int(axis)] = c + s * np.sinh(own)
+        return rows
+
+    def slopes(self, places: Floats) -> Floats:
+        """Return by place and coordinate the user's length for a warped length of 1."""
+        slopes = np.ones_like(places)
+        for axis, c, s, k in self.warps:
+            slopes[:, int(axis)] = np.hypot(s, places[:, int(axis)] - c) / k
+        return slopes
+
     def inward(self, rows: Floats) -> Floats:
         """Return the rows in our coordinates.
 
@@ -90,7 +141,7 @@ class Geometry:
         """
         if not self:
             return rows
-        d, circles = len(self.scale), self.circles
+        d, circles, rows = len(self.scale), self.circles, self.warped(rows)
         ours = np.hstack(
             [rows[:, :d] / self.scale, np.empty((len(rows), len(circles))), rows[:, d:]]
         )
@@ -100,6 +151,10 @@ class Geometry:
             angle = np.mod(rows[:, axis], period) * (2 * np.pi / period)
             ours[:, axis], ours[:, sine] = radius * np.cos(angle), radius * np.sin(angle)
         return ours
+
+    def placed(self, records: Floats) -> Floats:
+        """Return the records as the index holds them."""
+        return self.inward(self.spread(records))
 
     def outward(self, rows: Floats, lowest: Floats) -> Floats:
         """Return the rows in the user's coordinates.
@@ -115,10 +170,10 @@ class Geometry:
             size = period + abs(lowest[axis])
             values -= period * np.floor((values - lowest[axis] + size * 1e-13) / period)
             theirs[:, axis] = values.round(_DIGITS - int(np.ceil(np.log10(size)))) + 0.0
-        return theirs
+        return self.unwarped(theirs)
 
     def outward_steps(self, steps: Floats) -> Floats:
-        """Return our steps in the user's coordinates, with any circles laid flat."""
+        """Return our steps in the warped coordinates, with any circles laid flat."""
         if self.whitening:
             steps = _times(steps, np.linalg.inv(self.whitening).astype(float))
         return steps * (self.scale or 1.0)
@@ -138,9 +193,11 @@ class Geometry:
             parts[..., axis] = (x * vectors[..., sine] - y * vectors[..., axis]) / radius
         return parts
 
-    def outward_normals(self, normals: Floats, places: Floats) -> Floats:
+    def outward_normals(self, normals: Floats, places: Floats, theirs: Floats) -> Floats:
+        """Return unit normals in the user's coordinates, in which our `places` are `theirs`."""
         normals = self.along_axes(normals, places)
         normals = (normals @ self.whitening if self.whitening else normals) / self.scale
+        normals /= self.slopes(theirs)
         lengths = np.linalg.norm(normals, axis=1, keepdims=True)
         return normals / np.where(lengths > 0, lengths, 1)
 
@@ -148,9 +205,12 @@ class Geometry:
         """Return a box in our coordinates that holds all of the user's `box`."""
         if not self:
             return box
-        low, high = self.inward(np.reshape(box, (2, -1)))
+        ends = np.reshape(box, (2, -1)).astype(float)
+        for axis, step, *_ in self.spreads:
+            ends[:, axis] += [-step / 2, step / 2]
+        low, high = self.inward(ends)
         if self.whitening:
-            reach = np.ptp(np.reshape(box, (2, -1)), axis=0) / self.scale @ np.abs(self.whitening)
+            reach = np.ptp(self.warped(ends), axis=0) / self.scale @ np.abs(self.whitening)
             reach += 1e-12 * np.abs([low, high]).max()  # for rounding
             low, high = (low + high - reach) / 2, (low + high + reach) / 2
         for sine, (axis, _, radius) in enumerate(self.circles, len(self.scale)):
@@ -158,22 +218,30 @@ class Geometry:
         return [*low.tolist(), *high.tolist()]
 
     def inward_bounds(self, bounds: list[list[float | None]]) -> list[list[float | None]]:
-        scales = self.scale or [1.0] * len(bounds)
-        return [
-            [end if end is None else end / scale for end in ends]
-            for ends, scale in zip(bounds, scales, strict=False)
-        ]
+        """Return the bounds in our coordinates. Whitening leaves bounded ones as they are."""
+        ends = (
+            self.warped(np.array(bounds, float).T) / (self.scale or 1.0) if bounds else np.empty(0)
+        )
+        return [[None if np.isnan(end) else end for end in pair] for pair in ends.T.tolist()]
 
     def stretch(self, dim: int) -> float | None:
-        """Return the user's volume for one of ours, or None if it varies along a manifold."""
+        """Return the user's volume for one of ours, or None if it varies along a manifold.
+
+        With warps it is still to be multiplied by their `slopes`.
+        """
         if self.whitening:
             whole = float(np.prod(self.scale) / np.linalg.det(self.whitening))
             return whole if dim == len(self.scale) else None
-        if dim == len(self.scale):
+        if dim == len(self.scale) - self.on_globe:
             return float(np.prod(self.scale))
-        return max(self.scale, default=1.0) ** dim if len(set(self.scale)) <= 1 else None
+        is_even = len(set(self.scale)) <= 1 and not self.warps
+        return max(self.scale, default=1.0) ** dim if is_even else None
 
     def local_stretch(self, tangents: Floats, places: Floats) -> Floats:
-        """Return the `stretch` at each place, from orthonormal rows that span its tangent space."""
-        sides = self.outward_steps(self.along_axes(tangents, places))
+        """Return the `stretch` at each place, from orthonormal rows that span its tangent space.
+
+        It includes the slopes of any warps.
+        """
+        slopes = self.slopes(self.outward(places, np.zeros(len(self.scale))))
+        sides = self.outward_steps(self.along_axes(tangents, places)) * slopes[:, None]
         return np.sqrt(np.linalg.det(sides @ sides.mT))

@@ -1,8 +1,10 @@
-"""A hash of an array that is the sum of those of its parts."""
+"""Hashes of arrays and of places, which do not depend on how the rows are divided."""
 
 import numpy as np
 
 from distkde._math.jit import Floats, jit
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def hash_batch(batch: Floats, first_row: int) -> int:
@@ -19,8 +21,18 @@ def _hash_words(words: np.ndarray, first: int) -> np.uint64:
     total = np.uint64(0)
     for index in range(len(words)):
         # The finaliser of SplitMix64.
-        mixed = words[index] + np.uint64(first + index) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = words[index] + np.uint64(first + index) * _GOLDEN
         mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         total += mixed ^ (mixed >> np.uint64(31))
     return total
+
+
+def ranks_of(places: Floats, seed: int = 0) -> Floats:
+    """Return for each place a number that is uniform between 0 and 1, and depends on it alone."""
+    mixed = np.full(len(places), seed, np.uint64)
+    for values in (places + 0.0).T:  # which makes −0 into 0
+        mixed = (mixed ^ np.ascontiguousarray(values).view(np.uint64)) * _GOLDEN
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * _GOLDEN
+        mixed ^= mixed >> np.uint64(29)
+    return mixed / 2.0**64

@@ -56,12 +56,19 @@ UNEVEN_FILLING = 0.65
 # dimension that comes within this share of most is reported.
 SHARE_MARGIN = 0.2
 
-# Whitening
+# Tables
 
 # A direction with less than this share of the largest variance has none but for rounding.
 LEAST_VARIANCE = 1e-12
-# Whitening is tried if the spreads along two directions differ by this factor.
-ELONGATED = 6
+# Columns with no names are taken for a table if mapping them gains so much log likelihood.
+TABLE_GAIN = 0.25
+# Whitening gains far less unless the spreads along two directions differ by this factor.
+ELONGATED = 3
+# Fewer levels than this do not show whether a smooth law was rounded to them.
+FEWEST_SMOOTH_LEVELS = 6
+# Levels lie at least so many standard deviations of a measurement apart, so that a kernel moves
+# little mass from one to the next.
+LEVELS_APART = 4
 
 # The support
 

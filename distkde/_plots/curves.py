@@ -41,6 +41,7 @@ def density_curve(result: Any, ax: Any) -> Figure:
     for place in heaps:
         ax.axvline(place, color="black", linestyle=":", label=f"heap at {place:g}")
         ax.set_ylim(0, 1.3 * density.max())  # Ordinary KDE spreads a heap into a peak.
+    view.show_times(ax)
     ax.legend()
     return figure_of(ax)
 

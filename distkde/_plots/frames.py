@@ -42,8 +42,12 @@ def map_panels(
 
 
 def cropped(places: Floats, units: Any, weights: Floats | None = None) -> Floats:
-    """Return the low and the high corner of a box that holds all but a few far outliers."""
+    """Return the low and the high corner of a box that holds all but a few far outliers.
+
+    `units` are the lengths along the axes that count alike, or None if there are no such lengths.
+    """
     low, high = np.quantile(places, [0.01, 0.99], axis=0, weights=weights, method="inverted_cdf")
+    units = np.where(high > low, high - low, 1) if units is None else units
     reach = (((high - low) / units).max() or 1.0) * np.asarray(units)
     near = places[((places >= low - reach / 5) & (places <= high + reach / 5)).all(axis=1)]
     return np.array([near.min(axis=0) - reach / 50, near.max(axis=0) + reach / 50])

@@ -38,6 +38,7 @@ def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes |
     image = ax.imshow(shown, extent=corners, origin=origin, norm=norm, aspect=aspect)
     ax.figure.colorbar(image, ax=ax, label=unit, extend="both" if norm.vmin else "max")
     _add_contours(picture, ax)
+    labels.show_times(ax)
     ax.set_title(f"{title}\n{labels.describe()}")
     return figure_of(ax)
 
@@ -45,8 +46,7 @@ def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes |
 def aspect_of(lattice: Lattice, labels: Labels) -> float:
     if lattice.is_globe:
         return 1 / math.cos(math.radians(min(abs(lattice.box(lattice.whole)[:, 1].mean()), 75)))
-    across, upward = np.broadcast_to(labels.attrs.get("scale", 1), 2)
-    return across / upward
+    return labels.aspect_of(lattice.box(lattice.whole))
 
 
 def colour_scale(values: Floats, mass: Floats) -> Normalize:

@@ -4,8 +4,16 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+
+from distkde._io.readers.axis_names import are_numbered, place_among
+from distkde._math.jit import Floats
+from distkde._times import TIME_UNITS
 from distkde._variables import BY_ESTIMATOR
 
+_TABLE_SIDES = (4, 5)  # These are the height and the width of a table's picture.
 _POWERS = {1: "", 2: "²", 3: "³"}
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
 
@@ -18,6 +26,38 @@ class Labels:
     def __init__(self, attrs: dict[str, Any], names: Sequence[str]) -> None:
         self.attrs, self.names = attrs, names  # These variables are shown.
         self.unit = attrs.get("length_unit")
+
+    @property
+    def is_table(self) -> bool:
+        """Return whether the first two columns share no unit, even after dividing by a scale."""
+        attrs, names = self.attrs, self.attrs.get("columns", [])
+        is_place = attrs.get("lonlat") or {0, 1} <= set(place_among(names, "crs" in attrs))
+        return not is_place and ("warps" in attrs or bool(names and not are_numbered(names)))
+
+    @property
+    def units(self) -> Floats | None:
+        """Return the lengths that are drawn alike across and upward. A table has none."""
+        return None if self.is_table else np.resize(self.attrs.get("scale", 1), 2)
+
+    def aspect_of(self, extent: Floats) -> float:
+        """Return the drawn length of a unit upward, over that of one across."""
+        across, upward = np.ptp(extent, axis=0) * _TABLE_SIDES if self.units is None else self.units
+        return float(across / upward)
+
+    def show_times(self, ax: Axes) -> None:
+        """Write dates along each axis that shows instants."""
+        for drawn, unit in zip(
+            (ax.xaxis, ax.yaxis), self.attrs.get("time_units", ()), strict=False
+        ):
+            if unit == TIME_UNITS["M"]:
+                low, high = np.array(drawn.get_view_interval()) / dates.SEC_PER_DAY
+                locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+                ticks = locator.tick_values(*dates.num2date([low, high]))
+                days = np.array([each for each in ticks if low <= each <= high])
+                words = dates.ConciseDateFormatter(locator)
+                drawn.set_ticks(days * dates.SEC_PER_DAY, words.format_ticks(days))
+                note = f"{words.get_offset()} UTC".strip()
+                drawn.set_label_text(f"{drawn.get_label_text()} ({note})")
 
     def describe(self) -> str:
         """Return a subtitle, with the smoothing of the estimators whose variables are shown."""
@@ -63,4 +103,7 @@ class Labels:
             return 1.0, others[name]
         if self.unit:
             return self.attrs["total_weight"], f"points per {self.unit}{power}"
+        if "time_units" in self.attrs:
+            place = "km² and " if self.attrs["lonlat"] else "unit and " * (dim > 1)
+            return 1.0, f"density (per {place}second)"
         return 1.0, f"density (per unit {_MEASURES.get(dim, 'volume')})"

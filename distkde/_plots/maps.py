@@ -49,6 +49,8 @@ def _panels(view: View, count: int, ax: Any) -> tuple[Figure, list[Axes]]:
     if view.ambient_dim == 1:
         raise InputError("a map needs two or more coordinates; draw 1-D data as a curve")
     axes = map_panels(view.extent, view.aspect, view.map_labels, count, ax)
+    for each in axes:
+        view.show_times(each)
     return figure_of(axes[0]), axes
 
 
@@ -100,7 +102,7 @@ def density_in_space(result: Any, name: str, ax: Any) -> Figure:
         raise InputError("a 3-D view needs an ax that was made with projection='3d'")
     style = {"s": _marker_area(view) / 2, "linewidths": 0, "depthshade": False}
     dots = ax.scatter(*places.T, c=values, norm=_norm(values), **style)
-    sides = np.ptp(places, axis=0)
+    sides = np.ones(3) if view.is_table or "time_units" in view.attrs else np.ptp(places, axis=0)
     ax.set_box_aspect(np.maximum(sides, 0.15 * sides.max() or 1), zoom=0.88)
     for setter, text in zip((ax.set_xlabel, ax.set_ylabel, ax.set_zlabel), labels, strict=True):
         setter(text, labelpad=12)
@@ -160,13 +162,14 @@ def residual_map(places: Floats, misfits: Floats, labels: Labels, ax: Axes | Non
         ax.set(xlabel=labels.axis_name(0), ylabel=_LABEL)
         places = np.c_[places, misfits]
     else:
-        units = np.resize(labels.attrs.get("scale", 1), 2)
-        (ax,) = map_panels(cropped(places, units), units[0] / units[1], labels.plane_names, 1, ax)
+        extent = cropped(places, labels.units)
+        (ax,) = map_panels(extent, labels.aspect_of(extent), labels.plane_names, 1, ax)
     rims = np.where(abs(misfits) > 1, "black", "none").tolist()
     colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -_WIDEST, "vmax": _WIDEST}
     dots = ax.scatter(places[:, 0], places[:, 1], 14, misfits, edgecolors=rims, lw=0.5, **colours)
     if not is_line:
         ax.figure.colorbar(dots, ax=ax, label=_LABEL, ticks=[-1, 0, 1], extend="both")
+    labels.show_times(ax)
     share = labels.attrs.get("misfit_share")
     verdict = "" if share is None else f", {share:.1%} of the points"
     ax.set_title(f"Counts against the estimate\nRinged where they disagree{verdict}")

@@ -78,6 +78,8 @@ class View(Labels):
     def axes(self, count: int) -> tuple[Floats, list[str]]:
         """Return the directions to draw along, as columns, and their labels."""
         d, points = self.ambient_dim, self.sample["points"]
+        if self.is_table or "time_units" in self.attrs:  # Its columns cannot be mixed.
+            return np.eye(d)[:, :count], [self.axis_name(at) for at in range(min(count, d))]
         if d > 3:
             centred = points - points.mean(axis=0)
             directions = np.linalg.eigh(centred.T @ centred).eigenvectors[:, ::-1][:, :count]
@@ -101,15 +103,18 @@ class View(Labels):
     @property
     def aspect(self) -> float:
         """Return the drawn length of a unit upward, over that of one across."""
+        if self.is_table:
+            return self.aspect_of(self.extent)
         across, upward = np.linalg.norm(self._plane[0].T * self.attrs.get("scale", 1), axis=1)
         return float(across / upward)
 
     def on_map(self, points: Floats) -> Floats:
-        return to_degrees(points) if self.attrs.get("lonlat") else points @ self._plane[0]
+        return to_degrees(points[:, :3]) if self.attrs.get("lonlat") else points @ self._plane[0]
 
     @cached_property
     def extent(self) -> Floats:
-        return cropped(self.on_map(self.sample["points"]), [1, 1 / self.aspect])
+        places = self.on_map(self.sample["points"])
+        return cropped(places, None if self.is_table else [1, 1 / self.aspect])
 
     def images(self, names: Sequence[str]) -> dict[str, Floats]:
         """Return the mean of each variable over the points in each pixel."""

@@ -54,10 +54,14 @@ class Objects:
         guard.stop_if_asked()
         cache = _caches.get(self.owner)
         if not (tree := cache and cache.get((self.storage.root, key))):
-            tree = Tree(*self.read(key))
+            tree = Tree(*self.read(key)[: len(Tree._fields)])
             if keep and self.cache_bytes and not self.storage.is_in_process:
                 self._keep(key, tree)
         return tree
+
+    def given(self, key: str) -> np.ndarray | None:
+        """Return the records of a block as the user gave them, if they follow its tree."""
+        return next(iter(self.read(key)[len(Tree._fields) :]), None)
 
     def _keep(self, key: str, tree: Tree) -> None:
         with _lock:

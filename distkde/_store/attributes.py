@@ -17,24 +17,29 @@ LEFT_OUT = {
 
 def variable_attributes(snapshot: Snapshot, variable: Variable) -> dict[str, str]:
     attributes = {"long_name": variable.long_name}
-    is_scaled = variable.unit == "length" and variable != POINTS and _is_scaled(snapshot)
+    is_scaled = (
+        variable.unit == "length" and variable != POINTS and snapshot.geometry.changes_lengths
+    )
     if variable.unit and not is_scaled and (length := snapshot.labels.unit):
         dim = snapshot.parameters.attributes["dim"]
         power = {"density": -dim, "length": 1, "volume": dim}[variable.unit]
         attributes["units"] = length + (str(power) if power != 1 else "")
+    if variable.unit == "density" and (times := snapshot.labels.times):
+        names = snapshot.labels.columns or [f"x{at}" for at in range(len(times))]
+        units = ["s-1" if time else f"{name}-1" for name, time in zip(names, times, strict=True)]
+        attributes["units"] = " ".join(["km-2", *units[2:]] if snapshot.options.lonlat else units)
     return attributes
-
-
-def _is_scaled(snapshot: Snapshot) -> bool:
-    return bool(set(snapshot.geometry.scale) - {1} or snapshot.geometry.whitening)
 
 
 def _of_coordinates(snapshot: Snapshot) -> dict[str, Any]:
     geometry, box = snapshot.geometry, snapshot.segments[0].box
     heaps = np.array(snapshot.parameters.estimators[-1].heap_places)
+    steps = {axis: step for axis, step, *_ in geometry.spreads}
     return {
-        "scale": _is_scaled(snapshot) and geometry.scale,
+        "scale": geometry.changes_lengths and geometry.scale,
         "whitening": geometry.whitening,
+        "warps": geometry.warps,
+        "steps": geometry.spreads and [steps.get(at, 0.0) for at in range(len(geometry.scale))],
         "period": geometry.circles and geometry.period,
         "bounds": snapshot.options.bounds,
         "study_area": snapshot.options.within and snapshot.options.within["area"],
@@ -48,6 +53,7 @@ def label_attributes(source: Source) -> dict[str, Any]:
         "length_unit": source.unit,
         "crs": source.crs,
         "globe_radius": source.radius,
+        "time_units": source.times,
     }
     return {name: value for name, value in known.items() if value}
 

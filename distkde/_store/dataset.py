@@ -32,7 +32,9 @@ def as_dataset(snapshot: Snapshot, arrays: dict[str, Any]) -> xr.Dataset:
     dataset = xr.Dataset(variables, attrs=added.get("", {}) | result_attributes(snapshot))
     if not snapshot.query_segments:  # for an export to LAS
         dataset.encoding |= snapshot.options.las_filters
-    if snapshot.options.within:  # for a picture, which fits the model again
+    if snapshot.geometry:  # This and the next are for a picture, which fits the model again.
+        dataset.encoding["geometry"] = snapshot.geometry
+    if snapshot.options.within:
         dataset.encoding["within"] = snapshot.options.within
     return dataset
 

@@ -47,6 +47,9 @@ class Source:
     outside: int = 0  # the rows that were left out because they lie outside the study area
     repeated: int = 0  # the rows that were left out because other inputs hold their points
     repeats: list[str] | None = None  # the fingerprints of those inputs
+    times: list[str] | None = (
+        None  # if any coordinate came as a time: the `TIME_UNITS` of each, or ""
+    )
 
     @property
     def content(self) -> str:
@@ -81,6 +84,7 @@ class Segment:
     totals: Totals
     geometry: Geometry = field(default_factory=Geometry)  # of its blocks
     is_carried: bool = False  # from an earlier index, so that a repair would cut other blocks
+    is_examined: bool = False  # whether its geometry was chosen to suit its columns
 
     @property
     def rows(self) -> int:

@@ -3,6 +3,7 @@ import pytest
 import shapes
 from dimension_shapes import terrain
 from helpers import report, write_las
+from scipy import stats
 from usual_shapes import USUAL
 from yardstick import log_error
 
@@ -48,10 +49,11 @@ def test_a_large_error_is_warned_of_with_a_remedy(rng):
 
 @pytest.mark.filterwarnings("ignore:.*plateau")
 @pytest.mark.parametrize("estimator", ["likelihood", "paper"])
-def test_unlike_units_are_noticed(estimator, rng):
+def test_unlike_units_hide_no_column(estimator, rng):
     points = np.c_[rng.normal(70, 2, 2000), abs(rng.normal(0, 0.03, 2000))]
-    with pytest.warns(DistKDEWarning, match="times as far as column 1.*scale='std'"):
-        estimate(points, estimator=estimator)
+    result = estimate(points, estimator=estimator)
+    truth = 2 * stats.norm([70, 0], [2, 0.03]).pdf(points).prod(axis=1)
+    assert result.dim == 2 and np.median(abs(result.density / truth - 1)) < 0.15
 
 
 @pytest.mark.filterwarnings("error")

@@ -48,7 +48,7 @@ def test_doubtful_dimensions_are_reported(rng):
     dust = (3 * rng.integers(0, 2, (5000, 3, 12)) / 4.0 ** np.arange(1, 13)).sum(axis=-1)
     for points in (dust, rng.random((20_000, 2)) * [100, 1]):
         with pytest.warns(DistKDEWarning, match="plateau"):
-            tune(points, estimator="paper")
+            tune(points, estimator="paper", scale=1)
 
 
 @pytest.mark.filterwarnings("ignore:.*plateau")

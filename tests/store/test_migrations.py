@@ -68,6 +68,16 @@ def test_a_stored_mixture_with_an_edge_keeps_its_values(store, cli):
     assert append(store, stored.points.values[:99] / 2).n_points == 699
 
 
+def test_a_stored_table_keeps_its_values_and_its_points(store, cli):
+    """It was made from 300 rows of a rating, a time and a price, which are warped and spread."""
+    stored = open_plain(shutil.copytree(FIXTURES / "table-12.zarr", store))
+    assert cli("info", store, "--verify")[0] == 0
+    assert rms(fit(store).at(stored.points.values).density / stored.density - 1) < 1e-3
+    grown = append(store, stored.points.values[:30] * [1, 1, 1.5])
+    np.testing.assert_array_equal(grown.points[:300], stored.points)
+    assert (grown.n_points, grown.warps) == (330, stored.warps)
+
+
 def test_a_stored_study_area_keeps_its_values_and_its_outline(store, cli):
     """It was made from the points of OLD under the diagonal, in that triangle and EPSG:32632."""
     stored = open_plain(shutil.copytree(FIXTURES / "area-9.zarr", store))

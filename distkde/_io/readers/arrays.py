@@ -1,4 +1,4 @@
-"""Arrays and data frames, and the files that hold one array: .npy, Zarr and MATLAB."""
+"""Arrays, and the files that hold one array: .npy, Zarr and MATLAB."""
 
 import math
 from collections import defaultdict
@@ -26,10 +26,11 @@ from distkde._io.readers.base import (
 )
 from distkde._io.readers.packing import unpack, unpack_zarr
 from distkde._math.jit import Floats
+from distkde._times import TIME_UNITS, as_seconds, is_time, seconds
 
 
 def _is_numeric(dtype: Any) -> bool:
-    return getattr(dtype, "kind", "O") in "fiu"
+    return getattr(dtype, "kind", "O") in "fiuMm"
 
 
 def table_schema(names: list[str] | None, dtypes: list[Any], rows: int) -> Schema:
@@ -41,6 +42,7 @@ def table_schema(names: list[str] | None, dtypes: list[Any], rows: int) -> Schem
         "array" if names is None else "table",
         list(map(_is_numeric, dtypes)),
         [at for at, each in enumerate(dtypes) if _is_single(each)],
+        times={at: TIME_UNITS[each.kind] for at, each in enumerate(dtypes) if each.kind in "Mm"},
     )
 
 
@@ -60,7 +62,8 @@ def array_schema(shape: tuple[int, ...], dtype: np.dtype, name: str) -> Schema:
         raise InputError(f"{name} must hold real numbers, not {dtype}")
     width = shape[1] if len(shape) == 2 else 1
     single = range(width) if _is_single(dtype) else ()
-    return Schema(width, None, shape[0], "array", single_precision=single)
+    times = dict.fromkeys(range(width), TIME_UNITS[dtype.kind]) if dtype.kind in "Mm" else {}
+    return Schema(width, None, shape[0], "array", single_precision=single, times=times)
 
 
 def pick_columns(block: Any, columns: list[int]) -> Floats:
@@ -73,6 +76,7 @@ def pick_columns(block: Any, columns: list[int]) -> Floats:
 
 
 def _unmasked(values: Any) -> np.ndarray:
+    values = seconds(values) if values.dtype.kind in "Mm" else values
     is_masked = np.ma.is_masked(values)
     return np.asarray(np.ma.filled(values.astype(float), np.nan) if is_masked else values)
 
@@ -88,11 +92,11 @@ def as_array(values: Any, name: str) -> Any:
         values = unpack(values.data, values.attrs, values.dims, name)
     elif type(values).__module__.startswith("zarr") and hasattr(values, "dtype"):
         values = unpack_zarr(values, name)
-    elif type(values).__module__.startswith("pandas") and _is_numeric(values.dtype):
+    elif type(values).__module__.startswith("pandas") and values.dtype.kind in "fiu":
         values = values.to_numpy(float, na_value=np.nan)
     if not isinstance(getattr(values, "dtype", None), np.dtype) or values.dtype.kind in "Ob":
         try:
-            values = np.asarray(values, float)
+            values = _numbers_or_times(values)
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(
                 f"{name} must be a rectangular array of numbers, or a path: {error}"
@@ -100,6 +104,17 @@ def as_array(values: Any, name: str) -> Any:
     if hasattr(values, "compute_chunk_sizes") and np.isnan(values.shape).any():
         values = values.copy().compute_chunk_sizes()
     return values
+
+
+def _numbers_or_times(values: Any) -> np.ndarray:
+    """Return a column of times as NumPy's, and all else as floats, with any times in seconds."""
+    if (array := np.asarray(values)).dtype.kind != "O":
+        return array if array.dtype.kind in "Mm" else np.asarray(values, float)
+    if array.ndim == 1 and any(map(is_time, array)):
+        import pyarrow as pa
+
+        return pa.array(array, from_pandas=True).to_numpy(zero_copy_only=False)
+    return np.asarray(np.frompyfunc(as_seconds, 1, 1)(array), float)
 
 
 @dataclass
@@ -230,17 +245,3 @@ class NpyReader(Reader):
         with self.open() as file, decoding(self.name, "a NumPy array"):
             block = NpyArray(lambda: file)[slice(*span)]
         yield self.numbered(pick_columns(block, columns), span[0])
-
-
-@dataclass
-class FrameReader(Reader):
-    frame: Any = None
-
-    def schema(self) -> Schema:
-        is_named = list(self.frame.columns) != list(range(self.frame.shape[1]))
-        names = list(map(str, self.frame.columns)) if is_named else None
-        return table_schema(names, list(self.frame.dtypes), len(self.frame))
-
-    def read(self, span: Span, columns: list[int], batch_rows: int) -> Iterator[Rows]:
-        block = self.frame.iloc[span[0] : span[1], columns]
-        yield self.numbered(block.to_numpy(float, na_value=np.nan), span[0])

@@ -119,6 +119,27 @@ def names_a_place(names: Sequence[str]) -> bool:
     return any(each.is_sure for each in axis_pairs(names))
 
 
+def place_among(names: Sequence[str], has_crs: bool) -> list[int]:
+    """Return the columns that are east, north and up. With a CRS the first two are the plane."""
+    if len(names) > 1 and {each.lower() for each in names} <= set("xyz"):
+        return list(range(len(names)))
+    pairs = [[each.east, each.north, *each.upward] for each in axis_pairs(names) if each.is_sure]
+    plane = pairs[0] if pairs else [0, 1] * has_crs
+    heights = (at for at, each in enumerate(names) if plane and height_rank(each) is not None)
+    return sorted({*plane, *heights})
+
+
+def are_numbered(names: Sequence[str]) -> bool:
+    """Return whether the names only count the columns, as pc1, pc2 and pc3 do."""
+    first = re.fullmatch(r"(.*?)(\d+)", names[0])
+    counted = (
+        (f"{re.escape(first[1])}0*{int(first[2]) + at}" for at in range(len(names)))
+        if first
+        else ()
+    )
+    return bool(first) and all(map(re.fullmatch, counted, names))
+
+
 def height_rank(name: str) -> int | None:
     """Return 0 for z, 1 for a name such as POINT_Z, 2 for a height, and None for any other name."""
     words = words_of(_UNIT.sub("", name.strip()))

@@ -56,6 +56,8 @@ class Schema:
     contradiction: str = ""  # It says why the CRS cannot be that of the coordinates.
     doubt: str = ""  # It says why the user has to choose the coordinates.
     unwritten: str = ""  # Whole "rows", or single "values", may never have been written and read 0.
+    times: dict[int, str] = field(default_factory=dict)  # These columns have such `TIME_UNITS`.
+    is_frame: bool = False
 
 
 @dataclass

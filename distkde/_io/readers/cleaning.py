@@ -113,7 +113,7 @@ class Cleaner:
             self._refuse(rows, is_beyond.any(axis=1), problem)
 
     def _on_globe(self, rows: Rows, angles: Floats, dropped: np.ndarray) -> Floats:
-        degrees = angles * (self.angular_unit or 1)
+        degrees = np.c_[angles[:, :2] * (self.angular_unit or 1), angles[:, 2:]]
         degrees[dropped] = np.nan
         for axis, name, limit in ((1, "latitude", 90), (0, "longitude", 360)):
             self._refuse(

@@ -26,10 +26,11 @@ from distkde._store.manifest import Source
 MOST_AXES = 1000
 _DRAWS_PER_CHAIN = 20  # An array with so many more columns than rows may hold chains.
 
+# These names say that a column identifies, classes, weighs or colours its rows.
 _NO_COORDINATE = re.compile(
-    r"^$|^unnamed|time|date|intensit|reflect|amplitude|colou?r|class|label|weight|return|normal|index"
-    r"|(^|[ _])(id|idx|[fop]id|(object|point|row)id|red|green|blue"
-    r"|rgba?|alpha|n[xyz]|row|count|year)($|[ _])"
+    r"^(|index|class(ification)?|label|intensity|(sample[ _]?)?weights?)$"
+    r"|^unnamed|^normal[ _]?[xyz]$"
+    r"|(^|[ _])(id|idx|[fop]id|(object|point|row)id|red|green|blue|rgba?|n[xyz]|row)($|[ _])"
 )
 
 
@@ -43,6 +44,7 @@ class Selection(NamedTuple):
     by: int | None
     is_on_globe: bool
     conversion: list[float] | None  # Each coordinate is multiplied by its factor.
+    times: list[str] | None  # It means what it does in a `Source`.
 
     def describe(self) -> str:
         shown = self.labels or [str(index) for index in self.coordinates]
@@ -97,8 +99,10 @@ def select(
         factors[axes.index(2)] = factor
     conversion = factors if set(factors) != {1} and not is_on_globe else None
     labels = labels if schema.names else []
+    times = [schema.times.get(index, "") for index in chosen]
+    known = axes[:2] == [0, 1], 2 in axes, unit, by, is_on_globe, conversion
     return Selection(
-        chosen, weight, labels, axes[:2] == [0, 1], 2 in axes, unit, by, is_on_globe, conversion
+        chosen, weight, labels, *known, times if any(times) else like.times if like else None
     )
 
 
@@ -112,19 +116,25 @@ def _coordinates(
         asked = like.columns
     if asked is None:
         others = [index for index in range(schema.width) if index not in taken]
-        chosen = table.by_default(others, options.lonlat)
+        has_time = options.lonlat and like and like.times and not table.names
+        chosen = table.by_default(others[:2] if has_time else others, options.lonlat)
+        rest = [index for index in others if index not in chosen]
+        chosen = chosen + (rest if has_time else _time_beside_place(table, rest, options, like))
     else:
         chosen = [table.position(each) for each in asked]
-        is_placed = (options.plan_view or options.crs) and not (
+        is_mapped = (options.plan_view or options.crs) and not (
             like and is_north_first(like.columns)
         )
-        if is_placed and is_north_first(table.labels(chosen)):
+        if is_mapped and is_north_first(table.labels(chosen)):
             chosen[:2] = chosen[1::-1]
     degrees = table.degrees_among(chosen, options.crs is not None, options.lonlat)
-    if options.lonlat and len(chosen) != 2:
-        raise InputError("with --lonlat, --columns takes two columns: longitude, then latitude")
+    place = degrees or [index for index in chosen if index not in schema.times][:2]
+    later = [index for index in chosen if index not in place]
+    is_placed = not later or (len(later) == 1 and bool(later[0] in schema.times or like))
+    if options.lonlat and not (is_placed and len(place) == 2):
+        raise InputError("with --lonlat, --columns takes longitude, then latitude, and any time")
     if options.lonlat:
-        return degrees or chosen, True
+        return place + later, True
     if not degrees or (asked and (like or options.scale)):
         return chosen, False
     if like:
@@ -132,13 +142,29 @@ def _coordinates(
             f"{table.name} holds longitude and latitude in degrees, but the points that it is to "
             "join or to be evaluated on are not on the globe (--lonlat)"
         )
-    if asked and len(chosen) > 2:
+    if asked and not is_placed:
         raise InputError(
             f"{table.name}: longitude and latitude lie on the globe, where they take no further "
-            "coordinate. Choose those two alone, or project them. To take degrees as lengths, give "
-            "a job a --scale (scale=), or give distkde.read one column at a time."
+            "coordinate but a time. Choose those alone, or project them. To take degrees as "
+            "lengths, give a job a --scale (scale=), or give distkde.read one column at a time."
         )
-    return degrees, True
+    return degrees + later, True
+
+
+def _time_beside_place(
+    table: "_Table", rest: list[int], options: ReadOptions, like: Source | None
+) -> list[int]:
+    """Return the column of times that goes with a place, if one does.
+
+    Most files of places also hold a time, so there it must be named. A frame that holds nothing
+    else has been cut down to them on purpose.
+    """
+    if like:
+        is_wanted = like.times and like.times[-1] and like.columns[-1:] and rest
+        return [at for at in rest if is_wanted and table.label(at) == like.columns[-1]]
+    is_plane = options.plan_view or options.within or options.of_coordinates
+    is_alone = table.schema.is_frame and len(rest) == 1 and rest[0] in table.schema.times
+    return rest if is_alone and not is_plane else []
 
 
 def _check_shape(schema: Schema, axes: int, name: str) -> None:
@@ -322,7 +348,9 @@ class _Table:
                 raise self.ask(
                     f"there is no x and y, and column {self.label(index)!r} is not numeric"
                 )
-            if lowered and len(among) > 1 and (has_colour or _NO_COORDINATE.search(lowered[index])):
+            is_measured = not lowered or (lowered[index] == "weight" and "height" in lowered)
+            is_odd = not is_measured and (has_colour or _NO_COORDINATE.search(lowered[index]))
+            if is_odd and len(among) > 1:
                 raise self.ask("there is no x and y, and not every column looks like a coordinate")
         is_whole = np.zeros(len(among), bool)
         if len(schema.head) >= 3 and len(among) > 1:

@@ -8,9 +8,11 @@ import pyarrow as pa
 
 from distkde._errors import InputError, NoPointsError
 from distkde._extras import require
+from distkde._io.readers.axis_names import names_a_coordinate
 from distkde._io.readers.base import Codes, Schema, as_columns
 from distkde._io.units import unit_label
 from distkde._math.jit import Floats, Ints
+from distkde._times import TIME_UNITS, seconds
 
 HEAD_ROWS = 1000
 _NUMERIC = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal)
@@ -18,21 +20,42 @@ _MOST_DECIMALS = 10
 
 
 def table_schema(fields: Sequence[Any], rows: int | None) -> Schema:
+    kinds = {at: _time_kind(each.type) for at, each in enumerate(fields)}
     return Schema(
         len(fields),
         [each.name for each in fields],
         rows,
-        is_numeric=list(map(_is_numeric, fields)),
+        is_numeric=[
+            _is_numeric(each) or bool(kinds[at]) or each.type == pa.bool_()
+            for at, each in enumerate(fields)
+        ],
+        times={at: TIME_UNITS[kind] for at, kind in kinds.items() if kind},
         single_precision=[at for at, each in enumerate(fields) if each.type == pa.float32()],
     )
+
+
+def without_index(stored: Any) -> list[int]:
+    """Return the columns of an Arrow schema, but for an index from pandas that is no coordinate."""
+    index = (stored.pandas_metadata or {}).get("index_columns", [])
+    return [
+        at for at, name in enumerate(stored.names) if name not in index or names_a_coordinate(name)
+    ]
 
 
 def _is_numeric(field: Any) -> bool:
     return any(kind(field.type) for kind in _NUMERIC)
 
 
+def _time_kind(kind: Any) -> str:
+    """Return the kind of NumPy's type for an instant or a duration, or else nothing."""
+    is_instant = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+    return "M" if is_instant else "m" * pa.types.is_duration(kind)
+
+
 def as_floats(batch: Any, column: str | int) -> Floats:
-    return np.asarray(batch.column(column).cast(pa.float64(), safe=False))
+    if _time_kind((values := batch.column(column)).type):
+        return seconds(values.to_numpy(zero_copy_only=False))
+    return np.asarray(values.cast(pa.float64(), safe=False))
 
 
 def as_codes(texts: Any, codes: Codes) -> Floats:
@@ -42,7 +65,11 @@ def as_codes(texts: Any, codes: Codes) -> Floats:
 
 
 def pick(
-    batch: Any, fields: list[str], places: Floats | None, columns: list[int], codes: Codes | None
+    batch: Any,
+    fields: Sequence[Any],
+    places: Floats | None,
+    columns: list[int],
+    codes: Codes | None = None,
 ) -> Floats:
     """Return these columns of a batch. The axes of the `places` follow its `fields` as columns."""
     axes: Any = places
@@ -81,7 +108,12 @@ def points_of(
     shapely = require("shapely", f"the geometry of {name}")
     is_text = geometries.type in (pa.string(), pa.large_string())
     parse = shapely.from_wkt if is_text else shapely.from_wkb
-    shapes = parse(geometries.to_numpy(zero_copy_only=False))
+    return places_of(parse(geometries.to_numpy(zero_copy_only=False)), name, first_row)
+
+
+def places_of(shapes: Any, name: str, first_row: int) -> tuple[Floats, Ints]:
+    """Return what `points_of` does, for an array of shapely's geometries."""
+    shapely = require("shapely", f"the geometry of {name}")
     if (is_other := (shapely.get_dimensions(shapes) > 0) & ~shapely.is_empty(shapes)).any():
         at = int(is_other.argmax())
         raise (NoPointsError if is_other.all() else InputError)(

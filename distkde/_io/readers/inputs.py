@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import EmptyInputError, InputError
-from distkde._io.readers.arrays import ArrayReader, FrameReader, ZarrReader, as_array, pick_columns
+from distkde._io.readers.arrays import ArrayReader, ZarrReader, as_array, pick_columns
 from distkde._io.readers.base import Reader, Rows, Schema, Span, row_ranges
 from distkde._io.readers.cleaning import Cleaner
 from distkde._io.readers.columns import select, warn_of_chains
@@ -47,6 +47,7 @@ class Input(Source):
     # A Dask array, and what makes batches of a block of it, given that block's first row.
     lazy: tuple[Any, Callable[..., list[Floats]]] | None = None
     labelled: Sequence[Callable[[], Iterator[Labelled]]] = ()  # by part, if a column groups them
+    index: Any = None  # of a frame
 
     @property
     def source(self) -> Source:
@@ -69,9 +70,19 @@ def open_inputs(
 
     Queries and appended points are read `like` a source, whose options apply where they can.
     """
-    if not is_paths(points):
-        return [_open(_array_reader(points, name), options, weights, like)]
-    return open_files(expand(points, output), options, weights, like)
+    if is_paths(points):
+        return open_files(expand(points, output), options, weights, like)
+    if hasattr(points, "to_frame") and (hasattr(points, "crs") or hasattr(points, "dask")):
+        points = points.to_frame()
+    if any(hasattr(type(points), each) for each in ("columns", "data_vars")):
+        from distkde._io.readers.frames import open_frame  # That imports pandas.
+
+        wanted = [*(options.columns or ()), *(like.columns if like else ())]
+        reader, index = open_frame(points, name, wanted)
+    else:
+        array, index = as_array(points, name), points.index if hasattr(points, "iloc") else None
+        reader = (ZarrReader if hasattr(array, "nchunks_initialized") else ArrayReader)(name, array)
+    return [replace(_open(reader, options, weights, like), index=index)]
 
 
 def open_files(
@@ -136,17 +147,6 @@ def _attach(part: Part, weights: Any, first_row: int, cleaner: Cleaner) -> Itera
         done += len(batch)
 
 
-def _array_reader(points: Any, name: str) -> Reader:
-    if hasattr(points, "to_dask_array") and hasattr(points, "columns"):
-        return ArrayReader(
-            name, as_array(points.reset_index(drop=True).to_records(index=False), name)
-        )
-    if hasattr(points, "iloc") and hasattr(points, "columns"):
-        return FrameReader(name, points)
-    array = as_array(points, name)
-    return (ZarrReader if hasattr(array, "nchunks_initialized") else ArrayReader)(name, array)
-
-
 def _open(
     reader: Reader,
     options: ReadOptions,
@@ -180,7 +180,7 @@ def _open(
     reader.use_columns(columns)
     is_weighted = weights is not None or selection.weight is not None
     if not inherited:  # else it is checked against the points
-        options.check_against(len(selection.coordinates))
+        options = options.for_columns(selection.labels, len(selection.coordinates))
         warn_of_chains(schema, len(selection.coordinates), reader.name)
     crs, angular_unit = schema.crs if selection.has_crs else None, None
     radius = next((each.radius for each in (first, like) if each and each.radius), None)
@@ -190,7 +190,7 @@ def _open(
     units = radius, angular_unit, selection.conversion
     is_bare = type(reader) is ArrayReader
     cleaner = Cleaner(reader.name, is_weighted, *checks, *units, schema.unwritten, is_bare)
-    is_file = not isinstance(reader, ArrayReader | FrameReader)
+    is_file = not (isinstance(reader, ArrayReader) or schema.is_frame)
     array = getattr(reader, "array", None)
     if weights is not None:
         weights = _checked_weights(weights, schema.rows)
@@ -202,7 +202,7 @@ def _open(
     return Input(
         reader.name,
         "",
-        3 if options.lonlat else len(selection.coordinates),
+        len(selection.coordinates) + options.lonlat,
         parts=_parts(reader, schema, columns, cleaner, weights, is_file),
         labelled=labelled,
         expected_rows=schema.rows,
@@ -224,7 +224,8 @@ def _open(
         vertical_crs=schema.vertical_crs if selection.has_height else None,
         radius=radius,
         angular_unit=angular_unit,
-        unit="km" if options.lonlat else selection.unit,
+        unit=None if selection.times else "km" if options.lonlat else selection.unit,
+        times=selection.times,
     )
 
 

@@ -62,10 +62,6 @@ def in_one_unit(
     return converted._replace(unit=unit or (units.pop() if len(units) == 1 else None))
 
 
-def names_a_unit(label: str) -> bool:
-    return _metres_named(label) is not None
-
-
 def _is_height(label: str) -> bool:
     bare = _UNIT.sub("", label)
     return bool(MENTIONS_HEIGHT.search(words_of(bare))) or height_rank(label) is not None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from distkde._errors import InputError
+from distkde._io.readers.axis_names import place_among
 
 _OR_JOIN = "or join the arrays from distkde.read yourself."
 
@@ -17,6 +18,7 @@ def check_one_cloud(inputs: Sequence[Any]) -> None:
             "both do, give --lonlat (lonlat=True)."
         )
     check_alike(inputs)
+    check_names(inputs[0], inputs[1:])
     if 0 < len(exports := [each.name for each in inputs if each.is_export]) < len(inputs):
         raise InputError(
             f"{exports[0]} is an export of distkde among other inputs, so its points would "
@@ -52,6 +54,26 @@ def check_alike(inputs: Sequence[Any]) -> None:
             f"{one.name} and {other.name} are in different units ({one.unit}; {other.unit}). "
             f"Convert them to one, {_OR_JOIN}"
         )
+
+
+def check_names(first: Any, others: Sequence[Any]) -> None:
+    """Refuse inputs whose columns have other names than the `first`, unless both name a place."""
+    for other in others:
+        ours, theirs = (_meanings(each) for each in (first, other))
+        if ours and theirs and ours != theirs:
+            raise InputError(
+                f"{other.name} has the columns {', '.join(other.columns)}, but {first.name} has "
+                f"{', '.join(first.columns)}. If they mean the same, rename them, or pass an array."
+            )
+        if other.times and other.times != first.times:
+            raise InputError(f"{other.name} has times where {first.name} has none of that kind")
+
+
+def _meanings(source: Any) -> list[str]:
+    """Return the names of its columns, with an empty one for each axis of a place."""
+    is_globe = source.ambient_dim > len(source.columns)
+    place = place_among(source.columns, bool(source.crs) or is_globe)
+    return ["" if at in place else name.casefold() for at, name in enumerate(source.columns)]
 
 
 def _check_crs(inputs: Sequence[Any]) -> None:

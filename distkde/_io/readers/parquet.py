@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from distkde._errors import InputError
 from distkde._io.readers import features
-from distkde._io.readers.axis_names import axis_pairs, height_rank, names_a_coordinate
+from distkde._io.readers.axis_names import axis_pairs, height_rank
 from distkde._io.readers.base import Reader, Rows, Schema, Span, decoding, numbered_as
 from distkde._io.readers.geoparquet import GeometryColumn, geometry_column
 from distkde._math.jit import Floats, Ints
@@ -24,11 +24,9 @@ class ParquetReader(Reader):
     def schema(self) -> Schema:
         with self.open() as file, decoding(self.name, "Parquet"):
             parquet = pq.ParquetFile(file)
-            stored = parquet.schema_arrow
-            index = (stored.pandas_metadata or {}).get("index_columns", [])
-            fields = [
-                each for each in stored if each.name not in index or names_a_coordinate(each.name)
-            ]
+            fields = list(
+                map(parquet.schema_arrow.field, features.without_index(parquet.schema_arrow))
+            )
             self.fields = [each.name for each in fields]
             groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
             self.group_starts = [0, *itertools.accumulate(each.num_rows for each in groups)]

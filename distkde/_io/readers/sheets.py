@@ -21,7 +21,7 @@ from distkde._io.readers.base import (
     refuse_absurd,
 )
 from distkde._io.readers.text.layout import COMMENT
-from distkde._io.readers.text.numbers import is_number
+from distkde._io.readers.text.numbers import ISO_TIME, is_number
 from distkde._io.readers.text.reader import TextReader
 from distkde._process import ignoring_warnings
 
@@ -150,7 +150,7 @@ class SheetReader(TextReader):
 
 
 def _is_stored_number(cell: str) -> bool:
-    return cell != _UNCOMPUTED and is_number(cell)
+    return cell != _UNCOMPUTED and (is_number(cell) or bool(ISO_TIME.fullmatch(cell)))
 
 
 def _cells(sheet: Any, most: int | None) -> Iterator[Any]:

@@ -49,9 +49,8 @@ def stored_inputs(storage: Storage, snapshot: Snapshot, segments: list[Segment])
             ]
         if snapshot.has_unchecked_labels:
             source = _as_now_read(source, snapshot.options.lonlat, storage.root)
-        labels: dict[str, Any] = (
-            {"is_on_globe": True, "unit": "km"} if snapshot.options.lonlat else {}
-        )
+        on_globe = {"is_on_globe": True, "unit": None if source.times else "km"}
+        labels: dict[str, Any] = on_globe if snapshot.options.lonlat else {}
         parts = [Part(reader) for reader in readers]
         inputs.append(Input(**vars(source) | labels, parts=parts, expected_rows=source.rows))
         start = stop
@@ -131,10 +130,12 @@ def _from_index(
     try:
         _, first, last = BlockTable(*read_matrices(storage, table_key(segment.id))).extents.T
         for block in np.flatnonzero((first < stop) & (last >= start)).tolist():
-            records = read_matrices(storage, block_key(segment.id, block))[0]
+            ours, _, _, _, *given = read_matrices(storage, block_key(segment.id, block))
+            records = (
+                given[0] if given else segment.geometry.outward(ours, np.array(source.box or ()))
+            )
             records = records[(records[:, ROW] >= start) & (records[:, ROW] < stop)]
-            theirs = segment.geometry.outward(records[:, :ROW], np.array(source.box or ()))
-            rows[records[:, ROW].astype(np.int64) - start] = theirs
+            rows[records[:, ROW].astype(np.int64) - start] = records[:, :ROW]
     except DamagedStoreError:
         raise InputError(
             f"the index of {storage.root} is damaged, and is its only copy of {source.name}. Run "

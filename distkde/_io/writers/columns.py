@@ -12,7 +12,7 @@ from distkde._errors import InputError
 from distkde._files.storage import Storage
 from distkde._io.ground import Ground
 from distkde._io.readers.cleaning import valid_rows
-from distkde._math.geometry import to_degrees, without_rounding_errors
+from distkde._math.geometry import to_degrees
 from distkde._math.spatial.boxes import enclosing
 from distkde._store.attributes import result_attributes
 from distkde._store.dataset import stream_rows
@@ -97,8 +97,6 @@ class Exported:
         if self.attrs["lonlat"]:
             names = self.attrs.get("columns", ["longitude", "latitude"])
             points = to_degrees(points).round(11)
-        elif "scale" in self.attrs:
-            points = without_rounding_errors(points)
         columns: Columns = {}
         for name, values in zip(names, points.T, strict=True):
             while name in batch.results or name in columns or name in ("source", ""):

@@ -35,6 +35,7 @@ class Field:
     radius: float | None  # of the globe, in km
     bounds: list[list[float | None]]
     area_box: list[float] | None  # of a study area
+    sphere: float | None  # the radius of the globe, also where a time follows the place
 
     @classmethod
     def of(cls, model: Model, also: Sequence[str] = ()) -> "Field":
@@ -42,14 +43,16 @@ class Field:
         variables = [each for each in model.parameters.variables(False) if each.name in names]
         first = model.points.segments[0].sources[0]
         layout = RowLayout((*variables, POINTS), first.ambient_dim)
+        sphere = (first.radius or EARTH_RADIUS_KM) if model.options.lonlat else None
         return cls(
             Evaluation.of(model, layout, None),
             model.references,
             model.points.blocks,
             model.parameters.attributes,
-            (first.radius or EARTH_RADIUS_KM) if model.options.lonlat else None,
+            None if first.times else sphere,
             model.options.bounds or [],
             model.options.within and model.options.within["box"],
+            sphere,
         )
 
     @property
@@ -73,6 +76,17 @@ class Field:
         """Return the field with another estimator in place of the one that gives the density."""
         estimators = [*self.evaluation.estimators[:-1], estimator]
         return replace(self, evaluation=replace(self.evaluation, estimators=estimators))
+
+    @property
+    def linear(self) -> "Field":
+        """Return the field whose places are the warped coordinates, where no tail overflows."""
+        way_back = replace(self.evaluation.way_back, geometry=replace(self.geometry, warps=[]))
+        return replace(self, evaluation=replace(self.evaluation, way_back=way_back))
+
+    @property
+    def has_volume(self) -> bool:
+        """Return whether the points fill a space that can be integrated over."""
+        return self.attrs["dim"] == self.coordinates and not self.geometry.on_globe
 
     @property
     def is_globe(self) -> bool:
@@ -105,25 +119,27 @@ class Field:
 
     @property
     def coordinates(self) -> int:
-        return 2 if self.is_globe else self.evaluation.layout.ambient_dim
+        return self.evaluation.layout.ambient_dim - bool(self.sphere)
 
     @property
     def units(self) -> Floats:
         """Return for each coordinate the user's length for one of ours, in which bandwidths are."""
-        own = 1 / math.radians(self.radius) if self.radius else self.geometry.scale or 1.0
+        own: Any = self.geometry.scale or 1.0
+        if self.sphere:
+            own = [*[1 / math.radians(self.sphere)] * 2, *self.geometry.scale[3:]]
         return np.broadcast_to(own, self.coordinates) / self.geometry.narrowing
 
     @property
     def periods(self) -> Sequence[float | None]:
-        return [360.0, None] if self.is_globe else self.geometry.period or [None] * self.coordinates
+        own = [360.0, None, None] if self.sphere else self.geometry.period
+        return own[: self.coordinates] or [None] * self.coordinates
 
     def inward(self, places: Floats) -> Floats:
-        return to_globe(places, self.radius) if self.radius else self.geometry.inward(places)
+        return self.geometry.inward(to_globe(places, self.sphere) if self.sphere else places)
 
     def outward(self, ours: Floats) -> Floats:
-        if self.is_globe:
-            return to_degrees(ours)
-        return self.geometry.outward(ours, self.evaluation.way_back.lowest)
+        theirs = self.geometry.outward(ours, self.evaluation.way_back.lowest)
+        return to_degrees(theirs) if self.sphere else theirs
 
     def rows_at(self, places: Floats) -> Floats:
         starts = range(0, len(places), _BATCH_ROWS)

@@ -125,8 +125,8 @@ def lattice_for(
 
 
 def _limits(field: Field) -> Floats:
-    if field.is_globe:
-        return np.array([[-180.0, -90.0], [360.0, 90.0]])
+    if field.sphere:
+        return np.array([[-180, -90, -np.inf], [360, 90, np.inf]])[:, : field.coordinates]
     return bounds_as_array(field.bounds, field.coordinates)
 
 
@@ -150,7 +150,8 @@ def margin(field: Field, survey: Survey) -> Floats:
 def full_extent(field: Field, survey: Survey) -> Floats:
     if field.area_box:
         return np.reshape(field.area_box, (2, 2))
-    return within_limits(field, survey.box + np.outer([-1, 1], margin(field, survey)), survey)
+    box = field.geometry.warped(survey.box) + np.outer([-1, 1], margin(field, survey))
+    return within_limits(field, field.geometry.unwarped(box), survey)
 
 
 def within_limits(field: Field, box: Floats, survey: Survey) -> Floats:

@@ -34,11 +34,12 @@ class Probability(NamedTuple):
 
 
 def probability(field: Field, sample: Floats, region: Region, executor: Executor) -> Probability:
-    if field.attrs["dim"] != field.coordinates:  # a manifold has no volume to integrate over
+    if not field.has_volume:
         share = float(
             region.contains(draw(field, _DRAWS, np.random.default_rng(0), executor)).mean()
         )
         return with_stderr(field, share, math.inf, share * (1 - share) / _DRAWS)
+    field, region = field.linear, region.warped(field.geometry)
     if field.likelihood:  # An integral needs less precision than the fast method has.
         field = field.with_last(replace(field.likelihood, method="fast"))
     sample = sample[(sample[:, WEIGHT] > 0) & ~ties.is_at(sample[:, :WEIGHT], field.heaps)]
@@ -118,8 +119,8 @@ def _integral(
 
 def mass_of(field: Field, sample: Floats) -> float:
     """Return the mass. It is 1 on a manifold other than the globe, where it cannot be measured."""
-    sample = sample[sample[:, WEIGHT] > 0]
-    if field.attrs["dim"] != field.coordinates or len(sample) < 2:
+    field, sample = field.linear, sample[sample[:, WEIGHT] > 0]
+    if not field.has_volume or len(sample) < 2:
         return 1.0
     rule = quadrature(sample, field.geometry.circle_radii, field.is_globe, AUDIT_SEED)
     density = field.at(field.outward(rule.places))["density"]

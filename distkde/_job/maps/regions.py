@@ -1,7 +1,7 @@
 """A box or polygons, whose probability is asked for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._io.study_area import plan_of, resolved
 from distkde._job.maps.field import Field
-from distkde._math.geometry import to_globe
+from distkde._math.geometry import Geometry, to_globe
 from distkde._math.jit import Bools, Floats
-from distkde._settings import as_bounds, bounds_as_array
+from distkde._settings import as_bounds, bounds_as_array, in_order
 from distkde._store.manifest import Source
 
 
@@ -24,6 +24,12 @@ class Region:
 
     def contains(self, places: Floats) -> Bools:
         return self.encloses(places) if self.encloses else np.all(self.are_in_range(places), axis=1)
+
+    def warped(self, geometry: Geometry) -> "Region":
+        """Return the same region in the warped coordinates."""
+        own = self.encloses
+        encloses = own and (lambda places: own(geometry.unwarped(places)))
+        return Region(geometry.warped(self.box), self.periods, encloses)
 
     def are_in_range(self, places: Floats) -> Bools:
         """Return which coordinates are in range.
@@ -40,6 +46,8 @@ class Region:
 
 def as_region(given: Any, field: Field, points: Source) -> Region:
     periods, count = list(field.periods), field.coordinates
+    if isinstance(given, Mapping) and not isinstance(given.get("type"), str):  # That is GeoJSON.
+        given = in_order(given, points.columns, "the region", (None, None))
     is_listed = isinstance(given, list | tuple | np.ndarray)
     if not is_listed or any(hasattr(each, "geom_type") for each in given):
         within = resolved(given, points, field.is_globe, "the region")
@@ -57,6 +65,6 @@ def as_region(given: Any, field: Field, points: Source) -> Region:
             f"points have {count}"
         )
     box = bounds_as_array(bounds, count)
-    if field.is_globe and (np.isfinite(box) & (np.abs(box) > [360, 90])).any():
+    if field.sphere and (np.isfinite(box[:, :2]) & (np.abs(box[:, :2]) > [360, 90])).any():
         raise InputError("on the globe, the region is longitudes and then latitudes, in degrees")
     return Region(box, periods)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from distkde._job.maps.field import Field
-from distkde._math.geometry import to_degrees, unrolled
+from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats, Ints
 from distkde._math.measuring.ties import is_at
 from distkde._math.spatial import charts
@@ -26,9 +26,10 @@ def draw(field: Field, count: int, rng: np.random.Generator, executor: Executor)
         for block, own in enumerate(rng.multinomial(count, block_weights / block_weights.sum()))
         for start in range(0, own, most)
     ]
-    calls = [partial(_draw, field, *each, int(rng.integers(2**63))) for each in shares]
+    calls = [partial(_draw, field.linear, *each, int(rng.integers(2**63))) for each in shares]
     parts = executor.map("draw", calls)
-    return rng.permutation(np.vstack([np.empty((0, field.coordinates)), *parts]))
+    drawn = np.vstack([np.empty((0, field.coordinates)), *parts])
+    return rng.permutation(field.geometry.unwarped(drawn))
 
 
 def _draw(field: Field, block: int, count: int, seed: int) -> Floats:
@@ -44,8 +45,8 @@ def _draw(field: Field, block: int, count: int, seed: int) -> Floats:
     offsets[is_at(ours, field.heaps)] = 0
 
     def moved(start: Ints, steps: Floats) -> Floats:
-        if field.is_globe:
-            return to_degrees(ours[start] + steps)
+        if not circles:
+            return field.outward(ours[start] + steps)
         return starts[start] + field.geometry.outward_steps(steps)
 
     def density_at(start: Ints, steps: Floats) -> Floats:

@@ -15,7 +15,7 @@ from distkde._job.workspace import Workspace
 from distkde._log import log
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats, Ints
-from distkde._math.spatial.blocks import TreeSource
+from distkde._runtime.objects import Objects, objects_of
 from distkde._store.manifest import Segment, Source, sources_of
 
 
@@ -70,21 +70,27 @@ def _pieces(
 ) -> Iterator[Piece]:
     for batch in batches:
         source, box = int(source_of(batch.first_row, starts)), geometry.inward_box(batch.box)
-        records = batch._replace(geometry=geometry).records
+        records = partial(_batch_records, geometry, batch)
         is_whole = batch.rows == starts[source + 1] - starts[source]
         yield Piece(records, np.array(box), range(source, source + 1), is_whole)
     for each in segments:
         if each.blocks:
             blocks = workspace.open_index([each]).blocks
             first, last = source_of([each.first_row, each.first_row + each.rows - 1], starts)
+            whole = np.array(geometry.inward_box(each.box.tolist())) if geometry.spreads else None
             for key, own in zip(blocks.keys, blocks.boxes, strict=True):
-                yield Piece(
-                    partial(_block_records, blocks.source, key), own, range(first, last + 1)
-                )
+                records = partial(_block_records, geometry, objects_of(blocks), key)
+                yield Piece(records, own if whole is None else whole, range(first, last + 1))
 
 
-def _block_records(objects: TreeSource, key: str) -> Floats:
-    return objects.get(key, keep=False).records
+def _batch_records(geometry: Geometry, batch: Batch) -> Floats:
+    return geometry.inward(batch.records())
+
+
+def _block_records(geometry: Geometry, objects: Objects, key: str) -> Floats:
+    """Return the records of a block, with any rounded values back at the middle of their steps."""
+    given = objects.given(key) if geometry.spreads else None
+    return objects.get(key, keep=False).records if given is None else geometry.inward(given)
 
 
 def _followed_back(pairs: Pairs, sources: Sequence[Source], pieces: Pieces) -> Pairs:

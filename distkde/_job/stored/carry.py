@@ -98,7 +98,8 @@ def carry(
     is_same = (owners[kept] < len(old)) & (lost[kept, 0] == 0)
     objects.write(origins_key(wanted.id, old), [np.c_[np.where(is_same, kept, -1)]], durable=True)
     known = wanted.id, wanted.first_row, sources, old[0].block_size, len(kept)
-    segment = Segment(*known, Totals(round(count), *weights), old[0].geometry, is_carried=True)
+    totals, geometry = Totals(round(count), *weights), old[0].geometry
+    segment = Segment(*known, totals, geometry, is_carried=True, is_examined=old[0].is_examined)
     return workspace.keep(segment, BlockTable(boxes, extents, sample), stages)
 
 
@@ -149,9 +150,11 @@ def _carry(objects: Objects, source: str, key: str, renumbering: _Renumbering) -
     if not renumbering.shifts.any():
         objects.copy(source, key)
         return None
-    tree = objects.get(source)
+    tree, given = objects.get(source), objects.given(source)
     records = _renumbered(tree.records, renumbering)
-    is_whole = len(records) == len(tree.records)
+    tree = (
+        tree._replace(records=records) if len(records) == len(tree.records) else build_tree(records)
+    )
     return store_block(
-        objects, key, tree._replace(records=records) if is_whole else build_tree(records)
+        objects, key, tree, given if given is None else _renumbered(given, renumbering)
     )

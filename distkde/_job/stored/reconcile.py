@@ -9,6 +9,7 @@ from distkde._io.readers.stores import stored_inputs
 from distkde._job.spec import JobSpec
 from distkde._job.stored import changes
 from distkde._job.stored.growth import new_rows
+from distkde._job.stored.segments import suits
 from distkde._log import log
 from distkde._math import thresholds
 from distkde._math.estimators import estimators_for
@@ -63,6 +64,7 @@ def is_done(spec: JobSpec, manifest: Manifest) -> bool:
     return not spec.overwrite or (
         earlier_parameters(spec, manifest, old.segments) is not None
         and _has_todays_variables(old)
+        and suits(old, spec)
         and settings.strategy in (AUTO, old.parameters.strategy)
         and settings.block_size in (None, old.segments[0].block_size)
     )

@@ -33,10 +33,11 @@ def group_inputs(
     candidates = [
         segment
         for each in snapshots
-        if each.options == spec.options and geometry in (None, each.geometry)
+        if each.options == spec.options
+        and geometry in (None, each.geometry, each.geometry.of_queries)
+        if geometry is not None or suits(each, spec)
         for segment in (each.segments if role == "points" else each.query_segments)
         if not spec.overwrite or size in (None, segment.block_size)
-        if geometry or not segment.geometry.whitening or spec.options.scale or spec.may_whiten
     ]
     groups: list[tuple[Segment, Sequence[Input]]] = []
     start = 0
@@ -48,16 +49,27 @@ def group_inputs(
     if rest := inputs[start:]:
         earlier, own = ([each.identity for each in group] for group in (inputs[:start], rest))
         known = asdict(groups[0][0].geometry if groups else geometry or Geometry())
-        may_whiten = not groups and geometry is None and spec.may_whiten
-        name = digest([role, earlier, own, asdict(spec.options), size, known, may_whiten])
+        is_examined = not groups and geometry is None and spec.maps_columns
+        name = digest([role, earlier, own, asdict(spec.options), size, known, is_examined])
         groups.append((Segment(name, 0, [], size or 0, 0, Totals()), rest))
     return groups
 
 
+def suits(stored: Snapshot, spec: JobSpec) -> bool:
+    """Return whether the job may keep a stored geometry.
+
+    One that starts afresh may not if it would map the columns and they were never examined, or if
+    they were mapped and it would not do so.
+    """
+    if spec.reuses_parameters or spec.options.scale or not (spec.overwrite or spec.source):
+        return True
+    return stored.segments[0].is_examined if spec.maps_columns else not stored.geometry.maps_table
+
+
 def _is_measured(spec: JobSpec, segments: Sequence[Segment]) -> bool:
     """Return whether their geometry comes from the points, and so changes with those."""
-    is_whitened = any(each.geometry.whitening for each in segments)
-    return (isinstance(spec.options.scale, str) or is_whitened) and not spec.reuses_parameters
+    scale, is_mapped = spec.options.scale, any(each.geometry.maps_table for each in segments)
+    return (isinstance(scale, str) if scale else is_mapped) and not spec.reuses_parameters
 
 
 def left_over(old: Snapshot | None, spec: JobSpec, in_use: Sequence[Segment]) -> list[Segment]:
@@ -66,7 +78,7 @@ def left_over(old: Snapshot | None, spec: JobSpec, in_use: Sequence[Segment]) ->
         return []
     dropped = _without(old.segments, in_use)
     fits = all(spec.settings.block_size in (None, each.block_size) for each in dropped)
-    return dropped if fits and not _is_measured(spec, dropped) else []
+    return dropped if fits and suits(old, spec) and not _is_measured(spec, dropped) else []
 
 
 def _without(segments: Sequence[Segment], others: Sequence[Segment]) -> list[Segment]:

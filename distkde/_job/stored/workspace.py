@@ -89,8 +89,11 @@ class StoreWorkspace(Workspace):
         old, pending = self.old, self.manifest.pending
         if old and reconcile.is_done(self.spec, self.manifest) and not self._verify():
             points, queries = (
-                [segment for segment, _ in self.segments_for(inputs, role, old.geometry)]
-                for inputs, role in ((self.spec.inputs, "points"), (self.spec.queries, "queries"))
+                [segment for segment, _ in self.segments_for(*each)]
+                for each in (
+                    (self.spec.inputs, "points", old.geometry),
+                    (self.spec.queries, "queries", old.geometry.of_queries),
+                )
             )
             if (result := replace(old, segments=points, query_segments=queries)) != old:
                 if any(each.is_carried for each in old.segments):  # a repair may have cut it anew

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from distkde._math.hashing import ranks_of
 from distkde._math.jit import Floats
 from distkde._math.likelihood import checking, preparation
 from distkde._math.likelihood.model import LikelihoodModel
-from distkde._math.measuring.counts import ranks_of
 from distkde._math.measuring.mass import (
     AUDIT_SEED,
     PRECISE,

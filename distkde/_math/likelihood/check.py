@@ -17,10 +17,11 @@ from distkde._math.fitting import smoothing
 from distkde._math.fitting.fitter import FIT, Fitter
 from distkde._math.fitting.interpolation import interpolate_at
 from distkde._math.fitting.smoothing import EVERYWHERE, Rule, Smoothing
+from distkde._math.hashing import ranks_of
 from distkde._math.jit import Bools, Floats, Ints, Table
 from distkde._math.likelihood.narrowing import Narrowed, region_type
 from distkde._math.likelihood.screening import are_suspect
-from distkde._math.measuring.counts import critical_z, ranks_of, z_scores
+from distkde._math.measuring.counts import critical_z, z_scores
 from distkde._math.spatial import cells
 from distkde._math.spatial.tree import Tree
 from distkde._math.volumes.bricks import fewest_neighbours

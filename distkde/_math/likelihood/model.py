@@ -251,7 +251,11 @@ class LikelihoodModel(Estimator):
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
         surface, own_weights = self.blend(references), block.records[:, WEIGHT]
         block = ties.weightless(block, self.heaps)
-        if queries.are_points:
+        if queries.unspread is not None:  # Equal rows get equal values, which queries get too.
+            fits, is_inside = surface.at(queries.unspread)
+            fits["reach"] += np.linalg.norm(queries.unspread - block.records[:, :WEIGHT], axis=1)
+            is_inside |= own_weights > 0
+        elif queries.are_points:
             fits, is_inside = surface.at_points(block, queries.leave_one_out)
         else:
             fits, is_inside = surface.at(block.records[:, :WEIGHT])

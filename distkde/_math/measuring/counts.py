@@ -8,7 +8,6 @@ from distkde._math import thresholds
 from distkde._math.jit import Floats, Table, inline
 
 COUNTED = np.dtype([("log_density", float), ("variance", float)])
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def z_scores(
@@ -33,13 +32,3 @@ def deviance(count: float, expected: float) -> float:
 def critical_z(points: float, count: Floats | float) -> Floats:
     """Return the z at which a region fails. By chance the largest is about √(2 log regions)."""
     return np.sqrt(2 * np.log(np.maximum(points / count, 1))) + thresholds.FAILING_MARGIN
-
-
-def ranks_of(places: Floats, seed: int = 0) -> Floats:
-    """Return for each place a number that is uniform between 0 and 1, and depends on it alone."""
-    mixed = np.full(len(places), seed, np.uint64)
-    for values in (places + 0.0).T:  # which makes −0 into 0
-        mixed = (mixed ^ np.ascontiguousarray(values).view(np.uint64)) * _GOLDEN
-        mixed = (mixed ^ (mixed >> np.uint64(32))) * _GOLDEN
-        mixed ^= mixed >> np.uint64(29)
-    return mixed / 2.0**64

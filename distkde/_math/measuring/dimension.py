@@ -3,6 +3,7 @@
 from distkde._math import thresholds
 from distkde._math.measuring.flatness import Flatness
 from distkde._math.measuring.scaling import Scaling
+from distkde._math.measuring.whitening import Covariance
 
 _UNCLEAR = "the scaling curve has no clear plateau"
 
@@ -17,8 +18,7 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
         plateau = scaling.plateau(dim)
         is_long = plateau.is_clear and plateau.octaves > thresholds.LONG_OCTAVES
         is_short_curve = dim == 1 and not is_long
-        enough = thresholds.MOST + is_short_curve * thresholds.SHARE_MARGIN - slack
-        return flatness.share(dim, enough) >= enough or (
+        return flatness.is_flat(dim, is_short_curve * thresholds.SHARE_MARGIN - slack) or (
             plateau.is_clear and flatness.overlooks(scaling.neighbours_at(plateau.bandwidth))
         )
 
@@ -30,7 +30,10 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
     first = best.dim if best.is_clear or best.dim == ambient_dim else 1
     candidates = [*range(first, most + 1), *range(1, first)]
     candidates.sort(key=lambda each: each == ambient_dim != best.dim)
-    if (dim := next(filter(is_borne_out, candidates), None)) is None:
+    dim = next(filter(is_borne_out, candidates), 0)
+    if not dim and Covariance(flatness.sites).rank == ambient_dim:
+        dim = ambient_dim
+    if not dim:
         return best.dim, f"{_UNCLEAR} that flat neighbourhoods bear out"
     rivals = [each for each in (best, *others) if each.dim != dim and each.is_clear]
     for rival in (each for each in rivals if each.octaves > thresholds.LONG_OCTAVES):
@@ -41,8 +44,8 @@ def choose_dimension(scaling: Scaling, flatness: Flatness, ambient_dim: int) -> 
             )
     if dim > best.dim and is_borne_out(best.dim, thresholds.SHARE_MARGIN):
         return dim, f"{_UNCLEAR}, and about half of the cloud looks {best.dim}-dimensional"
-    if dim == ambient_dim == 2:
-        return dim, ""  # events in the plane are a map, however they cluster
+    if dim == ambient_dim != 3:
+        return dim, ""  # Events in the plane are a map, and in many dimensions the curve reads low.
     if not scaling.plateau(dim).is_clear and abs(finest - dim) > max(0.5, dim / 4):
         return dim, _UNCLEAR
     if dim <= 3 and scaling.dissent(dim) > thresholds.MOST - thresholds.SHARE_MARGIN:

@@ -67,6 +67,25 @@ class Flatness:
                 break
         return best
 
+    def least_dimension(self, most: int) -> int:
+        """Return the least dimension at which most places are flat, which is at most `most`."""
+        lower = range(1, min(most, thresholds.MOST_HULL_DIM + 1))
+        return next((dim for dim in lower if self.is_flat(dim)), most)
+
+    def is_flat(self, dim: int, margin: float = 0.0) -> bool:
+        """Return whether most places are flat at some size, and a share `margin` more."""
+        return self.share(dim, thresholds.MOST + margin) >= thresholds.MOST + margin
+
+    def exact_dimension(self, most: int) -> int:
+        """Return the least dimension at which nearly all places have next to no thickness."""
+        for dim in range(1, min(most, thresholds.MOST_HULL_DIM + 1)):
+            count = max(_FEWEST_IN_SAMPLE, 4 * dim)
+            if count < len(self.sites):
+                thicknesses = greatest_thickness(self._shapes(False, count), dim)
+                if np.quantile(thicknesses, 1 - thresholds.FEW) < thresholds.NEGLIGIBLE:
+                    return dim
+        return most
+
     @cached_property
     def finest_dimension(self) -> float:
         """Return the dimension that the growth of the smallest neighbourhoods shows."""

@@ -51,6 +51,7 @@ class Pilot:
     prepare: Callable[[Any], Blocks]  # an estimator's cells, for the whole cloud
     is_globe: bool = False
     area: str = ""  # the digest of a study area
+    table_dim: int = 0  # that of a table, which is known from its columns
     errors: dict[str, float] = field(default_factory=dict)  # by estimator, if it was tuned
     audits: dict[str, Audit] = field(default_factory=dict)  # likewise, if that took an audit
 
@@ -212,7 +213,7 @@ class Pilot:
         return Scaling(distances, weights / weights.sum(), unit, self.blocks.totals.typical_weight)
 
     def dimension(self, asked: Any) -> int:
-        return self._found_dimension if asked == AUTO else asked
+        return (self.table_dim or self._found_dimension) if asked == AUTO else asked
 
     @cached_property
     def _found_dimension(self) -> int:

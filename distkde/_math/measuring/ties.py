@@ -111,11 +111,11 @@ def without_heaps(blocks: Blocks, heaps: Any) -> Blocks:
     return replace(blocks, source=_WithoutHeaps(blocks.source, heaps)) if len(heaps) else blocks
 
 
-def rounding_step(values: Floats) -> float:
+def rounding_step(values: Floats, fewest_levels: float = thresholds.FEWEST_SITES) -> float:
     """Return the step to which most values are rounded, if that ties most of them, or else 0."""
     distinct, rows = np.unique(values, return_counts=True)
     tied, rows = distinct[rows > 1], rows[rows > 1]
-    if len(tied) < thresholds.FEWEST_SITES or 2 * rows.sum() < len(values):
+    if len(tied) < fewest_levels or 2 * rows.sum() < len(values):
         return 0.0
     # Between the commonest values, so that a few finer ones do not hide the step.
     common = tied[rows >= rows.max() / 10] if np.sort(rows)[-2] >= rows.max() / 10 else tied
@@ -123,6 +123,31 @@ def rounding_step(values: Floats) -> float:
     steps = np.diff(values[np.isin(values, tied)]) / step
     is_on_lattice = np.abs(steps - steps.round()) < thresholds.SLIGHT
     return step if is_on_lattice.mean() > thresholds.ROUNDED_SHARE else 0.0
+
+
+def are_levels(values: Floats, step: float) -> bool:
+    """Return whether rounded values are counts or ratings, which no smooth law would give.
+
+    A local fit follows the log of a histogram as far as that is a parabola. So they are levels if
+    they are too few to show one, or end in a jump, or if the third differences are beyond chance.
+    """
+    rows = np.unique(np.round((values - values[0]) / step), return_counts=True)[1]
+    if rows.max() < thresholds.SLIGHT * len(values):
+        return False  # No one step matters.
+    is_cut = max(rows[0], rows[-1]) > thresholds.FEW * len(values)
+    if is_cut or len(rows) < thresholds.FEWEST_SMOOTH_LEVELS:
+        return True
+    rows = rows[rows >= thresholds.HEAP_ROWS]
+    variances = np.convolve(np.r_[1 / rows, 0], [1, 9, 9, 1])[3 : len(rows)]
+    squares = np.diff(np.log(rows), 3) ** 2 / variances
+    return bool(squares.max(initial=0) > thresholds.SURE_Z**2 + 2 * np.log(len(squares) or 1))
+
+
+def are_ordinary(places: Floats) -> Bools:
+    """Return the places at which no column has a value that many share, such as an exact 0."""
+    counted = (np.unique(each, return_inverse=True, return_counts=True)[1:] for each in places.T)
+    most = max(thresholds.FEW * len(places), thresholds.HEAP_ROWS)
+    return np.all([(rows[which] < most) | (len(rows) == 1) for which, rows in counted], axis=0)
 
 
 def commonest(places: Floats) -> list[float]:

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from distkde._math import thresholds
+from distkde._math.hashing import ranks_of
 from distkde._math.jit import Floats
-from distkde._math.measuring.counts import ranks_of
 from distkde._math.measuring.pilot import Pilot
 from distkde._math.mixture.frame import Frame, frame_of
 from distkde._math.mixture.model import Mixture

@@ -7,11 +7,10 @@ from scipy.optimize import nnls
 from scipy.special import logsumexp, softmax
 
 from distkde._math.geometry import Geometry
-from distkde._math.measuring.whitening import by_covariance
+from distkde._math.measuring.whitening import Covariance
 from distkde._math.mixture.frame import frame_of
 from distkde._math.mixture.hull import are_surrounded, steps_to_hull
 from distkde._math.mixture.quadratics import Normals, features_of, to_shares
-from distkde._math.spatial.tree import as_records
 
 
 @pytest.mark.parametrize("dim", [1, 4, 9])
@@ -65,7 +64,8 @@ def test_layers_over_a_flat_are_not_its_noise(count, rng):
 
 def test_whitening_goes_there_and_back_and_keeps_boxes(rng):
     points = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 3)) * [1, 1e3, 1e-3]
-    geometry = by_covariance(as_records(points))
+    covariance, d = Covariance(points), points.shape[1]
+    geometry = Geometry(covariance.spreads.tolist(), [None] * d, covariance.whitening.tolist())
     ours = geometry.inward(points)
     np.testing.assert_allclose(np.cov(ours.T, bias=True), np.eye(3), atol=1e-9)
     np.testing.assert_allclose(geometry.outward(ours, None), points, rtol=1e-8)

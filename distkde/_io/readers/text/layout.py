@@ -6,13 +6,13 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from charset_normalizer import from_bytes
 
 from distkde._errors import EmptyInputError, InputError, NoPointsError
 from distkde._io.readers.axis_names import axis_pairs, names_a_place
-from distkde._io.readers.text.numbers import decimal_mark, is_missing, is_number
+from distkde._io.readers.text.numbers import ISO_TIME, decimal_mark, is_missing, is_number
 
 # Digits and delimiters are the same in every legacy code page, so one stands for them all.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
@@ -52,6 +52,7 @@ class Layout:
     most_rows: int | None = None  # Other content may follow so many rows, as in PLY.
     ends_with_its_rows: bool = False  # If so, any rows beyond `most_rows` were not counted.
     sample: list[list[str]] = field(default_factory=list)
+    times: dict[int, str | None] = field(default_factory=dict)  # Each is "UTC" if it has a zone.
 
 
 def detect_encoding(head: bytes) -> str:
@@ -120,7 +121,12 @@ def sniff(
     is_quoted = any('"' in line for line in sampled)
     candidates = [each for each in _DELIMITERS if each != decimal or is_quoted or each is None]
     delimiter = stated or max(candidates, key=lambda each: _fit(sampled, each)[0])
-    if not (width := _fit(sampled, delimiter)[1]):
+    if not (width := _fit(sampled, delimiter)[1]) and any(map(ISO_TIME.search, sampled)):
+        # Its only values are times, so it is laid out as it would be with numbers in their places.
+        layout = sniff(ISO_TIME.sub("0.5", text), encoding, decimal, name, stated)
+        rest = (_cells(lines[at], layout.delimiter) for at in body if at >= layout.skipped_lines)
+        return replace(layout, sample=[cells for cells in rest if len(cells) == layout.width])
+    if not width:
         kind = NoPointsError if len(body) > 1 else EmptyInputError
         raise kind(f"{name} has no points: no rows of numbers were found at its start")
 

@@ -1,11 +1,18 @@
-"""Numbers as people and spreadsheets write them."""
+"""Numbers and times as people and spreadsheets write them."""
 
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+from datetime import datetime
+
+from distkde._times import as_seconds
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "?", "<na>", "\\n"}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
+ISO_TIME = re.compile(
+    r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d(:?\d\d)?)?)?"
+)
 _GROUPS = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 _SPACING = "['\u2019\u00a0\u202f ]"
 # With a decimal mark behind them, or with spaces, groups of thousands cannot be misread.
@@ -40,6 +47,14 @@ def with_either_mark(cell: str) -> float:
 
 def is_number(cell: str) -> bool:
     return not math.isnan(with_either_mark(cell))
+
+
+def parse_time(cell: str) -> float | None:
+    """Return the seconds since 1970, NaN for a missing time, and None for any other text."""
+    with suppress(ValueError):  # There is no such day.
+        if ISO_TIME.fullmatch(text := cell.strip()):
+            return as_seconds(datetime.fromisoformat(text))
+    return math.nan if is_missing(text) or text == "NaT" else None
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:

@@ -27,7 +27,7 @@ from distkde._io.readers.base import (
     surplus_error,
 )
 from distkde._io.readers.cleaning import DROP_HINT
-from distkde._io.readers.features import as_codes
+from distkde._io.readers.features import as_codes, as_floats
 from distkde._io.readers.files import XYZ, extension
 from distkde._io.readers.text.layout import (
     COMMENT,
@@ -38,7 +38,14 @@ from distkde._io.readers.text.layout import (
     sniff,
     split,
 )
-from distkde._io.readers.text.numbers import is_number, parse_number, with_either_mark
+from distkde._io.readers.text.numbers import (
+    ISO_TIME,
+    is_number,
+    parse_number,
+    parse_time,
+    with_either_mark,
+)
+from distkde._times import TIME_UNITS
 
 Place = Callable[[int, int], str]  # It says where a line and a row of a block are in the file.
 _BLOCK_BYTES = 2**22
@@ -78,13 +85,19 @@ class TextReader(Reader):
         values = np.reshape(
             [list(map(with_either_mark, row)) for row in layout.sample], (-1, layout.width)
         )
+        for column, cells in enumerate(zip(*layout.sample, strict=True)):
+            found = next(filter(None, map(ISO_TIME.fullmatch, cells)), None)
+            if found and np.isnan(values[:, column]).all():
+                layout.times[column] = found["zone"] and "UTC"
+        is_numeric = (~np.isnan(values)).any(axis=0) | np.isin(range(layout.width), [*layout.times])
         is_xyz = layout.promised_rows is not None or extension(self.name) in XYZ
         return Schema(
             layout.width,
             None if layout.names == list(map(str, range(layout.width))) else layout.names,
             convention="xyz" if is_xyz else "table",
-            is_numeric=(~np.isnan(values)).any(axis=0).tolist() if len(values) else [],
+            is_numeric=is_numeric.tolist() if len(values) else [],
             head=values,
+            times=dict.fromkeys(layout.times, TIME_UNITS["M"]),
         )
 
     def use_columns(self, columns: list[int]) -> None:
@@ -195,6 +208,7 @@ class TextReader(Reader):
         names = [str(index) for index in range(layout.width)]
         wanted = [names[index] for index in columns]
         labels = names[self.codes.column] if self.codes else None
+        types = {names[at]: pa.timestamp("us", zone) for at, zone in layout.times.items()}
         try:
             table = pa.csv.read_csv(
                 pa.BufferReader(block),
@@ -204,7 +218,10 @@ class TextReader(Reader):
                 pa.csv.ParseOptions(delimiter=layout.delimiter or " "),
                 pa.csv.ConvertOptions(
                     include_columns=wanted,
-                    column_types={n: pa.string() if n == labels else pa.float64() for n in wanted},
+                    column_types={
+                        n: pa.string() if n == labels else types.get(n, pa.float64())
+                        for n in wanted
+                    },
                     null_values=[],
                     decimal_point=layout.decimal,
                 ),
@@ -216,7 +233,7 @@ class TextReader(Reader):
         values = [
             as_codes(table[name], self.codes)
             if self.codes and name == labels
-            else table[name].to_numpy()
+            else as_floats(table, name)
             for name in wanted
         ]
         return Rows(as_columns(values), lambda at: place(at, at))
@@ -276,17 +293,20 @@ class TextReader(Reader):
         values = [
             self.codes.of(cells[index])
             if self.codes and index == self.codes.column
+            else parse_time(cells[index])
+            if index in layout.times
             else parse_number(cells[index], layout.decimal, layout.is_decimal_stated)
             for index in columns
         ]
         for index, value in zip(columns, values, strict=True):
-            if value is None and is_number(cells[index]):
+            if value is None and is_number(cells[index]) and index not in layout.times:
                 raise ValueError(
                     f"has {cells[index]!r}, but the decimal mark was taken to be "
                     f"{layout.decimal!r}; --decimal (decimal=) states it"
                 )
             if value is None and not self.drop_invalid:
-                raise ValueError(f"has {cells[index]!r:.40}, which is not a number. {DROP_HINT}")
+                kind = "a time such as 2024-01-31 12:00" if index in layout.times else "a number"
+                raise ValueError(f"has {cells[index]!r:.40}, which is not {kind}. {DROP_HINT}")
         return [np.nan if value is None else value for value in values]
 
 
