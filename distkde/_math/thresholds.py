@@ -60,6 +60,8 @@ SHARE_MARGIN = 0.2
 
 # A direction with less than this share of the largest variance has none but for rounding.
 LEAST_VARIANCE = 1e-12
+# Directions whose spreads differ by more than this factor hold nothing but errors of arithmetic.
+MOST_UNLIKE = 1e14
 # Columns with no names are taken for a table if mapping them gains so much log likelihood.
 TABLE_GAIN = 0.25
 # Whitening gains far less unless the spreads along two directions differ by this factor.

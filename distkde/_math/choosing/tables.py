@@ -10,27 +10,24 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 
 from distkde._math import thresholds
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
 from distkde._math.measuring import ties
 from distkde._math.measuring.flatness import Flatness, distinct_places
+from distkde._math.measuring.held_out import COMPARED, held_out
+from distkde._math.measuring.manifolds import is_manifold, is_survey
 from distkde._math.measuring.warps import likeliest_warps
-from distkde._math.measuring.whitening import Covariance, are_central, central_moments
+from distkde._math.measuring.whitening import Covariance, central_moments
 from distkde._math.spatial.tree import WEIGHT
 
-_COMPARED, _KERNEL_NEIGHBOURS = 512, 16
 _ROWS_PER_WHITENED_COLUMN = 10
 
 # Beside a place, the other columns are tried at these multiples of their spreads.
 _BESIDE_A_PLACE = (1.0, 4.0, 1 / 4, 16.0)
 # No row counts for more than this difference of log likelihoods, so that a stray decides nothing.
 _LARGEST_LEAD = 10
-# Columns whose spreads differ by more than this factor hold nothing but errors of arithmetic.
-_MOST_UNLIKE = 1e14
 
 
 @dataclass(frozen=True)
@@ -84,10 +81,10 @@ class Columns:
             return self.plain
         flatness = Flatness(sites, self._steps, total=self.total)
         if (dim := flatness.least_dimension(d)) < d and self.may_be_manifold:
-            if d == 3 and flatness.is_flat(2) and _is_survey(sites):
+            if d == 3 and flatness.is_flat(2) and is_survey(sites):
                 return self.plain
             others = spread[is_ordinary] if is_ordinary.mean() > thresholds.FEW else spread
-            if _is_manifold(others[are_central(others)], dim):
+            if is_manifold(others, dim):
                 return self.plain
         best, gain = self._likeliest_map(sites)
         if dim < d or has_levels:
@@ -107,7 +104,7 @@ class Columns:
             return replace(self.plain, scale=Covariance(sites).spreads.tolist(), dim=dim), 0.0
         places = distinct_places(self._spread.spread(self.records))
         maps = [replace(each, dim=d) for each in self._maps(places, varying)]
-        scores = np.array([_held_out(each, places[:_COMPARED], d) for each in (self.plain, *maps)])
+        scores = np.array([held_out(each, places[:COMPARED], d) for each in (self.plain, *maps)])
         plain, *means = np.maximum(scores - scores.max(axis=0), -_LARGEST_LEAD).mean(axis=1)
         best = int(np.argmax(means > max(means) - thresholds.NEGLIGIBLE))
         return maps[best], means[best] - plain
@@ -118,8 +115,8 @@ class Columns:
         # A column that is nearly always 0 is flat too, but is no constraint.
         if not self.may_be_manifold or not ties.are_ordinary(sites[:, varying]).all():
             return covariance.rank
-        flatness = Flatness(sites / covariance.spreads, self._steps / covariance.spreads)
-        return flatness.exact_dimension(covariance.rank)
+        whitened = covariance.within_span(distinct_places(self._spread.spread(self.records)))
+        return Flatness(whitened, np.zeros(covariance.rank)).exact_dimension(covariance.rank)
 
     def _maps(self, places: Floats, varying: list[int]) -> Iterator[Geometry]:
         """Yield the candidates, which differ in how the warped columns are set against each other.
@@ -153,59 +150,3 @@ def _is_round(sites: Floats) -> bool:
     if variances[-1] > thresholds.ELONGATED**2 * variances[0]:
         return False
     return likeliest_warps(sites, range(d), np.zeros(d))[1] < thresholds.TABLE_GAIN
-
-
-def _is_survey(sites: Floats) -> bool:
-    """Return whether a surface's plan is that of a scan: about as wide as long, or evenly filled.
-
-    Two measurements in large units make a surface too, but are seldom either.
-    """
-    _, across, along = np.sort(Covariance(sites).spreads)
-    radii = cKDTree(sites).query(sites[:_COMPARED], [min(_KERNEL_NEIGHBOURS, len(sites))])[0]
-    usual, sparse = np.quantile(radii, [0.5, 1 - thresholds.FEW])
-    return bool(along < thresholds.ELONGATED * across or sparse < thresholds.ALIKE**2 * usual)
-
-
-def _is_manifold(sites: Floats, dim: int) -> bool:
-    """Return whether places that look flat at `dim` are so for another reason than their units."""
-    count, d = sites.shape
-    if count <= d:
-        return True
-    if not Flatness(sites, np.zeros(d)).is_flat(dim):  # Only its ties were.
-        return False
-    components, spreads, _ = np.linalg.svd(sites - sites.mean(axis=0), full_matrices=False)
-    # Beyond `dim` it spreads too widely for units to explain that, or not at all.
-    if not spreads[0] / _MOST_UNLIKE < spreads[dim] < spreads[0] / thresholds.ELONGATED:
-        return True
-    # Noise is alike in the directions that it fills, as far as a sample can show that.
-    noise, chance = spreads[max(dim, d // 4) :], math.sqrt(min(d / count, thresholds.MOST))
-    if len(noise) > 1 and noise[0] < thresholds.ALIKE * (1 + chance) / (1 - chance) * noise[-1]:
-        return True
-    # A curved one stays flat when the direction in which it bends is made as wide as the others.
-    whitened, steps = components[:, : dim + 1] * math.sqrt(count), np.zeros(dim + 1)
-    warped = Geometry(warps=likeliest_warps(whitened, range(dim + 1), steps)[0]).warped(whitened)
-    if Flatness(warped / warped.std(axis=0), steps).is_flat(dim, thresholds.SHARE_MARGIN):
-        return True
-    # A straight one stays flat when it is standardised. So does a narrow normal law, which is none.
-    as_normal = -(np.square(some := whitened[:_COMPARED]) + math.log(2 * math.pi)).sum(axis=1) / 2
-    is_normal = as_normal.mean() > _held_out(Geometry(), some, dim + 1).mean()
-    return not is_normal and Flatness(sites / Covariance(sites).spreads, np.zeros(d)).is_flat(dim)
-
-
-def _held_out(geometry: Geometry, places: Floats, dim: int) -> Floats:
-    """Return the log density of each place, from an adaptive kernel estimate of the others."""
-    ours = geometry.inward(places)
-    squares = cdist(ours, ours, "sqeuclidean")
-    np.fill_diagonal(squares, np.inf)
-    rank = min(_KERNEL_NEIGHBOURS, len(ours) - 2)
-    reaches = np.partition(squares, rank, axis=1)[:, rank] + 1e-300
-    scores = []
-    for widths in np.outer([2 / 9, 2 / 3, 2], reaches / dim):
-        logs = -squares / widths - dim / 2 * np.log(math.pi * widths)
-        largest = logs.max(axis=1, keepdims=True)
-        terms = np.exp(np.maximum(logs - largest, -80), dtype=np.float32)
-        scores.append(largest[:, 0] + np.log(terms.sum(axis=1) / (len(ours) - 1)))
-    log_stretch = math.log(geometry.stretch(places.shape[1] - geometry.on_globe) or 1) + np.log(
-        geometry.slopes(places)
-    ).sum(axis=1)
-    return max(scores, key=np.median) - log_stretch

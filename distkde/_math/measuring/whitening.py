@@ -30,6 +30,11 @@ class Covariance:
         of_rounding = np.minimum(steps**2 @ self._axes**2 / 6, thresholds.RARE)  # That is twice it.
         return int(np.sum(self._variances > np.maximum(of_rounding, thresholds.LEAST_VARIANCE)))
 
+    def within_span(self, places: Floats) -> Floats:
+        """Return the places whitened, along only the `rank` directions that they fill."""
+        filled = slice(len(self.spreads) - self.rank, None)
+        return places / self.spreads @ self._axes[:, filled] / np.sqrt(self._variances[filled])
+
     @property
     def whitening(self) -> Floats:
         """Return the symmetric root, which keeps each axis as near to its column as it can be."""

@@ -42,6 +42,8 @@ TABLES = {
     "two columns over decades": (10 ** (4 * np.c_[U, V]), 2),
     "price, lot and rooms": (np.c_[8e4 * A * B, 8e3 * B, 5 * C], 3),
     "a surface but for its units": (np.c_[8e4 * A, 2e4 * B, 5 * C], 3),
+    "a count and two percentages": (np.c_[1e5 * A, 20 + 5 * NOISE[:, :2]], 3),
+    "opening and closing prices": (np.c_[A, A * (1 + 0.005 * NOISE[:, 0] * B)], 2),
     "a flag beside an income": (np.c_[U < 0.3, 4e4 * A], 2),
     "a constant column": (np.c_[A, 1e3 * B, np.ones(N), 30 * C], 3),
 }
