@@ -17,6 +17,7 @@ nav:
       - When to use it: choosing.md
   - Using it:
       - Settings and results: settings.md
+      - Tables: tables.md
       - Maps: maps.md
       - Files: files.md
       - Stores: stores.md

@@ -268,6 +268,8 @@ class ReadOptions(_Checked):
                 "scale='covariance' mixes the coordinates, so none can have a period or bounds; "
                 "give scale='std'"
             )
+        if self.scale == "warp" and (self.within is not None or self.plan_view):
+            raise InputError("scale='warp' is for tables; it would bend a map or a study area")
         if self.within is not None and (self.period or self.bounds):
             raise InputError(
                 "within says where the points end, so give no period or bounds with it"

@@ -71,7 +71,10 @@ def of_columns(spec: JobSpec, sample: Floats, total: int) -> Geometry:
     is_table = spec.names_a_table or options.scale == "warp"
     lengths = [] if options.scale == "warp" else spec.lengths
     known = plain, options.bounds or [[None, None]] * d, lengths
-    found = Columns(sample, total, *known, is_table, spec.settings.dim == AUTO).geometry()
+    weighty = sample[sample[:, WEIGHT] > 0] if sample[:, WEIGHT].any() else sample
+    found = Columns(
+        weighty, total - len(sample) + len(weighty), *known, is_table, spec.settings.dim == AUTO
+    ).geometry()
     if (
         estimators_for(spec.settings)[-1] is Paper
     ):  # It is evaluated where the index has the points.

@@ -194,6 +194,8 @@ def test_what_cannot_be_whitened_is_refused(rng):
     points = rng.random((100, 2))
     with pytest.raises(InputError, match="follows from the others"):
         estimate(np.c_[points, points.sum(axis=1)], scale="covariance")
+    with pytest.raises(InputError, match="would bend"):
+        estimate(points, scale="warp", within=shapely.box(0, 0, 1, 1))
     with pytest.raises(InputError, match="period or bounds"):
         estimate(points, scale="covariance", bounds=[(0, 1), None])
 
