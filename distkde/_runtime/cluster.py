@@ -110,11 +110,11 @@ class ClusterExecutor(Executor):
                 patience = min(3 * patience, patience + 600)
 
     def check_access(self, paths: Sequence[str]) -> None:
-        lock = self.lock if self.lock and not isinstance(self.lock.storage, ClusterMemory) else None
-        key = lock.storage.path(lock.key) if lock else None
+        store = None if isinstance(self.locked, ClusterMemory) else self.locked
+        key = store.path(store.guard.lock) if store and store.guard else None
         if found := unseen(self.client, [*filter(None, [key]), *paths]):
             worker, path = found
-            shown = path.replace(key, lock.storage.root) if lock and key else path
+            shown = path.replace(key, store.root) if store and key else path
             raise InputError(
                 f"worker {worker} cannot see {shown}. Inputs and the store (-o, store=) must be in "
                 "a bucket, or on storage that the client and all workers share under one path."

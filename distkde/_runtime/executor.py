@@ -13,12 +13,12 @@ import dask
 import dask.threaded
 from dask.system import CPU_COUNT
 
+from distkde._files.storage import Storage
 from distkde._runtime import guard
 from distkde._runtime.memory import memory_limit
 from distkde._runtime.objects import forget
 from distkde._runtime.progress import Advance, Progress
 from distkde._runtime.tasks import Task, ancestors, as_graph, bundled, unbundled
-from distkde._store.lock import Lock
 
 # Tasks are built and submitted this many at a time, so that no graph grows with the cloud.
 WINDOW = 128
@@ -44,7 +44,7 @@ class Executor:
 
     def __init__(self, progress: Progress, threads: int = CPU_COUNT) -> None:
         self.progress = progress
-        self.lock: Lock | None = None
+        self.locked: Storage | None = None  # This is the store whose lock the job holds.
         self.job = uuid.uuid4().hex
         self._threads = int(dask.config.get("num_workers", None) or threads)
         self._pool = ThreadPoolExecutor(self._threads, "distkde")
@@ -125,7 +125,7 @@ class Executor:
         return dict(zip(tasks, values, strict=True))
 
     def _guarded(self, call: Callable[..., Any]) -> guard.Guarded:
-        return guard.Guarded(call, self.job, self.lock)
+        return guard.Guarded(call, self.job, self.locked)
 
     def _graph(self, tasks: Iterable[Task]) -> tuple[dict[Any, Any], list[str]]:
         graph, keys, foreign = as_graph(tasks, self.job, self._guarded)

@@ -10,7 +10,7 @@ from typing import Any
 
 from distkde._errors import InputError
 from distkde._files.options import Carried
-from distkde._store.lock import Lock
+from distkde._files.storage import Storage
 from distkde._version import __version__
 
 _running: Counter[str] = Counter()
@@ -26,8 +26,8 @@ class StoppedError(RuntimeError):
 class Guarded:
     """This wraps a task's function so that it can stop, which Dask cannot make it do."""
 
-    def __init__(self, call: Callable[..., Any], job: str, lock: Lock | None) -> None:
-        self.call, self.job, self.lock, self.version = Carried(call), job, lock, __version__
+    def __init__(self, call: Callable[..., Any], job: str, locked: Storage | None) -> None:
+        self.call, self.job, self.locked, self.version = Carried(call), job, locked, __version__
 
     def __call__(self, *arguments: Any) -> Any:
         if self.version != __version__:  # a worker that joined after the checks at the start
@@ -37,8 +37,8 @@ class Guarded:
         try:
             _this_thread.job = self.job
             stop_if_asked()
-            if self.lock:
-                self.lock.storage.require_lock()
+            if self.locked:
+                self.locked.require_lock()
             return self.call(*arguments)
         finally:
             _this_thread.job = None

@@ -14,7 +14,6 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -30,29 +29,24 @@ LEASE_SECONDS = 20.0
 _held_here: set[str] = set()
 
 
-@dataclass(frozen=True)
-class Lock:
-    storage: Storage  # Once the lock is held, this is guarded by it.
-    key: str
-
-
 @contextmanager
-def hold_lock(storage: Storage) -> Iterator[Lock]:
+def hold_lock(storage: Storage) -> Iterator[Storage]:
+    """Take the lock, and give the storage that is guarded by it."""
     key, stopped = f"{LOCKS}/{uuid.uuid4().hex}", threading.Event()
     with ExitStack() as stack:
         _held_here.add(key)
         stack.callback(_release, storage, key)
-        _acquire(Lock(storage, key))
-        lock = Lock(storage.guarded_by(key, MANIFEST), key)
-        heart = threading.Thread(target=_keep_beating, args=(lock, stopped), daemon=True)
+        _acquire(storage, key)
+        guarded = storage.guarded_by(key, MANIFEST)
+        heart = threading.Thread(target=_keep_beating, args=(guarded, key, stopped), daemon=True)
         heart.start()
         stack.callback(heart.join)
         stack.callback(stopped.set)
         try:
-            yield lock
+            yield guarded
         except Exception:
             with suppress(OSError):  # A lost lock explains whatever else then went wrong.
-                lock.storage.require_lock()
+                guarded.require_lock()
             raise
 
 
@@ -85,7 +79,7 @@ def _machine() -> str:
     return socket.gethostname()
 
 
-def _beat(lock: Lock) -> None:
+def _beat(storage: Storage, key: str) -> None:
     holder = {
         "host": socket.gethostname(),
         "machine": _machine(),
@@ -93,13 +87,13 @@ def _beat(lock: Lock) -> None:
         "started": psutil.Process().create_time(),
         "time": time.time(),
     }
-    lock.storage.write(lock.key, [json.dumps(holder).encode()])
+    storage.write(key, [json.dumps(holder).encode()])
 
 
-def _keep_beating(lock: Lock, stopped: threading.Event) -> None:
+def _keep_beating(storage: Storage, key: str, stopped: threading.Event) -> None:
     while not stopped.wait(HEARTBEAT_SECONDS):
         with suppress(Exception):  # the job itself reports storage that fails
-            _beat(lock)
+            _beat(storage, key)
 
 
 def _holders(storage: Storage) -> dict[str, dict[str, Any]]:
@@ -141,8 +135,7 @@ def _is_beating(storage: Storage, key: str, holder: dict[str, Any]) -> bool:
     return False
 
 
-def _acquire(lock: Lock) -> None:
-    storage = lock.storage
+def _acquire(storage: Storage, own: str) -> None:
     for _ in range(10):
         for key, holder in _holders(storage).items():
             is_running = _is_running(key, holder)
@@ -153,12 +146,12 @@ def _acquire(lock: Lock) -> None:
                 )
             storage.delete([key])
         with suppress(FileNotFoundError):  # a writer that is leaving removed the folder
-            _beat(lock)
-        if list(_holders(storage)) == [lock.key]:
+            _beat(storage, own)
+        if list(_holders(storage)) == [own]:
             storage.delete_partials(LOCKS)  # This stops what a deposed writer has under way.
-            if list(_holders(storage)) == [lock.key]:  # Its last heartbeat may have come first.
+            if list(_holders(storage)) == [own]:  # Its last heartbeat may have come first.
                 return
         # Two writers arrived together. Both step back, and one returns first.
-        storage.delete([lock.key])
+        storage.delete([own])
         time.sleep(random.uniform(0.05, 0.5))
     raise InputError(f"{storage.root} is locked: other writers keep starting on it")

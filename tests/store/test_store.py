@@ -254,11 +254,11 @@ def test_a_writer_on_another_machine_is_judged_by_its_heartbeat(store, monkeypat
     monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
     monkeypatch.setattr(lock, "_is_running", lambda *_: None)
     with lock.hold_lock(LocalStorage(str(store))) as held:
-        last_words = (store / held.key).read_text()
+        last_words = (store / held.guard.lock).read_text()
         with pytest.raises(InputError, match="another writer"):
             estimate(tile(0), store=store, **SETTINGS)
-    (store / held.key).parent.mkdir(parents=True)
-    (store / held.key).write_text(last_words)
+    (store / held.guard.lock).parent.mkdir(parents=True)
+    (store / held.guard.lock).write_text(last_words)
     assert (
         json.loads(last_words)["pid"]
         and estimate(tile(0), store=store, **SETTINGS).state == "complete"

@@ -51,9 +51,9 @@ class StoreWorkspace(Workspace):
         self, spec: JobSpec, executor: Executor, storage: Storage, is_scratch: bool
     ) -> None:
         super().__init__(spec, executor, storage, is_scratch)
-        assert executor.lock
+        assert executor.locked
         # Whatever a result depends on is replaced and deleted only through this.
-        self._guarded = executor.lock.storage
+        self._guarded = executor.locked
         self.manifest = Manifest.load(storage, may_be_lost=spec.overwrite)
         if self.manifest == Manifest() and not spec.options.las_filters:  # which leave rows out
             is_borrowed = spec.source and is_scratch and not spec.source[1].is_streamed
@@ -237,14 +237,14 @@ def open_store(
     is_new = not storage.is_folder("")
     paths = [each.path for each in spec.inputs + spec.queries if each.path]
     try:
-        with hold_lock(storage) as executor.lock:
+        with hold_lock(storage) as executor.locked:
             try:
                 executor.check_access(paths + ([spec.source[0].root] if spec.source else []))
                 yield StoreWorkspace(spec, executor, storage, is_scratch=not output)
             finally:
                 executor.stop_tasks()
                 with suppress(LockLostError):
-                    executor.lock.storage.delete_folder(STAGED)
+                    executor.locked.delete_folder(STAGED)
     finally:
-        executor.lock = None
+        executor.locked = None
         lifecycle.remove_empty_folders(storage, is_new and bool(output))
