@@ -21,7 +21,7 @@ from distkde._runtime.executor import WINDOW, Executor, Resources, end_job
 from distkde._runtime.in_memory import ClusterMemory
 from distkde._runtime.memory import memory_limit
 from distkde._runtime.progress import Advance, Progress
-from distkde._runtime.tasks import Task
+from distkde._runtime.tasks import Task, unbundled
 from distkde._version import __version__
 
 _MANY_TASKS = 16
@@ -132,7 +132,7 @@ class ClusterExecutor(Executor):
     ) -> None:
         from distributed import as_completed
 
-        in_flight: dict[Any, tuple[int, int]] = {}  # a task's number, and what it counts as
+        in_flight: dict[Any, int] = {}  # Each future has its task's number.
         finished = as_completed(loop=self.client.loop)
 
         def collect(down_to: int) -> None:
@@ -141,16 +141,15 @@ class ClusterExecutor(Executor):
                     time.sleep(0.1)  # gathering one at a time costs the scheduler as much as a task
                 self._wait_until(finished.has_ready)
                 futures = finished.next_batch()
-                numbers, counts = zip(*map(in_flight.pop, futures), strict=True)
-                results.update(zip(numbers, self.client.gather(futures), strict=True))
-                advance(sum(counts))
+                values = self.client.gather(futures)
+                results.update(zip(map(in_flight.pop, futures), values, strict=True))
+                advance(len(unbundled(values)))
 
         try:
             for window in windows:
                 if remote := {index: task for index, task in window.items() if not task.on_client}:
                     futures = self.client.get(*self._graph(remote.values()), sync=False)
-                    labels = ((index, task.counts_as) for index, task in remote.items())
-                    in_flight.update(zip(futures, labels, strict=True))
+                    in_flight.update(zip(futures, remote, strict=True))
                     finished.update(futures)
                     del futures
                 if local := {index: task for index, task in window.items() if task.on_client}:

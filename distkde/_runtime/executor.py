@@ -110,14 +110,13 @@ class Executor:
     def _run_here(self, tasks: dict[int, Task], advance: Advance) -> dict[int, Any]:
         if len(tasks) == 1 and not (alone := next(iter(tasks.values()))).needs:
             value = self._guarded(alone.call)()  # a graph would take longer than a small task
-            advance(alone.counts_as)
+            advance(1)
             return dict.fromkeys(tasks, value)
         graph, keys = self._graph(tasks.values())
-        finals = dict(zip(keys, tasks.values(), strict=True))
 
         def count(key: Any, *_: Any) -> None:
-            if key in finals:
-                advance(finals[key].counts_as)
+            if key in keys:
+                advance(1)
 
         values = dask.threaded.get(
             graph, keys, pool=self._pool, callbacks=[(None, None, None, count, None)]

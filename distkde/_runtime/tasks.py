@@ -22,7 +22,6 @@ class Task:
     call: Callable[..., Any]
     needs: Sequence[Any] = ()  # tasks or Dask's Delayed, whose results are the arguments
     on_client: bool = False
-    counts_as: int = 1
 
 
 class _Bundle(list[Any]):
@@ -36,8 +35,7 @@ def bundled(tasks: Iterable[Task], size: int) -> Iterator[Task]:
         if len(run) == 1 or any(each.needs or each.on_client for each in run):
             yield from run
         else:
-            call = partial(_in_turn, [each.call for each in run])
-            yield Task(run[0].name, call, counts_as=len(run))
+            yield Task(run[0].name, partial(_in_turn, [each.call for each in run]))
 
 
 def _in_turn(calls: Sequence[Callable[[], Any]]) -> _Bundle:
