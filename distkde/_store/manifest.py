@@ -321,11 +321,21 @@ def is_store(storage: Storage) -> bool:
     return not storage.exists("") and bool(storage.names(PRIVATE))
 
 
-def root_attributes(storage: Storage) -> dict[str, Any]:
+def metadata_key(node: str) -> str:
+    return f"{node}/zarr.json" if node else "zarr.json"
+
+
+def read_metadata(storage: Storage, node: str) -> dict[str, Any]:
+    """Return a Zarr node's metadata. If that is missing or damaged, it has empty attributes."""
     try:
-        return dict(json.loads(storage.read("zarr.json").tobytes())["attributes"])
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
-        return {}
+        found = dict(json.loads(storage.read(metadata_key(node)).tobytes()))
+        return found | {"attributes": dict(found.get("attributes", {}))}
+    except (FileNotFoundError, ValueError, TypeError):
+        return {"attributes": {}}
+
+
+def root_attributes(storage: Storage) -> dict[str, Any]:
+    return read_metadata(storage, "")["attributes"]
 
 
 def check_version(storage: Storage) -> None:

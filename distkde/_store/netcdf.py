@@ -20,9 +20,8 @@ _MARKS_OF_A_RESULT = {"lonlat", "n_points", "total_weight", "block_size"}
 def _encoded(value: Any) -> Any:
     if isinstance(value, bool):
         return np.int8(value)
-    if isinstance(value, int) and abs(value) >= 2**31:  # more than classic NetCDF holds
-        return np.float64(value)
-    if isinstance(value, float):  # SciPy's writer would round it to single precision
+    # SciPy's writer would round a float to single precision, and classic NetCDF has no int64.
+    if isinstance(value, float) or (isinstance(value, int) and abs(value) >= 2**31):
         return np.float64(value)
     is_numbers = isinstance(value, list) and all(isinstance(each, int | float) for each in value)
     if value is None or (isinstance(value, list | dict) and not is_numbers):

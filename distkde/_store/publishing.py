@@ -7,7 +7,7 @@ from typing import Any
 
 from distkde._files.storage import PARTIAL, Storage
 from distkde._store.attributes import LEFT_OUT, result_attributes, variable_attributes
-from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Snapshot
+from distkde._store.manifest import FORMAT_VERSION, PRIVATE, Snapshot, metadata_key, read_metadata
 from distkde._store.results import SEPARATORS, Results
 from distkde._variables import known_names
 
@@ -26,10 +26,6 @@ _WRITTEN_IF_KNOWN = {
 }
 # Zarr may respell the rest when it rewrites an array's metadata.
 _LAYOUT = ("node_type", "shape", "data_type", "chunk_grid", "chunk_key_encoding")
-
-
-def _key(node: str) -> str:
-    return f"{node}/zarr.json" if node else "zarr.json"
 
 
 def _group(attributes: Document) -> Document:
@@ -64,16 +60,8 @@ def _documents(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
     return documents
 
 
-def _read(storage: Storage, node: str) -> Document:
-    try:
-        found = dict(json.loads(storage.read(_key(node)).tobytes()))
-        return found | {"attributes": dict(found.get("attributes", {}))}
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
-        return {"attributes": {}}
-
-
 def _write(storage: Storage, node: str, document: Document, durable: bool = False) -> None:
-    storage.write(_key(node), [json.dumps(document, indent=2).encode()], durable)
+    storage.write(metadata_key(node), [json.dumps(document, indent=2).encode()], durable)
 
 
 def _describes(found: Document, wanted: Document) -> bool:
@@ -86,14 +74,18 @@ def _describes(found: Document, wanted: Document) -> bool:
 def unpublished(storage: Storage, snapshot: Snapshot) -> list[str]:
     """Return the keys of the metadata that does not describe this snapshot."""
     documents = _documents(storage, snapshot).items()
-    return [_key(node) for node, each in documents if not _describes(_read(storage, node), each)]
+    return [
+        metadata_key(node)
+        for node, each in documents
+        if not _describes(read_metadata(storage, node), each)
+    ]
 
 
 def user_attributes(storage: Storage, snapshot: Snapshot) -> dict[str, Document]:
     """Return by node the attributes that users added. For a hidden node the manifest has them."""
     added = {}
     for node, wanted in _documents(storage, snapshot).items():
-        found, ours = _read(storage, node), wanted["attributes"]
+        found, ours = read_metadata(storage, node), wanted["attributes"]
         own = {key: value for key, value in found["attributes"].items() if key not in ours}
         if "long_name" in ours and found["attributes"].get("long_name") != ours["long_name"]:
             own |= {key: value for key, value in found["attributes"].items() if key == "long_name"}
@@ -108,7 +100,7 @@ def user_arrays(storage: Storage, snapshot: Snapshot) -> dict[str, dict[str, int
     """Return the arrays that users have put beside the result, with their named dimensions."""
     ours, found = {PRIVATE, *snapshot.names}, {}
     for name, is_folder in storage.entries("").items():
-        document = _read(storage, name) if is_folder and name not in ours else {}
+        document = read_metadata(storage, name) if is_folder and name not in ours else {}
         is_dropped = name in snapshot.dropped and document.get("codecs") == _CODECS
         if document.get("node_type") == "array" and not is_dropped:
             dimensions = document.get("dimension_names") or ()
@@ -118,22 +110,24 @@ def user_arrays(storage: Storage, snapshot: Snapshot) -> dict[str, dict[str, int
 
 def mark_incomplete(storage: Storage, names: list[str]) -> None:
     """Hide these arrays from readers."""
-    storage.delete([_key("density")])
+    storage.delete([metadata_key("density")])
     _write(storage, PRIVATE, _group({}))  # first, since it marks the store as ours
     _write(storage, "", _group({"state": "incomplete", "format_version": FORMAT_VERSION}))
-    storage.delete(list(map(_key, names)))
+    storage.delete(list(map(metadata_key, names)))
 
 
 def publish(storage: Storage, snapshot: Snapshot) -> None:
     """Show this snapshot to Zarr readers. At no moment do they see arrays of two snapshots."""
     stale = unpublished(storage, snapshot)
     # A user may since have given an array of their own the same name.
-    dropped = [name for name in snapshot.dropped if _read(storage, name).get("codecs") == _CODECS]
-    is_switch = dropped or stale not in ([], [_key("")])
+    dropped = [
+        name for name in snapshot.dropped if read_metadata(storage, name).get("codecs") == _CODECS
+    ]
+    is_switch = dropped or stale not in ([], [metadata_key("")])
     if is_switch:
         mark_incomplete(storage, snapshot.names + dropped)
     for node, document in _documents(storage, snapshot).items():
-        if is_switch or _key(node) in stale:
+        if is_switch or metadata_key(node) in stale:
             own = snapshot.user_attributes.get(node, {})
             reworded = {key: value for key, value in own.items() if node and key == "long_name"}
             document["attributes"] = own | document["attributes"] | reworded
@@ -150,7 +144,7 @@ def retire_other_chunks(storage: Storage, snapshot: Snapshot) -> None:
         others.update(found)
     # A folder without metadata is from an update that was given up; one with it is the user's.
     for name in {*snapshot.dropped, *known_names()}:
-        if name not in snapshot.names and not storage.exists(_key(name)):
+        if name not in snapshot.names and not storage.exists(metadata_key(name)):
             storage.delete(list(storage.sizes(name)))  # Only single deletions are conditional.
             storage.delete_folder(name)
     storage.delete([key for key in others if key.endswith(PARTIAL)])

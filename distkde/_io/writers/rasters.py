@@ -15,7 +15,7 @@ from distkde._files.storage import Storage
 from distkde._io.georeference import Georeference
 from distkde._io.writers.drafts import UnfinishedWriteError
 from distkde._math.spatial.lattice import Window
-from distkde._store.manifest import root_attributes
+from distkde._store.manifest import read_metadata, root_attributes
 from distkde._store.netcdf import netcdf_attributes
 
 # This marks a Zarr group as one that a later map may replace.
@@ -156,13 +156,11 @@ def write_netcdf(bands: Bands, path: Path) -> None:
 def added_to_zarr(storage: Storage) -> list[str]:
     """Return the arrays and groups in a map that are not its own."""
     names = root_attributes(storage).get("bands") or ["density", "stderr"]
-    try:
-        band = json.loads(storage.read(f"{names[0]}/zarr.json").tobytes())
-    except (FileNotFoundError, ValueError):
-        band = {}
-    own = {*names, *band.get("dimension_names", ()), band.get("attributes", {}).get("grid_mapping")}
+    band = read_metadata(storage, names[0])
+    own = {*names, *band.get("dimension_names", ()), band["attributes"].get("grid_mapping")}
     folders = {name for name, is_folder in storage.entries("").items() if is_folder}
-    return sorted(name for name in folders - own if band and not name.startswith(".distkde-"))
+    others = sorted(name for name in folders - own if not name.startswith(".distkde-"))
+    return others if "node_type" in band else []
 
 
 def write_zarr(bands: Bands, path: Path) -> None:
