@@ -15,6 +15,7 @@ from distkde._io.readers.inputs import Input
 from distkde._job.index import store_block
 from distkde._job.model import Index
 from distkde._job.stored import changes
+from distkde._job.stored.changes import first_rows
 from distkde._job.workspace import Workspace
 from distkde._math.jit import Floats, Ints
 from distkde._math.spatial.partition import PILOT_POINTS
@@ -43,10 +44,9 @@ class _Renumbering(NamedTuple):
 
 def is_worth_it(old: Sequence[Segment], inputs: Sequence[Input]) -> bool:
     """Return whether at least half of the old segments' rows stay."""
-    sources = sources_of(list(old))
-    positions = changes.match(sources, inputs)
-    kept = sum(each.rows for each, at in zip(sources, positions, strict=True) if at is not None)
-    return 0 < sum(each.rows for each in sources) <= 2 * kept
+    return (
+        0 < sum(each.rows for each in old) <= 2 * changes.kept_rows(sources_of(list(old)), inputs)
+    )
 
 
 def carry(
@@ -62,13 +62,10 @@ def carry(
         segments.append(index_new([inputs[at] for at in added]))
     placed = list(zip([*positions, *added], sources_of(segments), strict=True))
     sources = [source for _, source in sorted(each for each in placed if each[0] is not None)]
-    renumberings = _renumberings(segments, [at for at, _ in placed], sources, wanted.first_row)
+    renumbering = _renumbering(segments, [at for at, _ in placed], sources, wanted.first_row)
     index, objects = Index.open(segments, workspace.objects), workspace.objects
     owners = np.repeat(np.arange(len(segments)), [each.blocks for each in segments])
-    by_block = [
-        renumberings[owner].between(first, last)
-        for owner, (_, first, last) in zip(owners, index.extents.tolist(), strict=True)
-    ]
+    by_block = [renumbering.between(first, last) for _, first, last in index.extents.tolist()]
     stages, keys, lost = workspace.stages(wanted.id), index.blocks.keys, np.zeros((len(owners), 3))
     gone = [each.box for at, each in placed if at is None and each.box]
     boxes = np.array([index.geometry.inward_box(each) for each in gone])
@@ -78,7 +75,7 @@ def carry(
     count, *weights = (astuple(index.blocks.totals) - lost.sum(axis=0)).tolist()
     sample = _sample(
         segments,
-        renumberings,
+        renumbering,
         np.bincount(owners, index.counts - lost[:, 0], len(segments)),
         objects,
     )
@@ -103,29 +100,26 @@ def carry(
     return workspace.keep(segment, BlockTable(boxes, extents, sample), stages)
 
 
-def _renumberings(
+def _renumbering(
     segments: Sequence[Segment], positions: list[int | None], sources: list[Source], first_row: int
-) -> list[_Renumbering]:
-    """Return one for each segment, given their sources' `positions` among the new `sources`."""
-    new_starts = np.cumsum([first_row, *(each.rows for each in sources)])
-    targets, found = iter(positions), []
-    for segment in segments:
-        starts = np.cumsum([segment.first_row, *(each.rows for each in segment.sources[:-1])])
-        own = [np.nan if (at := next(targets)) is None else new_starts[at] for _ in starts]
-        found.append(_Renumbering(starts, np.array(own, float) - starts))
-    return found
+) -> _Renumbering:
+    """Return the renumbering that takes the segments' sources to `positions` among `sources`.
+
+    The rows of the segments ascend, since new inputs are read as if they followed all stored ones.
+    """
+    starts = [each.first_row + row for each in segments for row in first_rows(each.sources)[:-1]]
+    new_starts = first_rows(sources)
+    targets = [np.nan if at is None else first_row + new_starts[at] for at in positions]
+    return _Renumbering(np.array(starts), np.array(targets, float) - starts)
 
 
 def _sample(
-    segments: Sequence[Segment],
-    renumberings: list[_Renumbering],
-    counts: np.ndarray,
-    objects: Objects,
+    segments: Sequence[Segment], renumbering: _Renumbering, counts: np.ndarray, objects: Objects
 ) -> Floats:
     """Return a pilot sample in which each segment has its share, as far as all can supply it."""
     parts = [
         _renumbered(BlockTable(*objects.read(table_key(segment.id))).sample, renumbering)
-        for segment, renumbering in zip(segments, renumberings, strict=True)
+        for segment in segments
     ]
     pairs = [(part, count) for part, count in zip(parts, counts.tolist(), strict=True) if count]
     rate = min(PILOT_POINTS / counts.sum(), *((len(part) + 1) / count for part, count in pairs))

@@ -39,10 +39,14 @@ def match(old: Sequence[Source], new: Sequence[Source]) -> list[int | None]:
     return list(map(position_of, old))
 
 
+def kept_rows(old: Sequence[Source], new: Sequence[Source]) -> int:
+    """Return the number of rows in those old sources that are among the new ones."""
+    return sum(each.rows for each, at in zip(old, match(old, new), strict=True) if at is not None)
+
+
 def turnover(old: Sequence[Source], new: Sequence[Source]) -> int:
     """Return the number of rows that came or went."""
-    kept = sum(each.rows for each, at in zip(old, match(old, new), strict=True) if at is not None)
-    return sum(each.rows for each in (*old, *new)) - 2 * kept
+    return sum(each.rows for each in (*old, *new)) - 2 * kept_rows(old, new)
 
 
 def stored_order(old: Sequence[Source], new: Sequence[Source]) -> list[int]:
