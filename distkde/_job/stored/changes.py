@@ -1,7 +1,7 @@
 """Comparing a job with what a store holds: what differs, and what is still valid."""
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -156,23 +156,25 @@ def is_comparable(old: Snapshot, new: Snapshot, overwrites: bool) -> bool:
     )
 
 
+def cut_at_chunks(first: int, stop: int, chunk_rows: int) -> Iterator[tuple[int, int]]:
+    """Yield the first row and the number of rows of each piece of a range that is in one chunk."""
+    while first < stop:
+        rows = min(chunk_rows - first % chunk_rows, stop - first)
+        yield first, rows
+        first += rows
+
+
 def reused_rows(old: Snapshot, new: Snapshot, damaged_chunks: Sequence[int]) -> list[ReusedRange]:
+    """Return the runs of rows with an intact old result. Each run lies in one old chunk."""
     before, after = sources_of(old.evaluated), sources_of(new.evaluated)
-    old_starts, starts, reused = first_rows(before), first_rows(after), []
-    for index, position in enumerate(match(before, after)):
-        if position is None:
-            continue
-        # One run per old chunk, so that a task reads exactly the chunks it needs.
-        first, stop = old_starts[index], old_starts[index + 1]
-        while first < stop:
-            chunk = first // old.chunk_rows
-            rows = min((chunk + 1) * old.chunk_rows, stop) - first
-            if chunk not in damaged_chunks:
-                reused.append(
-                    ReusedRange(starts[position] + first - old_starts[index], first, rows)
-                )
-            first += rows
-    return sorted(reused)
+    old_starts, starts = first_rows(before), first_rows(after)
+    return sorted(
+        ReusedRange(starts[position] + first - old_starts[index], first, rows)
+        for index, position in enumerate(match(before, after))
+        if position is not None
+        for first, rows in cut_at_chunks(old_starts[index], old_starts[index + 1], old.chunk_rows)
+        if first // old.chunk_rows not in damaged_chunks
+    )
 
 
 def box_of(source: Source, snapshot: Snapshot) -> list[float] | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from distkde._files.storage import Storage
 from distkde._job.rows import RowLayout, row_numbers
+from distkde._job.stored.changes import cut_at_chunks
 from distkde._job.stored.verify import bad_chunks
 from distkde._job.update import Fill, ReusedRange, Update
 from distkde._math.jit import Floats, Ints
@@ -82,10 +83,10 @@ def _by_chunk(
 ) -> list[list[ReusedRange]]:
     by_chunk: list[list[ReusedRange]] = [[] for _ in range(chunks)]
     for start, old_start, rows in reused:
-        while rows:
-            taken = min(rows, chunk_rows - start % chunk_rows)
-            by_chunk[start // chunk_rows].append(ReusedRange(start, old_start, taken))
-            start, old_start, rows = start + taken, old_start + taken, rows - taken
+        for first, taken in cut_at_chunks(start, start + rows, chunk_rows):
+            by_chunk[first // chunk_rows].append(
+                ReusedRange(first, old_start + first - start, taken)
+            )
     return by_chunk
 
 
