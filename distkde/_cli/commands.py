@@ -10,7 +10,7 @@ import numpy as np
 from distkde._api.tune import tune_spec
 from distkde._cli import reports
 from distkde._cli.cluster import connected
-from distkde._cli.shared import check_picture, from_flags, save_picture, side_inputs, weights
+from distkde._cli.shared import check_picture, save_picture, side_inputs, weights
 from distkde._errors import InputError
 from distkde._files.locations import locate, open_storage
 from distkde._files.storage import Storage
@@ -26,7 +26,7 @@ from distkde._settings import ReadOptions, Settings
 
 
 def _spec(flags: Namespace, output: Storage | None = None) -> JobSpec:
-    settings, options = from_flags(Settings, flags), from_flags(ReadOptions, flags, "weights")
+    settings, options = Settings.among(vars(flags)), ReadOptions.among(vars(flags), "weights")
     query, overwrite = getattr(flags, "query", None), getattr(flags, "overwrite", False)
     return new_spec(flags.inputs, query, weights(flags), settings, options, output, overwrite)
 

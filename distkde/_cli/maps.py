@@ -87,8 +87,8 @@ def _contour_shares(flags: Namespace, outputs: Outputs) -> tuple[float, ...]:
 
 
 def _plane_spec(flags: Namespace) -> JobSpec:
-    settings = shared.from_flags(Settings, flags)
-    options = shared.from_flags(ReadOptions, flags, "weights")
+    settings = Settings.among(vars(flags))
+    options = ReadOptions.among(vars(flags), "weights")
     if settings.dim not in (AUTO, 2):
         raise InputError(f"a map has dimension 2, not {settings.dim}; leave out --dim")
     settings, options = replace(settings, dim=2), replace(options, plan_view=True)

@@ -1,7 +1,6 @@
 """What several commands do with their flags."""
 
 from argparse import Namespace
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,6 @@ from distkde._files.locations import locate
 from distkde._io.writers.drafts import drafted
 from distkde._io.writers.targets import check_target
 from distkde._store.manifest import Source
-
-
-def from_flags(kind: type, flags: Namespace, *without: str) -> Any:
-    """Return a dataclass of this kind, with the flags that have the names of its fields."""
-    names = {field.name for field in fields(kind)} - set(without)
-    return kind(**{name: value for name, value in vars(flags).items() if name in names})
 
 
 def weights(flags: Namespace) -> Any:
