@@ -137,9 +137,13 @@ def kept_within(inputs: Iterable[Input], within: Within | None) -> list[Input]:
     """Return inputs whose rows outside are NaN, with a weight that marks them for counting."""
     if not within:
         return list(inputs)
-    checked = partial(_checked, plan_of(within))
+    area = plan_of(within)
     return [
-        replace(each, parts=[replace(p, batches=partial(checked, p.batches)) for p in each.parts])
+        replace(
+            each,
+            parts=[replace(p, batches=partial(_checked, area, p.batches)) for p in each.parts],
+            labelled=[partial(_labelled, area, read) for read in each.labelled],
+        )
         for each in inputs
     ]
 
@@ -148,12 +152,6 @@ def _checked(
     area: StudyArea, batches: Callable[..., Iterable[Floats]], *needs: Any
 ) -> Iterator[Floats]:
     return (_marked(area, batch) for batch in batches(*needs))
-
-
-def labelled_within(points: Input, within: Within | None) -> list[Callable[[], Iterator[Labelled]]]:
-    if not within:
-        return list(points.labelled)
-    return [partial(_labelled, plan_of(within), read) for read in points.labelled]
 
 
 def _labelled(area: StudyArea, read: Callable[[], Iterator[Labelled]]) -> Iterator[Labelled]:

@@ -11,7 +11,6 @@ from typing import Any
 from distkde._errors import DistKDEWarning, IdenticalPointsError, InputError
 from distkde._io.readers.labels import count_labels, only_label
 from distkde._io.readers.parts import Part
-from distkde._io.study_area import labelled_within
 from distkde._job import start
 from distkde._job.maps.field import Field
 from distkde._job.maps.raster import Raster
@@ -40,7 +39,7 @@ def count_groups(spec: JobSpec, progress: Progress) -> dict[str, int]:
         )
     if spec.options.scale == "covariance":
         raise InputError("--by needs one scale for all groups; give --scale std, or lengths")
-    reads = [read for each in spec.inputs for read in labelled_within(each, spec.options.within)]
+    reads = [read for each in spec.inputs for read in each.labelled]
     calls = [partial(count_labels, read, MOST_GROUPS) for read in reads]
     with open_executor(progress, spec.parts) as executor:
         counts: Counter[str] = sum(map(Counter, executor.map("groups", calls)), Counter())
@@ -87,10 +86,10 @@ def _fit(
 
 def _spec_of(spec: JobSpec, label: str, whole: Field, is_counted: bool) -> JobSpec:
     attrs, options, settings = whole.attrs, spec.options, spec.settings
-    inputs = []
-    for each in spec.inputs:
-        reads = labelled_within(each, options.within)
-        inputs.append(replace(each, parts=[Part(partial(only_label, one, label)) for one in reads]))
+    inputs = [
+        replace(each, parts=[Part(partial(only_label, read, label)) for read in each.labelled])
+        for each in spec.inputs
+    ]
     if options.scale == "std":  # that of all points
         options = replace(options, scale=whole.geometry.scale)
     if is_counted:
