@@ -76,14 +76,11 @@ class LocalStorage(Storage):
         except OSError:
             super().copy_from(other, source, key)
 
-    def read(self, key: str) -> Bytes:
-        return self._read(key, 0, None)
-
     def read_ranges(self, ranges: Sequence[Range]) -> Iterator[Bytes]:
-        return (self._read(*each) for each in ranges)
+        return (self.read(*each) for each in ranges)
 
     @retried
-    def _read(self, key: str, offset: int, length: int | None) -> Bytes:
+    def read(self, key: str, offset: int = 0, length: int | None = None) -> Bytes:
         with open(self.path(key), "rb") as file:  # noqa: PTH123 (Path doubles a small read)
             data = np.empty(os.fstat(file.fileno()).st_size if length is None else length, np.uint8)
             file.seek(offset)

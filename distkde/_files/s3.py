@@ -203,16 +203,13 @@ class ObjectStorage(Storage):
                 return
             asked["ContinuationToken"] = page["NextContinuationToken"]
 
-    def _listing(self, folder: str, is_shallow: bool) -> list[Page]:
+    def _listing(self, folder: str, is_shallow: bool, length: int = 1000) -> Iterator[Page]:
         with suppress(FileNotFoundError):  # There is no such bucket.
-            return list(self._pages(self._prefix(folder), is_shallow))
-        return []
+            yield from self._pages(self._prefix(folder), is_shallow, length)
 
     @request
     def is_folder(self, key: str) -> bool:
-        with suppress(FileNotFoundError):
-            return bool(self._first(self._prefix(key)))
-        return False
+        return any(objects for objects, _ in self._listing(key, is_shallow=False, length=1))
 
     @request
     def entries(self, folder: str) -> dict[str, bool]:

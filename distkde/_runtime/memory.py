@@ -11,16 +11,14 @@ _SYSTEM_ROOT = Path("/")
 
 
 def memory_limit() -> float:
-    return min(psutil.virtual_memory().total, *_imposed_limits())
+    return min(
+        [psutil.virtual_memory().total, *_cgroup_limits(), *_slurm_limits(), *_resource_limits()]
+    )
 
 
 def available_memory() -> float:
     room = memory_limit() - psutil.Process().memory_info().rss
     return max(min(psutil.virtual_memory().available, room), 0)
-
-
-def _imposed_limits() -> list[float]:
-    return [float("inf"), *_cgroup_limits(), *_slurm_limits(), *_resource_limits()]
 
 
 def _cgroup_limits() -> Iterator[int]:
