@@ -168,7 +168,8 @@ def write_picture(
     if panels:
         images = {name: each.values.astype(float) for name, each in panels.items()}
         lattice = next(iter(panels.values())).lattice
-        return write_figure(group_maps(lattice, images, bands.attrs, bands.unit), path)
-    (lattice, values), labels = preview.cropped(), Labels(bands.attrs, ["density"])
-    picture = Picture(lattice, values, values, contours)
-    return write_figure(heat_map(picture, labels, "Density in plan view", bands.unit, None), path)
+        write_figure(group_maps(lattice, images, bands.attrs, bands.unit), path)
+    else:
+        (lattice, values), labels = preview.cropped(), Labels(bands.attrs, ["density"])
+        picture = Picture(lattice, values, values, contours)
+        write_figure(heat_map(picture, labels, "Density in plan view", bands.unit, None), path)

@@ -8,7 +8,6 @@ from distkde._errors import InputError
 from distkde._log import log
 from distkde._math.jit import Floats
 
-# A shape is cut into so many pieces, so that straight sides stay in place when it is reprojected.
 _PIECES_ACROSS = 1000
 
 
@@ -61,6 +60,12 @@ def on_globe(shape: Any, name: str) -> tuple[Any, list[float]]:
     return shape, list(map(float, min(options, key=lambda box: round(box[2] - box[0], 6))))
 
 
+def in_pieces(shape: Any, across: int) -> Any:
+    """Return the shape with sides so short that they stay in place when it is reprojected."""
+    width = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
+    return shape if shape.is_empty else shape.segmentize(width / across)
+
+
 def in_crs(shape: Any, declared: Any, wanted: Any, lonlat: bool, name: str) -> Any:
     import shapely
     from pyproj import CRS, Transformer
@@ -79,9 +84,8 @@ def in_crs(shape: Any, declared: Any, wanted: Any, lonlat: bool, name: str) -> A
         transformer = Transformer.from_crs(theirs, ours, always_xy=True)
     except ProjError:
         raise InputError(refusal) from None
-    width = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
     moved = shapely.transform(
-        shape.segmentize(width / _PIECES_ACROSS), transformer.transform, interleaved=False
+        in_pieces(shape, _PIECES_ACROSS), transformer.transform, interleaved=False
     )
     if not np.isfinite(shapely.get_coordinates(moved)).all():
         raise InputError(f"{refusal}: a part of it lies beyond that")

@@ -24,7 +24,7 @@ def as_crs(given: Any) -> Any:
 
 
 def assign_crs(schema: Schema, given: str, name: str) -> None:
-    from distkde._io.crs import same_horizontal
+    from distkde._io.crs import same_horizontal, unit_size
     from distkde._io.globe import is_angular
 
     crs = as_crs(given)
@@ -38,8 +38,7 @@ def assign_crs(schema: Schema, given: str, name: str) -> None:
             "coordinates are not converted."
         )
     schema.crs, schema.is_geographic, schema.contradiction = given, is_angular(crs), ""
-    size = crs.axis_info[0].unit_conversion_factor
-    schema.unit = None if schema.is_geographic else unit_label(size)
+    schema.unit = None if schema.is_geographic else unit_label(unit_size(crs))
 
 
 def refuse_mismatch(schema: Schema, coordinates: list[int], name: str) -> None:

@@ -10,7 +10,7 @@ import struct
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 from distkde._errors import EmptyInputError, InputError, NoPointsError
@@ -20,12 +20,12 @@ from distkde._files.locations import locate, open_storage
 from distkde._io.readers import features
 from distkde._io.readers.base import Reader, Rows, Schema, Span, choose_layer, decoding, numbered_as
 from distkde._io.readers.cleaning import DROP_HINT
-from distkde._io.readers.files import extension
+from distkde._io.readers.files import READERS, extension
 from distkde._io.readers.text.layout import detect_encoding
 from distkde._log import log
 from distkde._process import ignoring_warnings
 
-_KINDS = {".gpkg": "a GeoPackage", ".shp": "a Shapefile"}
+_KINDS = {"gpkg": "a GeoPackage", "shp": "a Shapefile"}
 _BESIDE_A_SHAPEFILE = (".shx", ".dbf", ".prj", ".cpg")
 _SHAPEFILE_CODE = 9994
 # This matches from the start, since a name or a comment could hold the word of a harmless module.
@@ -45,16 +45,12 @@ class VectorReader(Reader):
     is_streamed: bool = True
 
     @property
-    def _suffix(self) -> str:
-        return PurePosixPath(self.name).suffix.lower()
-
-    @property
     def files(self) -> list[str]:
-        if self._suffix == ".gpkg":  # A program that only reads it leaves an empty log.
+        if extension(self.name) == "gpkg":  # A program that only reads it leaves an empty log.
             logs = (self.name + each for each in ("-wal", "-journal"))
             return [self.name, *(path for path in logs if open_storage(path).size(""))]
         found = [self.name]
-        for each in _BESIDE_A_SHAPEFILE if self._suffix == ".shp" else ():
+        for each in _BESIDE_A_SHAPEFILE if extension(self.name) == "shp" else ():
             spellings = (self.name[:-4] + each, self.name[:-4] + each.upper())
             found += [path for path in spellings if open_storage(path).exists("")][:1]
         return found
@@ -63,7 +59,7 @@ class VectorReader(Reader):
     def opened(self) -> Iterator[tuple[Any, str]]:
         """Give pyogrio, and the name by which it opens the file with the right driver alone."""
         pyogrio = require("pyogrio", f"reading {self.name}")
-        kind = _KINDS.get(self._suffix, "GeoJSON")
+        kind = _KINDS.get(extension(self.name), "GeoJSON")
         with self.open() as file:
             encoding = detect_encoding(file.read(400)) if kind == "GeoJSON" else ""
         # GDAL reads no UTF-16, and pyogrio takes what precedes a "!" for an archive.
@@ -85,10 +81,10 @@ class VectorReader(Reader):
 
     def _checked_driver(self, path: Path) -> str:
         """Check the file, and return the name of GDAL's driver for it."""
-        if self._suffix == ".shp":
+        if extension(self.name) == "shp":
             _check_shapefile(path)
             return ""  # It has no prefix, but no other driver takes that header.
-        if self._suffix == ".gpkg":
+        if extension(self.name) == "gpkg":
             _refuse_virtual_tables(path, self.name)
             return "GPKG"
         require("ijson", f"reading {self.name}")
@@ -203,7 +199,7 @@ def read_polygons(location: Any) -> tuple[list[Any], str | None]:
     name = locate(location)
     if not open_storage(name).exists(""):
         raise InputError(f"{name} does not exist: no such file")
-    if extension(name) not in ("gpkg", "geojson", "json", "shp"):
+    if READERS.get(extension(name)) != READERS["gpkg"]:
         raise InputError(f"{name}: a file of polygons must be a .gpkg, .geojson or .shp")
     with (reader := VectorReader(name)).opened() as (pyogrio, path), ignoring_warnings(UserWarning):
         kinds = dict(pyogrio.list_layers(path).tolist())

@@ -15,10 +15,10 @@ from distkde._extras import require
 from distkde._files.input_file import local_copy
 from distkde._files.locations import open_storage
 from distkde._io.readers.vectors import VectorReader
+from distkde._io.shapes import in_pieces
 from distkde._process import ignoring_warnings
 
 DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG"}
-# A shape is cut into so many pieces, so that straight sides stay in place when it is reprojected.
 _PIECES_ACROSS = 200
 _LIST_TABLES = "select name from sqlite_master where type in ('table', 'view')"
 _BOOKKEEPING = re.compile("gpkg_|rtree_|sqlite_")
@@ -33,7 +33,7 @@ def write_polygons(
     if driver == "GeoJSON" and crs and _lie_on_earth(shapely.get_coordinates(shapes), crs):
         # GDAL then reprojects them, winds them and splits them at the antimeridian.
         options = {"RFC7946": "YES", "COORDINATE_PRECISION": "12"}
-        shapes = [each.segmentize(_width(each) / _PIECES_ACROSS) for each in shapes]
+        shapes = [in_pieces(each, _PIECES_ACROSS) for each in shapes]
     content = io.BytesIO()  # On a disk, GDAL would not report a failed write.
     with ignoring_warnings(UserWarning):  # pyogrio warns if there is no CRS.
         pyogrio.raw.write(
@@ -83,8 +83,3 @@ def _lie_on_earth(corners: np.ndarray, crs: Any) -> bool:
     except ProjError:
         return False
     return bool(np.isfinite(to_degrees.transform(*corners.T)).all())
-
-
-def _width(shape: Any) -> float:
-    west, south, east, north = shape.bounds
-    return 1.0 if shape.is_empty else max(east - west, north - south)
