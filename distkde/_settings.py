@@ -302,7 +302,9 @@ class ReadOptions(_Checked):
         """Return them checked for those columns, with a list in place of each dictionary."""
         unnamed = {"scale": 1.0, "period": None, "bounds": (None, None)}
         listed: dict[str, Any] = {
-            name: in_order(value, columns, name, unnamed[name])
+            name: in_order(
+                value, columns or list(map(str, range(ambient_dim))), name, unnamed[name]
+            )
             for name, value in self.of_coordinates.items()
             if isinstance(value, dict)
         }

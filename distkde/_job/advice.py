@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from distkde._job.model import Index
 from distkde._job.spec import JobSpec
 from distkde._log import warn
 from distkde._math import thresholds
+from distkde._math.choosing.tables import Columns
 from distkde._math.estimator import Estimator
+from distkde._math.geometry import Geometry
 from distkde._math.measuring.chains import chain_correlation
 from distkde._math.measuring.mass import Audit
 from distkde._math.measuring.pilot import Pilot
 from distkde._math.spatial.tree import WEIGHT
+from distkde._settings import AUTO
 
 # Of the bandwidth. Coordinates in coarser steps distort the result.
 _COARSEST_STEP = 0.005
@@ -26,6 +30,7 @@ def warn_of_tuning(spec: JobSpec, points: Index, pilot: Pilot, kind: type[Estima
         return
     warn_of_heaps(points, pilot, kind)
     _warn_of_chain(spec, pilot)
+    _warn_of_hidden_columns(spec, pilot)
     if (error := pilot.errors.get(kind.name, 0)) > thresholds.LARGE_ERROR:
         warn(
             f"the estimated error is {error:.0%}: the points are too few for the detail of their "
@@ -70,6 +75,20 @@ def _warn_of_chain(spec: JobSpec, pilot: Pilot) -> None:
             f"the rows are autocorrelated, as in a Markov chain: by {correlation:.2f} at a lag of "
             f"about {lag}. stderr and estimated_error take them as independent, so both are too "
             "small, and the estimate is too rough. Thin the rows until this warning stops."
+        )
+
+
+def _warn_of_hidden_columns(spec: JobSpec, pilot: Pilot) -> None:
+    """Warn if the user's distances were kept, and make a table look like a curve or a surface."""
+    first, options, d = spec.labels, spec.options, spec.ambient_dim
+    is_settled = spec.maps_columns or options.of_coordinates or options.lonlat or first.unit
+    if is_settled or spec.settings.dim != AUTO or (dim := pilot.dimension(AUTO)) == d:
+        return
+    known: Any = Geometry([1.0] * d, [None] * d), [[None, None]] * d, []
+    if Columns(pilot.sample, pilot.blocks.totals.count, *known, False, True).geometry().dim > dim:
+        warn(
+            f"the columns differ so much in their spreads that they look {dim}-dimensional. If "
+            "they have unlike units, give scale='warp' (--scale warp); if not, scale=1 says so."
         )
 
 

@@ -13,11 +13,9 @@ from distkde._job.spec import JobSpec
 from distkde._log import log
 from distkde._math.choosing.tables import Columns
 from distkde._math.estimator import Values
-from distkde._math.estimators import estimators_for
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
 from distkde._math.measuring.whitening import Covariance
-from distkde._math.paper.estimator import Paper
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.tangent import tangent_axes
@@ -71,14 +69,13 @@ def of_columns(spec: JobSpec, sample: Floats, total: int) -> Geometry:
     is_table = spec.names_a_table or options.scale == "warp"
     lengths = [] if options.scale == "warp" else spec.lengths
     known = plain, options.bounds or [[None, None]] * d, lengths
-    weighty = sample[sample[:, WEIGHT] > 0] if sample[:, WEIGHT].any() else sample
+    weighty = sample[sample[:, WEIGHT] > 0] if sample[:, WEIGHT].any() else sample.copy()
+    for axis, period, _ in plain.circles:  # The seam goes where it is furthest from most values.
+        middle = np.angle(np.exp(2j * np.pi * weighty[:, axis] / period).sum()) * period / 2 / np.pi
+        weighty[:, axis] -= period * np.round((weighty[:, axis] - middle) / period)
     found = Columns(
         weighty, total - len(sample) + len(weighty), *known, is_table, spec.settings.dim == AUTO
     ).geometry()
-    if (
-        estimators_for(spec.settings)[-1] is Paper
-    ):  # It is evaluated where the index has the points.
-        found = found.of_queries
     if found.changes_lengths:
         log.info("The columns are taken as a table; scale=1 keeps their own distances")
     return Geometry() if found == plain and options.period is None else found

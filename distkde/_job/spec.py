@@ -128,6 +128,16 @@ def new_spec(
         if old and old.options.keep_withheld == UNCHECKED:
             options = replace(options, keep_withheld=UNCHECKED)
     opened = open_points(points, weights, options, root := output.root if output else None, like)
+    is_plane = settings.dim == 2 or not isinstance(settings.bandwidth, str)
+    if (
+        is_plane
+        and opened.labels.times
+        and opened.lengths
+        and not (options.columns or opened.source)
+    ):
+        # Those settings are meant for the place, so a time beside it is not taken unasked.
+        options = replace(options, columns=opened.labels.columns[:-1])
+        opened = open_points(points, weights, options, root, like)
     options, d = opened.options, opened.inputs[0].ambient_dim
     queries = [] if query is None else open_queries(query, opened.labels, options, root)
     if options.is_surface and settings.dim == AUTO and d <= 3:

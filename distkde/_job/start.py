@@ -140,5 +140,6 @@ def with_index(dataset: xr.Dataset, inputs: Sequence[Input]) -> xr.Dataset:
     ):
         return dataset
     if isinstance(index, pd.MultiIndex):
+        index = index.rename(["row" if name == "point" else name for name in index.names])
         return dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, "point"))
     return dataset.assign_coords(point=index.rename("point"))

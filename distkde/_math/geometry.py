@@ -21,8 +21,9 @@ from distkde._math.jit import Floats
 
 EARTH_RADIUS_KM = 6371.0088
 _DIGITS = 14  # that survive the way there and back
-# Warped values are rounded to this, so that processors whose asinh differs in its last bit agree.
-_WARPED_STEP = 2.0**-32
+# A table's mapped values are rounded to this. So neither a change of unit, nor a processor whose
+# asinh differs in its last bit, changes the index.
+_TABLE_STEP = 2.0**-30
 _LARGEST_WARPED = 200  # Its sinh is still a value that an input may hold.
 
 
@@ -116,8 +117,7 @@ class Geometry:
     def warped(self, rows: Floats) -> Floats:
         rows = rows.astype(float) if self.warps else rows
         for axis, c, s, k in self.warps:
-            steps = np.round(np.arcsinh((rows[:, int(axis)] - c) / s) / _WARPED_STEP)
-            rows[:, int(axis)] = k * _WARPED_STEP * steps
+            rows[:, int(axis)] = k * np.arcsinh((rows[:, int(axis)] - c) / s)
         return rows
 
     def unwarped(self, rows: Floats) -> Floats:
@@ -147,10 +147,15 @@ class Geometry:
         )
         if self.whitening:
             ours[:, :d] = _times(ours[:, :d], np.array(self.whitening))
+        ours[:, :d] = self._rounded(ours[:, :d])
         for sine, (axis, period, radius) in enumerate(circles, d):
             angle = np.mod(rows[:, axis], period) * (2 * np.pi / period)
             ours[:, axis], ours[:, sine] = radius * np.cos(angle), radius * np.sin(angle)
         return ours
+
+    def _rounded(self, ours: Floats) -> Floats:
+        is_table = (self.warps or self.dim) and not self.on_globe
+        return np.round(ours / _TABLE_STEP) * _TABLE_STEP if is_table else ours
 
     def placed(self, records: Floats) -> Floats:
         """Return the records as the index holds them."""
@@ -211,7 +216,7 @@ class Geometry:
         low, high = self.inward(ends)
         if self.whitening:
             reach = np.ptp(self.warped(ends), axis=0) / self.scale @ np.abs(self.whitening)
-            reach += 1e-12 * np.abs([low, high]).max()  # for rounding
+            reach += 1e-12 * np.abs([low, high]).max() + 4 * _TABLE_STEP  # for rounding
             low, high = (low + high - reach) / 2, (low + high + reach) / 2
         for sine, (axis, _, radius) in enumerate(self.circles, len(self.scale)):
             low[[axis, sine]], high[[axis, sine]] = -radius, radius
@@ -222,7 +227,10 @@ class Geometry:
         ends = (
             self.warped(np.array(bounds, float).T) / (self.scale or 1.0) if bounds else np.empty(0)
         )
-        return [[None if np.isnan(end) else end for end in pair] for pair in ends.T.tolist()]
+        return [
+            [None if np.isnan(end) else end for end in pair]
+            for pair in self._rounded(ends).T.tolist()
+        ]
 
     def stretch(self, dim: int) -> float | None:
         """Return the user's volume for one of ours, or None if it varies along a manifold.

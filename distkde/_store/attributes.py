@@ -17,14 +17,14 @@ LEFT_OUT = {
 
 def variable_attributes(snapshot: Snapshot, variable: Variable) -> dict[str, str]:
     attributes = {"long_name": variable.long_name}
+    times, dim = snapshot.labels.times or (), snapshot.parameters.attributes["dim"]
     is_scaled = (
         variable.unit == "length" and variable != POINTS and snapshot.geometry.changes_lengths
     )
     if variable.unit and not is_scaled and (length := snapshot.labels.unit):
-        dim = snapshot.parameters.attributes["dim"]
         power = {"density": -dim, "length": 1, "volume": dim}[variable.unit]
         attributes["units"] = length + (str(power) if power != 1 else "")
-    if variable.unit == "density" and (times := snapshot.labels.times):
+    if variable.unit == "density" and len(times) == dim:
         names = snapshot.labels.columns or [f"x{at}" for at in range(len(times))]
         units = ["s-1" if time else f"{name}-1" for name, time in zip(names, times, strict=True)]
         attributes["units"] = " ".join(["km-2", *units[2:]] if snapshot.options.lonlat else units)

@@ -47,9 +47,7 @@ class Source:
     outside: int = 0  # the rows that were left out because they lie outside the study area
     repeated: int = 0  # the rows that were left out because other inputs hold their points
     repeats: list[str] | None = None  # the fingerprints of those inputs
-    times: list[str] | None = (
-        None  # if any coordinate came as a time: the `TIME_UNITS` of each, or ""
-    )
+    times: list[str] | None = None  # if any column is a time, the `TIME_UNITS` of each, or ""
 
     @property
     def content(self) -> str:

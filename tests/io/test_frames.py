@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from yardstick import log_error
 
-from distkde import InputError, append, estimate, fit, plot
+from distkde import InputError, append, estimate, export, fit, plot
 
 pytestmark = [pytest.mark.usefixtures("unaudited")]
 RNG, GIVEN = np.random.default_rng(0), {"bandwidth": 0.5, "dim": 2, "variables": "density"}
@@ -140,3 +140,38 @@ def test_places_with_times_have_a_density_in_both(names, units, tmp_path, rng):
     frame.to_csv(path := tmp_path / "events.csv", index=False)
     assert estimate(path, **GIVEN).columns == list(names)
     assert log_error(model.at(path).density, result.density.values) < 1e-6
+
+
+def test_a_missing_number_beside_the_first_time_loses_no_row(tmp_path):
+    frame = pd.DataFrame({"when": TIMES, "rain": np.where(np.arange(300) % 5 == 4, 1.5, np.nan)})
+    frame.to_csv(path := tmp_path / "a.csv", index=False)
+    assert_array_equal(estimate(path, columns="when", **OF_TIMES).points[:, 0], SECONDS)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
+def test_times_are_exported_as_times(name, tmp_path):
+    export(estimate(TIMES.rename("when"), **OF_TIMES), tmp_path / name)
+    again = estimate(tmp_path / name, columns="when", **OF_TIMES)
+    assert_array_equal(again.points[:, 0], SECONDS)
+    assert again.density.units == "s-1"
+
+
+def test_a_bandwidth_is_meant_for_the_place_alone():
+    assert estimate(FRAME[["x", "y"]].assign(when=TIMES.values[:200]), **GIVEN).columns == [
+        "x",
+        "y",
+    ]
+
+
+def test_categories_and_big_endian_columns_are_numbers():
+    stars = np.arange(200) % 5
+    frame = pd.DataFrame({"stars": pd.Categorical(stars), "flux": POINTS[:, 0].astype(">f8")})
+    assert_array_equal(estimate(frame, **GIVEN).points, np.c_[stars, POINTS[:, 0]])
+
+
+def test_weights_in_another_order_are_refused_and_a_series_keeps_its_name():
+    with pytest.raises(InputError, match="another index"):
+        estimate(FRAME.sort_values("x"), weights=FRAME.id, **GIVEN)
+    lazy = FRAMES["Dask"](FRAME)
+    assert estimate(lazy, weights=lazy.id, **GIVEN).total_weight == FRAME.id.sum()
+    assert estimate(FRAME.x, bandwidth=0.5, dim=1).columns == ["x"]

@@ -46,7 +46,7 @@ def test_a_table_has_its_full_dimension_and_its_density(model):
 def test_neither_a_unit_nor_the_names_change_it(model):
     points = HOUSES.to_numpy() * [10.764, 1e-3]
     result = estimate(points, variables="density")
-    assert_allclose(result.density * 10.764e-3, model.at(HOUSES).density, rtol=1e-3)
+    assert_allclose(result.density * 10.764e-3, model.at(HOUSES).density, rtol=1e-6)
     assert_array_equal(result.points, points)
 
 
@@ -203,3 +203,22 @@ def test_what_cannot_be_whitened_is_refused(rng):
 def test_tune_says_that_a_tables_bandwidths_are_not_in_its_units(rng):
     with pytest.warns(DistKDEWarning, match="taken as a table"):
         assert tune(NARROW.rvs(300, rng)).dim == 2
+
+
+def test_a_periodic_column_is_scaled_by_its_spread_on_the_circle(rng):
+    hours, values = rng.normal(14, 2, 400), SIZES.rvs(400, rng)
+    table = pd.DataFrame({"hour": hours + 24 * rng.integers(365, size=400), "size": values})
+    expected = stats.norm(14, 2).pdf(hours) * SIZES.pdf(values)
+    assert log_error(estimate(table, period={"hour": 24}).density, expected) < 0.25
+
+
+def test_rare_levels_lie_between_common_ones_and_a_range_holds_its_ends(rng):
+    cylinders = rng.choice([3, 4, 5, 6, 8], 400, p=[0.01, 0.5, 0.01, 0.22, 0.26])
+    model = fit(cylinders, variables="density")
+    assert model.probability((4.5, 5.5)).value < 0.05
+    assert model.probability((6, None)).value == pytest.approx((cylinders >= 6).mean(), abs=0.03)
+
+
+def test_columns_that_kept_distances_hide_are_warned_of():
+    with pytest.warns(DistKDEWarning, match="look 1-dimensional.*scale='warp'"):
+        estimate(HOUSES[:300].set_axis(["x", "y"], axis=1), variables="density")

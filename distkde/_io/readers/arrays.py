@@ -94,6 +94,8 @@ def as_array(values: Any, name: str) -> Any:
         values = unpack_zarr(values, name)
     elif type(values).__module__.startswith("pandas") and values.dtype.kind in "fiu":
         values = values.to_numpy(float, na_value=np.nan)
+    elif hasattr(values, "to_dask_array"):
+        values = values.to_dask_array()
     if not isinstance(getattr(values, "dtype", None), np.dtype) or values.dtype.kind in "Ob":
         try:
             values = _numbers_or_times(values)

@@ -44,7 +44,7 @@ class Selection(NamedTuple):
     by: int | None
     is_on_globe: bool
     conversion: list[float] | None  # Each coordinate is multiplied by its factor.
-    times: list[str] | None  # It means what it does in a `Source`.
+    times: list[str] | None  # If any coordinate is a time, each has its `TIME_UNITS` or "".
 
     def describe(self) -> str:
         shown = self.labels or [str(index) for index in self.coordinates]
@@ -162,7 +162,8 @@ def _time_beside_place(
     if like:
         is_wanted = like.times and like.times[-1] and like.columns[-1:] and rest
         return [at for at in rest if is_wanted and table.label(at) == like.columns[-1]]
-    is_plane = options.plan_view or options.within or options.of_coordinates
+    by_position = any(not isinstance(each, dict) for each in options.of_coordinates.values())
+    is_plane = options.plan_view or options.within or by_position
     is_alone = table.schema.is_frame and len(rest) == 1 and rest[0] in table.schema.times
     return rest if is_alone and not is_plane else []
 

@@ -97,11 +97,16 @@ def _as_table(frame: pd.DataFrame) -> Any:
 
 
 def _as_column(series: pd.Series) -> Any:
-    """Return a column as Arrow's. One of objects that Arrow does not know is taken as text."""
+    """Return a column as Arrow's. If Arrow does not know its objects, it is text with no values."""
+    if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.categories.dtype.kind in "fiu":
+        series = series.astype(float)
     try:
         return pa.array(series)
     except (pa.ArrowException, TypeError, ValueError):
-        return pa.nulls(len(series), pa.string())
+        is_numeric = series.dtype.kind in "fiu"  # It may be big-endian, sparse or very long.
+        return (
+            pa.array(series.to_numpy(float)) if is_numeric else pa.nulls(len(series), pa.string())
+        )
 
 
 def _as_floats(frame: pd.DataFrame) -> Floats:

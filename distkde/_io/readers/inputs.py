@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from distkde._errors import EmptyInputError, InputError
 from distkde._io.readers.arrays import ArrayReader, ZarrReader, as_array, pick_columns
@@ -72,16 +73,25 @@ def open_inputs(
     """
     if is_paths(points):
         return open_files(expand(points, output), options, weights, like)
-    if hasattr(points, "to_frame") and (hasattr(points, "crs") or hasattr(points, "dask")):
+    is_named = hasattr(points, "rolling") and isinstance(getattr(points, "name", None), str)
+    if hasattr(points, "to_frame") and (
+        is_named or hasattr(points, "crs") or hasattr(points, "dask")
+    ):
         points = points.to_frame()
     if any(hasattr(type(points), each) for each in ("columns", "data_vars")):
-        from distkde._io.readers.frames import open_frame  # That imports pandas.
+        from distkde._io.readers.frames import open_frame  # That imports Arrow.
 
         wanted = [*(options.columns or ()), *(like.columns if like else ())]
         reader, index = open_frame(points, name, wanted)
     else:
         array, index = as_array(points, name), points.index if hasattr(points, "iloc") else None
         reader = (ZarrReader if hasattr(array, "nchunks_initialized") else ArrayReader)(name, array)
+    theirs = weights.index if isinstance(weights, pd.Series) and index is not None else None
+    if theirs is not None and theirs.isin(index).all() and not theirs.equals(index):
+        raise InputError(
+            f"the weights have another index than {name}. Align them with reindex, or pass "
+            "weights.to_numpy() to take them by position."
+        )
     return [replace(_open(reader, options, weights, like), index=index)]
 
 

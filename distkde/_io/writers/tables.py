@@ -12,6 +12,7 @@ import pyarrow.parquet
 
 from distkde._files.locations import short_names
 from distkde._io.writers.columns import Exported
+from distkde._times import TIME_UNITS
 
 
 def _as_spreadsheet_text(text: str) -> str:
@@ -30,6 +31,10 @@ def _tables(exported: Exported, as_text: Callable[[str], str]) -> Iterator[pa.Ta
             name: pa.array(values, from_pandas=True)
             for name, values in (columns | batch.results).items()
         }
+        for name, unit in zip(columns, exported.attrs.get("time_units", ()), strict=False):
+            if unit == TIME_UNITS["M"]:
+                ticks = pa.array(np.round(columns[name] * 1e6), from_pandas=True).cast(pa.int64())
+                arrays[name] = ticks.cast(pa.timestamp("us", "UTC"))
         if len(names) > 1 and exported.sources[0].fingerprint:
             arrays["source"] = labels.take(exported.source_numbers(batch))
         yield pa.table(arrays)

@@ -19,6 +19,7 @@ from distkde._math.spatial.lattice import (
     round_below,
 )
 from distkde._settings import bounds_as_array
+from distkde._times import as_seconds
 
 # By the number of coordinates, for an automatic spacing.
 _FEWEST_ACROSS = {1: 400, 2: 100, 3: 32}
@@ -60,7 +61,7 @@ def as_shares(shares: Any) -> Floats:
 def _as_numbers(value: Any) -> Floats:
     """Return finite numbers as an array, and anything else as NaN, which fails every comparison."""
     try:
-        numbers = np.asarray(value)
+        numbers = np.asarray(np.vectorize(as_seconds, [object])(np.asarray(value, object)).tolist())
     except ValueError:
         return np.array(np.nan)
     is_valid = numbers.dtype.kind in "fiu" and np.isfinite(numbers).all()

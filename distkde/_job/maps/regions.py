@@ -67,4 +67,8 @@ def as_region(given: Any, field: Field, points: Source) -> Region:
     box = bounds_as_array(bounds, count)
     if field.sphere and (np.isfinite(box[:, :2]) & (np.abs(box[:, :2]) > [360, 90])).any():
         raise InputError("on the globe, the region is longitudes and then latitudes, in degrees")
+    for axis, step, *_ in field.geometry.spreads:  # A level at either end belongs to the range.
+        ends = np.nan_to_num(box[:, axis], posinf=0, neginf=0)
+        steps = (ends - field.evaluation.way_back.lowest[axis]) / step
+        box[:, axis] += np.isclose(steps, steps.round(), 0, 1e-6) * [-step / 2, step / 2]
     return Region(box, periods)

@@ -49,7 +49,7 @@ class Columns:
 
     @cached_property
     def _steps(self) -> Floats:
-        return np.array([ties.rounding_step(each, 2) for each in self._unheaped.T])
+        return np.array([ties.step_of_column(each) for each in self._unheaped.T])
 
     @cached_property
     def _spread(self) -> Geometry:

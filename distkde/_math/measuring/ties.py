@@ -125,6 +125,15 @@ def rounding_step(values: Floats, fewest_levels: float = thresholds.FEWEST_SITES
     return step if is_on_lattice.mean() > thresholds.ROUNDED_SHARE else 0.0
 
 
+def step_of_column(values: Floats) -> float:
+    """Return the step of a table's column, or 0. Rare levels between the common ones count too."""
+    step, distinct = rounding_step(values, 2), np.unique(values)
+    if not step or (finest := np.diff(distinct).min()) < thresholds.FEW * step:
+        return step
+    steps = (distinct - distinct[0]) / finest
+    return float(finest) if (abs(steps - steps.round()) < thresholds.SLIGHT).all() else step
+
+
 def are_levels(values: Floats, step: float) -> bool:
     """Return whether rounded values are counts or ratings, which no smooth law would give.
 

@@ -27,7 +27,8 @@ class Covariance:
         A constraint holds exactly, or as closely as the decimals that were written allow.
         """
         steps = np.array(list(map(_decimal_step, self._places.T))) / self.spreads
-        of_rounding = np.minimum(steps**2 @ self._axes**2 / 6, thresholds.RARE)  # That is twice it.
+        # Rounding gives a variance of step² / 12, and twice that is allowed for.
+        of_rounding = np.minimum(steps**2 @ self._axes**2 / 6, thresholds.RARE)
         return int(np.sum(self._variances > np.maximum(of_rounding, thresholds.LEAST_VARIANCE)))
 
     def within_span(self, places: Floats) -> Floats:

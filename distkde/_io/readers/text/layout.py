@@ -121,12 +121,13 @@ def sniff(
     is_quoted = any('"' in line for line in sampled)
     candidates = [each for each in _DELIMITERS if each != decimal or is_quoted or each is None]
     delimiter = stated or max(candidates, key=lambda each: _fit(sampled, each)[0])
-    if not (width := _fit(sampled, delimiter)[1]) and any(map(ISO_TIME.search, sampled)):
-        # Its only values are times, so it is laid out as it would be with numbers in their places.
+    if 2 * sum(bool(ISO_TIME.search(each)) for each in sampled) >= len(sampled) > 0:
+        # Times are values too, so it is laid out as it would be with numbers in their places.
         layout = sniff(ISO_TIME.sub("0.5", text), encoding, decimal, name, stated)
         rest = (_cells(lines[at], layout.delimiter) for at in body if at >= layout.skipped_lines)
-        return replace(layout, sample=[cells for cells in rest if len(cells) == layout.width])
-    if not width:
+        if sample := [cells for cells in rest if len(cells) == layout.width]:
+            return replace(layout, sample=sample)
+    if not (width := _fit(sampled, delimiter)[1]):
         kind = NoPointsError if len(body) > 1 else EmptyInputError
         raise kind(f"{name} has no points: no rows of numbers were found at its start")
 
