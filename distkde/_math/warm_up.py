@@ -26,7 +26,7 @@ from distkde._math.paper.estimator import Paper
 from distkde._math.paper.summary import join, summarise
 from distkde._math.spatial.blocks import Blocks, Preparation
 from distkde._math.spatial.outline import build_outline
-from distkde._math.spatial.partition import find_splits, group_by
+from distkde._math.spatial.partition import find_splits
 from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import ROW, WEIGHT, Tree, as_records, build_tree
 from distkde._math.streaming import bins, leaves
@@ -98,7 +98,7 @@ def _paper(d: int) -> None:
 def _others(d: int) -> None:
     tree, blocks, _ = _cloud(d)
     records, kernel = tree.records, Paper(0.2, 1)
-    group_by(records, find_splits(records, 2)(records), 2)
+    find_splits(records, 2)(records)
     blocks.near(tree.boxes[0], 0)
     local_dimension(records[:1], [tree], kernel.bandwidth)
     hash_batch(batch := records[:, :ROW].copy(), 0)

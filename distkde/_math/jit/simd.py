@@ -142,19 +142,14 @@ def total(_typing: Any, vector: Any) -> Any:
     return types.float64(vector), generate
 
 
-def _select_at_most(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<=", a, b), then, otherwise)
-
-
 @intrinsic
 def if_at_most(_typing: Any, a: Any, b: Any, value: Any) -> Any:
     """Return `value` where a <= b, and 0 elsewhere, even where `value` is NaN."""
-    generate = _elementwise(
-        lambda builder, vector, a, b, value: _select_at_most(
-            builder, a, b, value, vector.constant(0)
-        )
-    )
-    return _vector_among(a, b, value)(a, b, value), generate  # type: ignore[misc]
+
+    def emit(builder: Any, vector: _VectorType, a: Any, b: Any, value: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<=", a, b), value, vector.constant(0))
+
+    return _vector_among(a, b, value)(a, b, value), _elementwise(emit)  # type: ignore[misc]
 
 
 @intrinsic

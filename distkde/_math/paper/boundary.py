@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import erf
 
 from distkde._math.jit import Bools, Floats, inline, jit, signed
+from distkde._math.jit.algebra import norm
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.point_sums import NARROW, SUPPORTED, WIDE
 from distkde._math.paper.sums import Cuts
@@ -44,11 +45,6 @@ def by_name(results: Results, kernel: Kernel) -> dict[str, np.ndarray]:
         "boundary_direction": columns[:, DIRECTION:],
         "inside": columns[:, INSIDE],
     }
-
-
-def complete_from_offsets(columns: Floats, which: Bools, kernel: Kernel) -> None:
-    """Complete the interpolated rows, which hold the offset where the direction belongs."""
-    _complete(columns, which, kernel.bandwidth, kernel.radius)
 
 
 def solve_boundary(moments: Floats, kernel: Kernel, ambient_dim: int) -> Boundary:
@@ -119,10 +115,7 @@ def _solve_distance(length: float, refinements: int) -> float:
 @inline
 def _locate_one(offset: Floats, radius: float, refinements: int, direction: Floats) -> float:
     """Set the direction, which may be `offset` itself, and return the distance in bandwidths."""
-    length2 = 0.0
-    for axis in range(len(offset)):
-        length2 += offset[axis] ** 2
-    length = math.sqrt(length2)
+    length = norm(offset)
     t = min(_solve_distance(length, refinements), radius)
     scale = -1 / length if t < radius else 0.0
     for axis in range(len(offset)):
@@ -141,7 +134,8 @@ def _locate(offset: Floats, radius: float, cuts: Cuts) -> None:
 
 
 @jit
-def _complete(columns: Floats, which: Bools, bandwidth: float, radius: float) -> None:
+def complete_from_offsets(columns: Floats, which: Bools, bandwidth: float, radius: float) -> None:
+    """Complete the interpolated rows, which hold the offset where the direction belongs."""
     for index in range(len(columns)):
         if which[index]:
             out = columns[index]

@@ -123,4 +123,4 @@ def read_off(
         fields = np.flatnonzero([name in wanted for name in DIRECT])
     patches.fill(records, owners, found, fields, columns[fields], out)
     if not is_direct:
-        boundary.complete_from_offsets(out, owners >= 0, kernel)
+        boundary.complete_from_offsets(out, owners >= 0, kernel.bandwidth, kernel.radius)

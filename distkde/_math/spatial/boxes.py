@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from distkde._math.jit import Floats, Ints, inline, jit
-from distkde._math.spatial.tree import NEXT, ROW, START, as_records, build_tree, is_leaf
+from distkde._math.jit import Floats, Ints, inline, jit, signed
+from distkde._math.spatial.tree import NEXT, ROW, START, as_records, build_tree, gap2, is_leaf
 
 # Rounding must never drop a block that a pair-by-pair test would reach.
 _MARGIN = 1 + 1e-9
@@ -29,7 +29,7 @@ class BoxTree:
         return self._search(box, reach, np.empty(1, np.int64)) > 0
 
     def _search(self, box: Floats, reach: float, found: Ints) -> int:
-        return _search(self.boxes, self.links, box, (reach * _MARGIN) ** 2, found)
+        return _search(self.boxes, self.links, box[None], (reach * _MARGIN) ** 2, found)
 
 
 def enclosing(boxes: Floats) -> Floats:
@@ -54,15 +54,12 @@ def _enclose_upward(boxes: Floats, links: Ints) -> None:
 
 @jit
 def _search(boxes: Floats, links: Ints, box: Floats, reach2: float, found: Ints) -> int:
-    d = len(box) // 2
-    node = count = 0
+    axes = box[0, : box.shape[1] // 2]
+    node = count = signed(0)
     while node < len(links) and count < len(found):
-        gap2 = 0.0
-        for axis in range(d):
-            gap = max(boxes[node, axis] - box[d + axis], box[axis] - boxes[node, d + axis], 0.0)
-            gap2 += gap * gap
-        if gap2 <= reach2 and is_leaf(links, node):
+        is_near = gap2(axes, boxes, node, box, signed(0)) <= reach2
+        if is_near and is_leaf(links, node):
             found[count] = node
             count += 1
-        node = node + 1 if gap2 <= reach2 else links[node, NEXT]
+        node = node + 1 if is_near else links[node, NEXT]
     return count

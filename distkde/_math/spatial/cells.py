@@ -7,7 +7,16 @@ import numpy as np
 
 from distkde._math.jit import Axes, Floats, Ints, Table, axes_of, inline, jit
 from distkde._math.spatial.moments import measure, moment_count, pool
-from distkde._math.spatial.tree import NEXT, START, STOP, WEIGHT, Tree, distance2, is_leaf
+from distkde._math.spatial.tree import (
+    NEXT,
+    START,
+    STOP,
+    WEIGHT,
+    Tree,
+    are_leaves,
+    distance2,
+    is_leaf,
+)
 
 # Of a point, after its coordinates. `share` is its part of its site's weight, and `log_ratio` is
 # log(weight / volume).
@@ -58,7 +67,7 @@ def outline(tree: Tree) -> Tree:
     sizes, links = np.einsum("ij,ij->i", sides, sides), tree.links
     most = _OUTLINE_NODES_WITH_BRICKS if links.shape[1] > BRICK else _OUTLINE_NODES
     least = np.sort(sizes)[-most // 2] if len(sizes) > most else 0
-    opened = np.flatnonzero((sizes > least) & (links[:, NEXT] > np.arange(len(links)) + 1))
+    opened = np.flatnonzero((sizes > least) & ~are_leaves(links))
     kept = np.sort(np.concatenate([[0], opened + 1, links[opened + 1, NEXT]]))
     new_links = links[kept]
     new_links[:, :NEXT], new_links[:, NEXT] = 0, np.searchsorted(kept, links[kept, NEXT])

@@ -15,7 +15,7 @@ from distkde._math.jit import Bools, Floats, Ints, inline
 from distkde._math.jit.pointers import matrix_at
 from distkde._math.spatial.blocks import TreeSource
 from distkde._math.spatial.boxes import BoxTree
-from distkde._math.spatial.tree import NEXT, START, Tree
+from distkde._math.spatial.tree import START, Tree, are_leaves
 
 # A row of the page table: where each array of a tree lies, with its shape; then the block's state.
 _ARRAY_COLUMNS = 3
@@ -52,8 +52,7 @@ def want(pages: Ints, block: int) -> None:
 def build_overview(boxes: Floats, moments: Floats) -> Tree:
     """Return a tree whose records are block numbers, with each block's `moments` at its leaf."""
     tree = BoxTree(boxes)
-    is_leaf = tree.links[:, NEXT] == np.arange(len(tree.links)) + 1
-    order = tree.numbers[is_leaf].astype(float)[:, None]
+    order = tree.numbers[are_leaves(tree.links)].astype(float)[:, None]
     return Tree(order, tree.boxes, tree.links, moments[tree.numbers])
 
 
@@ -77,7 +76,7 @@ class Pager:
     @property
     def block_boxes(self) -> Floats:
         records, boxes, links, _ = self.overview
-        is_leaf = links[:, NEXT] == np.arange(len(links)) + 1
+        is_leaf = are_leaves(links)
         return boxes[is_leaf][np.argsort(records[links[is_leaf, START], 0])]
 
     def blocks_with_box(self, box: Floats) -> list[int]:

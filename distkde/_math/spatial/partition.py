@@ -89,20 +89,9 @@ def _descend(records: Floats, places: Floats, links: Ints, blocks: Ints) -> None
 
 def group_by(records: Floats, groups: Ints, count: int) -> list[Floats]:
     """Return the records of each group from 0 to count - 1, in their order."""
-    sizes = np.bincount(groups, minlength=count)
-    stops = np.cumsum(sizes)
-    ordered = np.empty_like(records)
-    _place(records, groups, stops - sizes, ordered)
-    return np.split(ordered, stops[:-1])
-
-
-@jit
-def _place(records: Floats, groups: Ints, cursors: Ints, ordered: Floats) -> None:
-    for index in range(len(records)):
-        target = unsigned(cursors[groups[index]])
-        cursors[groups[index]] += 1
-        for column in range(records.shape[1]):
-            ordered[target, column] = records[index, column]
+    order = np.argsort(groups.astype(np.min_scalar_type(count)), kind="stable")  # a radix sort
+    stops = np.cumsum(np.bincount(groups, minlength=count))
+    return np.split(records.take(order, axis=0), stops[:-1])
 
 
 def consecutive_runs(sizes: Ints, budget: float) -> list[range]:

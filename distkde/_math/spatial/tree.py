@@ -9,6 +9,7 @@ import numpy as np
 
 from distkde._math.jit import (
     Axes,
+    Bools,
     Floats,
     Ints,
     axes_of,
@@ -69,6 +70,10 @@ def build_tree(records: Floats, leaf_size: int = LEAF_SIZE) -> Tree:
     stack = np.empty((len(records) + 1, 2), np.int64)
     count = _grow(axes_of(ambient_dim), records, leaf_size, boxes, links, stack)
     return Tree(records, boxes[:count].copy(), links[:count].copy(), np.empty((0, 0)))
+
+
+def are_leaves(links: Ints) -> Bools:
+    return links[:, NEXT] == np.arange(len(links)) + 1
 
 
 @inline
@@ -198,22 +203,12 @@ def _grow(
 
 def tile_labels(tree: Tree, size: int = 32, diameter: float = np.inf) -> Ints:
     """Label the records so that each run of equal labels is a few points close together."""
-    labels = np.empty(len(tree.records), np.int64)
-    _label(axes_of(tree.ambient_dim), tree.boxes, tree.links, size, diameter**2, labels)
-    return labels
-
-
-@jit
-def _label(axes: Axes, boxes: Floats, links: Ints, size: int, limit2: float, labels: Ints) -> None:
-    node = 0
-    while node < len(links):
-        count = links[node, STOP] - links[node, START]
-        if (count > size or diameter2(axes, boxes, node) > limit2) and not is_leaf(links, node):
-            node += 1
-            continue
-        for index in range(links[node, START], links[node, STOP]):
-            labels[index] = node
-        node = links[node, NEXT]
+    links, sides = tree.links, np.subtract(*np.split(tree.boxes, 2, axis=1))
+    is_wide = np.einsum("ij,ij->i", sides, sides) > diameter**2
+    is_full = links[:, STOP] - links[:, START] > size
+    opened = np.flatnonzero((is_wide | is_full) & ~are_leaves(links))
+    # A new run starts where the first child of an opened node stops.
+    return np.cumsum(np.bincount(links[opened + 1, STOP], minlength=len(tree.records)))
 
 
 def distinct_counts(tree: Tree) -> Ints:

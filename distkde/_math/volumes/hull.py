@@ -140,9 +140,7 @@ def _known_pad(face: Floats, site: Floats, radius: float, known: Known, axes: Fl
     """Return how far a face moves: by half of each step of rounding, and past any near bound."""
     pad = 0.0
     for axis in range(len(site)):
-        along, step = 0.0, known.steps[axis]
-        for row in range(len(axes)):
-            along += face[row] * axes[row, axis]
+        along, step = inner(face, axes[:, axis], len(axes)), known.steps[axis]
         pad += abs(along) * step / (2 * radius)
         if abs(along) > 1 - 1e-9 and step > 0 and not math.isnan(known.origins[axis]):
             # If an unrounded value makes the face, the pad counts from the nearest rounded one.
@@ -157,10 +155,7 @@ def _known_pad(face: Floats, site: Floats, radius: float, known: Known, axes: Fl
 @helper
 def _in_tangent_space(axes: Floats, axis: int) -> float:
     """Return the length of a coordinate's unit vector in the tangent space."""
-    square = 0.0
-    for row in range(len(axes)):
-        square += axes[row, axis] ** 2
-    return math.sqrt(square)
+    return norm(axes[:, axis])
 
 
 @helper

@@ -13,7 +13,7 @@ from distkde._math.spatial.cells import BRICK, MASS, SITES, VOLUME
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.neighbours import Neighbours
 from distkde._math.spatial.paging import IS_LOADED, OVERVIEW, block_at, page, want
-from distkde._math.spatial.tree import NEXT, START, STOP, Tree, point_gap2
+from distkde._math.spatial.tree import NEXT, START, STOP, Tree, are_leaves, point_gap2
 from distkde._math.volumes import bricks
 
 # In the key of a whole block, between those of its pruned tree and of its points.
@@ -41,9 +41,11 @@ def filled(block: Tree, inner: Ints, others: Floats, merges_copies: bool) -> Tre
 
     `others` are the records outside those.
     """
-    division, links, d = bricks.divide(block), block.links, block.ambient_dim
-    records = np.empty((len(block.records), d + cells.COLUMNS))
-    _fill(axes_of(d), block, division, records)
+    division, links = bricks.divide(block), block.links
+    leaves = are_leaves(links)
+    sizes = links[leaves, STOP] - links[leaves, START]
+    volumes = np.repeat(division.volumes[leaves] / division.sites[leaves], sizes) * division.shares
+    records = cells.with_volumes(block.records, volumes, division.shares, np.zeros(len(volumes)))
     records[~rows_in(block, inner)] = others
     links = np.column_stack([links, np.zeros(len(links), np.int64)])
     links[inner, BRICK] = inner + 1
@@ -57,25 +59,6 @@ def pruned(whole: Tree) -> Tree:
     own[:, NEXT] = np.r_[0, np.cumsum(is_kept)][own[:, NEXT]]
     own[:, :NEXT] = np.searchsorted(rows, own[:, :NEXT])
     return Tree(whole.records[rows], whole.boxes[is_kept], own, whole.moments[is_kept])
-
-
-@jit
-def _fill(axes: Axes, block: Tree, division: bricks.Division, records: Floats) -> None:
-    d, links = len(axes), block.links
-    for node in range(len(links)):
-        if links[node, NEXT] > node + 1:
-            continue
-        of_site, ratio, log_ratio = division.volumes[node] / division.sites[node], 1.0, 0.0
-        for index in range(links[node, START], links[node, STOP]):
-            point, weight, share = records[index], block.records[index, d], division.shares[index]
-            for axis in range(d):
-                point[axis] = block.records[index, axis]
-            if weight / (of_site * share) != ratio:  # as a rule, once for a leaf
-                ratio = weight / (of_site * share)
-                log_ratio = np.log(ratio)
-            point[d + cells.POINT_WEIGHT], point[d + cells.POINT_VOLUME] = weight, of_site * share
-            point[d + cells.SHARE], point[d + cells.LOG_RATIO] = share, log_ratio
-            point[d + cells.ON_EDGE] = 0
 
 
 @dataclass(frozen=True)
