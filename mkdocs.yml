@@ -18,6 +18,7 @@ nav:
   - Using it:
       - Settings and results: settings.md
       - Tables: tables.md
+      - Chains: chains.md
       - Maps: maps.md
       - Files: files.md
       - Stores: stores.md

@@ -68,6 +68,10 @@ def _column(value: Any) -> str | int:
     return int(value) if isinstance(value, Integral) else _text(value).strip()
 
 
+def _flag_or_column(value: Any) -> bool | str | int:
+    return bool(value) if isinstance(value, bool | np.bool_) else _column(value)
+
+
 def _columns(value: Any) -> list[str | int]:
     return _require(columns := list(map(_column, _items(value))), columns)
 
@@ -259,9 +263,12 @@ class ReadOptions(_Checked):
     within: Any = None  # It is as given, until opening the points makes it a `Within`.
     crs: Any = _option(None, "one that pyproj takes, such as 'EPSG:25832'", _crs)
     by: str | int | None = None  # A map groups the points by this column.
+    chain: Any = _option(AUTO, "True, False, 'auto' or a column", _flag_or_column)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.by is not None and self.chain_column not in (None, self.by):
+            raise InputError("with --by, --chain can name only the same column")
         self.scale = None if self.scale == AUTO else self.scale
         if self.scale == "covariance" and (self.period or self.bounds):
             raise InputError(
@@ -279,6 +286,10 @@ class ReadOptions(_Checked):
                 f"{given[0]} does not apply on the globe. Leave it out; or, to take degrees as "
                 "lengths, name them with --columns and give a --scale, with no --lonlat."
             )
+
+    @property
+    def chain_column(self) -> str | int | None:
+        return None if isinstance(self.chain, bool) or self.chain == AUTO else self.chain
 
     @property
     def is_surface(self) -> bool:

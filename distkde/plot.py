@@ -19,14 +19,18 @@ from distkde._io.ground import Ground
 from distkde._job import start
 from distkde._job.maps import layout
 from distkde._job.maps.image import image_of
+from distkde._job.marginal import positions
 from distkde._job.residuals import residuals_of
+from distkde._math.spatial.tree import WEIGHT
 from distkde._plots import curves, maps
+from distkde._plots.corner import triangle
 from distkde._plots.frames import cropped
 from distkde._plots.heat_map import Picture, heat_map
 from distkde._plots.labels import Labels, is_density
 from distkde._plots.maps import residual_map
 from distkde._plots.view import View
 from distkde._runtime.progress import default_progress
+from distkde._settings import bounds_as_array
 from distkde._variables import OF_SITES
 
 if TYPE_CHECKING:
@@ -34,6 +38,7 @@ if TYPE_CHECKING:
 
 __all__ = ["boundary", "compare", "curve", "density", "residuals", "tuning"]
 
+_CORNER_CELLS = {1: 300, 2: 80}  # along a side, by the number of columns
 _PIXELS = 400_000
 
 
@@ -91,7 +96,14 @@ def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | N
     if variable not in (each.name for each in field.evaluation.layout.variables):
         raise InputError(f"the {attrs['estimator']} estimator has no variable {variable}")
     survey, labels = model._survey(), Labels(attrs, [variable])
-    box = cropped(survey.places, None if labels.is_table else field.units, survey.weights)
+    # Places count by their weight and by their rows, so that a light part of many rows shows too.
+    sample = model._model.points.sample
+    rows = field.outward(sample[sample[:, WEIGHT] > 0, :WEIGHT])
+    rows = rows[: len(rows) * bool(field.likelihood and field.likelihood.sites_per_neighbour)]
+    shares_of = np.r_[
+        survey.weights / survey.weights.sum(), np.full(len(rows), 1 / max(len(rows), 1))
+    ]
+    box = cropped(np.r_[survey.places, rows], None if labels.is_table else field.units, shares_of)
     box += np.outer([-0.5, 0.5], layout.margin(field, survey) * (not labels.is_table))
     box = layout.within_limits(field, box, survey)
     sides = np.ones(2) if labels.is_table else (box[1] - box[0]) / field.units
@@ -103,8 +115,48 @@ def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | N
     if is_density(variable) and (ground := Ground.under(attrs, box)):
         values = values * ground.in_cells(lattice.centres(lattice.whole))
     levels = dict(zip(shares.tolist(), survey.levels(shares).tolist(), strict=True))
-    picture = Picture(lattice, factor * values, densities, levels)
+    counts = np.histogramdd(rows, lattice.counts, box.T.tolist())[0].T
+    picture = Picture(lattice, factor * values, densities, levels, counts)
     return heat_map(picture, labels, maps.TITLES[variable], unit, ax)
+
+
+@public_call
+def corner(model: Any, columns: Any = None, *, contours: Sequence[float] = (0.68, 0.95)) -> Figure:
+    """Draw the density of each column, and below those the likeliest regions of each pair.
+
+    Parameters
+    ----------
+    model
+        A fitted model, a store's path, or what `estimate` gave at the points.
+    columns
+        The names or positions of those to draw; by default all. Each panel is a fit of its own.
+    contours
+        The shares of the mass that the regions hold.
+
+    Examples
+    --------
+    >>> import distkde
+    >>> figure = distkde.plot.corner(distkde.fit(distkde.datasets.disk(300).points))
+    """
+    if not (whole := model_of(model)):
+        raise InputError("a corner plot needs a model, a store, or a whole result at the points")
+    field, shares = whole._field(), np.ravel(layout.as_shares(contours))
+    names = (getattr(model, "attrs", None) or whole.attrs).get("columns", [])
+    axes = positions(
+        range(field.coordinates) if columns is None else columns, names, field.coordinates
+    )
+    sample = whole._model.points.sample
+    places = field.outward(sample[:, :WEIGHT])
+    box = cropped(places, None, sample[:, WEIGHT] + 1e-300)
+    box = box.clip(*bounds_as_array(field.bounds, field.coordinates))
+
+    def density_of(which: list[int]) -> tuple[Any, Any]:
+        marginal = whole.marginal(own := [axes[at] for at in which])
+        grid = marginal.grid(shape=_CORNER_CELLS[len(own)], extent=box.T[own])
+        return grid.density.to_numpy(), marginal.levels(shares)
+
+    labels = [names[at].replace("$", r"\$") if names else f"column {at}" for at in axes]
+    return triangle(labels, box.T[axes], density_of, shares)
 
 
 @public_call

@@ -24,11 +24,13 @@ from distkde._job.maps.distribution import Distribution
 from distkde._job.maps.field import Field
 from distkde._job.maps.grid import lazy_grid
 from distkde._job.maps.layout import as_shares, lattice_for
+from distkde._job.maps.modes import modes
 from distkde._job.maps.outlines import footprint_level, outlines
 from distkde._job.maps.probability import Probability, mass_of, probability
 from distkde._job.maps.regions import as_region
 from distkde._job.maps.sampling import draw
 from distkde._job.maps.survey import Survey
+from distkde._job.marginal import marginal_spec
 from distkde._job.model import Model
 from distkde._job.pickling import from_state, to_state, within_sight
 from distkde._job.spec import JobSpec, new_spec
@@ -335,6 +337,50 @@ class Density:
                 "alone, or use levels for the densities that enclose shares of the mass."
             )
         return self._distribution.quantiles(checked)
+
+    @public_call
+    def marginal(self, columns: Any) -> "Density":
+        """Fit some of the columns, with the model's weights, chain, bounds and other settings.
+
+        Parameters
+        ----------
+        columns
+            One or more names, or positions from 0.
+
+        Examples
+        --------
+        >>> import distkde
+        >>> model = distkde.fit(distkde.datasets.disk(2000).points, bandwidth=0.25)
+        >>> model.marginal(0).attrs["dim"]
+        1
+        """
+        self._require_current()
+        return fit_spec(marginal_spec(self._model, columns), None, default_progress())
+
+    @public_call
+    def modes(self) -> xr.Dataset:
+        """Return the peaks that rise three standard errors above their pass to any higher one.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each peak, with the highest first: its `place` as `at` takes it, its `density` and
+            `stderr`, and the `mass` of its basin.
+
+        Examples
+        --------
+        >>> import numpy as np, distkde
+        >>> rng = np.random.default_rng(0)
+        >>> model = distkde.fit(np.r_[rng.normal(0, 1, 1400), rng.normal(8, 1, 600)])
+        >>> model.modes().mass.values.round(1)
+        array([0.7, 0.3])
+        """
+        field = self._field()
+        with start.executor_for(field.points, default_progress()) as executor:
+            places, (density, stderr), mass = modes(field, self._model.points.sample, executor)
+        by_mode = {"density": density, "stderr": stderr, "mass": mass}
+        variables = {name: ("mode", values) for name, values in by_mode.items()}
+        return xr.Dataset({"place": (("mode", "axis"), places), **variables}, attrs=self.attrs)
 
     @cached_property
     def _distribution(self) -> Distribution:

@@ -69,6 +69,7 @@ def estimate(
     period: Lengths = None,
     bounds: Bounds = None,
     within: Any = None,
+    chain: bool | str | int = "auto",
     crs: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
@@ -80,8 +81,9 @@ def estimate(
     ----------
     points
         Shape (n, d) or (n,): a NumPy, Dask or Zarr array, or a list. Or a frame of pandas,
-        GeoPandas, Polars, Arrow or Dask, or an xarray Dataset. Times count as seconds. Or paths,
-        globs and folders. Or a finished store, whose index is reused.
+        GeoPandas, Polars, Arrow or Dask, or an xarray Dataset, in which times count as seconds. Or
+        draws of shape (chains, draws, d), or from ArviZ. Or paths, globs and folders. Or a finished
+        store, whose index is reused.
     query
         Where to evaluate, in any of those forms. By default, at the points.
     bandwidth
@@ -142,6 +144,9 @@ def estimate(
         The study area: a shapely polygon in the points' coordinates; or in any CRS, a GeoDataFrame
         or a file of polygons. The density is corrected along its outline, and is 0 beyond. Points
         outside are refused, unless `drop_invalid` is given.
+    chain
+        Whether neighbouring rows depend on each other, as in a Markov chain or a track; or the
+        column that numbers the chains or animals. "auto" tells that from their order.
     columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer, crs
         How to read files and tables; see `read`.
     storage_options

@@ -78,8 +78,8 @@ def _refitted(result: xr.Dataset) -> Density | None:
     if "narrowed_share" in result.attrs or result.attrs.get("mixture"):  # numbers do not say all
         names -= {"neighbours", "adaptivity"}
     settings = {name: value for name, value in result.attrs.items() if name in names}
-    settings["drop_invalid"] = True
-    if result.attrs["lonlat"]:  # The scale of a time beside it was chosen, and cannot be given.
+    settings |= {"drop_invalid": True, "chain": result.attrs.get("chain", False)}
+    if (geometry := result.encoding.get("geometry")) and geometry.dim:  # It was chosen, not given.
         settings.pop("scale", None)
     if "study_area" in result.attrs:
         if "within" not in result.encoding:
@@ -88,7 +88,6 @@ def _refitted(result: xr.Dataset) -> Density | None:
     like = Source(
         "", "", 0, radius=result.attrs.get("globe_radius"), times=result.attrs.get("time_units")
     )
-    geometry = result.encoding.get("geometry")
     weights = result.weight.to_numpy() if "weight" in result else None
     try:
         with ignoring_warnings(DistKDEWarning):

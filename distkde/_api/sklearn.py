@@ -41,7 +41,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
         The likelihood estimator's settings.
     bandwidth, ratio, tangent, tol
         The settings of the paper's estimator. Giving one chooses it.
-    scale, period, bounds, within
+    scale, period, bounds, within, chain
         What is known of the coordinates.
 
     Attributes
@@ -76,6 +76,7 @@ class BoundaryKDE(DensityMixin, BaseEstimator):
     order: int | str = "auto"
     mixture: int | str = "auto"
     within: Any = None
+    chain: Any = "auto"
 
     _columns = slice(None)  # This puts longitude first, in a frame that has latitude first.
 

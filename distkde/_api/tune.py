@@ -151,6 +151,7 @@ def tune(
     period: Lengths = None,
     bounds: Bounds = None,
     within: Any = None,
+    chain: bool | str | int = "auto",
     crs: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Tuning:
@@ -166,7 +167,7 @@ def tune(
         Also find a dimension for each point, and hold them in memory.
     dim, estimator, neighbours, adaptivity, support, order, mixture
         As for `estimate`. Those that are given stand, and the others are chosen to suit them.
-    scale, period, bounds, within
+    scale, period, bounds, within, chain
         What is known of the coordinates; see `estimate`.
     columns, lonlat, classes, drop_invalid, decimal, keep_withheld, returns, layer, crs
         How to read files and tables; see `read`.

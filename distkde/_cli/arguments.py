@@ -93,6 +93,13 @@ def _add_weights(group: Any) -> None:
     group.add_argument(
         "--weights", metavar="COLUMN", help="the column of weights, or a .npy file of them"
     )
+    group.add_argument(
+        "--chain",
+        type=lambda text: {"true": True, "false": False}.get(text.lower(), text),
+        default="auto",
+        metavar="true|false|COLUMN",
+        help="whether rows depend on those before, or the column that numbers chains or animals",
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -362,7 +369,7 @@ def build_parser() -> argparse.ArgumentParser:
     plot.add_argument("--overwrite", action="store_true", help="replace an existing file")
     plot.add_argument(
         "--kind",
-        choices=("map", "3d", "compare", "boundary", "curve", "residuals"),
+        choices=("map", "3d", "compare", "boundary", "curve", "residuals", "corner"),
         default="map",
         help="(default: map, or curve for 1-D data)",
     )

@@ -62,6 +62,7 @@ def _result_rows(report: dict[str, Any]) -> dict[str, str]:
     return {
         "points": f"{count:,}",
         "rows": "" if report.get("rows", count) == count else f"{report['rows']:,}",
+        "chain": f"worth {report['effective_points']:,.0f} draws" if report.get("chain") else "",
         "left out": ", ".join(reasons),
         "total weight": "" if report["total_weight"] == count else f"{report['total_weight']:.6g}",
         "scale": ", ".join([*(f"{each:.4g}" for each in report.get("scale", ())), *mapped]),

@@ -23,7 +23,7 @@ from distkde._io.readers.merging import (
 from distkde._io.readers.stores import from_above, plan_axes, stored_inputs
 from distkde._io.study_area import kept_within, resolved
 from distkde._log import log
-from distkde._settings import ReadOptions
+from distkde._settings import AUTO, ReadOptions
 from distkde._store.manifest import Snapshot, Source, is_store, load_result, representative
 from distkde._times import is_time
 
@@ -100,7 +100,7 @@ def open_queries(
 ) -> list[Input]:
     """Return the queries, which are read as the points were, except that none is left out."""
     unfiltered: dict[str, Any] = dict.fromkeys(("weights", "bounds", "classes", "returns", "by"))
-    options = replace(options, keep_withheld=True, **unfiltered)
+    options = replace(options, keep_withheld=True, chain=False, **unfiltered)
     query = _as_rows(query, points.ambient_dim - options.lonlat)
     queries = open_inputs(query, options, name="the query", output=output, like=points)
     check_alike([points, *queries])
@@ -162,7 +162,7 @@ def _of_store(storage: Storage, stored: Snapshot, weights: Any, asked: ReadOptio
     options, inputs = stored.options, stored_inputs(storage, stored, stored.segments)
     asked = asked.for_columns(stored.labels.columns, stored.ambient_dim)
     if weights is not None or any(
-        value is not None and value is not False and value != getattr(options, name)
+        value not in (None, AUTO) and value is not False and value != getattr(options, name)
         for name, value in vars(_with_area(replace(asked, plan_view=False), stored.labels)).items()
     ):
         raise InputError(

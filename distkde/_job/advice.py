@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from distkde._io.readers.files import is_point_cloud
 from distkde._io.readers.inputs import Input
 from distkde._job.model import Index
 from distkde._job.spec import JobSpec
@@ -15,7 +13,6 @@ from distkde._math import thresholds
 from distkde._math.choosing.tables import Columns
 from distkde._math.estimator import Estimator
 from distkde._math.geometry import Geometry
-from distkde._math.measuring.chains import chain_correlation
 from distkde._math.measuring.mass import Audit
 from distkde._math.measuring.pilot import Pilot
 from distkde._math.spatial.tree import WEIGHT
@@ -29,7 +26,6 @@ def warn_of_tuning(spec: JobSpec, points: Index, pilot: Pilot, kind: type[Estima
     if not pilot.is_used:
         return
     warn_of_heaps(points, pilot, kind)
-    _warn_of_chain(spec, pilot)
     _warn_of_hidden_columns(spec, pilot)
     if (error := pilot.errors.get(kind.name, 0)) > thresholds.LARGE_ERROR:
         warn(
@@ -68,24 +64,17 @@ def warn_of_audit(audit: Audit, spec: JobSpec, points: Index, kind: type[Estimat
         warn(f"the estimate disagrees with its points: {', and '.join(faults)}. {remedy}")
 
 
-def _warn_of_chain(spec: JobSpec, pilot: Pilot) -> None:
-    if not is_point_cloud(spec.inputs[0].name) and (found := chain_correlation(pilot.sample)):
-        correlation, lag = found
-        warn(
-            f"the rows are autocorrelated, as in a Markov chain: by {correlation:.2f} at a lag of "
-            f"about {lag}. stderr and estimated_error take them as independent, so both are too "
-            "small, and the estimate is too rough. Thin the rows until this warning stops."
-        )
-
-
 def _warn_of_hidden_columns(spec: JobSpec, pilot: Pilot) -> None:
     """Warn if the user's distances were kept, and make a table look like a curve or a surface."""
     first, options, d = spec.labels, spec.options, spec.ambient_dim
     is_settled = spec.maps_columns or options.of_coordinates or options.lonlat or first.unit
     if is_settled or spec.settings.dim != AUTO or (dim := pilot.dimension(AUTO)) == d:
         return
-    known: Any = Geometry([1.0] * d, [None] * d), [[None, None]] * d, []
-    if Columns(pilot.sample, pilot.blocks.totals.count, *known, False, True).geometry().dim > dim:
+    plain, count = Geometry([1.0] * d, [None] * d), pilot.blocks.totals.count
+    if (
+        Columns(pilot.sample, count, plain, [[None, None]] * d, [], False, True).geometry().dim
+        > dim
+    ):
         warn(
             f"the columns differ so much in their spreads that they look {dim}-dimensional. If "
             "they have unlike units, give scale='warp' (--scale warp); if not, scale=1 says so."

@@ -1,6 +1,6 @@
 """Batches: the checked rows of an input, as a job keeps them once they are decoded."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,30 @@ def keep_batches(
         objects.write(f"{key}-{index}", [batch])
         descriptions.append({"key": f"{key}-{index}", **_describe(batch)})
     return descriptions
+
+
+def take_stock(
+    by_input: Sequence[Sequence[Description]], row: int, objects: Objects
+) -> tuple[list[Batch], Totals]:
+    """Return the batches that hold points, numbered from this row on, and their totals."""
+    batches, totals = [], Totals()
+    for descriptions in by_input:
+        own = Totals()
+        for each in descriptions:
+            if (part := Totals(*each["totals"])).count:
+                batches.append(
+                    Batch(objects, each["key"], row, each["rows"], part.count, each["box"])
+                )
+            row, own = row + each["rows"], own + part
+        totals += own
+    return batches, totals
+
+
+def ranks_by_batch(batches: Sequence[Batch], ranks: Ints) -> list[Ints]:
+    """Return the ranks within each batch, given ascending ranks among all valid rows."""
+    starts = np.cumsum([0, *(batch.valid for batch in batches)])
+    shares = np.split(ranks, np.searchsorted(ranks, starts[1:-1]))
+    return [share - start for share, start in zip(shares, starts, strict=False)]
 
 
 def as_records(batch: Floats, first_row: int) -> Floats:

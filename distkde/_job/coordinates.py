@@ -15,6 +15,7 @@ from distkde._math.choosing.tables import Columns
 from distkde._math.estimator import Values
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
+from distkde._math.measuring.chains import stride_for
 from distkde._math.measuring.whitening import Covariance
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.cloud import Cloud
@@ -30,14 +31,22 @@ _LARGEST_LOG = 700  # of a float
 
 
 def settle(
-    spec: JobSpec, batches: Sequence[Any], sample: Callable[[], Floats], executor: Executor
+    spec: JobSpec,
+    batches: Sequence[Any],
+    sample: Callable[[], Floats],
+    rows_per_draw: float,
+    executor: Executor,
 ) -> Geometry:
     """Return the geometry for a cloud's first points. Later ones and the queries share it."""
     options, d = spec.options, spec.ambient_dim
     if spec.geometry is not None:
         return spec.geometry
     if spec.maps_columns:
-        return of_columns(spec, sample(), sum(each.valid for each in batches))
+        count, records = sum(each.valid for each in batches), sample()
+        if (stride := stride_for(rows_per_draw, count)) > 1:  # A path would look like a curve.
+            runs = np.unique(records[:, ROW] // stride, return_index=True)[1]
+            records, count = records[np.sort(runs)], max(count // stride, len(runs))
+        return of_columns(spec, records, count)
     if options.scale == "covariance":
         covariance = Covariance((records := sample())[:, :WEIGHT], records[:, WEIGHT])
         if covariance.rank < d:

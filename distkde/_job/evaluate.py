@@ -24,6 +24,7 @@ from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._math.totals import Totals
 from distkde._runtime.objects import CACHE_BYTES, objects_of
 from distkde._runtime.tasks import Task
+from distkde._store.manifest import rows_per_draw_of
 
 _FEWEST_BLOCKS_PER_TASK = 4
 _MOST_PARTIAL_SUMS = 8
@@ -86,6 +87,7 @@ class Evaluation:
     leave_one_out: bool
     way_back: WayBack
     points: Callable[[], Blocks]
+    rows_per_draw: float
 
     @classmethod
     def of(cls, model: Model, layout: RowLayout, queries: Index | None) -> "Evaluation":
@@ -100,6 +102,7 @@ class Evaluation:
             leave_one_out,
             WayBack.of(model, queries),
             model.point_blocks(),
+            rows_per_draw_of(model.points.segments),
         )
 
     def task(
@@ -213,6 +216,8 @@ class Evaluation:
 
     def _finish(self, deliver: Callable[[Floats, Values], Any], block: Tree, *parts: Values) -> Any:
         values = {name: array for part in parts for name, array in part.items()}
+        if "stderr" in values and isinstance(self.estimators[-1], SumsInPasses):
+            values["stderr"] = values["stderr"] * math.sqrt(self.rows_per_draw)  # It counts rows.
         factors = self.totals.factors(block.records[:, WEIGHT] if self.leave_one_out else 0.0)
         records, values = self.way_back(block.records, values, self.layout.variables)
         return deliver(self.layout.rows(values, records, factors, self.are_points), parts[-1])

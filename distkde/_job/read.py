@@ -8,19 +8,18 @@ import numpy as np
 
 from distkde._errors import InputError
 from distkde._io.readers.inputs import Input
-from distkde._job import coordinates
-from distkde._job.batches import Batch, Description, keep_batches
+from distkde._job import chains, coordinates
+from distkde._job.batches import Batch, Description, keep_batches, ranks_by_batch, take_stock
 from distkde._job.repeats.counting import count_once
 from distkde._job.workspace import Workspace
 from distkde._log import log
 from distkde._math.geometry import Geometry
-from distkde._math.jit import Floats, Ints
+from distkde._math.jit import Floats
 from distkde._math.spatial.boxes import enclosing
 from distkde._math.spatial.partition import Splits, default_block_size, find_splits, sample_ranks
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Stages
 from distkde._runtime.executor import Executor
-from distkde._runtime.objects import Objects
 from distkde._runtime.tasks import Task
 from distkde._store.manifest import Segment, Source
 
@@ -93,7 +92,7 @@ def read_segment(
     if not workspace.spec.options.drop_invalid:
         _refuse_outside(inputs, by_input)
     sources = [_counted(each, own) for each, own in zip(inputs, by_input, strict=True)]
-    batches, totals = _take_stock(by_input, segment.first_row, workspace.objects)
+    batches, totals = take_stock(by_input, segment.first_row, workspace.objects)
     if not earlier:
         _require_points(inputs[0], sources, totals, bool(workspace.spec.options.within))
     # A segment that is read again, because its points were streamed, is known to repeat nothing.
@@ -109,12 +108,22 @@ def read_segment(
             workspace,
         )
         by_input = [[replaced.get(one["key"], one) for one in each] for each in by_input]
-        batches, totals = _take_stock(by_input, segment.first_row, workspace.objects)
+        batches, totals = take_stock(by_input, segment.first_row, workspace.objects)
+
+    if role == "points" and not all(each.rows_per_draw for each in sources):
+        # A few rows that are appended to a chain cannot show how long its memory is.
+        segments = (each.segment if isinstance(each, Unindexed) else each for each in earlier)
+        before = (each.sources[0].rows_per_draw for each in segments)
+        memory = max([chains.measured(inputs, batches, workspace), *before])
+        memory = segment.sources[0].rows_per_draw if segment.sources else memory  # as in a repair
+        sources = [replace(each, rows_per_draw=memory) for each in sources]
 
     is_first = geometry is None
     if geometry is None:
         draw = partial(_sample, batches, 1, Geometry(), executor := workspace.executor)
-        geometry = coordinates.settle(workspace.spec, batches, lambda: draw()[0], executor)
+        geometry = coordinates.settle(
+            workspace.spec, batches, lambda: draw()[0], sources[0].rows_per_draw, executor
+        )
     d = inputs[0].ambient_dim + len(geometry.circles)
     size = segment.block_size or default_block_size(segment.first_row + totals.count, d)
     blocks = -(-totals.count // size)
@@ -153,23 +162,6 @@ def _counted(each: Input, descriptions: Sequence[Description]) -> Source:
     return replace(each.source, rows=rows, box=box, outside=each.outside + outside)
 
 
-def _take_stock(
-    by_input: Sequence[Sequence[Description]], row: int, objects: Objects
-) -> tuple[list[Batch], Totals]:
-    """Return the batches that hold points, numbered from this row on, and their totals."""
-    batches, totals = [], Totals()
-    for descriptions in by_input:
-        own = Totals()
-        for each in descriptions:
-            if (part := Totals(*each["totals"])).count:
-                batches.append(
-                    Batch(objects, each["key"], row, each["rows"], part.count, each["box"])
-                )
-            row, own = row + each["rows"], own + part
-        totals += own
-    return batches, totals
-
-
 def _require_points(
     first: Input, sources: Sequence[Source], totals: Totals, has_area: bool
 ) -> None:
@@ -183,13 +175,6 @@ def _require_points(
     raise InputError(
         f"{first.name} is empty: it has no points{chosen if first.expected_rows else ''}"
     )
-
-
-def ranks_by_batch(batches: Sequence[Batch], ranks: Ints) -> list[Ints]:
-    """Return the ranks within each batch, given ascending ranks among all valid rows."""
-    starts = np.cumsum([0, *(batch.valid for batch in batches)])
-    shares = np.split(ranks, np.searchsorted(ranks, starts[1:-1]))
-    return [share - start for share, start in zip(shares, starts, strict=False)]
 
 
 def _sample(

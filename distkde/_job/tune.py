@@ -2,23 +2,32 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from distkde._errors import InputError
+from distkde._job.batches import keep_batches, take_stock
+from distkde._job.chains import one_of_each_run
+from distkde._job.index import index_segment
 from distkde._job.model import Index
+from distkde._job.read import Unindexed
 from distkde._job.references import of_whole_cloud
 from distkde._job.rounds import Rounds
 from distkde._job.workspace import Workspace
+from distkde._math.measuring.chains import stride_for
 from distkde._math.measuring.local_dimension import RADIUS, local_dimension
 from distkde._math.measuring.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.partition import default_block_size
 from distkde._math.spatial.tree import ROW
 from distkde._runtime.executor import Executor
 from distkde._runtime.tasks import Task
 from distkde._store.frames import digest
+from distkde._store.index import load_segment
+from distkde._store.manifest import Segment, rows_per_draw_of
 
 _MOST_BLOCKS_PER_TASK = 32
 _FAN_IN = 8
@@ -44,7 +53,32 @@ def pilot_for(points: Index, workspace: Workspace, rounds: Rounds | None = None)
         workspace.spec.options.lonlat and not points.geometry.on_globe,
         digest(within) if (within := workspace.spec.options.within) else "",
         points.geometry.dim,
+        rows_per_draw_of(points.segments),
+        lambda: pilot_for(_thinned(points, workspace), workspace, rounds),
     )
+
+
+def _thinned(points: Index, workspace: Workspace) -> Index:
+    """Return an index of one row from each run of a chain. It goes when the job has ended."""
+    stride = stride_for(rows_per_draw_of(points.segments), points.blocks.totals.count)
+    name, objects = digest([[each.id for each in points.segments], stride]), workspace.objects
+    if not (segment := load_segment(workspace.storage, name)):
+        stages, d = workspace.stages(name), points.blocks.ambient_dim
+        calls = [
+            partial(
+                keep_batches,
+                objects,
+                stages.key(f"batches/{at}"),
+                partial(one_of_each_run, group, stride),
+            )
+            for at, group in enumerate(points.blocks.groups(_MOST_BLOCKS_PER_TASK))
+        ]
+        batches, totals = take_stock(stages.map("thin", calls), 0, objects)
+        source = replace(points.segments[0].sources[0], ambient_dim=d, rows_per_draw=1.0)
+        size = default_block_size(totals.count, d)
+        segment = Segment(name, 0, [source], size, -(-totals.count // size), totals)
+        segment = index_segment(Unindexed(segment, stages, batches, workspace.executor), workspace)
+    return Index.open([replace(segment, geometry=points.geometry)], objects)
 
 
 def _over_blocks(

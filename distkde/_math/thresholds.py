@@ -72,6 +72,18 @@ FEWEST_SMOOTH_LEVELS = 6
 # little mass from one to the next.
 LEVELS_APART = 4
 
+# Chains and weights
+
+# Kernels count sites, and not weight, if light and heavy parts differ in weight by this factor.
+WEIGHT_DECADES = 100
+# A step is a jump if it is so many times the usual one, and more than a standard deviation.
+JUMP = 4
+# Rows that are worth fewer draws than this may as well be sorted, so they are a chain only if the
+# user says so.
+FEWEST_CROSSINGS = 4
+# A chain is thinned to no fewer rows than this.
+FEWEST_DRAWS = 32
+
 # The support
 
 # Derived for a line, where k random points end 1/k of their range short of its end: the hull of k

@@ -24,6 +24,7 @@ class Picture(NamedTuple):
     values: Floats  # They are by row and column, and NaN off the support.
     density: Floats  # It is laid out alike, and is proportional to the density.
     contours: dict[float, float]  # Each share of the mass has its level of `density`.
+    rows: Floats | float = 0.0  # These are counted by cell, where a light part is to show too.
 
 
 def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes | None) -> Figure:
@@ -31,7 +32,8 @@ def heat_map(picture: Picture, labels: Labels, title: str, unit: str, ax: Axes |
     extent = lattice.box(lattice.whole)
     aspect = aspect_of(lattice, labels)
     (ax,) = map_panels(extent, aspect, labels.plane_names, 1, ax)
-    norm = colour_scale(values, picture.density * lattice.areas(lattice.whole))
+    mass = picture.density * lattice.areas(lattice.whole)
+    norm = colour_scale(values, mass + np.nansum(mass) * picture.rows / (np.sum(picture.rows) or 1))
     shown = values.clip(norm.vmin or 0) if isinstance(norm, LogNorm) else values  # 0 is no void.
     corners: Any = extent.T.ravel().tolist()
     origin: Any = "lower" if lattice.steps[1] > 0 else "upper"

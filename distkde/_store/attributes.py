@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distkde._store.manifest import Snapshot, Source, sources_of
+from distkde._store.manifest import Snapshot, Source, rows_per_draw_of, sources_of
 from distkde._variables import POINTS, Variable
 
 # The attributes that count rows which are no points, each with what those rows are.
@@ -69,10 +69,19 @@ def _left_out(snapshot: Snapshot) -> dict[str, int]:
     return dict(zip(LEFT_OUT, (invalid, outside, repeated), strict=True))
 
 
+def _of_draws(snapshot: Snapshot) -> dict[str, Any]:
+    """Return the draws that the rows are worth, given their weights, copies and any chain."""
+    totals, memory = snapshot.totals, rows_per_draw_of(snapshot.segments)
+    own = getattr(snapshot.parameters.estimators[-1], "weight_of_a_draw", 0.0)
+    draws = totals.weight / max(own, memory * totals.typical_weight)
+    return {"effective_points": round(draws, 1), "chain": memory > 1}
+
+
 def model_attributes(snapshot: Snapshot) -> dict[str, Any]:
     totals, known = snapshot.totals, label_attributes(snapshot.labels)
     known |= _of_coordinates(snapshot) | {"estimated_error": snapshot.parameters.estimated_error}
-    known |= {name: n for name, n in _left_out(snapshot).items() if name not in snapshot.lacks}
+    later = _left_out(snapshot) | _of_draws(snapshot)
+    known |= {name: value for name, value in later.items() if name not in snapshot.lacks}
     return {
         **snapshot.parameters.attributes,
         "strategy": snapshot.parameters.strategy,

@@ -48,6 +48,7 @@ class Source:
     repeated: int = 0  # the rows that were left out because other inputs hold their points
     repeats: list[str] | None = None  # the fingerprints of those inputs
     times: list[str] | None = None  # if any column is a time, the `TIME_UNITS` of each, or ""
+    rows_per_draw: float = 0.0  # above 1 if its rows are a chain, and 0 if that was not measured
 
     @property
     def content(self) -> str:
@@ -263,6 +264,12 @@ class Snapshot:
             "variables": [Variable(**variable) for variable in stored["variables"]],
         }
         return cls(**stored | parsed)
+
+
+def rows_per_draw_of(segments: list[Segment]) -> float:
+    sources = sources_of(segments)
+    draws = sum(each.rows / (each.rows_per_draw or 1) for each in sources)
+    return sum(each.rows for each in sources) / draws if draws else 1.0
 
 
 def sources_of(segments: list[Segment]) -> list[Source]:

@@ -13,7 +13,7 @@ from distkde._store.frames import digest
 Document = dict[str, Any]
 
 
-FORMAT_VERSION = 12
+FORMAT_VERSION = 13
 # A format that only added fields needs no step, if their defaults say what earlier ones meant.
 #   4: scales, periods, bounds, heaps, and more options for reading
 #   5: a choice of variables and precision, and segments without an index
@@ -167,4 +167,16 @@ def _cells_of_10(fields: Document) -> list[list[Any]]:
     return [volumes, [volumes, rule, *check]] if fields["checked_points"] else [volumes]
 
 
-_STEPS: dict[int, Callable[[Document], Document]] = {1: _from_1, 2: _from_2, 10: _from_10}
+def _from_12(manifest: Document) -> Document:
+    """Format 13 knows of chains, and publishes how many draws the rows are worth."""
+    if result := manifest["result"]:
+        result["lacks"] = [*result.get("lacks", ()), "effective_points"]
+    return manifest
+
+
+_STEPS: dict[int, Callable[[Document], Document]] = {
+    1: _from_1,
+    2: _from_2,
+    10: _from_10,
+    12: _from_12,
+}

@@ -1,26 +1,36 @@
-"""Six parameters that cannot be negative, each with a half normal law."""
+"""Four Metropolis chains on the posterior of a faint line on a background, from 40 noisy counts."""
 
-import matplotlib.pyplot as plt
 import numpy as np
-from scipy import stats
+import xarray as xr
 
 import distkde
 
-draws = np.abs(np.random.default_rng(0).normal(size=(8000, 6)))
-path = np.c_[np.linspace(0, 3, 60), np.full((60, 5), 0.7)]
+rng, places = np.random.default_rng(0), np.linspace(-3, 3, 40)
+counts = rng.poisson(20 + 6 * np.exp(-(places**2) / 2))
+bounds = {"height": (0, None), "width": (0.2, 2.5), "background": (0, None)}
+
+
+def log_posterior(states: np.ndarray) -> np.ndarray:
+    height, width, background = states.T[..., None]
+    expected = abs(background + height * np.exp(-(places**2) / (2 * width**2)))
+    is_allowed = (states > [0, 0.2, 0]).all(axis=1) & (states[:, 1] < 2.5)
+    return np.where(is_allowed, (counts * np.log(expected) - expected).sum(axis=1), -np.inf)
+
+
+states, draws = np.tile([5.0, 1, 20], (4, 1)), []
+for _ in range(20_500):
+    proposed = states + rng.normal(0, [1.2, 0.3, 0.7], states.shape)
+    is_taken = np.log(rng.random(4)) < log_posterior(proposed) - log_posterior(states)
+    draws.append(states := np.where(is_taken[:, None], proposed, states))
+by_name = zip(bounds, np.array(draws[500:]).T, strict=True)
+posterior = xr.Dataset({name: (("chain", "draw"), values) for name, values in by_name})
 
 # --8<-- [start:shown]
-model = distkde.fit(draws, bounds=[(0, None)] * 6, variables="density")
-along = model.at(path).density
-first = distkde.fit(draws[:, 0], bounds=(0, None))
-upper_limit = first.quantile(0.95)
+model = distkde.fit(posterior, bounds=bounds)
+figure = distkde.plot.corner(model)
+upper_limit = model.marginal("height").quantile(0.95)
 # --8<-- [end:shown]
 
-figure, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
-ax.plot(path[:, 0], stats.halfnorm.pdf(path).prod(axis=1), "k--", label="truth")
-ax.plot(path[:, 0], along, linewidth=2.5, label="distkde")
-ax.plot(path[:, 0], stats.gaussian_kde(draws.T)(path.T), label="SciPy's KDE")
-ax.axvline(upper_limit, color="grey", linestyle=":", label=f"95% limit: {upper_limit:.2f}")
-ax.set(xlabel="the first parameter, with the others at 0.7", ylabel="joint density", ylim=0)
-ax.legend()
+figure.axes[0].axvline(upper_limit, color="grey", linestyle=":")
+figure.suptitle(f"80,000 rows, worth {model.attrs['effective_points']:,.0f} draws")
 figure.savefig("posterior.png", dpi=100)

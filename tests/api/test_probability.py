@@ -141,7 +141,7 @@ def test_no_queries_give_no_rows(plane, rng):
 
 
 def test_chains_and_draws_get_a_hint(rng):
-    for shape in ((4, 2000), (2, 500), (4, 100, 3)):
+    for shape in ((4, 2000), (2, 500)):
         with pytest.raises(InputError, match=r"\(chains, draws\)"):
             estimate(rng.normal(size=shape))
     with pytest.warns(DistKDEWarning) as caught:

@@ -68,6 +68,14 @@ def test_a_stored_mixture_with_an_edge_keeps_its_values(store, cli):
     assert append(store, stored.points.values[:99] / 2).n_points == 699
 
 
+def test_a_stored_chain_keeps_its_values_and_its_errors(store):
+    """It was made from two chains of 300 rows on a line, with a correlation of 0.9."""
+    stored = open_plain(shutil.copytree(FIXTURES / "chain-13.zarr", store))
+    found = fit(store).at(stored.points.values)
+    assert found.chain and found.effective_points == stored.effective_points < 100
+    assert rms(found.density / stored.density - 1) + rms(found.stderr / stored.stderr - 1) < 1e-3
+
+
 def test_a_stored_table_keeps_its_values_and_its_points(store, cli):
     """It was made from 300 rows of a rating, a time and a price, which are warped and spread."""
     stored = open_plain(shutil.copytree(FIXTURES / "table-12.zarr", store))

@@ -18,8 +18,8 @@ Span = tuple[int, int]
 WHOLE = (0, -1)  # This span stands for all of a file that is read from its start.
 WITHHELD = "flagged as withheld"
 CHAINS_HINT = (
-    "If its shape is (chains, draws), pass array.ravel(); for (chains, draws, parameters), "
-    "array.reshape(-1, array.shape[-1])."
+    "If its shape is (chains, draws), pass array[..., None]; (chains, draws, parameters) is taken "
+    "in Python as it is."
 )
 _NEVER_ABSURD = 2**26
 # These are ratios of compression. Deflate cannot pass 1,032, which regular grids come near. What

@@ -63,7 +63,8 @@ def select(
     """
     table = _Table(schema, name, options.plan_view)
     weight = None if options.weights is None else table.position(options.weights)
-    by = None if options.by is None else table.position(options.by)
+    grouping = options.chain_column if options.by is None else options.by
+    by = None if grouping is None else table.position(grouping)
     if schema.convention == "array" and options.columns is None:
         # An absurd width is refused before its columns are gone through.
         _check_shape(schema, schema.width - len({weight, by} - {None}), name)
@@ -76,7 +77,9 @@ def select(
     if weight in chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"{name}: a column is used twice; check --columns and --weights")
     if by is not None and by in (*chosen, weight):
-        raise InputError(f"{name}: --by needs a column that is no coordinate, and not the weights")
+        raise InputError(
+            f"{name}: --by or --chain needs a column that is no coordinate, and not the weights"
+        )
     _check_shape(schema, len(chosen), name)
     if is_given := options.crs is not None and schema.crs == options.crs:
         refuse_mismatch(schema, chosen, name)

@@ -37,7 +37,9 @@ class FrameReader(Reader):
         rows, names = slice(*span), self.table.column_names
         places = None if self.places is None else self.places[rows]
         positions = list(range(len(names)))  # Names may be repeated.
-        yield self.numbered(features.pick(self.table[rows], positions, places, columns), span[0])
+        yield self.numbered(
+            features.pick(self.table[rows], positions, places, columns, self.codes), span[0]
+        )
 
 
 @dataclass

@@ -11,6 +11,7 @@ import pandas as pd
 from distkde._errors import EmptyInputError, InputError
 from distkde._io.readers.arrays import ArrayReader, ZarrReader, as_array, pick_columns
 from distkde._io.readers.base import Reader, Rows, Schema, Span, row_ranges
+from distkde._io.readers.chains import in_rows
 from distkde._io.readers.cleaning import Cleaner
 from distkde._io.readers.columns import select, warn_of_chains
 from distkde._io.readers.files import is_paths, reader_for
@@ -49,6 +50,7 @@ class Input(Source):
     lazy: tuple[Any, Callable[..., list[Floats]]] | None = None
     labelled: Sequence[Callable[[], Iterator[Labelled]]] = ()  # by part, if a column groups them
     index: Any = None  # of a frame
+    by_chain: tuple[int, ...] = ()  # the first two lengths of the shape, if draws came by chain
 
     @property
     def source(self) -> Source:
@@ -73,6 +75,11 @@ def open_inputs(
     """
     if is_paths(points):
         return open_files(expand(points, output), options, weights, like)
+    points, by_chain = in_rows(points)
+    if by_chain and np.shape(weights) == by_chain:
+        weights = np.ravel(weights)
+    if by_chain and not options.columns and isinstance(points, pd.DataFrame):  # All are parameters.
+        options = replace(options, columns=[each for each in points if each != options.weights])
     is_named = hasattr(points, "rolling") and isinstance(getattr(points, "name", None), str)
     if hasattr(points, "to_frame") and (
         is_named or hasattr(points, "crs") or hasattr(points, "dask")
@@ -92,7 +99,7 @@ def open_inputs(
             f"the weights have another index than {name}. Align them with reindex, or pass "
             "weights.to_numpy() to take them by position."
         )
-    return [replace(_open(reader, options, weights, like), index=index)]
+    return [replace(_open(reader, options, weights, like), index=index, by_chain=by_chain)]
 
 
 def open_files(

@@ -105,7 +105,8 @@ class Field:
     @property
     def draw_weight(self) -> float:
         """Return the typical weight of what counts as one point, which need not be a row."""
-        return (self.likelihood or self.points.totals).typical_weight
+        of_rows = self.evaluation.rows_per_draw * self.points.totals.typical_weight
+        return self.likelihood.weight_of_a_draw if self.likelihood else of_rows
 
     @property
     def has_edge(self) -> bool:

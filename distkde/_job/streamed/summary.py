@@ -33,7 +33,7 @@ from distkde._runtime.in_memory import MemoryStorage
 from distkde._runtime.objects import Objects
 from distkde._runtime.progress import Progress
 from distkde._settings import AUTO
-from distkde._store.manifest import Parameters, Segment
+from distkde._store.manifest import Parameters, Segment, rows_per_draw_of
 
 # A smaller cloud is indexed in a blink.
 FEWEST_POINTS = 2**17
@@ -66,7 +66,9 @@ class _UnsuitedError(Exception):
 def summarise(cloud: Cloud, workspace: Workspace) -> Summary | None:
     read = [each for each in cloud if isinstance(each, Unindexed)]
     totals = sum((each.segment.totals for each in read), Totals())
-    if workspace.spec.may_stream and len(read) == len(cloud) and totals.count >= FEWEST_POINTS:
+    is_chain = rows_per_draw_of([each.segment for each in read]) > 1
+    is_suited = len(read) == len(cloud) and totals.count >= FEWEST_POINTS and not is_chain
+    if workspace.spec.may_stream and is_suited:
         try:
             return _summarise(read, totals, workspace)
         except _UnsuitedError as why:

@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from distkde._job.batches import Batch
-from distkde._job.read import ranks_by_batch
+from distkde._job.batches import Batch, ranks_by_batch
 from distkde._math.jit import Floats, Ints
 from distkde._math.streaming import bins
 from distkde._math.streaming.bins import Grid, TooManyBinsError

@@ -9,7 +9,7 @@ import numpy as np
 
 from distkde._log import log, warn
 from distkde._math import thresholds
-from distkde._math.choosing import audit, default
+from distkde._math.choosing import audit, chains, default
 from distkde._math.choosing.trials import largest_volume
 from distkde._math.likelihood.model import LikelihoodModel
 from distkde._math.measuring.mass import Audit
@@ -24,7 +24,7 @@ _QUICK_TERMS = 1e7
 class Likelihood(LikelihoodModel):
     @classmethod
     def choose(cls, settings: Settings, pilot: Pilot, queries: int) -> Self:
-        best = default.choose(settings, pilot)
+        best = (chains if pilot.rows_per_draw > 1 else default).choose(settings, pilot)
         chosen, pilot.errors[cls.name] = cls(**vars(best.model)), best.error
         if settings.mixture not in (AUTO, 0) and not chosen.mixture:
             warn(
@@ -44,6 +44,7 @@ class Likelihood(LikelihoodModel):
 
     def followed(self, settings: Settings, pilot: Pilot, added: Blocks, queries: int) -> Self:
         new = [each for each in pilot.heaps_in(added).tolist() if each not in self.heaps]
+        new = [each for each in new if pilot.thinned is pilot or each in pilot.heaps.tolist()]
         pilot.heaps = np.reshape([*self.heaps, *new], (-1, added.ambient_dim))
         grown = replace(self, heaps=[*self.heaps, *new])
         if self.dim <= 3 and not self.checked_points:  # It has never been checked.
@@ -70,13 +71,14 @@ class Likelihood(LikelihoodModel):
 def error_of_earlier(old: Any, fresh: Any, settings: Settings, pilot: Pilot) -> float:
     """Return the error of `old` on the cloud for which `fresh` has just been chosen.
 
-    It is infinite if the two are of different kinds, or if either has a mixture.
+    It is infinite if the two are of different kinds, or if either has a mixture or a chain.
     """
     kind_of = attrgetter("dim", "support", "counts_ties")
     # A model that was never checked did not look for copies or regular points either.
     samplings = {(each.merges_copies, each.void_room is None) for each in (old, fresh)}
     is_resampled = old.checked_points and len(samplings) > 1
-    if kind_of(old) != kind_of(fresh) or is_resampled or old.mixture or fresh.mixture:
+    are_local = not any(each.mixture or each.draw_weight for each in (old, fresh))
+    if kind_of(old) != kind_of(fresh) or is_resampled or not are_local:
         return math.inf
     count = old.neighbours * old.typical_weight / fresh.typical_weight
     # As far as its bandwidth is fixed, it holds more points now.

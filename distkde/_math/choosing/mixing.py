@@ -150,7 +150,8 @@ def _plain(
     given, totals = settings.mixture, pilot.blocks.totals
     per_draw = parameters_per_draw / feature_count(known.dim)
     sites = min(most_sites(known.dim, pilot.blocks.ambient_dim), totals.count)
-    is_tied = not known.merges_copies and pilot.scaling.rows_at_a_site > 1
+    is_tied = bool(not known.merges_copies and pilot.scaling.rows_at_a_site > 1)
+    is_tied |= bool(known.sites_per_neighbour) and known.dim <= 3
     is_suited = (
         settings.is_smoothing_open and not is_tied and (known.dim > 3 or sites * per_draw >= 1)
     )

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.special import bdtr, ndtri, polygamma
 
 from distkde._math import thresholds
@@ -26,7 +27,7 @@ def from_ties(pilot: Pilot, dim: int) -> LikelihoodModel:
     known = LikelihoodModel(dim, "found", 0, pilot.blocks.totals.typical_weight, 1.0)
     known = replace(known, bounds=pilot.bounds, circles=pilot.circles, heaps=pilot.heaps.tolist())
     known = replace(known, falls_off=not pilot.fills_its_space(dim), area=pilot.area)
-    known = replace(known, on_globe=pilot.is_globe)
+    known = replace(known, on_globe=pilot.is_globe, sites_per_neighbour=_sites_per_draw(pilot))
     if not pilot.steps.any():
         return replace(known, merges_copies=True)
     origins = [] if pilot.circles else ties.commonest(pilot.weighty[:, :WEIGHT])
@@ -34,6 +35,25 @@ def from_ties(pilot: Pilot, dim: int) -> LikelihoodModel:
     is_tied = scaling.rows_at_a_site > thresholds.HISTOGRAM_ROWS
     are_draws = scaling.ties_are_rounding
     return replace(known, counts_ties=is_tied and are_draws, merges_copies=not are_draws)
+
+
+def _sites_per_draw(pilot: Pilot) -> float:
+    """Return how many neighbouring sites are worth one draw, if weights differ by decades.
+
+    Otherwise it is 0. A kernel that counted weight would reach from a light part to a heavy one.
+    """
+    places, weights = (
+        pilot.weighty[:, :WEIGHT],
+        pilot.weighty[:, WEIGHT] / pilot.weighty[:, WEIGHT].max(),
+    )
+    if weights.min() > 1 / thresholds.WEIGHT_DECADES or len(places) < _FEWEST_SITES:
+        return 0.0
+    around = weights[cKDTree(places).query(places, thresholds.SMALLEST_REGION)[1]]
+    means = around.mean(axis=1)
+    light, heavy = np.quantile(means, [thresholds.FEW, 1 - thresholds.FEW])
+    if heavy < thresholds.WEIGHT_DECADES * light:
+        return 0.0
+    return float(np.sum(np.square(around).mean(axis=1) / (means + 1e-300)) / means.sum())
 
 
 def with_volumes(settings: Settings, pilot: Pilot, known: LikelihoodModel) -> LikelihoodModel:

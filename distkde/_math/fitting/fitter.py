@@ -44,7 +44,8 @@ class Fitter:
     dim: int
     typical_weight: float
     merges_copies: bool
-    copies: float  # that were not merged, by which the variance grows
+    sites_per_neighbour: float  # see `Search`
+    copies: float  # by which the variance grows
     cell_limits: tuple[float, float]  # see `Search`
     faint2: float  # likewise
     limits: Limits
@@ -64,7 +65,10 @@ class Fitter:
 
     def by_rules(self, places: Floats, rules: Table, left_out: Floats) -> Table:
         places, (count, d) = np.ascontiguousarray(places), places.shape
-        out, weights = np.zeros(count, FIT), (self.typical_weight, self.merges_copies)
+        out, weights = (
+            np.zeros(count, FIT),
+            (self.typical_weight, self.merges_copies, self.sites_per_neighbour),
+        )
         has_cells = self.dim <= 3 or rules["neighbours"].max(initial=0) > _MOST_SCANNED
         scans = d > MOST_CELL_AXES or not has_cells
         size, fewest = self.cell_limits
@@ -154,7 +158,15 @@ def _find_radius(
     axes: Axes, search: Search, x: Floats, neighbours: float, own: float, guess: float
 ) -> float:
     """Return the radius that holds so many neighbours, or MISSING."""
-    others = page(search.pages, OVERVIEW).moments[0, cells.MASS] - own
+    whole = page(search.pages, OVERVIEW).moments[0]
+    if search.sites_per_neighbour:
+        sites = min(
+            neighbours * search.sites_per_neighbour, thresholds.LARGEST_SHARE * whole[cells.SITES]
+        )
+        return radius_holding(
+            axes, search, x, max(sites, _fewest_sites(search, own)), flag(True), guess
+        )[0]
+    others = whole[cells.MASS] - own
     weight = own + min(neighbours * search.typical_weight, thresholds.LARGEST_SHARE * others)
     fewest = _fewest_sites(search, own)
     radius, sites = radius_holding(axes, search, x, weight, flag(False), guess)
@@ -241,11 +253,23 @@ def _fit(
     if is_everywhere:
         if limits.falls_off:  # before the tail, which alone is sure to fall all the way
             log_density += log_off_manifold(fit["excess"], dim)
+        held = rule.neighbours
+        if search.sites_per_neighbour:
+            held *= search.sites_per_neighbour * _mean_weight(terms, count)
         log_density, variance = everywhere.add_tail(
-            log_density, variance, radius, rule.mean_radius / scale, rule.neighbours, dim
+            log_density, variance, radius, rule.mean_radius / scale, held, dim
         )
     fit["log_density"], fit["variance"] = log_density + math.log(search.typical_weight), variance
     return 0
+
+
+@inline
+def _mean_weight(terms: Terms, count: int) -> float:
+    """Return the mean weight of the sites in a kernel, or 1 if it holds none."""
+    weight = sites = 1e-300
+    for index in range(count):
+        weight, sites = weight + terms.weight[index], sites + terms.sites[index]
+    return weight / sites
 
 
 @inline

@@ -46,7 +46,7 @@ class LikelihoodModel(Estimator):
     support: str
     volume_neighbours: int  # 0 if no volumes are measured
     typical_weight: float
-    copies: float  # of a row, on average, where they were not merged. Since format 7 it is 1.
+    copies: float  # by which the variance grows, if sites that count as draws are not independent
     method: str = "fast"
     neighbours: float = 0.0  # these four, and `curvature`, are a `Rule`
     adaptivity: float = 0.0
@@ -78,6 +78,9 @@ class LikelihoodModel(Estimator):
     # These came with format 11.
     largest_volume: float | None = None  # of a site, but for a few remote ones
     on_globe: bool = False
+    # These came with format 13.
+    draw_weight: float = 0.0  # of a chain's rows that are worth one draw; 0 if they are no chain
+    sites_per_neighbour: float = 0.0  # if a kernel holds so many sites, and not so much weight
 
     name = "likelihood"
     builds_on = ("paper",)
@@ -90,6 +93,10 @@ class LikelihoodModel(Estimator):
     @property
     def rule(self) -> Rule:
         return Rule(self.order, self.neighbours, self.adaptivity, self.mean_radius, self.curvature)
+
+    @property
+    def weight_of_a_draw(self) -> float:
+        return self.draw_weight or self.typical_weight
 
     @property
     def typical_bandwidth(self) -> float:
@@ -141,8 +148,9 @@ class LikelihoodModel(Estimator):
         if self.is_mixture_alone:
             return None
         if self.checked_points:
-            smoothed = self.rule, self.typical_weight, self.narrows
-            return self.base.cells_identity, *smoothed, self.checked_points, self.dispersion
+            smoothed = self.rule, self.typical_weight, self.narrows, self.checked_points
+            newer = filter(None, (self.draw_weight and self.copies, self.sites_per_neighbour))
+            return self.base.cells_identity, *smoothed, self.dispersion, *newer
         known = self.bounds, self.steps, self.marks, self.heaps, self.merges_copies, self.void_room
         later = "bricks" * self.has_bricks, self.area
         return self.dim, self.volume_neighbours, *filter(None, known + later)
@@ -245,7 +253,7 @@ class LikelihoodModel(Estimator):
         # The kernel's mean value at its own points is 2^(−dim/2).
         faint2 = self.dim * math.log(2) / 2 - math.log(_FAINT)
         faint2 = faint2 if self.method == "fast" and self.dim > 3 else math.inf
-        weights = self.typical_weight, self.merges_copies, self.copies
+        weights = self.typical_weight, self.merges_copies, self.sites_per_neighbour, self.copies
         return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), faint2, limits)
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
@@ -259,6 +267,9 @@ class LikelihoodModel(Estimator):
             fits, is_inside = surface.at_points(block, queries.leave_one_out)
         else:
             fits, is_inside = surface.at(block.records[:, :WEIGHT])
+        if queries.leave_one_out and self.draw_weight:
+            # The rest of its run is still there, and raises the log by about the variance.
+            fits["log_density"] -= fits["variance"]
         values: Values = {"local_bandwidth": fits["bandwidth"], REACH: fits["reach"]}
         if self.volume_neighbours and queries.are_points and queries.wants(*OF_SITES):
             local: Any = surface.local if isinstance(surface, Blend) else surface

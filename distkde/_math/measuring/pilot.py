@@ -52,8 +52,15 @@ class Pilot:
     is_globe: bool = False
     area: str = ""  # the digest of a study area
     table_dim: int = 0  # that of a table, which is known from its columns
+    rows_per_draw: float = 1.0  # above 1 for a chain
+    thin: Callable[[], "Pilot"] | None = None
     errors: dict[str, float] = field(default_factory=dict)  # by estimator, if it was tuned
     audits: dict[str, Audit] = field(default_factory=dict)  # likewise, if that took an audit
+
+    @cached_property
+    def thinned(self) -> "Pilot":
+        """Return the pilot of one row from each run, if the rows are a chain."""
+        return self.thin() if self.thin and self.rows_per_draw > 1 else self
 
     @property
     def most_dim(self) -> int:
@@ -61,12 +68,15 @@ class Pilot:
 
     @property
     def is_used(self) -> bool:
-        return "scaling" in vars(self)
+        return "scaling" in vars(self) or "thinned" in vars(self)
 
     @cached_property
     def heaps(self) -> Floats:
-        """Return the places of the heaps, which tuning does not see."""
-        return self.heaps_in(self.whole)
+        """Return the places of the heaps, which tuning does not see.
+
+        Where a chain has stuck for a while there is none, unless it comes back to that very place.
+        """
+        return self.heaps_in(self.whole) if self.thinned is self else self.thinned.heaps
 
     def heaps_in(self, some: Blocks) -> Floats:
         """Return the heaps that show in the sample, and any smaller ones in those blocks."""
@@ -213,7 +223,7 @@ class Pilot:
         return Scaling(distances, weights / weights.sum(), unit, self.blocks.totals.typical_weight)
 
     def dimension(self, asked: Any) -> int:
-        return (self.table_dim or self._found_dimension) if asked == AUTO else asked
+        return (self.table_dim or self.thinned._found_dimension) if asked == AUTO else asked
 
     @cached_property
     def _found_dimension(self) -> int:

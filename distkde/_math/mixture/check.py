@@ -43,8 +43,12 @@ def audit(
     # An error in the mass is reported as that, and not in every region again.
     predicted = _by_leaf(splits, whitened, parts * total / (parts.sum() or 1))
     # A mixture that has seen only a sample is as far off as that was.
-    unseen = max(1 - pilot.blocks.totals.typical_weight / mixture.draw_weight, 0)
-    is_misfit = _are_misfits(counted, predicted, unseen * mixture.noise**2)
+    unseen = max(
+        1 - pilot.rows_per_draw * pilot.blocks.totals.typical_weight / mixture.draw_weight, 0
+    )
+    is_misfit = _are_misfits(
+        counted * [[1], [pilot.rows_per_draw]], predicted, unseen * mixture.noise**2
+    )
     return Audit(mass, float(counted[0, is_misfit].sum() / total))
 
 

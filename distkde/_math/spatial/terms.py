@@ -29,6 +29,7 @@ class Search(NamedTuple):
     dim: int
     typical_weight: float
     merges_copies: bool
+    sites_per_neighbour: float  # if a radius counts sites; 0 if it counts weight
     cell_size: float  # the largest diameter of a cell, in bandwidths
     fewest_in_cell: float  # a node with fewer sites is opened, however small it is
     scans: bool  # in place of a walk for each query; then only identical points form a cell

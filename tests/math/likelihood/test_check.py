@@ -160,11 +160,10 @@ def test_excess_mass_does_not_raise_the_score(rng):
     assert wide.score(fresh) < right.score(fresh)
 
 
-def test_a_chain_is_told_of_but_not_sorted_rows_or_tiles(rng):
-    with pytest.warns(DistKDEWarning, match="autocorrelated"):
-        fit(signal.lfilter([0.2], [1, -0.98], rng.normal(size=4000)))
-    fit(np.sort(rng.normal(size=1000)))
-    fit(np.r_[rng.random(500), rng.random(500) + 1])
+def test_a_chain_is_known_without_a_warning_and_sorted_rows_or_tiles_are_none(rng):
+    assert fit(signal.lfilter([0.2], [1, -0.98], rng.normal(size=4000))).attrs["chain"]
+    for rows in (np.sort(rng.normal(size=1000)), np.r_[rng.random(500), rng.random(500) + 1]):
+        assert fit(rows).attrs["effective_points"] == 1000
 
 
 @pytest.mark.parametrize("rows", [30, pytest.param(300, marks=slow)])
