@@ -30,11 +30,11 @@ class Batch(NamedTuple):
     def records(self) -> Floats:
         return as_records(self.read(), self.first_row)
 
-    def pick(self, ranks: Ints, values: Floats | None = None) -> Floats:
+    def pick(self, ranks: Ints | range, values: Floats | None = None) -> Floats:
         """Return the records of some of the valid rows. `values` spares reading them again."""
         batch = self.read() if values is None else values
         rows = ranks if self.valid == len(batch) else np.flatnonzero(~np.isnan(batch[:, 0]))[ranks]
-        return np.column_stack([batch[rows], self.first_row + rows])
+        return np.column_stack([batch[rows], np.add(self.first_row, rows)])
 
 
 def keep_batches(

@@ -38,18 +38,17 @@ def measured(inputs: Sequence[Input], batches: Sequence[Batch], workspace: Works
         reads = [read for each in inputs for read in each.labelled]
         return rows_per_draw(*_with_chains(reads, axes, most), True)
 
-    def at(ranks: Ints, is_sure: bool) -> float:
-        pairs = zip(batches, ranks_by_batch(batches, ranks), strict=True)
-        records = np.vstack(
-            run("sample", [partial(one.pick, own) for one, own in pairs if len(own)])
-        )
+    def at(start: int, stop: int, step: int, is_sure: bool) -> float:
+        pairs = zip(batches, ranks_by_batch(batches, np.arange(start, stop, step)), strict=True)
+        calls = [partial(one.pick, range(of[0], of[-1] + 1, step)) for one, of in pairs if len(of)]
+        records = np.vstack(run("sample", calls))
         rows = records[:, ROW].astype(int) - batches[0].first_row
         return rows_per_draw(records[:, axes], chain_numbers(rows, first.by_chain), is_sure)
 
-    near = at(np.arange(min(count, most)) + max(count - most, 0) // 2, is_sure)
+    near = at(max(count - most, 0) // 2, min((count + most) // 2, count), 1, is_sure)
     if near == 1 or count <= most:
         return near
-    far = at(np.arange(0, count, stride := -(-count // most)), True)
+    far = at(0, count, stride := -(-count // most), True)
     return max(near, (far - 1) * stride)
 
 

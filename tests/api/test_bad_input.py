@@ -29,7 +29,7 @@ def spoiled(value, row=417):
         ({"points": np.empty((0, 2))}, "no points"),
         ({"points": []}, "no points"),
         ({"points": np.zeros((3, 100_000))}, "transposed"),
-        ({"points": np.zeros((4, 3, 2))}, "shape"),
+        ({"points": np.zeros((5, 4, 3, 2))}, "shape"),
         ({"points": [[1, 2], [3]]}, "rectangular"),
         ({"points": POINTS * 1j}, "real numbers"),
         ({"points": "absent.laz"}, "absent.laz does not exist"),

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 _DIMENSIONS = ("chain", "draw")
 
@@ -23,6 +22,8 @@ def in_rows(given: Any) -> tuple[Any, tuple[int, ...]]:
             return given, ()
         array = given.data if is_labelled else given
         return (array if hasattr(array, "reshape") else array[:]).reshape(-1, shape[2]), shape[:2]
+    import pandas as pd  # Workers load this module, and are spared that import.
+
     variables = given.data_vars if hasattr(given, "data_vars") else {given.name or "value": given}
     columns = {}
     for name, variable in variables.items():

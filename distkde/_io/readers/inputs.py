@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from distkde._errors import EmptyInputError, InputError
 from distkde._io.readers.arrays import ArrayReader, ZarrReader, as_array, pick_columns
@@ -78,7 +77,7 @@ def open_inputs(
     points, by_chain = in_rows(points)
     if by_chain and np.shape(weights) == by_chain:
         weights = np.ravel(weights)
-    if by_chain and not options.columns and isinstance(points, pd.DataFrame):  # All are parameters.
+    if by_chain and not options.columns and hasattr(points, "columns"):  # All are parameters.
         options = replace(options, columns=[each for each in points if each != options.weights])
     is_named = hasattr(points, "rolling") and isinstance(getattr(points, "name", None), str)
     if hasattr(points, "to_frame") and (
@@ -93,7 +92,7 @@ def open_inputs(
     else:
         array, index = as_array(points, name), points.index if hasattr(points, "iloc") else None
         reader = (ZarrReader if hasattr(array, "nchunks_initialized") else ArrayReader)(name, array)
-    theirs = weights.index if isinstance(weights, pd.Series) and index is not None else None
+    theirs = weights.index if hasattr(weights, "iloc") and index is not None else None
     if theirs is not None and theirs.isin(index).all() and not theirs.equals(index):
         raise InputError(
             f"the weights have another index than {name}. Align them with reindex, or pass "
