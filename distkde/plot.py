@@ -36,7 +36,7 @@ from distkde._variables import OF_SITES
 if TYPE_CHECKING:
     from distkde._api.tune import Tuning
 
-__all__ = ["boundary", "compare", "curve", "density", "residuals", "tuning"]
+__all__ = ["boundary", "compare", "corner", "curve", "density", "residuals", "tuning"]
 
 _CORNER_CELLS = {1: 300, 2: 80}  # along a side, by the number of columns
 _PIXELS = 400_000
@@ -129,7 +129,7 @@ def corner(model: Any, columns: Any = None, *, contours: Sequence[float] = (0.68
     model
         A fitted model, a store's path, or what `estimate` gave at the points.
     columns
-        The names or positions of those to draw; by default all. Each panel is a fit of its own.
+        The names or positions of those to draw; by default all that vary.
     contours
         The shares of the mass that the regions hold.
 
@@ -142,11 +142,10 @@ def corner(model: Any, columns: Any = None, *, contours: Sequence[float] = (0.68
         raise InputError("a corner plot needs a model, a store, or a whole result at the points")
     field, shares = whole._field(), np.ravel(layout.as_shares(contours))
     names = (getattr(model, "attrs", None) or whole.attrs).get("columns", [])
-    axes = positions(
-        range(field.coordinates) if columns is None else columns, names, field.coordinates
-    )
     sample = whole._model.points.sample
     places = field.outward(sample[:, :WEIGHT])
+    varying = np.flatnonzero(np.ptp(places, axis=0)).tolist()
+    axes = positions(varying if columns is None else columns, names, field.coordinates)
     box = cropped(places, None, sample[:, WEIGHT] + 1e-300)
     box = box.clip(*bounds_as_array(field.bounds, field.coordinates))
 

@@ -1,11 +1,12 @@
 """Rows that depend on each other: measuring that as they are read, and thinning them for tuning."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from distkde._io.readers.chains import chain_numbers
 from distkde._io.readers.files import is_point_cloud
 from distkde._io.readers.inputs import Input
 from distkde._io.readers.labels import Labelled
@@ -43,13 +44,16 @@ def measured(inputs: Sequence[Input], batches: Sequence[Batch], workspace: Works
         calls = [partial(one.pick, range(of[0], of[-1] + 1, step)) for one, of in pairs if len(of)]
         records = np.vstack(run("sample", calls))
         rows = records[:, ROW].astype(int) - batches[0].first_row
-        return rows_per_draw(records[:, axes], chain_numbers(rows, first.by_chain), is_sure)
+        # Either of an array's first two axes may count the chains; emcee has the draws first.
+        readings = np.divmod(rows, first.by_chain[1]) if first.by_chain else [0 * rows]
+        return max(rows_per_draw(records[:, axes], each, is_sure) for each in readings)
 
     near = at(max(count - most, 0) // 2, min((count + most) // 2, count), 1, is_sure)
     if near == 1 or count <= most:
         return near
-    far = at(0, count, stride := -(-count // most), True)
-    return max(near, (far - 1) * stride)
+    # A stride with no small factor meets every one of the chains that take turns.
+    stride = next(each for each in itertools.count(count // most + 1) if math.gcd(each, 210) == 1)
+    return max(near, (at(0, count, stride, True) - 1) * stride)
 
 
 def _with_chains(

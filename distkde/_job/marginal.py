@@ -24,7 +24,7 @@ def marginal_spec(model: Model, columns: Any) -> JobSpec:
     labels, storage = stored.labels, objects_of(model.points.blocks).storage
     axes = positions(columns, labels.columns, labels.ambient_dim - options.lonlat)
     is_place = axes[:2] == [0, 1]
-    lonlat = options.lonlat and is_place
+    lonlat, is_in_degrees = options.lonlat and is_place, options.lonlat and not is_place
 
     def chosen(values: Any) -> Any:
         return [values[at] for at in axes] if values and isinstance(values, list) else values
@@ -39,7 +39,7 @@ def marginal_spec(model: Model, columns: Any) -> JobSpec:
         any(each.is_weighted for each in inputs),
         chosen(labels.columns),
         labels.crs if is_place else None,
-        None if options.lonlat and not lonlat else labels.unit,
+        None if is_in_degrees else labels.unit,
         radius=labels.radius if lonlat else None,
         times=times if times and any(times) else None,
         rows_per_draw=rows_per_draw_of(stored.segments),
@@ -52,13 +52,15 @@ def marginal_spec(model: Model, columns: Any) -> JobSpec:
         is_on_globe=lonlat,
     )
     known = {name: chosen(value) for name, value in options.of_coordinates.items()}
+    if is_in_degrees and 0 in axes:
+        known["period"] = [None if at else 360 for at in axes]
     own = ReadOptions(lonlat=lonlat, within=options.within if axes == [0, 1] else None, **known)
-    # A bandwidth is a length. The other settings for smoothing were meant for all the dimensions.
+    # A bandwidth holds in the same unit. Other settings for smoothing suit only all the dimensions.
     asked, dim = model.settings, 2 if own.is_surface and len(axes) == 2 else AUTO
-    settings = Settings(
-        asked.bandwidth if model.parameters.attributes["estimator"] == "paper" else AUTO, dim
+    has_bandwidth = model.parameters.attributes["estimator"] == "paper" and not is_in_degrees
+    return JobSpec(
+        [source], own, settings=Settings(asked.bandwidth if has_bandwidth else AUTO, dim)
     )
-    return JobSpec([source], own, settings=settings)
 
 
 def positions(columns: Any, names: list[str], count: int) -> list[int]:

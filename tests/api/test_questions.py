@@ -3,6 +3,7 @@
 import pickle
 
 import chain_shapes
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -29,7 +30,9 @@ def test_a_marginal_keeps_the_chain_and_the_globe(rng):
     model = fit(chain_shapes.autoregressive((2, 500, 2), 0.9, rng), bandwidth=1, dim=2)
     assert model.marginal(1).attrs["effective_points"] == model.attrs["effective_points"] < 200
     places = pd.DataFrame(rng.normal([8, 50], 0.1, (200, 2)), columns=["lon", "lat"])
-    on_globe = fit(places, variables="density")
+    on_globe = fit(places.assign(lon=(places.lon + 352) % 360 - 180), bandwidth=10, dim=2)
+    assert on_globe.marginal("lat").at([50]).density.item() == pytest.approx(4, rel=0.3)
+    assert on_globe.marginal("lon").attrs["period"] == [360]
     assert on_globe.marginal("lat").quantile(0.5) == pytest.approx(50, abs=0.03)
 
 
@@ -44,6 +47,18 @@ def test_a_corner_has_each_column_and_each_pair(store, tmp_path, cli, rng):
     peak = 0.8 * 0.004  # In two dimensions the region of a share p ends at 1 − p times the peak.
     assert_allclose([outer, inner], [0.05 * peak, 0.32 * peak], rtol=0.4)
     assert cli("plot", store, "-o", tmp_path / "a.png", "--kind", "corner")[0] == 0
+
+
+@slow
+def test_a_corner_leaves_out_a_constant_parameter(rng):
+    assert len(plot.corner(fit(np.c_[rng.normal(size=300), np.ones(300)])).axes) == 1
+
+
+@slow
+def test_the_light_tails_of_an_importance_sample_have_no_modes(rng):
+    x = rng.normal(0, 4, 3000)
+    (place,) = fit(x, weights=np.exp(x * x / 32 - x * x / 2)).modes().place.values
+    assert abs(place) < 0.2
 
 
 @slow

@@ -1,6 +1,7 @@
 """Chains and tracks count for the draws that they are worth, and light basins keep their detail."""
 
 import chain_shapes
+import dimension_shapes
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +38,10 @@ NO_CHAINS = {
     "by ward and street": listed_by("ward", "street"),
     "by street": listed_by("street"),
     "by class": lambda rng: rng.normal(np.repeat(rng.normal(0, 5, (4, 3)), 700, axis=0)),
+    "an ordered curve": dimension_shapes.drive,
+    "a class that comes in runs": lambda rng: np.c_[
+        rng.random(900), (rng.random(900) < 0.1) + np.repeat(rng.integers(3, size=18), 50)
+    ],
     "copies": lambda rng: np.repeat(rng.random((500, 2)), 5, axis=0),
     "a circle, twice": lambda rng: np.c_[np.cos(2 * TURNS), np.sin(2 * TURNS)],
     "a turned raster": lambda rng: np.mgrid[:60, :60].reshape(2, -1).T @ [[1.0, 1], [-1, 1]],
@@ -48,6 +53,18 @@ def test_sorted_rows_and_scans_are_no_chains(name):
     for rng in map(np.random.default_rng, range(5)):
         rows = NO_CHAINS[name](rng)
         assert rows_per_draw(rows, np.zeros(len(rows), int), False) == 1
+
+
+def test_chains_that_take_turns_unmarked_are_found(rng):
+    flat = autoregressive((32, 600, 2), 0.9, rng).transpose(1, 0, 2).reshape(-1, 2)
+    assert rows_per_draw(flat, np.zeros(len(flat), int), False) == pytest.approx(19, rel=0.3)
+
+
+@pytest.mark.usefixtures("unaudited")
+@pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
+def test_many_short_chains_are_worth_few_draws(rng):
+    assert estimate(autoregressive((100, 80, 2), 0.95, rng), **GIVEN).effective_points < 400
+    assert estimate(autoregressive((16, 300, 2), 0.99, rng), **GIVEN).effective_points < 55
 
 
 @pytest.mark.usefixtures("unaudited")

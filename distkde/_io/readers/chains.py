@@ -40,13 +40,3 @@ def in_rows(given: Any) -> tuple[Any, tuple[int, ...]]:
         [given[each].values for each in _DIMENSIONS], names=_DIMENSIONS
     )
     return pd.DataFrame(columns, index), index.levshape
-
-
-def chain_numbers(rows: np.ndarray, by_chain: tuple[int, ...]) -> np.ndarray:
-    """Return the chain of each of those rows, for the lengths that `in_rows` gave.
-
-    With more chains than draws, the two are meant the other way round, as emcee has them.
-    """
-    if not by_chain:
-        return np.zeros_like(rows)
-    return np.divmod(rows, by_chain[1])[by_chain[0] > by_chain[1]]

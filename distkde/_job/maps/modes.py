@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from distkde._job.maps.field import Field
 from distkde._job.maps.probability import values_at
 from distkde._math import thresholds
-from distkde._math.jit import Floats, Ints
+from distkde._math.jit import Bools, Floats, Ints
 from distkde._math.measuring.flatness import distinct_places
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import WEIGHT
@@ -33,9 +33,11 @@ def modes(field: Field, sample: Floats, executor: Executor) -> tuple[Floats, Flo
     basins = around.min(axis=1)  # The highest come first, so that is the highest neighbour.
     while (basins != basins[basins]).any():
         basins = basins[basins]
+    is_empty = _lacks_weight(field, sample, ours, values[0])
     for peak in np.unique(basins)[:0:-1]:
         higher, (density, stderr) = _pass_from(peak, basins, around, ours, values, field, executor)
-        if values[0, peak] - density < thresholds.SURE_Z * np.hypot(values[1, peak], stderr):
+        noise = thresholds.SURE_Z * np.hypot(values[1, peak], stderr)
+        if is_empty[peak] or values[0, peak] - density < noise:
             basins[basins == peak] = higher
     peaks, basins = np.unique(basins, return_inverse=True)
     places, tops = _climbed(field, ours[peaks], distances[peaks, -1], executor)
@@ -43,6 +45,21 @@ def modes(field: Field, sample: Floats, executor: Executor) -> tuple[Floats, Flo
     masses = np.sum(executor.map("weigh", calls), axis=0) / field.points.totals.weight
     order = np.argsort(-tops[0])
     return places[order], tops[:, order], masses[order]
+
+
+def _lacks_weight(field: Field, sample: Floats, ours: Floats, density: Floats) -> Bools:
+    """Return where the rows weigh far less for that density than they do at the first place.
+
+    Where weights fall by decades within one kernel the fit cannot follow, and its ripples are no
+    peaks.
+    """
+    if not (field.likelihood and field.likelihood.sites_per_neighbour):
+        return np.zeros(len(ours), bool)
+    distances, around = cKDTree(sample[:, :WEIGHT]).query(ours, _NEIGHBOURS)
+    slopes = field.geometry.slopes(field.outward(ours)).prod(axis=1)
+    expected = density / slopes * distances[:, -1] ** field.likelihood.dim
+    there = sample[around, WEIGHT].sum(axis=1)
+    return thresholds.WEIGHT_DECADES * there * expected[0] < expected * there[0]
 
 
 def _pass_from(

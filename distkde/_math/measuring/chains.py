@@ -20,26 +20,47 @@ def rows_per_draw(series: Floats, chains: Ints, is_sure: bool) -> float:
     values = series[moved][:, np.ptp(series, axis=0) > 0]
     if len(values) < thresholds.FEWEST_DRAWS or not values.size:
         return 1.0
-    screened = _standardised_ranks(values[:_SCREENED_ROWS], chains[moved][:_SCREENED_ROWS])
+    groups = chains[moved]
+    screened = _standardised_ranks(values[:_SCREENED_ROWS], groups[:_SCREENED_ROWS])
+    by_lag = _correlations(screened)[: len(screened) // 2].max(axis=1)
+    if not chains.any() and by_lag[1] < thresholds.MOST < by_lag[2:].max():
+        # Chains take turns, as the walkers of an ensemble do when it is flattened.
+        return rows_per_draw(series, np.arange(len(series)) % (2 + by_lag[2:].argmax()), is_sure)
     least = thresholds.SURE_Z / np.sqrt(len(screened)) if is_sure else thresholds.MOST
-    if (screened[1:] * screened[:-1]).mean(axis=0).max() < least:
+    if by_lag[1] < least:
         return 1.0
-    ranks = _standardised_ranks(values, chains[moved])
-    spectrum = abs(fft.rfft(ranks, 2 * fft.next_fast_len(len(ranks)), axis=0)) ** 2
-    correlations = fft.irfft(spectrum, axis=0)[: len(ranks) // 2 * 2] / len(ranks)
-    # The sums of pairs of lags are positive and fall, so all else in them is noise (Geyer, 1992).
-    pairs = np.minimum.accumulate(correlations[::2] + correlations[1::2])
-    times = 2 * np.maximum(pairs, 0).sum(axis=0) - 1
-    slowest = np.argsort(-times)[:3]
+    correlations = _correlations(ranks := _standardised_ranks(values, groups))
+    slowest = np.argsort(-(times := _times(correlations)))[:3]
     time = max(float(times[slowest[0]]), 1.0)
-    if is_sure or _wanders(ranks[:, slowest], correlations[:, slowest[0]], time):
-        return time * len(series) / len(values)
-    return 1.0
+    if not (is_sure or _wanders(ranks[:, slowest], correlations[:, slowest[0]], time)):
+        return 1.0
+    if groups.any():
+        # Short chains have means that differ by their memory, and animals may each have their own.
+        # So the differences count as memory, up to three standard errors of a chain's mean.
+        pooled = _times(_correlations(_standardised_ranks(values, 0 * groups))).max()
+        explained = thresholds.SURE_Z**2 * time * len(np.unique(groups)) / len(values)
+        time = float(np.clip(pooled, time, time * (1 + explained)))
+    return time * len(series) / len(values)
+
+
+def _times(correlations: Floats) -> Floats:
+    """Return each column's integrated autocorrelation time.
+
+    The sums of pairs of lags are positive and fall, so all else in them is noise (Geyer, 1992).
+    """
+    pairs = np.minimum.accumulate(correlations[::2] + correlations[1::2])
+    return 2 * np.maximum(pairs, 0).sum(axis=0) - 1
 
 
 def stride_for(rows_per_draw: float, rows: int) -> int:
     """Return the length of the runs of which tuning sees one row each. They are half a draw."""
     return max(round(min(rows_per_draw / 2, rows / thresholds.FEWEST_DRAWS)), 1)
+
+
+def _correlations(ranks: Floats) -> Floats:
+    """Return each column's autocorrelation, at an even number of lags from 0 on."""
+    spectrum = abs(fft.rfft(ranks, 2 * fft.next_fast_len(len(ranks)), axis=0)) ** 2
+    return fft.irfft(spectrum, axis=0)[: len(ranks) // 2 * 2] / len(ranks)
 
 
 def _standardised_ranks(values: Floats, chains: Ints) -> Floats:
@@ -53,7 +74,8 @@ def _standardised_ranks(values: Floats, chains: Ints) -> Floats:
 def _wanders(ranks: Floats, correlations: Floats, time: float) -> bool:
     """Return whether the columns move as a chain does. The others describe the first and slowest.
 
-    Sorted rows and scans drift one way, sweep to and fro, rest within a class, or jump.
+    Sorted rows and scans drift one way, sweep to and fro, rest within a class, or jump. The points
+    of a curve glide along it.
     """
     rows, slowest = np.linspace(-1, 1, len(ranks)), ranks[:, 0]
     if len(ranks) < thresholds.FEWEST_CROSSINGS * time or correlations.min() < -thresholds.MOST:
@@ -62,10 +84,14 @@ def _wanders(ranks: Floats, correlations: Floats, time: float) -> bool:
     drifts = unexplained.var() < 2 * thresholds.FEW * rows.var()
     lags = 1, max(round(thresholds.FEW * time), 4)
     near, far = (np.quantile(abs(slowest[lag:] - slowest[:-lag]), 2 / 3) for lag in lags)
-    rests = far < thresholds.ALIKE**2 * near
+    is_class = near == 0 and len(np.unique(slowest)) < thresholds.FEW * len(ranks)
+    rests = is_class or far < thresholds.ALIKE**2 * near
+    # A random walk goes twice as far in four times as long, and a curve four times as far.
+    short, long = (np.std(ranks[lag:] - ranks[:-lag]) for lag in lags[1] // 4 * np.array([1, 4]))
+    glides = long > 4 * (1 - thresholds.FEW) * short and len(ranks) < thresholds.FEWEST_DRAWS * time
     # Jumps alone would give a mean square of 2 over the time.
     jumps = max(map(_mean_square_of_jumps, ranks.T)) * time > 2 * (thresholds.MOST + thresholds.FEW)
-    return not (drifts or rests or jumps)
+    return not (drifts or rests or glides or jumps)
 
 
 def _mean_square_of_jumps(column: Floats) -> float:
