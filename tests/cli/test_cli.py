@@ -94,7 +94,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_demo_on_a_local_cluster(tmp_path):
     done = subprocess.run(
         [*COMMAND, "demo"], capture_output=True, text=True, cwd=tmp_path, check=True

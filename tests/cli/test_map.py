@@ -131,7 +131,7 @@ def test_at_any_spacing_the_cells_add_up_and_the_middle_is_right(spacing, rng, c
             assert next(file.sample([(50, 50)]))[0] == pytest.approx(2, 0.04)
 
 
-@slow
+@pytest.mark.full
 def test_clusters_and_heaps_that_are_narrower_than_a_cell_keep_their_weight(rng, cli):
     points = np.r_[
         rng.random((4000, 2)) * 50, rng.normal(20.2, 0.01, (2000, 2)), [[30.1, 9.1]] * 900
@@ -165,7 +165,7 @@ def test_a_fine_raster_is_what_the_model_gives_across_its_tiles(rng, cli):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_tiles_a_store_and_a_cluster_give_the_map_of_the_whole(survey, cli, tmp_path, cluster):
     (tmp_path / "tiles").mkdir()
     for name, own in enumerate((is_west := survey[:, 0] < CORNER[0] + 31.3, ~is_west)):

@@ -77,7 +77,7 @@ def test_details_show_even_if_they_cancel_in_the_sum(rng, cli):
         assert found.log_ratio.sel(x=slice(0, 20)).mean() == pytest.approx(np.log(3 / 7), abs=0.15)
 
 
-@slow
+@pytest.mark.full
 def test_flight_lines_each_keep_their_edge(rng, cli):
     lines = np.repeat([7, 12, 100], 3000)
     starts = np.repeat([[0, 0, 0], [30, 0, 0], [60, 0, 0]], 3000, axis=0)

@@ -95,7 +95,7 @@ def test_a_noisy_sphere_keeps_its_dimension_and_its_mass(dim, noise, bound, rng)
     assert abs(errors).mean() < bound and np.exp(errors).mean() == pytest.approx(1, abs=0.08)
 
 
-@slow
+@pytest.mark.full
 def test_an_unseen_digit_is_ranked_as_novel(rng):
     images, digits = load_digits(return_X_y=True)
     is_new, areas = rng.random(len(digits)) < 0.3, []

@@ -66,6 +66,7 @@ def with_and_without(monkeypatch, action):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2, 3])
+@pytest.mark.full
 def test_the_estimate_and_the_volumes_are_those_of_polytopes(rng, monkeypatch, store, d):
     points = rng.uniform(-1, 1, (70_000, d))
     points = points[
