@@ -18,6 +18,7 @@ import numpy as np
 
 from distkde._math.hashing import ranks_of
 from distkde._math.jit import Floats
+from distkde._settings import bounds_as_array
 
 EARTH_RADIUS_KM = 6371.0088
 _DIGITS = 14  # that survive the way there and back
@@ -110,7 +111,8 @@ class Geometry:
         """Return the records with each rounded value moved to a random place within its step."""
         moved = records.copy() if self.spreads else records
         for axis, step, *ends in self.spreads:
-            low, high = np.clip(records[:, axis] + [[-step / 2], [step / 2]], *ends)
+            limits = bounds_as_array([ends], 1)
+            low, high = np.clip(records[:, axis] + [[-step / 2], [step / 2]], *limits)
             moved[:, axis] = low + (high - low) * ranks_of(records[:, -1:], axis)
         return moved
 
