@@ -19,6 +19,7 @@ nav:
       - Settings and results: settings.md
       - Tables: tables.md
       - Chains: chains.md
+      - Scans: edges.md
       - Maps: maps.md
       - Files: files.md
       - Stores: stores.md

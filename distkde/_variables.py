@@ -68,6 +68,7 @@ BY_ESTIMATOR = {
         Variable("on_edge", "whether the support ends at the point", dtype="bool"),
     ],
 }
+BY_ESTIMATOR["boundary"] = [each for each in BY_ESTIMATOR["paper"] if "boundary_" in each.name]
 OF_SITES = ("volume", "on_edge")
 # Of the query itself. They keep full precision, since a store may have no other copy.
 POINTS = Variable("points", "coordinates", "length", is_vector=True)

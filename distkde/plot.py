@@ -194,7 +194,7 @@ def boundary(result: Any, *, ax: Axes | None = None) -> Figure:
     Examples
     --------
     >>> import distkde
-    >>> result = distkde.estimate(distkde.datasets.disk(2000).points, bandwidth=0.25)
+    >>> result = distkde.estimate(distkde.datasets.disk(2000).points)
     >>> distkde.plot.boundary(result).savefig("boundary.png")
     """
     return maps.boundary_map(result, ax)

@@ -18,6 +18,7 @@ from distkde._job.update import Update
 from distkde._job.workspace import Workspace
 from distkde._math.estimator import IS_ISOLATED, REACH, Estimator, Queries, Values, are_needed
 from distkde._math.jit import Floats
+from distkde._math.likelihood.boundary import Boundary
 from distkde._math.passes import Pass, SumsInPasses, batches, concatenate, run_passes
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import WEIGHT, Tree
@@ -134,7 +135,8 @@ class Evaluation:
     ) -> Any:
         """Deliver the block's rows, or no rows if the stored ones agree with the probes."""
         some = probes.among(block := load())
-        found = [self._probed(*pair, some) for pair in self._needed(references)]
+        densities = (pair for pair in self._needed(references) if not isinstance(pair[0], Boundary))
+        found = [self._probed(*pair, some) for pair in densities]
         if probes.agree(some.records, found):
             return deliver(np.empty((0, self.layout.width)), {})
         return self._at_once(lambda: block, references, deliver)

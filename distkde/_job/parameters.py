@@ -27,6 +27,11 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
     spec, pilot = workspace.spec, _pilot(points, workspace)
     before = workspace.stored_segments()
     chosen, ids = workspace.earlier_parameters(points), _ids(points.segments)
+    old, now = workspace.old, ids + _ids(queries.segments)
+    if chosen and old and now != _ids(old.segments + old.evaluated):
+        chosen = replace(
+            chosen, estimators=[one.with_edge(spec.settings) for one in chosen.estimators]
+        )
     if not chosen or _is_reweighted(chosen, points):
         chosen = _audited(anew(spec, points, queries, pilot), spec, points, pilot)
     elif spec.overwrite:

@@ -13,7 +13,8 @@ from distkde._job.update import Changed, Update
 from distkde._job.workspace import Workspace
 from distkde._math.estimator import Estimator, are_needed
 from distkde._math.geometry import EARTH_RADIUS_KM
-from distkde._math.jit import Floats
+from distkde._math.jit import Bools, Floats
+from distkde._math.likelihood.boundary import Boundary
 from distkde._math.spatial.blocks import CHANGED, Blocks, Earlier, Preparation, beside
 from distkde._math.spatial.boxes import BoxTree
 from distkde._math.spatial.study_area import StudyArea
@@ -32,8 +33,9 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
         run: Any = workspace.executor.map
         if estimator.keeps_cells:  # they are costly, so they are checkpointed
             run = workspace.stages(folder, earlier and earlier.folder).map
-        area = None if estimator.base else _study_area(points, workspace.spec.options)
-        return estimator.prepare(below, Preparation(workspace.objects, folder, run, earlier, area))
+        area = _study_area(points, workspace.spec.options)
+        stage = Preparation(workspace.objects, folder, run, points.blocks, earlier, area)
+        return estimator.prepare(below, stage)
 
     cells = workspace.kept_cells(estimator, points, make)
     if estimator.reads_index:
@@ -54,8 +56,12 @@ def changed_boxes(model: Model, workspace: Workspace) -> Changed:
         return np.vstack([model.points.blocks.boxes[:0], *boxes])
 
     estimators = [] if model.references else model.parameters.estimators
-    kept = [each for each in estimators if each.keeps_cells and each.cells_identity]
-    return Changed(of(each.base or each for each in kept), of(kept))
+    kept = [each for each in estimators[-1:] if each.keeps_cells and each.cells_identity]
+
+    def are_moved(boundary: Boundary, boxes: Floats) -> Bools:
+        return boundary.are_changed(boxes, of_whole_cloud(boundary, model.points, workspace))
+
+    return Changed(of(each.base or each for each in kept), of(kept), are_moved)
 
 
 def for_update(model: Model, update: Update, workspace: Workspace) -> list[Blocks]:
@@ -75,7 +81,7 @@ def for_update(model: Model, update: Update, workspace: Workspace) -> list[Block
             continue
         needed = np.flatnonzero([wanted.any_within(box, estimator.reach) for box in points.boxes])
         folder = update.stages.key(f"cells/{estimator.name}")
-        stage = Preparation(workspace.objects, folder, workspace.executor.map)
+        stage = Preparation(workspace.objects, folder, workspace.executor.map, points)
         found.append(estimator.prepare(points.take(needed), stage))
     return _ready(found, model, workspace.executor, workspace.executor.job)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Changed(NamedTuple):
 
     cells: Floats
     smoothing: Floats  # these have the others among them
+    distances: Any = None  # It takes a `Boundary` and boxes, and says in which any has changed.
 
 
 @dataclass

@@ -129,6 +129,10 @@ class Estimator(ABC):
         """
         return self
 
+    def with_edge(self, settings: Settings) -> Self:
+        """Return the estimator that finds its own edge, which it did not in older stores."""
+        return self
+
     def is_outgrown(self, settings: Settings, growth: float, error: float) -> bool:
         """Return whether the settings are chosen again, now that the cloud has grown so much."""
         return growth >= thresholds.ALIKE

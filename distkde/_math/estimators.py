@@ -3,6 +3,7 @@
 from distkde._errors import InputError
 from distkde._math.choosing.estimator import Likelihood
 from distkde._math.estimator import Estimator
+from distkde._math.likelihood.boundary import Boundary
 from distkde._math.paper.estimator import Paper
 from distkde._settings import AUTO, Settings
 from distkde._variables import BY_ESTIMATOR, Variable, selected
@@ -23,6 +24,13 @@ def estimators_for(settings: Settings) -> list[type[Estimator]]:
     if name not in ESTIMATORS:
         raise InputError(f"estimator must be {', '.join(ESTIMATORS)} or auto, not {name!r:.80}")
     return [ESTIMATORS[each] for each in (*ESTIMATORS[name].builds_on, name)]
+
+
+def with_boundary(estimators: list[Estimator]) -> list[Estimator]:
+    """Return the estimators with that of the boundary, if the last of them finds its edge."""
+    *others, last = (each for each in estimators if each.name in ESTIMATORS)
+    boundary = [Boundary(last)] if isinstance(last, Likelihood) and last.edge else []
+    return [*others, *boundary, last]
 
 
 def variables_for(settings: Settings) -> list[Variable]:

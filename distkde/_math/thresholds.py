@@ -102,6 +102,18 @@ FALLOFF_SPACINGS, FALLOFF_SPACINGS_OF_A_SOLID = 0.2, 0.1
 # The fringe beyond an edge is at most so many spacings wide.
 WIDEST_FRINGE = 2.0
 
+# The edge
+
+# A rim whose neighbourhoods are so thick is a fold of the manifold, which goes on there.
+FOLD = 0.2
+# A rim lies in a tail if the points are so many times as dense a neighbourhood further in. At a
+# sharp edge they seem twice as dense, and at a square corner four times.
+# If under the second share of a rim is sharp, that part is chance.
+TAIL, SHARP_SHARE = 4, 1 / 3
+# Derived, but for a little more: the outermost sites lie half the depth of their layer short of
+# the edge. Those that are on the edge are not quite the outermost.
+RIM_PAD = 0.65
+
 # Bricks
 
 # From so many points on, bricks stand in for polytopes, and the check is screened.
@@ -170,7 +182,8 @@ BENT = 1.5
 # Regular points
 
 # Points are regular if their log volumes have under this share of the variance of random ones.
-REGULAR = 0.5
+# A lattice with noise of half a spacing has 0.5, and random points 0.9.
+REGULAR = 0.6
 # On regular points, an empty ball is a void if its room exceeds the median by so many times the
 # way from there to the ninth decile. Among independent points, that makes one in a million.
 # On an exact lattice it is one at the second factor times the median.

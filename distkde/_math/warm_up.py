@@ -17,6 +17,7 @@ from distkde._math.choosing.estimator import Likelihood
 from distkde._math.estimator import Queries
 from distkde._math.hashing import hash_batch
 from distkde._math.jit import MOST_UNROLLED, UNROLLED_AXES, Floats
+from distkde._math.likelihood.boundary import Boundary
 from distkde._math.likelihood.narrowing import Narrowed, region_type
 from distkde._math.measuring.local_dimension import local_dimension
 from distkde._math.measuring.pilot import Pilot
@@ -58,7 +59,7 @@ def _cloud(d: int, thinning: float = 0.1) -> tuple[Tree, Blocks, Pilot]:
 
     def prepare(estimator: Any) -> Blocks:
         below = prepare(estimator.base) if estimator.base else blocks
-        stage = Preparation(objects, str(estimator.cells_identity), _run)
+        stage = Preparation(objects, str(estimator.cells_identity), _run, blocks)
         return replace(estimator.prepare(below, stage), index=blocks)
 
     pilot = Pilot(
@@ -78,6 +79,7 @@ def _likelihood(d: int) -> None:
     settings = Settings(dim=1, method="fast", neighbours=_POINTS / 2, support="found")
     chosen = Likelihood.choose(settings, pilot, _POINTS)
     chosen.evaluate(tree, Queries.of(tree, are_points=True), pilot.prepare(chosen))
+    (boundary := Boundary(chosen)).evaluate(tree, Queries.of(tree), pilot.prepare(boundary))
     Narrowed(chosen.rule, np.ones(1, region_type(d))).at(np.ones((1, d)))
     flat = d if d <= MOST_UNROLLED else 1  # a line shares its kernels with many axes
     tree, _, pilot = _cloud(flat, thinning=1)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from distkde._errors import InputError
@@ -25,8 +25,9 @@ TITLES = {
     "volume": "What each point stands for",
     "on_edge": "Points on the edge",
 }
-_ARROWS_ACROSS = 28
+_ARROWS_ACROSS, _ARROWS_DEEP = 40, 25  # An arrow starts within that part of the largest depth.
 _LABEL = "too few points ← misfit → too many"
+_HUGE = 1e200  # It stands for infinity, which would not be drawn.
 _WIDEST = 1.5  # The colours span misfits up to this. A region fails beyond 1.
 
 
@@ -60,13 +61,13 @@ def _paint(view: View, axes: list[Axes], names: list[str], scale: float, **colou
         images = view.images(names).values()
         colours |= {"aspect": view.aspect, "interpolation": "nearest"}
         return [
-            ax.imshow(scale * image, origin="lower", extent=extent, **colours)
+            ax.imshow(scale * image.clip(max=_HUGE), origin="lower", extent=extent, **colours)
             for ax, image in zip(axes, images, strict=True)
         ][-1]
     x, y = view.on_map(view.sample["points"]).T
     style = {"s": _marker_area(view), "linewidths": 0, "rasterized": True, **colours}
     return [
-        ax.scatter(x, y, c=scale * view.sample[name], **style)
+        ax.scatter(x, y, c=scale * np.minimum(view.sample[name], _HUGE), **style)
         for ax, name in zip(axes, names, strict=True)
     ][-1]
 
@@ -117,31 +118,33 @@ def density_in_space(result: Any, name: str, ax: Any) -> Figure:
 def boundary_map(result: Any, given: Any) -> Figure:
     view = View(result, ["boundary_distance", "boundary_direction"])
     figure, (ax,) = _panels(view, 1, given)
-    bandwidth = view.attrs["bandwidth"]
+    distances = view.sample["boundary_distance"]
+    deepest = distances[np.isfinite(distances)].max(initial=0) or 1.0
+    if view.attrs.get("estimator", "paper") == "paper":  # whose distances reach no further
+        deepest = 1.2 * view.attrs["bandwidth"]
+    shades = plt.get_cmap("YlOrRd_r").with_extremes(over="#dde3e8")
     colours = _paint(
-        view, [ax], ["boundary_distance"], 1.0, norm=Normalize(0, 1.2 * bandwidth), cmap=_fading()
+        view, [ax], ["boundary_distance"], 1.0, norm=Normalize(0, deepest), cmap=shades
     )
-    figure.colorbar(
-        colours, ax=ax, label=view.with_inner_unit("distance to the boundary"), extend="max"
-    )
-    places, directions = _arrows(view, bandwidth)
+    label = view.with_inner_unit("distance to the boundary")
+    figure.colorbar(colours, ax=ax, label=label, extend="max")
+    places, directions = _arrows(view, deepest)
     if len(places):
-        ax.quiver(*places.T, *directions.T, scale=32, width=0.003)
-    ax.set_title(f"The boundary found, with outward directions\n{view.describe()}")
+        ax.quiver(*places.T, *directions.T, scale=55, width=0.002)
+    found = "The boundary, with outward directions" if len(places) else "No boundary is near"
+    ax.set_title(f"{found}\n{view.describe()}")
     return figure
 
 
-def _fading() -> Any:
-    return LinearSegmentedColormap.from_list("edge", ["#b10026", "#fd8d3c", "#fed976", "#dde3e8"])
-
-
-def _arrows(view: View, bandwidth: float) -> tuple[Floats, Floats]:
-    """Return in each cell of a grid the point nearest to the boundary, and its direction."""
-    distance = view.sample["boundary_distance"]
-    near = np.argsort(distance)[: np.count_nonzero(distance < bandwidth / 3)]
-    points = view.sample["points"][near]
-    places = view.on_map(points)
-    steps = view.on_map(points + bandwidth / 100 * view.sample["boundary_direction"][near]) - places
+def _arrows(view: View, deepest: float) -> tuple[Floats, Floats]:
+    """Return in each cell of a grid any point that is at the boundary, and its direction."""
+    distance, points = view.sample["boundary_distance"], view.sample["points"]
+    near = np.argsort(distance)[: np.count_nonzero(distance <= deepest / _ARROWS_DEEP)]
+    places, ahead = (
+        view.on_map(points[near]),
+        deepest / 100 * view.sample["boundary_direction"][near],
+    )
+    steps = view.on_map(points[near] + ahead) - places
     drawn = np.array([1, view.aspect])
     steps /= drawn  # A normal is squeezed where the map is stretched.
     cells = np.floor(

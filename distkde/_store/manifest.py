@@ -10,7 +10,7 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._files.storage import Storage
 from distkde._math.estimator import Estimator
-from distkde._math.estimators import ESTIMATORS
+from distkde._math.estimators import ESTIMATORS, with_boundary
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
 from distkde._math.spatial.boxes import enclosing
@@ -114,6 +114,9 @@ class Parameters:
     tuned_on: int = 0  # the points when the automatic settings were last weighed; 0 if unknown
     tuned_weights: list[float] | None = None  # their total and their typical weight then
 
+    def __post_init__(self) -> None:
+        self.estimators = with_boundary(self.estimators)
+
     @property
     def attributes(self) -> dict[str, Any]:
         own = {name: value for each in self.estimators for name, value in each.attributes.items()}
@@ -123,7 +126,8 @@ class Parameters:
     def with_cells(self) -> list[Estimator]:
         """Return those that have cells, each after any other whose cells its own are made from."""
         with_bases = (one for each in self.estimators for one in (each.base, each))
-        return [each for each in with_bases if each and each.cells_identity]
+        found = {(each.name, str(each.cells_identity)): each for each in with_bases if each}
+        return [each for each in found.values() if each.cells_identity]
 
     def variables(self, are_points: bool = True) -> list[Variable]:
         by_name = {each.name: each for one in self.estimators for each in one.variables(are_points)}
@@ -138,12 +142,13 @@ class Parameters:
         return [model, *(cells_folder(each, segments) for each in self.with_cells)]
 
     def document(self) -> dict[str, Any]:
-        return vars(self) | {"estimators": {each.name: asdict(each) for each in self.estimators}}
+        own = {each.name: asdict(each) for each in self.estimators if each.name in ESTIMATORS}
+        return vars(self) | {"estimators": own}
 
     @classmethod
     def parse(cls, stored: dict[str, Any]) -> "Parameters":
-        estimators = [ESTIMATORS[name](**each) for name, each in stored["estimators"].items()]
-        return replace(cls(**stored), estimators=estimators)
+        estimators: Any = [ESTIMATORS[name](**each) for name, each in stored["estimators"].items()]
+        return cls(**stored | {"estimators": estimators})
 
 
 def cells_folder(estimator: Estimator, segments: list[Segment]) -> str:

@@ -13,7 +13,7 @@ from distkde._store.frames import digest
 Document = dict[str, Any]
 
 
-FORMAT_VERSION = 13
+FORMAT_VERSION = 14
 # A format that only added fields needs no step, if their defaults say what earlier ones meant.
 #   4: scales, periods, bounds, heaps, and more options for reading
 #   5: a choice of variables and precision, and segments without an index
@@ -23,6 +23,7 @@ FORMAT_VERSION = 13
 #   9: cells with bricks, segments that were carried over, and a study area
 #  10: how a source was converted, and why rows of it were left out
 #  12: the warps, spreads and dimension of a table; times; the given records beside a block
+#  14: the edge of the likelihood estimator
 
 
 def upgrade(manifest: Document) -> Document:

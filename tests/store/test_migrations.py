@@ -58,6 +58,14 @@ def test_a_store_of_the_likelihood_estimator_opens_and_appends(name, store, cli)
     assert result.volume.sum() == pytest.approx(2, 0.05)
 
 
+def test_the_first_update_of_an_older_store_replaces_the_papers_distances(store):
+    before = open_plain(shutil.copytree(FIXTURES / "format-13-likelihood.zarr", store)).compute()
+    assert_near(before, fit(store).at(OLD))
+    after = append(store, tile(0, 210)[200:] + 30).boundary_distance.values[:200]
+    depths = np.minimum(OLD, 1 - OLD).min(axis=1)
+    assert abs(after - depths).mean() < 0.02 < abs(before.boundary_distance - depths).mean()
+
+
 def test_a_stored_mixture_with_an_edge_keeps_its_values(store, cli):
     """It was made from 600 uniform points in four dimensions, with scale="covariance"."""
     stored = open_plain(shutil.copytree(FIXTURES / "mixture-8.zarr", store))

@@ -147,6 +147,7 @@ def is_comparable(old: Snapshot, new: Snapshot, overwrites: bool) -> bool:
     has_followed = not overwrites and old.parameters.made_for == new.parameters.made_for
     return (
         (has_followed or old.parameters.estimators == new.parameters.estimators)
+        and len(old.parameters.estimators) == len(new.parameters.estimators)
         and old.settings.leave_one_out == new.settings.leave_one_out
         and old.options == new.options
         and old.geometry == new.geometry

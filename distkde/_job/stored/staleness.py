@@ -15,6 +15,7 @@ from distkde._job.stored.segments import origins
 from distkde._job.update import Changed, ReusedRange, Update
 from distkde._math.estimator import Estimator, are_needed
 from distkde._math.jit import Bools, Floats, Ints
+from distkde._math.likelihood.boundary import Boundary
 from distkde._math.spatial.boxes import BoxTree
 from distkde._settings import AUTO
 from distkde._store.manifest import Snapshot, sources_of
@@ -38,6 +39,10 @@ def narrow(
     reaching = np.vstack([boxes, changed.smoothing]) if len(boxes) else boxes
     estimators = new.parameters.estimators
     needed = list(itertools.compress(estimators, are_needed(estimators, update.layout.names)))
+    for boundary in [each for each in needed if isinstance(each, Boundary)]:
+        needed.remove(boundary)
+        if len(boxes):
+            is_lacking |= changed.distances(boundary, queries.blocks.boxes)
     is_reached = _within_reach(needed, queries, reaching, before)
     is_certain = _within_reach(_held_exactly(new, needed), queries, reaching, before)
     update.stale = np.flatnonzero(is_lacking | is_reached)

@@ -26,6 +26,7 @@ from distkde._math.spatial.blocks import Blocks
 
 _WHERE_FITS_ARE_COSTLY = Size(places=512, kernels=512)
 _SITES = (4096, 8192)  # for a manifold's mass, in tuning and in the audit
+_LANDMARKS = (1024, 2048)  # likewise, above three dimensions
 # For the audit of a mixture: if each needs a local fit, only a hull, or no neighbours at all.
 _FITTED_DUMMIES, _HULL_DUMMIES, _PLAIN_DUMMIES = 2**12, 2**14, 2**16
 
@@ -40,7 +41,7 @@ def audit(pilot: Pilot, model: LikelihoodModel) -> Audit:
             dummies, cells = _PLAIN_DUMMIES, cells.take([])
         density = partial(_density, model, cells)
         return check.audit(pilot, Mixture.parse(model.mixture), density, dummies)
-    if model.support == "found" or pilot.fills_its_space(model.dim):
+    if knows_mass(pilot, model):
         mass = mass_of(pilot, model, cells, quadrature_for(pilot, model, cells, AUDIT_SEED))
     if not model.checked_points:
         return Audit(mass)
@@ -48,9 +49,14 @@ def audit(pilot: Pilot, model: LikelihoodModel) -> Audit:
     return Audit(mass, misfit, narrowed if model.narrows else None)
 
 
+def knows_mass(pilot: Pilot, model: LikelihoodModel) -> bool:
+    """Return whether all of its mass can be measured. On a manifold that takes a known edge."""
+    return model.support == "found" or model.corrects_by_edge or pilot.fills_its_space(model.dim)
+
+
 def mass_of(pilot: Pilot, model: LikelihoodModel, cells: Blocks, rule: Quadrature) -> Mass:
     """Return the integral of the model by that rule, with its heaps, as a share of the weight."""
-    density = _density if pilot.fills_its_space(model.dim) else _density_at_sites
+    density = _density if pilot.fills_its_space(model.dim) or model.dim > 3 else _density_at_sites
     mass = rule.integral(pilot.at_places("tune-mass", rule.places, partial(density, model, cells)))
     total = pilot.whole.totals.weight
     return Mass((mass.value + pilot.heap_weight) / total, mass.stderr / total)
@@ -68,6 +74,10 @@ def quadrature_for(pilot: Pilot, model: LikelihoodModel, cells: Blocks, seed: in
         return quadrature(
             pilot.weighty, pilot.circles, pilot.is_globe, seed, size, pilot.steps.max()
         )
+    if model.corrects_by_edge:
+        sites = model.open_edge(cells).landmarks
+        some = sites[np.argsort(ranks_of(sites["place"], seed))[: _LANDMARKS[seed == AUDIT_SEED]]]
+        return Quadrature(some["dummy"], some["volume"] * len(sites) / max(len(some), 1))
     draws, count = preparation.totals_of(cells), pilot.affordable(_SITES[seed == AUDIT_SEED])
     by_priority = partial(_by_priority, cells, draws.weight / draws.count, seed)
     keys, volumes, places = pilot.lowest_sites(count + 1, by_priority, pilot.blocks)

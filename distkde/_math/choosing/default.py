@@ -17,7 +17,9 @@ def choose(settings: Settings, pilot: Pilot, uses_floor: bool = True) -> Candida
     With `uses_floor`, kernels smaller than a brick are left out if the bricks show no detail.
     """
     dim = pilot.dimension(settings.dim)
-    known = sampling.with_volumes(settings, pilot, sampling.from_ties(pilot, dim))
+    known = sampling.with_volumes(
+        settings, pilot, sampling.from_ties(pilot, dim).with_edge(settings)
+    )
     if dim > 3:
         # In many dimensions a local fit is costly and rough, so it only mends a mixture.
         mixture = mixing.alone(settings, pilot, known)

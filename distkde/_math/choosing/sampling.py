@@ -19,6 +19,8 @@ from distkde._math.volumes.support import usual_neighbours
 from distkde._settings import Settings
 
 _FEWEST_SITES = 100  # from fewer, a spread is too uncertain
+_MEASURED_SITES = 1600  # for a spread that is known to 6%
+_LEAST_DISPERSION = 0.25
 
 
 def from_ties(pilot: Pilot, dim: int) -> LikelihoodModel:
@@ -97,7 +99,7 @@ def _with_regularity(pilot: Pilot, known: LikelihoodModel) -> LikelihoodModel:
 
     Tied rows may be events that were snapped to sites, and sites may be more regular than chance.
     """
-    places = np.unique(pilot.places(PLACES), axis=0)
+    places = np.unique(pilot.places(_MEASURED_SITES), axis=0)
     sites = pilot.measure_around("tune-volumes", places, known.volumes.measure)
     sites = sites[~sites["on_edge"] & np.isfinite(sites["radius"]) & (sites["weight"] > 0)]
     if len(sites) < _FEWEST_SITES:
@@ -106,8 +108,9 @@ def _with_regularity(pilot: Pilot, known: LikelihoodModel) -> LikelihoodModel:
     if pilot.scaling.rows_at_a_site > 1 and np.ptp(sites["weight"]) and np.ptp(log_volumes):
         from scipy import stats  # This takes half a second.
 
-        z = stats.spearmanr(log_volumes, sites["weight"]).statistic * math.sqrt(len(sites))
-        if z > thresholds.SURE_Z:  # Each row adds precision, but a site is the finest detail.
+        correlation = stats.spearmanr(log_volumes, sites["weight"]).statistic
+        if correlation * math.sqrt(min(len(sites), PLACES)) > thresholds.SURE_Z:
+            # Each row adds precision, but a site is the finest detail.
             return replace(known, merges_copies=False, typical_weight=pilot.scaling.draw_weight)
 
     def over_usual(logs: Floats) -> float:
@@ -119,7 +122,7 @@ def _with_regularity(pilot: Pilot, known: LikelihoodModel) -> LikelihoodModel:
     if over_usual(log_volumes) > thresholds.REGULAR:
         return known
     of_weight = over_usual(log_volumes - np.log(sites["weight"]))
-    dispersion = np.clip(of_weight, thresholds.REGULAR**2, 1)
+    dispersion = np.clip(of_weight, _LEAST_DISPERSION, 1)
     median, decile = np.quantile(sites["room"], [0.5, 0.9])
     room = max(median + thresholds.VOID_SPREADS * (decile - median), thresholds.LEAST_VOID * median)
     return replace(known, dispersion=float(dispersion), void_room=float(math.ceil(room)))

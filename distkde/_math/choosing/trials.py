@@ -73,9 +73,16 @@ class Trials:
 
     @property
     def most_neighbours(self) -> float:
-        """Return the largest count to try. With many axes there are no cells, so it is less."""
+        """Return the largest count to try. With many axes there are no cells, so it is less.
+
+        Above three dimensions a fit needs more neighbours, however many axes there are.
+        """
         d = self.cells.ambient_dim
-        affordable = math.inf if d <= MOST_CELL_AXES else max(2**15 / d, 512)
+        affordable = (
+            math.inf
+            if d <= MOST_CELL_AXES
+            else max(2**15 / d, 512 if self.known.dim <= 3 else 2048)
+        )
         return min(thresholds.MOST_NEIGHBOURS_SHARE * self.points, affordable)
 
     def model(self, rule: Rule) -> LikelihoodModel:
@@ -109,8 +116,7 @@ class Trials:
         return self.pilot.at_places("tune-form", places, call, self._weights_at(places))
 
     def knows_mass(self, candidate: Candidate) -> bool:
-        """Return whether all of its mass is measured. On a manifold it needs a support."""
-        return candidate.model.support == "found" or self.pilot.fills_its_space(self.known.dim)
+        return audit.knows_mass(self.pilot, candidate.model)
 
     def mass(self, candidate: Candidate) -> Mass:
         """Return its mass. If that is not known, it is taken to be at least 1."""
@@ -129,7 +135,8 @@ class Trials:
     def miss(self, candidate: Candidate) -> float:
         """Return by how many tolerances its mass differs from 1. Within one, that is 1."""
         value, stderr = self.mass(candidate)
-        return max(abs(value - 1) / (thresholds.NEGLIGIBLE + stderr + 1 / self.points), 1.0)
+        allowed = thresholds.NEGLIGIBLE if self.known.dim <= 3 else thresholds.SLIGHT
+        return max(abs(value - 1) / (allowed + stderr + 1 / self.points), 1.0)
 
     @cached_property
     def _quadrature(self) -> Quadrature:

@@ -168,9 +168,15 @@ def without_support(trials: Trials) -> Candidate:
 
     This fit gives too much where it cannot follow the detail in its kernel.
     """
-    rule = _likeliest(trials)
+    rule, may_change = _likeliest(trials), trials.settings.is_smoothing_open
+    if may_change and trials.known.corrects_by_edge:
+        # Likelihood hardly sees a bias of a tenth, which a wide kernel has on a bent manifold.
+        ranked = sorted(_with_errors(trials, rule, 6), key=lambda each: each.error)
+        return next((each for each in ranked if trials.miss(each) == 1), None) or min(
+            ranked, key=trials.miss
+        )
     best = Candidate(trials.model(rule), trials.cells, 0)
-    may_change = trials.settings.is_smoothing_open and trials.known.dim <= 3
+    may_change &= trials.known.dim <= 3
     if may_change and trials.mass(best).value > 1 and trials.miss(best) > 1:
         radii = trials.mean_radii([rule.neighbours / part for part in (1, 2, 4)], leave_out=True)
         counts = [rule.neighbours / part for part, _ in _GENTLER]
@@ -180,11 +186,23 @@ def without_support(trials: Trials) -> Candidate:
         )
         gentler = [best._replace(model=trials.model(each)) for each in rules]
         best = min([best, *gentler], key=lambda each: (trials.miss(each), -trials.score(each)))
-    rule = best.model.rule
-    counts = [rule.neighbours / part for part in ((4, 2, 1) if rule.neighbours >= 16 else (2, 1))]
-    radii = trials.mean_radii(counts)
-    fits = trials.fits([rule._replace(neighbours=n, mean_radius=r) for n, r in radii.items()])
-    return best._replace(error=float(_errors(fits, EVERYWHERE)[-1]))
+    return best._replace(error=_with_errors(trials, best.model.rule, 2)[-1].error)
+
+
+def _with_errors(trials: Trials, rule: Rule, halvings: int) -> list[Candidate]:
+    """Return the rule at a few counts up to its own, each with its estimated error."""
+    counts = [rule.neighbours / 2**power for power in range(halvings, -1, -1)]
+    radii = trials.mean_radii(
+        [n for n in counts[:-2] if n >= thresholds.FEWEST_SITES] + counts[-2:]
+    )
+    rules = [rule._replace(neighbours=n, mean_radius=radius) for n, radius in radii.items()]
+    noises = _noise(fits := trials.fits(rules)).mean(axis=1)
+    # A bias grows as the bandwidth to the fourth, so a doubling shows less in many dimensions.
+    shown = (1 - 2 ** (-4 / dim)) / (1 - 2**-2) if (dim := trials.known.dim) > 3 else 1
+    errors = (noises + (_errors(fits, EVERYWHERE) - noises) / shown).tolist()
+    return [
+        Candidate(trials.model(r), trials.cells, e) for r, e in zip(rules, errors, strict=True)
+    ][1:]
 
 
 def _likeliest(trials: Trials) -> Rule:
@@ -202,7 +220,7 @@ def _likeliest(trials: Trials) -> Rule:
     counts = [count for count in counts if radii[count] >= step] or counts[-1:]
     adaptivities = _ADAPTIVITIES if settings.adaptivity == AUTO else (settings.adaptivity,)
     if scores := _likelihoods(trials, counts, radii, adaptivities):
-        return _smoothest_of_best(scores)
+        return _smoothest_of_best(trials, scores)
     # The points are too few for their dimension, and the narrowest kernel is the least wrong.
     count = counts[0] if is_given else counts[0] / 2
     radius = trials.mean_radii([count], leave_out=True)[count]
@@ -211,34 +229,42 @@ def _likeliest(trials: Trials) -> Rule:
 
 def _likelihoods(
     trials: Trials, counts: list[float], radii: dict[float, float], adaptivities: tuple[float, ...]
-) -> dict[Rule, float]:
-    """Return the mean leave-one-out log density of each rule that was worth trying.
+) -> dict[Rule, Floats]:
+    """Return the leave-one-out log densities of each rule that was worth trying.
 
     The middle adaptivity goes up the counts, three at a time, until they clearly fall. The others
     are tried beside its best.
     """
     middle = adaptivities[len(adaptivities) // 2]
-    scores: dict[Rule, float] = {}
+    scores: dict[Rule, Floats] = {}
 
     def score(counts: list[float], adaptivities: list[float]) -> None:
         rules = [Rule(EVERYWHERE, n, each, radii[n]) for n in counts for each in adaptivities]
         for rule, fits in zip(rules, trials.fits(rules, leave_out=True), strict=True):
             # A thick kernel gathers mass from off the manifold, which would flatter it.
             if np.median(fits["thickness"]) < thresholds.THICK:
-                scores[rule] = fits["log_density"].mean()
+                scores[rule] = fits["log_density"]
 
     for some in (counts[start : start + 3] for start in range(0, len(counts), 3)):
         score(some, [middle])
-        latest = [score for rule, score in scores.items() if rule.neighbours == some[-1]]
-        if not latest or max(latest) < max(scores.values()) - 2 * thresholds.SLIGHT:
+        latest = [logs.mean() for rule, logs in scores.items() if rule.neighbours == some[-1]]
+        if not latest or max(latest) < max(map(np.mean, scores.values())) - 2 * thresholds.SLIGHT:
             break
     if others := [each for each in adaptivities if each != middle]:
-        best = _smoothest_of_best(scores).neighbours if scores else counts[0]
+        best = _smoothest_of_best(trials, scores).neighbours if scores else counts[0]
         score([count for count in counts if best / 2 <= count <= 2 * best], others)
     return scores
 
 
-def _smoothest_of_best(scores: dict[Rule, float]) -> Rule:
-    enough = max(scores.values()) - thresholds.NEGLIGIBLE
-    tied = [rule for rule, score in scores.items() if score > enough]
-    return max(tied, key=lambda rule: (rule.neighbours, scores[rule]))
+def _smoothest_of_best(trials: Trials, scores: dict[Rule, Floats]) -> Rule:
+    """Return the smoothest rule that is not behind the best.
+
+    A manifold of many dimensions is tried at few places, so there the lead must be clear too.
+    """
+    best, z = max(scores.values(), key=np.mean), thresholds.CLEAR_Z * trials.known.corrects_by_edge
+    tied = [
+        rule
+        for rule, logs in scores.items()
+        if (best - logs).mean() < thresholds.NEGLIGIBLE + z * (best - logs).std() / len(logs) ** 0.5
+    ]
+    return max(tied, key=lambda rule: (rule.neighbours, scores[rule].mean()))

@@ -30,6 +30,7 @@ def fit(
     h: float,
     dim: int,
     curvature: float,
+    depth: float,
     limits: Limits,
     scratch: Scratch,
 ) -> tuple[float, float, float, float]:
@@ -42,7 +43,8 @@ def fit(
         density = Σ kᵢ wᵢ / π^(dim/2) · exp(−v · C⁻¹v / 2) / √det(2C)
 
     C is shrunk toward I/2, which a flat density gives, and keeps only the share `trust`: at
-    most `curvature`, and less with few points.
+    most `curvature`, and less with few points. Near a bound, an outline or an edge at that `depth`,
+    it is divided by the same fit to a density of 1 that ends there.
     """
     d, kernel, weighted = len(x), scratch.kernel, scratch.weighted
     bounds, outline = limits.bounds, limits.outline
@@ -78,9 +80,12 @@ def fit(
     log_density = math.log(mass) - dim / 2 * math.log(math.pi) - inner(slope, mean, dim) / 2
     for row in range(dim):
         log_density -= math.log(math.sqrt(2) * covariance[row, row])
+    by_bounds, by_edge = 0.0, _log_fit_of_uniform(-math.inf, max(depth / h, 0.0), trust)
     for axis in range(d):
         low, high = (bounds[0, axis] - x[axis]) / h, (bounds[1, axis] - x[axis]) / h
-        log_density -= _log_fit_of_uniform(low, high, trust)
+        by_bounds += _log_fit_of_uniform(low, high, trust)
+    log_density -= by_edge if abs(by_edge) > abs(by_bounds) else by_bounds  # They may be one edge.
+    excess = max(excess, -depth / (thresholds.SLIGHT * h))
     if len(outline.links):
         log_density -= in_area.log_fit_of_uniform(outline, x, scratch.axes, h, trust, scratch.edges)
     variance = _variance(terms, count, mean[:dim], mass, trust, scratch)

@@ -1,6 +1,7 @@
 """The estimate at many places: for each, its radius, its bandwidth and its fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,7 @@ class Fitter:
     cell_limits: tuple[float, float]  # see `Search`
     faint2: float  # likewise
     limits: Limits
+    depths: Callable[[Floats], Floats] | None = None  # of places behind an edge
 
     def at(self, places: Floats, smoothing: Smoothing, left_out: Floats | None = None) -> Table:
         """Return a `FIT` for each place, without the weight that is `left_out` there."""
@@ -69,6 +71,8 @@ class Fitter:
             np.zeros(count, FIT),
             (self.typical_weight, self.merges_copies, self.sites_per_neighbour),
         )
+        if self.depths:
+            rules["depth"] = self.depths(places)
         has_cells = self.dim <= 3 or rules["neighbours"].max(initial=0) > _MOST_SCANNED
         scans = d > MOST_CELL_AXES or not has_cells
         size, fewest = self.cell_limits
@@ -126,7 +130,9 @@ def _fit_all(
             h = _bandwidth(axes, search, x, rule, given, own, fit)
             status = MISSING
             if h != MISSING:
-                status = _fit(axes, search, limits, x, rule, h, own, terms, scratch, fit)
+                status = _fit(
+                    axes, search, limits, x, rule, h, own, given["depth"], terms, scratch, fit
+                )
         if status == FULL:
             return at
         if status == MISSING and search.scans:  # the next rows would search long, and miss it too
@@ -209,6 +215,7 @@ def _fit(
     rule: Rule,
     h: float,
     own: float,
+    depth: float,
     terms: Terms,
     scratch: Scratch,
     fit: Any,
@@ -238,7 +245,7 @@ def _fit(
             leave_out(terms, count, own / search.typical_weight)
         if is_everywhere:
             log_density, variance, fit["thickness"], fit["excess"] = everywhere.fit(
-                terms, count, x, h, dim, rule.curvature, limits, scratch
+                terms, count, x, h, dim, rule.curvature, depth, limits, scratch
             )
             break
         log_density, variance, misfit, fit["overshoot"] = on_support.fit(

@@ -19,6 +19,7 @@ RULE = np.dtype(
         # The kernel narrows until it holds so many neighbours, or has this `neighbour_distance`.
         ("narrowed_count", float),
         ("narrowed_distance", float),
+        ("depth", float),  # behind an edge for which the fit without a support is corrected
     ]
 )
 
@@ -38,7 +39,7 @@ class Rule(NamedTuple):
     curvature: float = 1.0  # without a support, the share of it that the fit keeps
 
     def at(self, places: Floats) -> Table:
-        return np.array([(*self, math.inf, math.inf)], RULE).repeat(len(places))
+        return np.array([(*self, math.inf, math.inf, math.inf)], RULE).repeat(len(places))
 
 
 @in_both

@@ -1,12 +1,15 @@
 """The likelihood estimator once its parameters are known: its cells, and its values."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from distkde._math import thresholds
+from distkde._math.edges.edge import Edge, Stated
+from distkde._math.edges.preparation import EDGE, Search
 from distkde._math.estimator import REACH, Estimator, Forecast, Queries, Values
 from distkde._math.fitting import smoothing
 from distkde._math.fitting.fitter import Fitter
@@ -20,12 +23,13 @@ from distkde._math.likelihood.narrowing import Narrowed
 from distkde._math.likelihood.surface import Surface
 from distkde._math.measuring import ties
 from distkde._math.mixture.model import Mixture
-from distkde._math.spatial.blocks import Blocks, Preparation
+from distkde._math.spatial.blocks import Blocks, Preparation, beside
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.moments import MOST_CELL_AXES
+from distkde._math.spatial.study_area import StudyArea
 from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
 from distkde._math.volumes.support import Support, ball_volume
-from distkde._settings import bounds_as_array
+from distkde._settings import Settings, bounds_as_array
 from distkde._variables import OF_SITES, Variable
 
 # As a fringe: between the points of a study area the density falls steeply, but never to 0.
@@ -35,6 +39,7 @@ _SECONDS_PER_TERM = 3e-8
 _SECONDS_PER_POINT, _SECONDS_PER_POINT_OF_BRICKS = 5e-6, 1e-6
 _TERMS_PER_NEIGHBOUR = 5
 _MOST_TERMS = {"fast": 300, "exact": 20_000}  # on a surface
+_FAST_SLACK = 1 / 32  # see `chords`
 _FAINT = 0.06  # of the kernel's usual value: below it, the fast method takes a sample of the points
 
 
@@ -81,6 +86,9 @@ class LikelihoodModel(Estimator):
     # These came with format 13.
     draw_weight: float = 0.0  # of a chain's rows that are worth one draw; 0 if they are no chain
     sites_per_neighbour: float = 0.0  # if a kernel holds so many sites, and not so much weight
+    # This came with format 14. The edge is "sought", or "stated" if the user has ruled out any but
+    # bounds and a study area. Without it the boundary variables are the paper's.
+    edge: str = ""
 
     name = "likelihood"
     builds_on = ("paper",)
@@ -152,12 +160,12 @@ class LikelihoodModel(Estimator):
             newer = filter(None, (self.draw_weight and self.copies, self.sites_per_neighbour))
             return self.base.cells_identity, *smoothed, self.dispersion, *newer
         known = self.bounds, self.steps, self.marks, self.heaps, self.merges_copies, self.void_room
-        later = "bricks" * self.has_bricks, self.area
+        later = "bricks" * self.has_bricks, self.area, "edge" * self.corrects_by_edge
         return self.dim, self.volume_neighbours, *filter(None, known + later)
 
     @property
     def reads_index(self) -> bool:
-        return self.has_bricks
+        return self.has_bricks or self.corrects_by_edge
 
     @property
     def base(self) -> Any:
@@ -167,6 +175,47 @@ class LikelihoodModel(Estimator):
     def fills_area(self) -> bool:
         """Return whether its support is all of a study area."""
         return bool(self.area) and (self.support != "found" or self.fringe == ALL_OF_THE_AREA)
+
+    @property
+    def is_globe(self) -> bool:
+        return self.on_globe and self.dim == 2
+
+    @property
+    def corrects_by_edge(self) -> bool:
+        """Return whether its fit knows of the edge only by the distance, for want of volumes."""
+        return (
+            self.edge == "sought" and self.dim > 3 and self.falls_off and not self.is_mixture_alone
+        )
+
+    @property
+    def edge_rules(self) -> tuple[bool, bool]:
+        """Return whether a rim is sought, and whether it then runs through tails too.
+
+        Above three dimensions, a mixture has been asked whether the points have an edge.
+        """
+        has_none = self.dim > 3 and self.mixture and self.support != "found"
+        is_sought = self.edge == "sought" and not (has_none or self.fills_area)
+        is_found = self.support == "found" and not self.corrects_by_edge
+        return is_sought or self.corrects_by_edge, is_found
+
+    def with_edge(self, settings: Settings) -> Self:
+        own = "stated" if settings.support == "everywhere" else "sought"
+        return replace(self, edge=self.edge or own)
+
+    def edge_search(self, d: int, area: StudyArea | None) -> Search:
+        is_curved = self.dim < d and not self.is_globe
+        fills_space = self.dim == d - len(self.circles) or self.is_globe
+        known = (
+            *self.edge_rules,
+            is_curved,
+            fills_space,
+            Stated(bounds_as_array(self.bounds, d), area),
+        )
+        return Search(self.dim, self.volume_neighbours, *known)
+
+    def find_edge(self, volumes: Sequence[str], stage: Preparation) -> None:
+        points = ties.without_heaps(stage.points, self.heaps)
+        self.edge_search(points.ambient_dim, stage.area).run(points, volumes, stage)
 
     @property
     def heap_places(self) -> list[list[float]]:
@@ -200,12 +249,19 @@ class LikelihoodModel(Estimator):
             return checking.check_all(
                 points, replace(self, method="fast").check, self.narrows, stage
             )
+        if self.corrects_by_edge:
+            self.find_edge([], stage)
         return preparation.prepare(points, self._recipe, stage)
 
     def keys_of(self, references: Blocks) -> list[str]:
         if self.is_mixture_alone:
             return list(references.keys)
-        return preparation.all_keys(references, self._recipe)
+        edge = self.open_edge(references).keys if self.corrects_by_edge else []
+        return preparation.all_keys(references, self._recipe) + edge
+
+    def open_edge(self, references: Blocks) -> Edge:
+        slack = _FAST_SLACK * (self.method == "fast" and self.dim <= 3)
+        return Edge(references.source, beside(references, EDGE), references.index, slack)
 
     def check(self, references: Blocks) -> Check:
         # A misfit is far larger than what the finer cells for many neighbours gain.
@@ -254,7 +310,10 @@ class LikelihoodModel(Estimator):
         faint2 = self.dim * math.log(2) / 2 - math.log(_FAINT)
         faint2 = faint2 if self.method == "fast" and self.dim > 3 else math.inf
         weights = self.typical_weight, self.merges_copies, self.sites_per_neighbour, self.copies
-        return Fitter(cloud, self.dim, *weights, (cell_size, fewest_in_cell), faint2, limits)
+        depths = self.open_edge(references).depths if self.corrects_by_edge else None
+        return Fitter(
+            cloud, self.dim, *weights, (cell_size, fewest_in_cell), faint2, limits, depths
+        )
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
         surface, own_weights = self.blend(references), block.records[:, WEIGHT]

@@ -28,7 +28,7 @@ from distkde._math.volumes.bricks import Evenness
 from distkde._math.volumes.support import Support
 
 _OVERVIEW, _OF_POINTS, _HEAPS, _RADII = "overview", "overview-of-points", "heap-weights", "radii"
-_AREA = tuple(f"area-{name}" for name in StudyArea._fields)
+AREA = tuple(f"area-{name}" for name in StudyArea._fields)
 
 
 class Recipe(NamedTuple):
@@ -65,7 +65,7 @@ def stored_area(references: Blocks) -> StudyArea:
 def _area_at(source: TreeSource, prefix: str) -> StudyArea:
     # A read-only array would be another type, for which the kernels are not compiled.
     trees = (
-        [np.require(each, None, ["C", "W"]) for each in source.get(prefix + key)] for key in _AREA
+        [np.require(each, None, ["C", "W"]) for each in source.get(prefix + key)] for key in AREA
     )
     return StudyArea._make(map(Tree._make, trees))
 
@@ -83,7 +83,7 @@ def evenness_of(references: Blocks) -> Evenness:
 def all_keys(references: Blocks, recipe: Recipe) -> list[str]:
     levels = stored_cloud(references).levels
     names = [_HEAPS] * bool(recipe.heaps) + [_OF_POINTS] * recipe.has_bricks
-    names += _AREA * recipe.has_area
+    names += AREA * recipe.has_area
     blocks = (key for level in levels for key in level)
     return [*references.keys, *blocks, *(beside(references, name) for name in names)]
 
@@ -121,7 +121,7 @@ def prepare(points: Blocks, recipe: Recipe, stage: Preparation) -> Blocks:
         objects.write(f"{folder}/{_HEAPS}", [np.c_[stage.run("weigh-heaps", calls)]])
         points = ties.without_heaps(points, heaps)
     objects.write(f"{folder}/{_OF_POINTS}", overview_of_points(points, stage.run))
-    for key, tree in zip(_AREA, stage.area or (), strict=False):
+    for key, tree in zip(AREA, stage.area or (), strict=False):
         objects.write(f"{folder}/{key}", tree)
     job = _Job(points.source, points.keys, objects, folder, recipe)
     tasks = [partial(job.measure, block, None, None) for block in range(len(points))]

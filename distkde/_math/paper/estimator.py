@@ -36,7 +36,7 @@ _ENOUGH_NEIGHBOURS = 30  # in a kernel of the bandwidth that a warning proposes
 def is_left_untuned(settings: Settings) -> bool:
     """Return whether its bandwidth need not be tuned, as none of its variables is wanted."""
     is_asked = settings.estimator == Paper.name or settings.paper_options
-    own = {each.name for each in BY_ESTIMATOR["likelihood"]}
+    own = {each.name for each in BY_ESTIMATOR["likelihood"] + BY_ESTIMATOR["boundary"]}
     return not is_asked and own.issuperset(settings.variables or ["all"])
 
 

@@ -37,6 +37,7 @@ class Preparation(NamedTuple):
     objects: Any  # `_runtime.objects.Objects`
     folder: str
     run: Callable[[str, Sequence[Callable[[], Any]]], list[Any]]  # a stage of tasks
+    points: "Blocks"  # of the whole cloud
     earlier: Earlier | None = None
     area: StudyArea | None = None
 

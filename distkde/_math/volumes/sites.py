@@ -106,9 +106,8 @@ def _measure_all(
         has_all, is_coarse = count == len(offsets), step >= 1
         site["volume"], site["radius"] = part * radius**dim / twins, radius if has_all else math.inf
         # The hull takes most of the region of an edge site, and nearly all if steps are coarse.
-        site["on_edge"] = is_isolated or part < whole * (
-            thresholds.FEW if is_coarse else thresholds.MOST
-        )
+        is_cut = part < whole * (thresholds.FEW if is_coarse else thresholds.MOST)
+        site["on_edge"] = is_isolated or is_by_void or is_cut
         site["is_uncut"] = part == whole and not site["on_edge"]
         # A coarse step of rounding says how far the next row of sites is, so that needs no search.
         if has_all and not is_isolated and not is_coarse:

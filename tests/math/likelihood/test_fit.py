@@ -190,7 +190,13 @@ def test_the_papers_variables_stay_the_papers():
     default, paper = estimate(points), estimate(points, estimator="paper")
     assert (default.estimator, paper.estimator) == ("likelihood", "paper")
     assert default.bandwidth == paper.bandwidth
-    for name in set(paper) - {"density", "stderr", "inside"}:
+    for name in set(paper) - {
+        "density",
+        "stderr",
+        "inside",
+        "boundary_distance",
+        "boundary_direction",
+    }:
         assert_allclose(default[name], paper[name], 1e-12, 1e-12)
     assert set(default) - set(paper) == {"log_density", "local_bandwidth", "volume", "on_edge"}
 
