@@ -10,16 +10,15 @@ validation:
   anchors: warn
 
 nav:
-  - Start:
-      - First steps: index.md
-      - Gallery: gallery.md
-      - How it works: how.md
-      - When to use it: choosing.md
+  - First steps: index.md
+  - What you have:
+      - A scan: edges.md
+      - Events: events.md
+      - A table: tables.md
+      - A chain: chains.md
   - Using it:
-      - Settings and results: settings.md
-      - Tables: tables.md
-      - Chains: chains.md
-      - Scans: edges.md
+      - Gallery: gallery.md
+      - Results and settings: settings.md
       - Maps: maps.md
       - Files: files.md
       - Stores: stores.md
@@ -28,10 +27,9 @@ nav:
   - Reference:
       - Overview and command line: reference.md
       - Python: api.md
-  - In detail:
-      - Likelihood estimator: likelihood.md
-      - Mixture: mixture.md
-      - Paper's estimator: method.md
+  - Background:
+      - How it works: how.md
+      - Formulas: method.md
       - Architecture: architecture.md
   - Figures:
       - Accuracy: accuracy.md
