@@ -17,6 +17,10 @@ class EmptyInputError(NoPointsError):
     """A file of points has no rows. Among other inputs that is no fault."""
 
 
+class NoWeightError(InputError):
+    """All the weights are zero."""
+
+
 class IdenticalPointsError(InputError):
     """No smoothing can be chosen from one place."""
 

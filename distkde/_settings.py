@@ -207,7 +207,17 @@ class Settings(_Checked):
     @property
     def is_smoothing_open(self) -> bool:
         """Return whether the likelihood estimator may smooth as the points ask."""
-        return self.neighbours == self.adaptivity == AUTO
+        return self.neighbours == self.adaptivity == AUTO and not self.has_fixed_kernel
+
+    @property
+    def has_fixed_kernel(self) -> bool:
+        """Return whether nothing but a bandwidth says how the likelihood estimator smooths."""
+        is_alone = self.neighbours == self.adaptivity == AUTO and self.mixture in (AUTO, 0)
+        return self.has_bandwidth and is_alone
+
+    @property
+    def has_bandwidth(self) -> bool:
+        return not isinstance(self.bandwidth, str)
 
     @property
     def paper_options(self) -> list[str]:

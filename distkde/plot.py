@@ -93,6 +93,8 @@ def density(
 
 def _filled(model: Density, attrs: Any, variable: str, shares: Any, ax: Axes | None) -> Figure:
     field = model._plane("a heat map", variable)
+    if (mapped := model._mapped) is not model:
+        model, field, attrs = mapped, mapped._field(variable), attrs | mapped.attrs
     if variable not in (each.name for each in field.evaluation.layout.variables):
         raise InputError(f"the {attrs['estimator']} estimator has no variable {variable}")
     survey, labels = model._survey(), Labels(attrs, [variable])

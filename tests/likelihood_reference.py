@@ -1,4 +1,4 @@
-"""The likelihood estimator as docs/likelihood.md gives it: slow, plain, and without trees."""
+"""The likelihood estimator as docs/method.md gives it: slow, plain, and without trees."""
 
 import itertools
 import math
@@ -115,7 +115,7 @@ def fit_on_support(u, w, shares, volume, ratio, dim, order):
     return theta[0], variance, slope_z2(k * c) + slope_z2(k) * dropped**8 / (dropped**8 + 0.6**8)
 
 
-def fit_everywhere(u, w, shares, dim):
+def fit_everywhere(u, w, shares, dim, depth):
     k = kernel(u, math.sqrt(7 + dim))
     if not (k * w).any():
         return -np.inf, 1.0
@@ -141,13 +141,19 @@ def fit_everywhere(u, w, shares, dim):
         (log_density(k * w * (1 + nudge * (np.arange(len(w)) == at))) - y) / nudge
         for at in np.flatnonzero(k * w)
     ]
-    return y, (np.square(influences) / shares).sum()
+    # The same fit to a density of 1 that ends at that depth sees a truncated normal law.
+    cut = min(depth, 9) * math.sqrt(2)
+    mean, spread = stats.truncnorm.stats(-np.inf, cut, scale=math.sqrt(1 / 2))
+    spread = trust * spread + (1 - trust) / 2
+    uniform = stats.norm.logcdf(cut) - (mean**2 / spread + math.log(2 * spread)) / 2
+    return y - uniform, (np.square(influences) / shares).sum()
 
 
-def estimate(points, queries, weights, rule, dim, left_out=None, known=None):
+def estimate(points, queries, weights, rule, dim, left_out=None, known=None, depths=None):
     """At queries on the support. `left_out` has a row of the points for each.
 
-    Volumes are taken from a `known` estimate of the same points.
+    Volumes are taken from a `known` estimate of the same points. `depths` are those of the
+    queries behind an edge.
     """
     order, neighbours, adaptivity, mean_radius = rule[:4]
     _, site_of = np.unique(points, axis=0, return_inverse=True)
@@ -168,7 +174,8 @@ def estimate(points, queries, weights, rule, dim, left_out=None, known=None):
         h = mean_radius * (scale * radius / mean_radius) ** adaptivity
         if order < 0:
             h *= math.sqrt(2 / (dim + 2))
-            y, variance = fit_everywhere((points - x) / h, w, parts, dim)
+            depth = np.inf if depths is None else max(depths[at], 0) / h
+            y, variance = fit_everywhere((points - x) / h, w, parts, dim, depth)
             width = mean_radius / scale
             tail = math.log(0.02 * neighbours * math.gamma((dim + 1) / 2) / width**dim)
             tail -= (dim + 1) / 2 * math.log(math.pi * (1 + (radius / width) ** 2))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from distkde._api.calls import public_call
 from distkde._api.estimate import Location
-from distkde._errors import InputError
+from distkde._errors import DistKDEWarning, InputError
 from distkde._extras import require
 from distkde._files.locations import open_storage
 from distkde._files.options import current_options, using
@@ -34,8 +34,10 @@ from distkde._job.marginal import marginal_spec
 from distkde._job.model import Model
 from distkde._job.pickling import from_state, to_state, within_sight
 from distkde._job.spec import JobSpec, new_spec
+from distkde._math import thresholds
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
+from distkde._process import ignoring_warnings
 from distkde._runtime.client import current_client
 from distkde._runtime.progress import Progress, default_progress
 from distkde._settings import ReadOptions, Settings
@@ -114,6 +116,10 @@ class _Home(NamedTuple):
     strategy: str
     variables: list[str] | None = None
     dtype: str = "float64"
+
+
+# The kernel follows the spacing as closely as it may, so that hot spots stay sharp.
+_OF_A_MAP: dict[str, Any] = {"adaptivity": 0.75, "mixture": 0}
 
 
 class Density:
@@ -213,8 +219,9 @@ class Density:
         Parameters
         ----------
         spacing
-            The cells' side, or one for each coordinate; on the globe in degrees. By default a
-            round one that suits the bandwidth.
+            The cells' side, or one for each coordinate; on the globe in degrees. With a known
+            unit it may be a length, such as "100m". By default a round one that suits the
+            bandwidth.
         shape
             In place of a spacing: the shape of the arrays, such as (rows, columns).
         extent
@@ -281,6 +288,58 @@ class Density:
             survey = self._survey(progress)
             level = footprint_level(field, survey)
             return outlines(field, survey, [level], executor, self._study_area)[0]
+
+    @public_call
+    def contours(self, shares: Any) -> list[Any]:
+        """Return the smallest regions that hold those shares of the mass, as shapely multipolygons.
+
+        They are those of `distkde map --contours`, and so are smoothed as much as a map needs.
+
+        Parameters
+        ----------
+        shares
+            One or more numbers between 0 and 1.
+
+        Examples
+        --------
+        >>> import numpy as np, distkde
+        >>> model = distkde.fit(np.random.default_rng(0).normal(size=(2000, 2)))
+        >>> [round(each.area) for each in model.contours([0.5])]
+        [4]
+        """
+        shapely, checked = require("shapely", "a contour"), np.ravel(as_shares(shares))
+        self._plane("a contour")
+        field, survey = self._mapped._field(), self._mapped._survey()
+        with start.executor_for(field.points, default_progress()) as executor:
+            levels = survey.levels(checked).tolist()
+            shapes = outlines(field, survey, levels, executor, self._study_area)
+        return [shapely.MultiPolygon(list(shapely.get_parts(each))) for each in shapes]
+
+    @cached_property
+    def _mapped(self) -> "Density":
+        spec = replace(marginal_spec(self._model, [0, 1]), geometry=self._model.points.geometry)
+        own = replace(self._model.settings, dim=2, variables=["density", "stderr"])
+        return self._steadied(replace(spec, settings=own), default_progress())
+
+    def _steadied(self, spec: JobSpec, progress: Progress, share: float = 1) -> "Density":
+        """Return it, or if a map of that `share` of its points would be too noisy, a smoother fit.
+
+        The default follows events down to a few neighbours, since that predicts them best.
+        """
+        model, most, count = self, thresholds.NOISIEST_MAP * share**0.5, 0.0
+        support = self._model.settings.is_smoothing_open and self.attrs.get("support")
+        while support and (noise := model._survey(progress).noise) > most:
+            if count and model.attrs["neighbours"] < count:  # There are no more to be had.
+                break
+            count = round(
+                count * (thresholds.ALIKE * (noise / most) ** 2)
+                or thresholds.MAP_NEIGHBOURS / share
+            )
+            given = replace(spec.settings, neighbours=count, **_OF_A_MAP, support=support)
+            # A map is meant to be smoother than the counts, so their check would only nag.
+            with ignoring_warnings(DistKDEWarning):
+                model = fit_spec(replace(spec, settings=given), None, progress)
+        return model
 
     @public_call
     def probability(self, region: Any) -> Probability:

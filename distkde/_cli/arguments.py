@@ -307,9 +307,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     mapping.add_argument(
         "--spacing",
-        type=_lengths,
+        type=lambda text: text if text[-1:].isalpha() else _lengths(text),
         metavar="S",
-        help="of the cells, in the points' own unit or in degrees (default: a round one)",
+        help="of the cells: a number in the points' unit or in degrees, or a length such as 100m",
     )
     for name, text in (
         ("--footprint", "the support's outline, with its voids"),

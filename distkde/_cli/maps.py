@@ -25,7 +25,7 @@ from distkde._io.writers.rasters import WRITERS, Bands
 from distkde._job import start
 from distkde._job.maps import layout, outlines
 from distkde._job.maps.bands import Content
-from distkde._job.maps.groups import count_groups, rasters_of_groups
+from distkde._job.maps.groups import count_groups, rasters_of_groups, usual_share
 from distkde._job.maps.raster import Raster, swept
 from distkde._job.maps.survey import Survey
 from distkde._job.spec import JobSpec, new_spec
@@ -47,7 +47,9 @@ def make_map(flags: Namespace) -> None:
     spec = _plane_spec(flags)
     labels, shares = representative(spec.inputs), _contour_shares(flags, outputs)
     radius = (labels.radius or EARTH_RADIUS_KM) if spec.options.lonlat else None
-    spacing = None if flags.spacing is None else layout.as_spacing(flags.spacing, 2, radius)
+    spacing = (
+        None if flags.spacing is None else layout.as_spacing(flags.spacing, 2, radius, labels.unit)
+    )
     outputs.check([*spec.inputs, *shared.side_inputs(flags)], flags.inputs, flags.overwrite)
     outputs.rehearse(label_attributes(labels), radius)
     with connected(flags) as progress, progress.job("raster"), Drafts() as drafts:
@@ -56,8 +58,11 @@ def make_map(flags: Namespace) -> None:
         room = outputs.room(len(content.units("")))
         spec.raster = None if spacing is None else (spacing, *room)
         model = fit_spec(spec, None, progress)
-        field, survey = model._plane("a map"), model._survey(progress)
-        lattice = layout.lattice_for(field, lambda: survey, spacing).north_up()
+        model._plane("a map")
+        model = model._steadied(spec, progress, usual_share(groups))
+        field, survey = model._field(), model._survey(progress)
+        spec = replace(spec, settings=model._model.settings) if groups else spec
+        lattice = layout.lattice_for(field, lambda: survey, flags.spacing).north_up()
         refuse_too_many(np.ptp(lattice.box(lattice.whole), axis=0), np.abs(lattice.steps), *room)
         where = Georeference.of(lattice, model.attrs)
         _warn_of_distances(survey)
@@ -69,7 +74,7 @@ def make_map(flags: Namespace) -> None:
             rasters = [whole.balanced(model._audited_mass or 1, executor)]
             rasters += [each.balanced(1, executor) for each in parts]
             # Only its own fit knows which of a group's rows repeat those of another input.
-            counts = (each.field.points.totals.count for each in parts)
+            counts = (each.weightless or each.field.points.totals.count for each in parts)
             content = replace(content, groups=dict(zip(groups, counts, strict=True)))
             report = _write(model, rasters, content, shares, where, outputs, drafts, executor)
         drafts.put_in_place()
@@ -188,7 +193,7 @@ def _write(
     )
     measure = ground.area if ground else partial(area_of, radius=lattice.radius)
     area, *areas = (area_factor * measure(each) for each in (footprint, *contours))
-    voids = outlines.count_holes(footprint)
+    voids = outlines.count_voids(raster.field, survey, footprint, model._study_area, executor)
     if "footprint" in paths:
         fields: Any = {"area": [area], "voids": [voids]}
         with drafts.writing(paths["footprint"]) as draft:

@@ -12,7 +12,7 @@ from distkde._log import warn
 from distkde._math import thresholds
 from distkde._math.choosing.tables import Columns
 from distkde._math.estimator import Estimator
-from distkde._math.geometry import Geometry
+from distkde._math.geometry import Geometry, to_degrees
 from distkde._math.measuring.mass import Audit
 from distkde._math.measuring.pilot import Pilot
 from distkde._math.spatial.tree import WEIGHT
@@ -39,13 +39,14 @@ def warn_of_heaps(points: Index, pilot: Pilot, kind: type[Estimator], known: int
     if not len(shares := pilot.heap_totals[known:, 1] / points.blocks.totals.weight):
         return
     largest = points.in_users_coordinates(pilot.heaps[known:])[shares.argmax()]
+    if pilot.is_globe or points.geometry.on_globe:
+        largest = to_degrees(largest[None])[0].round(9) + 0.0
     shown = ", ".join(f"{value:g}" for value in largest[:8])
     percent = float(f"{100 * shares.sum():.2g}")
     where = f"{len(shares)} heaps, the largest" if len(shares) > 1 else "one heap,"
     warn(
-        f"{percent:g}% of the points lie in {where} at ({shown}). The settings were "
-        f"chosen without it, {kind.about_heaps}. If it stands for missing values, remove those "
-        "rows."
+        f"{percent:g}% of the points lie in {where} at ({shown}). A heap has no say in the "
+        f"settings, {kind.about_heaps}. If it stands for missing values, remove those rows."
     )
 
 
@@ -59,8 +60,9 @@ def warn_of_audit(audit: Audit, spec: JobSpec, points: Index, kind: type[Estimat
         faults.append(f"its mass is {audit.mass.value:.2f}, not 1")
     if faults:
         remedy = kind.remedy
-        if not spec.settings.is_smoothing_open:
-            remedy = "Leave out neighbours and adaptivity, and the smoothing follows the points."
+        if kind.keeps_cells and not spec.settings.is_smoothing_open:
+            given = "bandwidth" if spec.settings.has_fixed_kernel else "neighbours and adaptivity"
+            remedy = f"Leave out {given}, and the smoothing follows the points."
         warn(f"the estimate disagrees with its points: {', and '.join(faults)}. {remedy}")
 
 

@@ -94,7 +94,7 @@ def choose_strategy(asked: str, work: Workload, resources: Resources) -> str:
     fits = work.index_bytes <= _BROADCAST_SHARE * resources.worker_memory
     fits = fits and work.worker_bytes(resources, work.index_bytes) <= 0.7 * resources.worker_memory
     strategy = "broadcast" if fits else "blocked"
-    log.info(
+    log.debug(
         "Strategy: %s (an index of %s, and %s a worker)",
         strategy,
         size(work.index_bytes),

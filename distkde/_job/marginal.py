@@ -57,10 +57,10 @@ def marginal_spec(model: Model, columns: Any) -> JobSpec:
     own = ReadOptions(lonlat=lonlat, within=options.within if axes == [0, 1] else None, **known)
     # A bandwidth holds in the same unit. Other settings for smoothing suit only all the dimensions.
     asked, dim = model.settings, 2 if own.is_surface and len(axes) == 2 else AUTO
-    has_bandwidth = model.parameters.attributes["estimator"] == "paper" and not is_in_degrees
-    return JobSpec(
-        [source], own, settings=Settings(asked.bandwidth if has_bandwidth else AUTO, dim)
-    )
+    attrs = model.parameters.attributes
+    smoothing: Any = {"bandwidth": asked.bandwidth, "estimator": attrs["estimator"]}
+    is_kept = "neighbours" not in attrs and asked.bandwidth != AUTO and not is_in_degrees
+    return JobSpec([source], own, settings=Settings(dim=dim, **smoothing if is_kept else {}))
 
 
 def positions(columns: Any, names: list[str], count: int) -> list[int]:

@@ -15,6 +15,7 @@ from distkde._math import thresholds
 from distkde._math.choosing.estimator import error_of_earlier
 from distkde._math.estimators import estimators_for
 from distkde._math.measuring.pilot import Pilot
+from distkde._math.spatial.tree import WEIGHT
 from distkde._math.totals import Totals
 from distkde._store.manifest import Parameters, Segment, sources_of
 
@@ -54,6 +55,9 @@ def choose(points: Index, queries: Index, workspace: Workspace) -> Parameters:
 
 def anew(spec: JobSpec, points: Index, queries: Index, pilot: Pilot) -> Parameters:
     settings, count = spec.settings, queries.blocks.totals.count
+    if settings.has_fixed_kernel and estimators_for(settings)[-1].keeps_cells:
+        # One fixed kernel spreads a heap like any other rows.
+        pilot.heaps = pilot.whole_sample[:0, :WEIGHT]
     estimators = [kind.choose(settings, pilot, count) for kind in estimators_for(settings)]
     error = pilot.errors.get(estimators[-1].name)
     return _tuned_on(Parameters(estimators, _ids(points.segments), "", error), points)

@@ -119,7 +119,6 @@ def new_spec(
     like: Source | None = None,
 ) -> JobSpec:
     """Return the job that the arguments ask for. Most bad input is refused here, at once."""
-    variables_for(settings)
     if query is not None and settings.leave_one_out:
         raise InputError("leave_one_out applies at the points themselves, so it takes no query")
     if output:
@@ -128,7 +127,7 @@ def new_spec(
         if old and old.options.keep_withheld == UNCHECKED:
             options = replace(options, keep_withheld=UNCHECKED)
     opened = open_points(points, weights, options, root := output.root if output else None, like)
-    is_plane = settings.dim == 2 or not isinstance(settings.bandwidth, str)
+    is_plane = settings.dim == 2 or settings.has_bandwidth
     if (
         is_plane
         and opened.labels.times
@@ -151,10 +150,14 @@ def new_spec(
         )
     is_own = opened.source and opened.source[0] == output and not overwrite
     edge = "bounds need" if options.bounds else options.within and "within needs"
+    is_fixed = settings.has_fixed_kernel and settings.paper_options == ["bandwidth"]
+    if is_fixed and settings.estimator == AUTO and (edge or settings.likelihood_options):
+        settings = replace(settings, estimator="likelihood")
+    variables_for(settings)
     if edge and not is_own and not estimators_for(settings)[-1].takes_bounds:
         raise InputError(
             f"{edge} the likelihood estimator, and these settings ask for the paper's. Leave "
-            "out bandwidth, ratio, tangent and tol, or give estimator='likelihood'."
+            "out estimator, ratio, tangent and tol, and give any bandwidth as a length."
         )
     spec = JobSpec(**vars(opened), settings=settings, queries=queries, overwrite=overwrite)
     return spec.over_stored_settings() if is_own else spec

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from distkde._errors import InputError
+from distkde._errors import InputError, NoWeightError
 from distkde._job.batches import keep_batches, take_stock
 from distkde._job.chains import one_of_each_run
 from distkde._job.index import index_segment
@@ -39,7 +39,7 @@ def pilot_for(points: Index, workspace: Workspace, rounds: Rounds | None = None)
 
     totals = points.blocks.totals
     if not totals.weight > 0:
-        raise InputError("all weights are zero; at least one must be positive")
+        raise NoWeightError("all weights are zero; at least one must be positive")
     if not totals.squared_weight > 0:
         raise InputError("the weights are too small to square in float64; rescale them")
     return Pilot(

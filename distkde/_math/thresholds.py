@@ -200,6 +200,12 @@ FAILING_MARGIN, PASSING_Z = 1.5, 2.5
 # the region three bandwidths away.
 NARROWING_SLOPE = 0.5
 
+# Maps
+
+# A map has at most this relative standard error at a typical point. If the default has more, so
+# many neighbours are tried first, which gives about that among events at distinct places.
+NOISIEST_MAP, MAP_NEIGHBOURS = 0.25, 32
+
 # Updates and warnings
 
 # Stored results stay while a fresh estimate at probes is within so many of its standard errors.

@@ -74,9 +74,15 @@ def _add_contours(picture: Picture, ax: Axes) -> None:
     heights = np.nan_to_num(picture.density)
     levels = sorted(texts, reverse=True)
     colours = colormaps["autumn"](np.linspace(0, 0.7, len(levels)))
-    ax.contour(*centres, heights, levels[::-1], colors=colours[::-1], linewidths=0.6)
+    ax.contour(*centres, heights, levels[::-1], colors=colours[::-1], linewidths=0.5, alpha=0.7)
     keys = [Line2D([], [], color=colour) for colour in colours]
     names = [texts[level] for level in levels]
     ax.legend(
-        keys, names, title="of the mass", fontsize="small", title_fontsize="small", loc="lower left"
+        keys,
+        [f"{name} of the mass" for name in names],
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.14),
+        ncols=4,
+        fontsize="small",
+        frameon=False,
     )

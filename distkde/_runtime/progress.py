@@ -1,4 +1,4 @@
-"""How far a job has come: one bar for a person, or a line for each stage in a log."""
+"""How far a job has come: one bar for a person, or a line for each step in a log."""
 
 import os
 import sys
@@ -13,6 +13,16 @@ Advance = Callable[[int], Any]
 # Work that ends sooner shows nothing.
 _QUIET_SECONDS = 1.0
 _SECONDS_BETWEEN_LINES = 15
+# The steps that a user knows, each with the beginnings of the names of its stages.
+_STEPS = {
+    "Reading": ("fingerprint", "read"),
+    "Indexing": ("partition", "bins"),
+    "Choosing the smoothing": ("tune", "bricks", "volumes", "check"),
+    "Finding the edge": ("rim", "landmarks"),
+    "Estimating": ("estimate", "field", "balance"),
+    "Tracing the outlines": ("outline",),
+    "Writing": ("write", "export"),
+}
 # The share of a usual job's time that has passed when a stage ends. Other stages are short.
 _DONE_AFTER = {
     "read": 0.06,
@@ -44,17 +54,25 @@ class Progress:
 
 
 class _Lines(Progress):
+    """It names each step as that first begins, and says how far a long stage has come."""
+
+    def __init__(self) -> None:
+        self._begun = {""}
+
     @contextmanager
     def stage(self, name: str, total: int) -> Iterator[Advance]:
-        done, started = 0, time.monotonic()
-        shown = started
+        done, shown = 0, time.monotonic()
+        step = next((step for step, stages in _STEPS.items() if name.startswith(stages)), "")
+        if step not in self._begun:
+            self._begun.add(step)
+            print(step, file=sys.stderr, flush=True)
 
         def advance(count: int) -> None:
             nonlocal done, shown
-            done, now = done + count, time.monotonic()
-            if done == total or now - shown > _SECONDS_BETWEEN_LINES:
-                line, shown = f"{name}: {done}/{total} in {now - started:.1f} s", now
-                print(line, file=sys.stderr, flush=True)
+            done += count
+            if time.monotonic() - shown > _SECONDS_BETWEEN_LINES:
+                shown = time.monotonic()
+                print(f"  {name}: {done} of {total} tasks", file=sys.stderr, flush=True)
 
         yield advance
 

@@ -188,7 +188,7 @@ def test_an_invalid_polygon_is_repaired():
         ({"within": [(0, 0), (1, 1)]}, "must be a shapely polygon"),
         ({"within": "absent.gpkg"}, "does not exist"),
         ({"within": __file__}, "must be a .gpkg"),
-        ({"within": SQUARE, "bandwidth": 0.1}, "within needs the likelihood estimator"),
+        ({"within": SQUARE, "estimator": "paper"}, "within needs the likelihood estimator"),
         ({"within": SQUARE, "dim": 1}, "dimension 2"),
         ({"within": SQUARE, "period": 1}, "no period or bounds"),
         ({"within": shapely.box(0, 0, 1e5, 1e5), "lonlat": True}, "not in degrees"),

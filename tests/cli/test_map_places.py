@@ -74,9 +74,9 @@ def test_the_globe_and_the_angles_are_those_of_the_crs(crs, corner, area, square
 def test_a_spacing_that_was_meant_as_metres(square, cli):
     pd.DataFrame(square, columns=["lon", "lat"]).to_csv("a.csv", index=False)
     status, _, err = cli("map", "a.csv", "-o", "a.tif", "--spacing", 100)
-    assert status == 2 and "in degrees; 100 m is about 0.0009" in err
+    assert status == 2 and "in degrees; for metres, give 100m" in err
     status, _, err = cli("map", "a.csv", "-o", "a.tif", "--spacing", 10, "--bandwidth", 15)
-    assert status == 0 and "in degrees; 10 m is about 9e-05" in err
+    assert status == 0 and "in degrees; for metres, give 10m" in err
 
 
 @pytest.mark.parametrize("output", ["a.nc", "a.zarr"])

@@ -181,7 +181,7 @@ def test_the_command_line_exports_and_plots(cli, store, tmp_path, rng):
         ({"bounds": 3}, "bounds must be"),
         ({"bounds": (0, 1)}, "it has 1"),
         ({"bounds": [(0, 1)] * 2, "period": 1}, "can have no bounds"),
-        ({"bounds": [(0, 1)] * 2, "bandwidth": 0.1}, "need the likelihood"),
+        ({"bounds": [(0, 1)] * 2, "estimator": "paper"}, "need the likelihood"),
         ({"scale": 2, "lonlat": True}, "on the globe"),
     ],
 )

@@ -15,7 +15,7 @@ from distkde._extras import require
 from distkde._files.input_file import local_copy
 from distkde._files.locations import open_storage
 from distkde._io.readers.vectors import VectorReader
-from distkde._io.shapes import in_pieces
+from distkde._io.shapes import in_pieces, polygons_in
 from distkde._process import ignoring_warnings
 
 DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG"}
@@ -50,12 +50,18 @@ def write_polygons(
             dataset_options={"VERSION": "1.2"} if driver == "GPKG" else None,
         )
     written = content.getvalue()
-    if driver == "GeoJSON" and not options:
-        # Unless it names a CRS, a GeoJSON file claims to be in degrees on the Earth.
-        named = {"type": "name", "properties": {"name": crs.to_wkt() if crs else _NO_CRS}}
-        collection = json.loads(written)
-        features = collection.pop("features")
-        written = json.dumps(collection | {"crs": named, "features": features}).encode()
+    if driver == "GeoJSON":
+        features = (collection := json.loads(written)).pop("features")
+        if not options:  # Unless it names a CRS, such a file claims to be in degrees on the Earth.
+            name = crs.to_wkt() if crs else _NO_CRS
+            collection["crs"] = {"type": "name", "properties": {"name": name}}
+        for each in features:  # A split leaves stray lines.
+            shape = shapely.geometry.shape(
+                each["geometry"] or {"type": "Polygon", "coordinates": []}
+            )
+            parts = shapely.get_parts(shapely.orient_polygons(polygons_in(shape)))
+            each["geometry"] = shapely.MultiPolygon(list(parts)).__geo_interface__
+        written = json.dumps(collection | {"features": features}).encode()
     path.write_bytes(written)
 
 

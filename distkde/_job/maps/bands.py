@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import exprel
 
 from distkde._job.maps.raster import COUNT, DENSITY, STDERR
 from distkde._math.jit import Floats
@@ -64,9 +65,12 @@ def _with_zeros(layers: Sequence[Floats]) -> list[Floats]:
 def _log_ratio(first: Floats, second: Floats) -> list[Floats]:
     """Return the log of the second density over the first, and its standard error.
 
-    No point is in both. It is NaN where either has no density.
+    No point is in both. It is NaN where either has no density. The delta method is too sure where
+    a group has hardly any points, so the ratio is no surer than the difference (Miettinen, 1976).
     """
     is_known = (first[DENSITY] > 0) & (second[DENSITY] > 0)
     first, second = (np.where(is_known, each, np.nan) for each in (first, second))
-    stderr = np.hypot(first[STDERR] / first[DENSITY], second[STDERR] / second[DENSITY])
-    return [np.log(second[DENSITY]) - np.log(first[DENSITY]), stderr]
+    ratio = np.log(second[DENSITY]) - np.log(first[DENSITY])
+    by_delta = np.hypot(first[STDERR] / first[DENSITY], second[STDERR] / second[DENSITY])
+    logarithmic_mean = np.maximum(first[DENSITY], second[DENSITY]) * exprel(-abs(ratio))
+    return [ratio, np.maximum(by_delta, np.hypot(first[STDERR], second[STDERR]) / logarithmic_mean)]

@@ -17,6 +17,7 @@ from distkde._math.likelihood.model import LikelihoodModel
 from distkde._math.likelihood.preparation import stored_area
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.tree import ROW, WEIGHT, as_records, build_tree
+from distkde._store.manifest import representative, sources_of
 from distkde._variables import POINTS
 
 _USUAL = ("density", "stderr", "inside", "local_bandwidth")
@@ -36,6 +37,7 @@ class Field:
     bounds: list[list[float | None]]
     area_box: list[float] | None  # of a study area
     sphere: float | None  # the radius of the globe, also where a time follows the place
+    unit: str | None  # of length
 
     @classmethod
     def of(cls, model: Model, also: Sequence[str] = ()) -> "Field":
@@ -53,6 +55,7 @@ class Field:
             model.options.bounds or [],
             model.options.within and model.options.within["box"],
             sphere,
+            representative(sources_of(model.points.segments)).unit,
         )
 
     @property

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from statistics import median_low
 from typing import Any
 
-from distkde._errors import DistKDEWarning, IdenticalPointsError, InputError
+from distkde._errors import DistKDEWarning, IdenticalPointsError, InputError, NoWeightError
 from distkde._io.readers.labels import count_labels, only_label
 from distkde._io.readers.parts import Part
 from distkde._job import start
@@ -51,6 +52,12 @@ def count_groups(spec: JobSpec, progress: Progress) -> dict[str, int]:
     return {label: counts[label] for label in sorted(counts, key=_order)}
 
 
+def usual_share(groups: dict[str, int]) -> float:
+    """Return the share of the points in a middling group, which of two is the smaller."""
+    counts = [each for each in groups.values() if each >= _FEWEST_POINTS] or [1]
+    return max(median_low(counts) / sum(counts), 1 / MOST_GROUPS)
+
+
 def _order(label: str) -> tuple[float, str]:
     try:
         number = float(label)
@@ -68,7 +75,11 @@ def rasters_of_groups(
         rasters = []
         for label, count in groups.items():
             with ignoring_warnings(DistKDEWarning):  # which the whole cloud has had
-                model, owner, is_counted = _fit(spec, label, count, whole.field, progress)
+                try:
+                    model, owner, is_counted = _fit(spec, label, count, whole.field, progress)
+                except NoWeightError:
+                    rasters.append(replace(whole, counts_all=True, weightless=count))
+                    continue
             stack.callback(forget, owner)
             rasters.append(replace(whole, field=Field.of(model).crisp, counts_all=is_counted))
         yield _alike(whole.field, rasters, spec.settings)
@@ -95,8 +106,8 @@ def _spec_of(spec: JobSpec, label: str, whole: Field, is_counted: bool) -> JobSp
     if is_counted:
         width = whole.evaluation.estimators[-1].typical_bandwidth
         settings = Settings(width, 2, "exact", variables=settings.variables)
-        options = replace(options, within=None)  # which that estimator does not take
-    elif attrs["estimator"] == "paper":
+        options = replace(options, within=None, bounds=None)  # which that estimator does not take
+    elif "neighbours" not in attrs:
         settings = replace(settings, bandwidth=attrs["bandwidth"])
     else:
         # A constant fit narrows by its own misfit, which differs between the groups.
@@ -109,7 +120,11 @@ def _alike(whole: Field, rasters: list[Raster], settings: Settings) -> list[Rast
     def fitted(field: Field) -> Any:
         return field.evaluation.estimators[-1], field.references[-1]
 
-    local = [at for at, each in enumerate(rasters) if each.field.attrs["estimator"] != "paper"]
+    local = [
+        at
+        for at, each in enumerate(rasters)
+        if "neighbours" in each.field.attrs and not each.weightless
+    ]
     if not local:
         return rasters
     groups = [fitted(rasters[at].field) for at in local]

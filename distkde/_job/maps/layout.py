@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distkde._errors import InputError
+from distkde._io.units import as_metres, metres_in
 from distkde._job.maps.field import Field
 from distkde._job.maps.survey import Survey
 from distkde._log import warn
@@ -27,9 +28,17 @@ _MOST_PIXELS = {1: 2**17, 2: 2**22, 3: 2**21}
 _OUTLINE_ACROSS, _OUTLINE_PIXELS, _OUTLINE_PIXELS_PER_POINT = 500, 2**23, 16
 # A spacing on the globe that is wider, or leaves fewer pixels across, was probably meant as metres.
 _WIDEST_DEGREES, _FEWEST_MEANT = 90, 10
+_STEEPEST_LATITUDE = 80
 
 
-def as_spacing(spacing: Any, coordinates: int, radius: float | None = None) -> Floats:
+def as_spacing(spacing: Any, coordinates: int, radius: float | None, unit: str | None) -> Floats:
+    """Return the sides of a cell. One such as "100m" comes in the points' unit, or in latitude."""
+    if isinstance(spacing, str) and (metres := as_metres(spacing)):
+        if not (radius or unit):
+            raise InputError(
+                f"spacing is {spacing}, but the points have no known unit; give a number"
+            )
+        spacing = math.degrees(metres / 1000 / radius) if radius else metres / metres_in(unit or "")
     steps = _as_numbers(spacing)
     if steps.shape not in ((), (coordinates,)) or not (steps > 1e-100).all():
         raise InputError(
@@ -37,17 +46,13 @@ def as_spacing(spacing: Any, coordinates: int, radius: float | None = None) -> F
             f"not {spacing!r:.80}"
         )
     if radius and steps.max() > _WIDEST_DEGREES:
-        raise InputError(
-            f"cells of {steps.max():g}° do not fit on the globe. {_in_degrees(steps, radius)}"
-        )
+        raise InputError(f"cells of {steps.max():g}° do not fit on the globe. {_in_degrees(steps)}")
     return np.broadcast_to(steps, coordinates)
 
 
-def _in_degrees(steps: Floats, radius: float) -> str:
-    metres = steps.max()
+def _in_degrees(steps: Floats) -> str:
     return (
-        f"For longitude and latitude the spacing is in degrees; {metres:g} m is about "
-        f"{math.degrees(metres / 1000 / radius):.2g}."
+        f"For longitude and latitude the spacing is in degrees; for metres, give {steps.max():g}m."
     )
 
 
@@ -103,7 +108,11 @@ def lattice_for(
     """
     if spacing is not None and shape is not None:
         raise InputError("give a spacing or a shape, not both")
-    steps = None if spacing is None else as_spacing(spacing, field.coordinates, field.radius)
+    steps = (
+        None
+        if spacing is None
+        else as_spacing(spacing, field.coordinates, field.radius, field.unit)
+    )
     counts = None if shape is None else _as_counts(shape, field.coordinates)
     box = full_extent(field, survey()) if extent is None else _as_extent(extent, field)
     sides = box[1] - box[0]
@@ -113,10 +122,12 @@ def lattice_for(
         return Lattice(box[0], sides / counts, whole, field.periods, field.radius)
     if steps is None:
         steps = _round_spacing(field, survey(), sides)
+    elif field.radius and isinstance(spacing, str):  # The cells are square at the middle latitude.
+        steps = steps / [math.cos(math.radians(min(abs(box[:, 1].mean()), _STEEPEST_LATITUDE))), 1]
     elif field.radius and (sides / steps).max() < _FEWEST_MEANT:
         warn(
             f"cells of {steps.max():g}° are coarse for points that span {sides.max():.2g}°. "
-            + _in_degrees(steps, field.radius)
+            + _in_degrees(steps)
         )
     refuse_too_many(sides, steps, MOST_PIXELS)
     if extent is None:  # on multiples of the spacing, so that maps of one place line up

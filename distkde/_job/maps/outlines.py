@@ -62,11 +62,15 @@ def _outlines(
     frame, joined = shapely.box(-0.5, -0.5, *np.subtract(lattice.counts, 0.5)), []
     pixels_apart = layout.point_spacing(field, survey, 0.5) / tiles.pixel_width(field, lattice)
     least_void = _LEAST_VOID * pixels_apart**2 if np.isfinite(pixels_apart) else 0
+    at_heaps = lattice.pixels_of(field.outward(field.heaps)).T
+    heaps = shapely.box(*at_heaps - 0.6, *at_heaps + 0.6)
     by_level = zip(*executor.map("outline", calls), strict=True)
     for level, pieces in zip(levels, by_level, strict=True):
         shape = shapely.union_all(np.concatenate(pieces)).intersection(frame)
         shape = _filled(polygons_in(shape), 0 if level else least_void)
         shape = shape.simplify(_WIGGLES if level else _STAIRS)
+        if level:  # A heap is above any level, and has no area, so it gets that of a pixel.
+            shape = shapely.union_all([shape, *heaps]) & frame
         joined.append(polygons_in(shapely.transform(shape, lattice.places)))
     return [split_at_antimeridian(each) if field.is_globe else each for each in joined]
 
@@ -102,7 +106,16 @@ def _filled(shape: Any, least: float) -> Any:
     return shapely.union_all(filled)
 
 
-def count_holes(shape: Any) -> int:
+def count_voids(field: Field, survey: Survey, footprint: Any, area: Any, executor: Executor) -> int:
+    """Return the number of holes among the points. Those of a study area are not the survey's."""
     import shapely
 
-    return int(shapely.get_num_interior_rings(shapely.get_parts(shape)).sum())
+    if area and not field.has_edge:
+        return 0
+    if field.likelihood and field.fills_area:  # So its footprint is the area, and shows none.
+        own = field.with_last(replace(field.likelihood, fringe=0.0))
+        (footprint,) = _outlines(own, survey, [SUPPORT], executor)
+    holes = [
+        shapely.Polygon(ring) for each in shapely.get_parts(footprint) for ring in each.interiors
+    ]
+    return sum(not area or (each & area).area > each.area / 2 for each in holes)

@@ -40,5 +40,9 @@ def joined(pieces: Floats, axes: int, gap: float) -> Floats:
 
 
 def without_outliers(parts: Floats) -> Floats:
+    """Return the parts but for tiny ones, and but for single places, such as failed geocodes."""
+    is_spread = np.ptp(parts[:, :POINTS].reshape(len(parts), 2, -1), axis=1).any(axis=1)
+    if (is_spread & (parts[:, POINTS] >= _FEWEST_IN_A_PART)).any():
+        parts = parts[is_spread | (parts[:, POINTS] < _FEWEST_IN_A_PART)]
     weights, is_small = parts[:, WEIGHT], parts[:, POINTS] < _FEWEST_IN_A_PART
     return parts[~is_small] if weights[is_small].sum() < _MOST_OUTLYING * weights.sum() else parts

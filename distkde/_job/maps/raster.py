@@ -44,6 +44,7 @@ class Raster:
     lattice: Lattice
     together: int = 1  # so many rasters are held at once
     counts_all: bool = False
+    weightless: int = 0  # If it stands for so many points without weight, it is 0 throughout.
     counts_rim: bool = False
     factor: float = 1.0
     counted_share: float = 0.0  # of the points
@@ -134,7 +135,7 @@ def _layers(raster: Raster, window: Window, known: _Pixels | None = None) -> Flo
     # Within a study area, a void is a finding and not a lack of data.
     layers[:COUNT, is_empty] = np.where(is_empty & pixels.is_in_area, 0, np.nan)[is_empty]
     layers[COUNT, np.isnan(layers[DENSITY]) & ~has_points] = np.nan
-    return layers
+    return layers * (not raster.weightless)
 
 
 def swept(

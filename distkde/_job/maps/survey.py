@@ -29,6 +29,7 @@ class Survey:
     places: Floats
     weights: Floats
     density: Floats
+    stderr: Floats
     bandwidths: Floats
     is_heaped: np.ndarray
 
@@ -48,6 +49,11 @@ class Survey:
         boxes = kept[:, : parts.POINTS].reshape(len(kept), 2, -1)[..., d:]
         outliers = points.totals.count - round(kept[:, parts.POINTS].sum())
         survey = replace(survey, parts=boxes, outliers=outliers)
+        low, high = parts.box_of(kept)[:, d : d + field.coordinates]
+        # Shares of the mass are of what a map shows, which a far heap is not.
+        survey.weights[
+            ((survey.places < low) | (survey.places > high)).any(axis=1) & survey.is_heaped
+        ] = 0
         if not field.is_globe:
             return survey
         if np.ptp(survey.box[:, 2]) < min(_WIDEST_WRAP, np.ptp(survey.box[:, 0]) - 1):
@@ -80,6 +86,14 @@ class Survey:
         filled = np.ptp(self.parts, axis=1).prod(axis=1).sum()
         is_sparse = 0 < filled < _LEAST_FILLED * np.ptp(self.box, axis=0).prod()
         return bool(is_sparse) and len(self.parts) <= _MOST_PARTS
+
+    @property
+    def noise(self) -> float:
+        """Return the relative standard error at a typical point. Off the support it counts as 1."""
+        is_inside = self.density > 0
+        return self.usual(
+            np.divide(self.stderr, self.density, 1.0 - is_inside, where=is_inside), 0.5
+        )
 
     def by_area(self, shares: Floats) -> Floats:
         """Return the densities that those shares of the support lie below."""
@@ -126,6 +140,6 @@ def _look(field: Field, stride: float, seed: int) -> tuple[Floats, ...]:
     rows = np.flatnonzero(weights)
     rows = rows[np.argsort(records[rows, ROW])]
     found = field.without_themselves(records[rows]) if len(rows) else {}
-    columns = (found.get(name, np.empty(0)) for name in ("density", "local_bandwidth"))
+    columns = (found.get(name, np.empty(0)) for name in ("density", "stderr", "local_bandwidth"))
     is_heaped = is_at(records[rows, :WEIGHT], field.heaps)
     return piece, places[rows], weights[rows], *columns, is_heaped

@@ -95,7 +95,7 @@ def earlier_parameters(
         is_same_rule &= type(stored.parameters.estimators[-1]) is estimators_for(wanted)[-1]
         is_same_rule &= is_left_untuned(stored.settings) == is_left_untuned(wanted)
         is_one_estimator = len(stored.parameters.estimators) == len(estimators_for(wanted)) == 1
-        is_given = not isinstance(wanted.bandwidth, str) and AUTO not in (wanted.dim, wanted.method)
+        is_given = wanted.has_bandwidth and AUTO not in (wanted.dim, wanted.method)
         is_same_cloud |= stored is not manifest.pending and _is_followed(manifest, segments)
         if (
             not spec.overwrite

@@ -6,7 +6,8 @@ from dataclasses import replace
 from distkde._math import thresholds
 from distkde._math.choosing import mixing, sampling, tuning
 from distkde._math.choosing.trials import Candidate, Trials
-from distkde._math.likelihood.model import ALL_OF_THE_AREA
+from distkde._math.fitting.smoothing import EVERYWHERE
+from distkde._math.likelihood.model import ALL_OF_THE_AREA, LikelihoodModel
 from distkde._math.measuring.pilot import Pilot
 from distkde._settings import AUTO, Settings
 
@@ -20,6 +21,9 @@ def choose(settings: Settings, pilot: Pilot, uses_floor: bool = True) -> Candida
     known = sampling.with_volumes(
         settings, pilot, sampling.from_ties(pilot, dim).with_edge(settings)
     )
+    if settings.has_fixed_kernel:
+        trials, orders = Trials.of(settings, pilot, known), _orders_of_fixed(settings, pilot, known)
+        return _least_error_among_likely(trials, [tuning.with_bandwidth(trials, n) for n in orders])
     if dim > 3:
         # In many dimensions a local fit is costly and rough, so it only mends a mixture.
         mixture = mixing.alone(settings, pilot, known)
@@ -41,6 +45,16 @@ def choose(settings: Settings, pilot: Pilot, uses_floor: bool = True) -> Candida
     if pilot.area and best.model.support == "found" and settings.support == settings.order == AUTO:
         return best._replace(model=replace(best.model, fringe=ALL_OF_THE_AREA))
     return best
+
+
+def _orders_of_fixed(settings: Settings, pilot: Pilot, known: LikelihoodModel) -> list[int]:
+    """Return the fits to try with a given bandwidth. An edge that the user stated is not sought."""
+    is_stated = settings.support == settings.order == AUTO and (pilot.area or pilot.bounds)
+    if is_stated or not known.volume_neighbours or settings.support == "everywhere":
+        return [EVERYWHERE]
+    if settings.order != AUTO:
+        return [settings.order]
+    return [1] if settings.support == "found" else [1, EVERYWHERE]
 
 
 def _least_error_among_likely(trials: Trials, candidates: list[Candidate]) -> Candidate:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from distkde._log import log, warn
+from distkde._log import warn
 from distkde._math import thresholds
 from distkde._math.choosing import audit, chains, default
 from distkde._math.choosing.trials import largest_volume
@@ -31,8 +31,6 @@ class Likelihood(LikelihoodModel):
                 f"mixture is {settings.mixture}, but none is used: the local fit suits the points "
                 "better, or they do not fill a flat space, or they lie in a study area"
             )
-        shown = chosen.support, chosen.neighbours, chosen.adaptivity
-        log.info("Support: %s. Neighbours: %.0f, with adaptivity %g", *shown)
         return chosen._with_method(settings, pilot, queries)
 
     def _with_method(self, settings: Settings, pilot: Pilot, queries: int) -> Self:
@@ -43,7 +41,8 @@ class Likelihood(LikelihoodModel):
         return replace(self, method=method)
 
     def followed(self, settings: Settings, pilot: Pilot, added: Blocks, queries: int) -> Self:
-        new = [each for each in pilot.heaps_in(added).tolist() if each not in self.heaps]
+        found = [] if self.is_fixed else pilot.heaps_in(added).tolist()
+        new = [each for each in found if each not in self.heaps]
         new = [each for each in new if pilot.thinned is pilot or each in pilot.heaps.tolist()]
         pilot.heaps = np.reshape([*self.heaps, *new], (-1, added.ambient_dim))
         grown = replace(self, heaps=[*self.heaps, *new])

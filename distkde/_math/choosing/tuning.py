@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from distkde._math import thresholds
 from distkde._math.choosing.trials import Candidate, Trials
-from distkde._math.fitting.smoothing import EVERYWHERE, Rule
+from distkde._math.fitting.smoothing import EVERYWHERE, Rule, bandwidths_per_distance
 from distkde._math.jit import Floats, Table
 from distkde._math.measuring.counts import critical_z, z_scores
 from distkde._settings import AUTO
@@ -163,6 +163,16 @@ def _fringe(beyond: Floats) -> float:
     return min(float(np.median(gaps)) * halvings, thresholds.WIDEST_FRINGE)
 
 
+def with_bandwidth(trials: Trials, order: int) -> Candidate:
+    """Return the rule of one kernel of the user's width. With no support it is a plain mean."""
+    settings, dim = trials.settings, trials.known.dim
+    radius = settings.bandwidth / bandwidths_per_distance(order, dim)
+    rule = Rule(order, thresholds.FEWEST_SITES, 0.0, radius, 0.0)
+    fits = trials.fits([rule._replace(mean_radius=radius / 2 ** (n / dim)) for n in (2, 1, 0)])
+    error = _errors(fits, max(order, 0))[-1]
+    return Candidate(trials.model(rule), trials.cells, float(error))
+
+
 def without_support(trials: Trials) -> Candidate:
     """Return the likeliest rule, or if that has too much mass, the likeliest that has not.
 
@@ -176,13 +186,12 @@ def without_support(trials: Trials) -> Candidate:
             ranked, key=trials.miss
         )
     best = Candidate(trials.model(rule), trials.cells, 0)
-    may_change &= trials.known.dim <= 3
-    if may_change and trials.mass(best).value > 1 and trials.miss(best) > 1:
+    if trials.known.dim <= 3 and trials.mass(best).value > 1 and trials.miss(best) > 1:
         radii = trials.mean_radii([rule.neighbours / part for part in (1, 2, 4)], leave_out=True)
-        counts = [rule.neighbours / part for part, _ in _GENTLER]
         rules = (
-            Rule(EVERYWHERE, count, rule.adaptivity, radii[count], curvature)
-            for count, (_, curvature) in zip(counts, _GENTLER, strict=True)
+            Rule(EVERYWHERE, n := rule.neighbours / part, rule.adaptivity, radii[n], curvature)
+            for part, curvature in _GENTLER
+            if may_change or part == 1
         )
         gentler = [best._replace(model=trials.model(each)) for each in rules]
         best = min([best, *gentler], key=lambda each: (trials.miss(each), -trials.score(each)))

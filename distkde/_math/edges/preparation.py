@@ -124,9 +124,8 @@ class _Job:
             is_near = (cosines > 1 / 2) & (gaps < 2 * thresholds.NEAR_BOUND * discs[:, -1])
             discs[is_near, :d] += (gaps[is_near] / cosines[is_near])[:, None] * own[is_near]
             discs = discs[~(is_near & search.fills_space)]
-        self.objects.write(
-            f"{self.key}-{block}", [discs, *[_NOTHING] * 3]
-        )  # as a tree, to be cached
+        # They are stored as a tree, which workers cache.
+        self.objects.write(f"{self.key}-{block}", [discs, *[_NOTHING] * 3])
         box = [*discs[:, :d].min(axis=0, initial=1e150), *discs[:, :d].max(axis=0, initial=-1e150)]
         return [block, len(discs), len(is_tail), ranks_of(discs).sum(), *box]
 

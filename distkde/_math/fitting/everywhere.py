@@ -67,7 +67,7 @@ def fit(
     mean, slope, covariance = scratch.tangent_mean, scratch.slope, scratch.factor
     _set_tangent_moments(terms, count, h, dim, mass, scratch)
     for row in range(dim):
-        slope[row] = mean[row]
+        slope[row] = mean[row] * (trust > 0)
         for column in range(row + 1):
             covariance[row, column] *= trust
         covariance[row, row] += (1 - trust) / 2
@@ -226,7 +226,7 @@ def _log_fit_of_uniform(low: float, high: float, trust: float) -> float:
     per_mass = 1 / (2 * math.sqrt(math.pi) * mass)
     mean = (at_low - at_high) * per_mass
     spread = 0.5 + trust * ((low * at_low - high * at_high) * per_mass - mean * mean)
-    return math.log(mass) - mean * mean / (2 * spread) - math.log(2 * spread) / 2
+    return math.log(mass) - (trust > 0) * mean * mean / (2 * spread) - math.log(2 * spread) / 2
 
 
 @inline

@@ -228,7 +228,8 @@ def _fit(
     is_everywhere, scale = rule.order == EVERYWHERE, smoothing.neighbour_distance(1.0, dim)
     reach = everywhere.reach(dim) if is_everywhere else on_support.REACH
     h_per_radius = smoothing.bandwidths_per_distance(rule.order, dim) * scale
-    may_widen, may_narrow = not is_everywhere and rule.adaptivity != 1, rule.order == 0
+    may_widen = not is_everywhere and rule.adaptivity != 1
+    may_narrow = rule.order == 0 and rule.curvature > 0
     while True:
         h = max(h, limits.least_bandwidth)
         count = gather_terms(axes, search, x, h, reach, own > 0, terms)

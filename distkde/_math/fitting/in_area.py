@@ -55,4 +55,4 @@ def log_fit_of_uniform(
     distance2 = (vv * u * u - 2 * uv * u * v + uu * v * v) / determinant
     # In an area far thinner than the kernel, the errors of the moments would take over.
     distance2 = min(max(distance2, 0.0), _REACH**2)
-    return math.log(mass) - distance2 / 2 - math.log(4 * determinant) / 2
+    return math.log(mass) - (trust > 0) * distance2 / 2 - math.log(4 * determinant) / 2

@@ -30,7 +30,10 @@ class Smoothing(Protocol):
 
 
 class Rule(NamedTuple):
-    """A rule says how a place gets its bandwidth, and what is fitted there."""
+    """A rule says how a place gets its bandwidth, and what is fitted there.
+
+    With no `curvature` there is no slope either, and the fit is the ordinary kernel estimate.
+    """
 
     order: int
     neighbours: float

@@ -103,6 +103,11 @@ class LikelihoodModel(Estimator):
         return Rule(self.order, self.neighbours, self.adaptivity, self.mean_radius, self.curvature)
 
     @property
+    def is_fixed(self) -> bool:
+        """Return whether it has one kernel, whose bandwidth the user gave."""
+        return self.curvature == 0
+
+    @property
     def weight_of_a_draw(self) -> float:
         return self.draw_weight or self.typical_weight
 
@@ -112,7 +117,7 @@ class LikelihoodModel(Estimator):
 
     @property
     def attributes(self) -> dict[str, Any]:
-        shown = ["dim", "method", "support", "neighbours", "adaptivity"]
+        shown = ["dim", "method", "support", *["neighbours", "adaptivity"] * (not self.is_fixed)]
         if self.support == "found" and self.dim <= 3:
             shown.append("order")
         components = len(self.mixture["counts"]) if self.mixture else 0
@@ -304,7 +309,7 @@ class LikelihoodModel(Estimator):
         if self.method == "fast" and d <= MOST_CELL_AXES:
             cell_size, fewest_in_cell = 0.6, 2.5
             # Many neighbours leave little noise for a cell's error to hide in.
-            if self.order == 2 and not is_rough:
+            if self.order == 2 and not is_rough and not self.is_fixed:
                 cell_size *= min(max((1000 / self.neighbours) ** 0.25, 0.5), 1)
         # The kernel's mean value at its own points is 2^(−dim/2).
         faint2 = self.dim * math.log(2) / 2 - math.log(_FAINT)

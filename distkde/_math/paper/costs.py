@@ -54,7 +54,7 @@ def choose_method(asked: str, kernel: Kernel, sample: Floats, points: int, queri
     if asked != AUTO:
         return asked
     method = "fast" if is_fast_quicker(kernel, sample, points, queries) else "exact"
-    log.info("Method: %s, for the paper's estimator", method)
+    log.debug("Method: %s, for the paper's estimator", method)
     return method
 
 

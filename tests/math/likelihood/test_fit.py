@@ -141,7 +141,10 @@ def test_queries_that_share_a_search_agree_in_any_blocks(shape, monkeypatch, rng
     points, weights = points[:1200], rng.uniform(0.5, 2, 1200) * (np.arange(1200) % 20 != 7)
     points[1::40] = points[::40]
     settings = {"dim": dim, "neighbours": 100, "adaptivity": 0.5, "scale": None, "weights": weights}
-    expected = reference.estimate(points, points[ROWS], weights, rule_of(points, **settings), dim)
+    model = fit(points, variables="density", **settings)._model
+    fitter = (own := model.parameters.estimators[-1]).fitter(model.references[-1])
+    depths = fitter.depths and fitter.depths(points[ROWS])
+    expected = reference.estimate(points, points[ROWS], weights, own.rule, dim, depths=depths)
     run = partial(estimate, points, points[ROWS], variables=list(FITTED), **settings)
     assert_result_agrees(run(method="exact"), expected, "exact")
     assert_result_agrees(whole := run(method="fast"), expected, "fast")

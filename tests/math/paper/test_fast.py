@@ -116,7 +116,7 @@ def test_the_summary_does_not_grow_with_the_cloud():
 
 def test_automatic_method_says_what_it_chose(caplog):
     points = datasets.disk(50_000).points
-    with caplog.at_level("INFO", "distkde"):
+    with caplog.at_level("DEBUG", "distkde"):
         methods = [estimate(points, bandwidth=h, dim=2).method for h in (0.02, 0.3)]
     assert methods == ["exact", "fast"]
     assert "Method: fast" in caplog.text and "Strategy: broadcast" in caplog.text
