@@ -28,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.workers = arguments.workers or 2
     # Collecting the libraries' objects at exit takes a second, and frees nothing that matters.
     atexit.register(gc.freeze)
+    workers.keep_freed_memory()
     resumes = arguments.command in ("run", "append")
     advice = " Finished work is kept: run the same command again to resume." if resumes else ""
     try:

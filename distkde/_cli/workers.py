@@ -1,7 +1,9 @@
 """How the processes of local workers start. This imports nothing heavy."""
 
+import ctypes
 import multiprocessing
 import os
+import platform
 import signal
 import sys
 from collections.abc import Iterator
@@ -9,12 +11,20 @@ from contextlib import contextmanager
 from multiprocessing import forkserver, resource_tracker
 
 METHOD = "forkserver" if sys.platform == "linux" else "spawn"
+# By default, glibc hands every freed array back to the system, and faults in the next anew. Each
+# setting has its number for `mallopt`, and its bytes.
+_MALLOC = {"TRIM_THRESHOLD": (-1, 2**27), "TOP_PAD": (-2, 2**26), "MMAP_THRESHOLD": (-3, 2**25)}
 ENVIRONMENT = {
-    # By default, workers hand every freed array back to the system, and fault in the next anew.
-    "MALLOC_TRIM_THRESHOLD_": str(2**27),
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    **{f"MALLOC_{name}_": str(size) for name, (_, size) in _MALLOC.items() if name != "TOP_PAD"},
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
 }
+
+
+def keep_freed_memory() -> None:
+    """Give this process, which has started already, the allocator's settings."""
+    if platform.libc_ver()[0] == "glibc":
+        for setting in _MALLOC.values():
+            ctypes.CDLL(None).mallopt(*setting)
 
 
 def start_fork_server() -> None:

@@ -12,7 +12,7 @@ from distkde._math.spatial import tree
 from distkde._variables import POINTS, WEIGHT, Variable
 
 # Columns are written this many rows at a time, which stay in the processor's cache.
-_CACHED_ROWS = 4096
+CACHED_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class RowLayout:
         self, values: Values, records: Floats, factors: dict[str, Floats], are_points: bool
     ) -> Floats:
         rows = np.empty((len(records), self.width))
-        for start in range(0, len(rows), _CACHED_ROWS):
-            run = slice(start, start + _CACHED_ROWS)
+        for start in range(0, len(rows), CACHED_ROWS):
+            run = slice(start, start + CACHED_ROWS)
             own = {kind: each[run] if each.ndim else each for kind, each in factors.items()}
             rows[run, self._record :] = records[run]
             for each, column in self._computed.items():

@@ -91,7 +91,7 @@ def _likelihood(d: int) -> None:
 def _paper(d: int) -> None:
     tree, blocks, _ = _cloud(d)
     paper, queries = Paper(0.2, 1, method="fast"), Queries.of(tree, are_points=True)
-    summary = join([summarise(tree, paper.bandwidth)] * 2)
+    summary = join([summarise(tree, paper.cell_diameter)] * 2)
     references = replace(blocks, source=_Objects(block=summary))
     paper.refined(paper.evaluate(tree, queries, references), queries, references, lambda: blocks)
     replace(paper, method="exact").evaluate(tree, queries, blocks)

@@ -1,14 +1,15 @@
 """Writing the chunks of a result in input order, from fresh rows and from rescaled old ones."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from distkde._files.storage import Storage
-from distkde._job.rows import RowLayout, row_numbers
+from distkde._job.rows import CACHED_ROWS, RowLayout, row_numbers
 from distkde._job.stored.changes import cut_at_chunks
 from distkde._job.stored.verify import bad_chunks
 from distkde._job.update import Fill, ReusedRange, Update
@@ -19,8 +20,6 @@ from distkde._runtime.tasks import Task
 from distkde._store.manifest import Snapshot
 from distkde._store.results import Results, chunk_checksums
 from distkde._variables import POINTS, WEIGHT, Variable
-
-_GROUP_ROWS = 2**14
 
 
 def chunks_of(chunk_rows: int, rows: Floats) -> Ints:
@@ -46,10 +45,16 @@ def _receive(
     first_row: int,
     values: dict[Variable, np.ndarray],
 ) -> None:
-    for rows in _grouped(shuffle.receive(slices)):
-        places = row_numbers(rows) - first_row
+    rows = shuffle.receive_all(slices)
+    order = np.full(len(values[POINTS]), -1)
+    order[row_numbers(rows) - first_row] = np.arange(len(rows))
+    # Whole rows are fetched, a few at a time, so that their columns are read from the cache.
+    for start in range(0, len(order), CACHED_ROWS):
+        own = order[run := slice(start, start + CACHED_ROWS)]
+        places: Any = slice(None) if own.min() >= 0 else np.flatnonzero(own >= 0)
+        fetched = rows.take(own[places], axis=0)
         for each, array in values.items():
-            _put_rows(array, places, layout.column(rows, each))
+            array[run][places] = layout.column(fetched, each)
 
 
 def write_chunks(
@@ -166,25 +171,3 @@ class _Writer:
                 before = np.ones(old.chunk_rows)
             for start, old_start, rows in reused:
                 array[start - first_row :][:rows] = before[old_start % old.chunk_rows :][:rows]
-
-
-def _put_rows(array: np.ndarray, rows: Ints, values: np.ndarray) -> None:
-    # NumPy scatters a column at a time much faster than short rows.
-    if array.ndim == 2 and array.shape[1] <= 4:
-        for axis in range(array.shape[1]):
-            array[:, axis][rows] = values[:, axis]
-    else:
-        array[rows] = values
-
-
-def _grouped(parts: Iterable[Floats]) -> Iterator[Floats]:
-    """Join small runs of rows, to spread the cost of a NumPy call."""
-    held, count = [], 0
-    for rows in parts:
-        held.append(rows)
-        count += len(rows)
-        if count >= _GROUP_ROWS:
-            yield rows if len(held) == 1 else np.vstack(held)
-            held, count = [], 0
-    if held:
-        yield np.vstack(held)

@@ -19,7 +19,7 @@ from distkde._math.spatial.paging import OVERVIEW, page
 from distkde._math.spatial.radius import radius_holding, surely_holds
 from distkde._math.spatial.scan import FULL, MISSING, Scan, empty_scan, turn_to
 from distkde._math.spatial.tangent import log_off_manifold
-from distkde._math.spatial.terms import Search, Terms, empty_terms, gather_terms
+from distkde._math.spatial.terms import Search, Span, Terms, empty_terms, gather_terms
 
 _FIRST_CAPACITY, _MEMBERS_PER_TERM = 2048, 16
 # Above three dimensions, a kernel of fewer neighbours has hardly any cell in it.
@@ -226,16 +226,18 @@ def _fit(
     """
     dim, radius, fewest = search.dim, fit["reach"], _fewest_sites(search, own)
     is_everywhere, scale = rule.order == EVERYWHERE, smoothing.neighbour_distance(1.0, dim)
-    reach = everywhere.reach(dim) if is_everywhere else on_support.REACH
+    span = Span(everywhere.reach(dim), math.inf)
+    if not is_everywhere:
+        span = Span(on_support.REACH, on_support.COARSE)
     h_per_radius = smoothing.bandwidths_per_distance(rule.order, dim) * scale
     may_widen = not is_everywhere and rule.adaptivity != 1
     may_narrow = rule.order == 0 and rule.curvature > 0
     while True:
         h = max(h, limits.least_bandwidth)
-        count = gather_terms(axes, search, x, h, reach, own > 0, terms)
+        count = gather_terms(axes, search, x, h, span, own > 0, terms)
         if count in (MISSING, FULL):
             return count
-        fit["bandwidth"], fit["reach"] = h, max(fit["reach"], reach * h)
+        fit["bandwidth"], fit["reach"] = h, max(fit["reach"], span.reach * h)
         if may_widen and _sites_within(terms, count, 1 / h_per_radius) < fewest:
             least, _ = radius_holding(axes, search, x, fewest, flag(True), radius)
             if least == MISSING:

@@ -13,6 +13,8 @@ from distkde._math.spatial.tangent import leading_axes
 from distkde._math.spatial.terms import Terms
 
 REACH = 3.0  # in bandwidths
+# Further out a cell may be larger, since its error is the same in its weight and in its volume.
+COARSE = 1.25
 _MOST_STEPS = 60
 _CONVERGED = 0.02  # the rms change of the log density; the error left is about its square
 # By about this much, log(weight / volume) of a single point exceeds the log density.
@@ -233,11 +235,11 @@ def _correct_cells(
             offsets[axis, index] = (moments[axis] - x[axis]) * per_h
         for axis in range(d):
             gradient[axis] = scratch.slope[axis]
-            for other in range(d):
+            for other in range(d * (order > 1)):
                 gradient[axis] += curvature[axis, other] * offsets[other, index]
         for axis in range(d):
             shift[axis] = 0
-            for other in range(d):
+            for other in range(d * (order > 0)):  # A constant has no gradient.
                 covariance = moments[covariance_entry(d, axis, other)] * per_h * per_h
                 shift[axis] += covariance * gradient[other]
                 gain += curvature[axis, other] * covariance / 2

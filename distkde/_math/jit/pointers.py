@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
 from distkde._math.jit import Floats, inline
@@ -37,6 +39,20 @@ def matrix_at(_typing: Any, kind: Any, address: Any, rows: Any, columns: Any) ->
         return _view(context, builder, signature.return_type, values[1], values[2:])
 
     return kind.instance_type[:, ::1](kind, *[types.int64] * 3), generate
+
+
+@intrinsic
+def prefetch(_typing: Any, address: Any) -> Any:
+    """Ask the processor to bring that address into its cache. A wrong one does no harm."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        pointer, word = builder.inttoptr(values[0], cgutils.voidptr_t), cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(function, [pointer, word(0), word(3), word(1)])  # to read, to keep, as data
+        return context.get_dummy_value()
+
+    return types.none(types.int64), generate
 
 
 @inline

@@ -37,10 +37,6 @@ class Boundary(Estimator):
         return self.model.typical_bandwidth
 
     @property
-    def attributes(self) -> dict[str, Any]:
-        return {}
-
-    @property
     def base(self) -> Estimator:
         return self.model.base or self.model
 

@@ -336,8 +336,7 @@ class LikelihoodModel(Estimator):
             fits["log_density"] -= fits["variance"]
         values: Values = {"local_bandwidth": fits["bandwidth"], REACH: fits["reach"]}
         if self.volume_neighbours and queries.are_points and queries.wants(*OF_SITES):
-            local: Any = surface.local if isinstance(surface, Blend) else surface
-            values |= preparation.volumes_of(block, local.fitter.cloud)
+            values |= preparation.volumes_of(block, preparation.stored_cloud(references))
         heaps = ties.among(block.records[:, :WEIGHT], self.heaps)
         weights = self._heap_weights(references) if len(heaps) else ()
         for at in heaps:

@@ -21,7 +21,7 @@ from distkde._math.spatial.boxes import BoxTree, enclosing
 from distkde._math.spatial.cloud import Cloud, overview_of_points
 from distkde._math.spatial.paging import build_overview
 from distkde._math.spatial.study_area import StudyArea
-from distkde._math.spatial.tree import WEIGHT, Tree
+from distkde._math.spatial.tree import ROW, WEIGHT, Tree
 from distkde._math.totals import Totals
 from distkde._math.volumes import bricks, pruning
 from distkde._math.volumes.bricks import Evenness
@@ -101,12 +101,17 @@ def measured_points(references: Blocks, blocks: Blocks) -> Iterator[Table]:
 
 
 def volumes_of(block: Tree, cloud: Cloud) -> Values:
-    """Return the volumes in the cloud's block with the very same points. A sample has none."""
-    places, weights = block.records[:, :WEIGHT], block.records[:, WEIGHT]
-    for whole in map(cloud.whole, cloud.blocks_with_box(block.boxes[0])):
-        points = cells.points_of(whole)
-        if np.array_equal(points["place"], places) and np.array_equal(points["weight"], weights):
-            return {"volume": points["volume"].copy(), "on_edge": points["on_edge"] > 0}
+    """Return the volumes in the stored block with the very same points. A sample has none."""
+    for stored in map(cloud.whole, cloud.blocks_with_box(block.boxes[0])):
+        points, inner = cells.points_of(stored), pruning.inner_bricks(stored)
+        if inner.max(initial=0) >= len(block.links):
+            continue
+        rows = np.flatnonzero(~pruning.rows_in(block, inner))
+        if np.array_equal(stored.records[:, : block.ambient_dim + 1], block.records[rows, :ROW]):
+            on_edge = np.zeros(len(block.records), bool)
+            volumes = pruning.shares_of_rooms(block)[0] if len(inner) else np.empty(len(rows))
+            volumes[rows], on_edge[rows] = points["volume"], points["on_edge"] > 0
+            return {"volume": volumes, "on_edge": on_edge}
     return {}
 
 

@@ -1,8 +1,8 @@
 """The declaration of the paper's estimator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,13 +31,18 @@ from distkde._settings import AUTO, Settings
 from distkde._variables import BY_ESTIMATOR
 
 _ENOUGH_NEIGHBOURS = 30  # in a kernel of the bandwidth that a warning proposes
+# Beside the default its variables serve for comparison, and may err by a small part of their noise.
+_FINENESS_BESIDE_ANOTHER = 0.7
+
+
+def _is_asked(settings: Settings) -> bool:
+    return settings.estimator == Paper.name or bool(settings.paper_options)
 
 
 def is_left_untuned(settings: Settings) -> bool:
     """Return whether its bandwidth need not be tuned, as none of its variables is wanted."""
-    is_asked = settings.estimator == Paper.name or settings.paper_options
     own = {each.name for each in BY_ESTIMATOR["likelihood"] + BY_ESTIMATOR["boundary"]}
-    return not is_asked and own.issuperset(settings.variables or ["all"])
+    return not _is_asked(settings) and own.issuperset(settings.variables or ["all"])
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,8 @@ class Paper(Kernel, SumsInPasses):
 
     @classmethod
     def at_unit_bandwidth(cls, settings: Settings, dim: int) -> Self:
-        return cls(1.0, dim, settings.ratio, settings.tangent, settings.tol)
+        fineness = 1.0 if _is_asked(settings) else _FINENESS_BESIDE_ANOTHER
+        return cls(1.0, dim, settings.ratio, settings.tangent, settings.tol, fineness=fineness)
 
     @classmethod
     def given(cls, settings: Settings) -> Self | None:
@@ -82,6 +88,10 @@ class Paper(Kernel, SumsInPasses):
         pilot.errors[self.name] = float(np.hypot(found.noise, found.bias).min())
         log.info("Bandwidth: %.4g", found.bandwidth)
         return found
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "fineness"}
 
     @property
     def typical_bandwidth(self) -> float:
@@ -99,10 +109,10 @@ class Paper(Kernel, SumsInPasses):
 
     @property
     def cells_identity(self) -> tuple[float] | None:
-        return (self.bandwidth,) if self.is_fast else None
+        return (self.bandwidth / self.fineness,) if self.is_fast else None
 
     def prepare(self, points: Blocks, stage: Preparation) -> Blocks:
-        return preparation.prepare(points, self.bandwidth, stage)
+        return preparation.prepare(points, self.cell_diameter, stage)
 
     def evaluate(self, block: Tree, queries: Queries, references: Blocks) -> Values:
         results = shortcuts.evaluate(self, block, queries, references)

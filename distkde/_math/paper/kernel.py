@@ -38,6 +38,7 @@ class Kernel:
     tangent: bool = True
     tol: float = 1e-6
     method: str = "exact"
+    fineness: float = 1.0  # Its cells are so many times smaller than usual.
 
     @property
     def is_fast(self) -> bool:
@@ -60,7 +61,7 @@ class Kernel:
 
     @property
     def cell_diameter(self) -> float:
-        return CELL_DIAMETER * self.bandwidth
+        return CELL_DIAMETER * self.bandwidth / self.fineness
 
     @cached_property
     def scales(self) -> Scales:

@@ -14,10 +14,10 @@ from distkde._math.spatial.partition import consecutive_runs
 _JOINED_BYTES = 2**21
 
 
-def prepare(points: Blocks, bandwidth: float, stage: Preparation) -> Blocks:
+def prepare(points: Blocks, diameter: float, stage: Preparation) -> Blocks:
     objects, keys = stage.objects, [f"{stage.folder}/{index}" for index in range(len(points))]
     calls = [
-        partial(_summarise, points.source, source, bandwidth, objects, key)
+        partial(_summarise, points.source, source, diameter, objects, key)
         for source, key in zip(points.keys, keys, strict=True)
     ]
     sizes = np.array(stage.run("cells", calls), np.int64)
@@ -31,8 +31,8 @@ def prepare(points: Blocks, bandwidth: float, stage: Preparation) -> Blocks:
     return Blocks(objects, joined, boxes.reshape(-1, points.boxes.shape[1]), nbytes, points.totals)
 
 
-def _summarise(source: Any, block: str, bandwidth: float, objects: Any, key: str) -> int:
-    objects.write(key, summary := summarise(source.get(block, keep=False), bandwidth))
+def _summarise(source: Any, block: str, diameter: float, objects: Any, key: str) -> int:
+    objects.write(key, summary := summarise(source.get(block, keep=False), diameter))
     return summary.nbytes
 
 

@@ -6,7 +6,7 @@ is cut off within the cell. Such *strays* are summed again over finer cells, unt
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _FINER = 8
 _FINEST = _FINER**3
 # Summarising a block costs as much as summing its points for so many queries.
 _SUMMARY_PAYS = 50
+_TILES_AT_ONCE = 8  # They are ruled out together, since strays are rare.
 
 
 def find(kernel: Kernel, queries: Queries, sums: Floats, trees: Iterable[Tree]) -> Ints:
@@ -31,26 +32,17 @@ def find(kernel: Kernel, queries: Queries, sums: Floats, trees: Iterable[Tree]) 
 
     `sums` is the S0 of each query, or infinite where it does not matter.
     """
-    is_stray = np.zeros(len(queries), bool)
+    is_stray, labels = np.zeros(len(queries), bool), queries.labels // _TILES_AT_ONCE
     for tree in (each for each in trees if len(each.moments)):
         axes, boxes = axes_of(tree.ambient_dim), np.empty((2, tree.boxes.shape[1]))
-        _find(axes, queries.records, queries.labels, sums, tree, kernel.scales, boxes, is_stray)
+        _find(axes, queries.records, labels, sums, tree, kernel.scales, boxes, is_stray)
     return np.flatnonzero(is_stray)
-
-
-@dataclass(frozen=True)
-class _Finer(Kernel):
-    fineness: float = 1.0
-
-    @property
-    def cell_diameter(self) -> float:
-        return super().cell_diameter / self.fineness
 
 
 def evaluate(coarser: Kernel, queries: Queries, points: Blocks) -> Floats:
     """Return the columns of the results for queries that were strays at the `coarser` kernel."""
-    kernel, places = _Finer(*astuple(coarser)), queries.records[:, :WEIGHT]
-    kernel = replace(kernel, fineness=_FINER * kernel.fineness)
+    places = queries.records[:, :WEIGHT]
+    kernel = replace(coarser, fineness=_FINER * max(coarser.fineness, 1))
     near = points.near(np.r_[places.min(axis=0), places.max(axis=0)], kernel.reach)
     trees = _FinerCells(kernel, near, places) if kernel.fineness <= _FINEST else near
     columns = summed(kernel, queries, trees)
@@ -73,7 +65,7 @@ class _FinerCells:
                 tree = self.points.source.get(key)
                 share_in_reach = np.prod(2 * reach / np.maximum(box[d:] - box[:d], 2 * reach))
                 pays = count * share_in_reach > _SUMMARY_PAYS
-                yield summarise(tree, self.kernel.cell_diameter / CELL_DIAMETER) if pays else tree
+                yield summarise(tree, self.kernel.cell_diameter) if pays else tree
 
 
 @helper

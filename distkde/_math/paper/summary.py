@@ -6,7 +6,6 @@ import numpy as np
 
 from distkde._math.jit import Axes, Floats, Ints, axes_of, inline, jit, signed
 from distkde._math.paper.gather import CROWDED_SHRINKAGE, MOST_KEPT
-from distkde._math.paper.kernel import CELL_DIAMETER
 from distkde._math.spatial.boxes import enclosing
 from distkde._math.spatial.moments import measure, pool_nodes
 from distkde._math.spatial.tree import (
@@ -24,8 +23,8 @@ from distkde._math.spatial.tree import (
 )
 
 
-def summarise(tree: Tree, bandwidth: float) -> Tree:
-    """Return a smaller tree that serves for this bandwidth and every larger one."""
+def summarise(tree: Tree, diameter: float) -> Tree:
+    """Return a smaller tree that serves for cells of this diameter and every larger one."""
     axes = axes_of(tree.ambient_dim)
     nodes = len(tree.links)
     out = Tree(
@@ -35,8 +34,7 @@ def summarise(tree: Tree, bandwidth: float) -> Tree:
         np.empty((nodes, (len(axes) + 1) * (len(axes) + 2) // 2)),
     )
     renumbered = np.empty(nodes + 1, np.int64)
-    limit2 = (CELL_DIAMETER * bandwidth) ** 2
-    records, nodes = _prune(axes, tree, distinct_counts(tree), limit2, out, renumbered)
+    records, nodes = _prune(axes, tree, distinct_counts(tree), diameter**2, out, renumbered)
     used = out.records[:records], out.boxes[:nodes], out.links[:nodes], out.moments[:nodes]
     return Tree._make(each.copy() for each in used)
 

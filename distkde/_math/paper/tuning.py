@@ -74,7 +74,7 @@ def _sum_each(this: Pass, kernels: Sequence[Kernel], *arguments: Any) -> Floats:
     """
     *known, blocks = arguments
     finest = kernels[0]
-    trees = (summarise(each, finest.bandwidth) if finest.is_fast else each for each in blocks)
+    trees = (summarise(each, finest.cell_diameter) if finest.is_fast else each for each in blocks)
     calls = list(zip(kernels, *known, strict=True))
     return reduce(add, (np.vstack([this.sums(*call, [tree]) for call in calls]) for tree in trees))
 

@@ -41,11 +41,15 @@ def points_of(tree: Tree) -> Table:
     return tree.records.view(columns)[:, 0]
 
 
-def with_volumes(records: Floats, volumes: Floats, shares: Floats, on_edge: Floats) -> Floats:
-    weights = records[:, WEIGHT]
+def with_volumes(
+    records: Floats, volumes: Floats, shares: Floats, on_edge: Floats | float
+) -> Floats:
+    own = np.empty((len(records), records.shape[1] + WEIGHT + COLUMNS))
     with np.errstate(divide="ignore", invalid="ignore"):  # points without weight are never summed
-        columns = weights, volumes, shares, np.log(weights / volumes), on_edge
-    return np.ascontiguousarray(np.column_stack([records[:, :WEIGHT], *columns]))
+        log_ratio = np.log(records[:, WEIGHT] / volumes)
+    for at, column in enumerate([*records.T[: WEIGHT + 1], volumes, shares, log_ratio, on_edge]):
+        own[:, at] = column
+    return own
 
 
 def measured(records: Floats, boxes: Floats, links: Ints, merges_copies: bool) -> Tree:

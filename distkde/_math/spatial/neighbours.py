@@ -149,9 +149,11 @@ def _search_block(axes: Axes, tree: Tree, x: Floats, takes_own: bool, search: _S
             continue
         if not is_leaf(links, node) and diameter2(axes, boxes, node) > 0:
             left, right = node + 1, links[node + 1, NEXT]
-            is_left_nearer = point_gap2(axes, boxes, left, x) <= point_gap2(axes, boxes, right, x)
-            stack[depth], stack[depth + 1] = (right, left) if is_left_nearer else (left, right)
-            depth += 2
+            to_left, to_right = point_gap2(axes, boxes, left, x), point_gap2(axes, boxes, right, x)
+            stack[depth] = right if to_left <= to_right else left
+            depth += max(to_left, to_right) <= state[_BOUND] * slack
+            stack[depth] = left if to_left <= to_right else right
+            depth += 1
             continue
         for index in range(links[node, START], links[node, STOP]):
             square = distance2(axes, records[index], x)
@@ -225,10 +227,14 @@ def _find(
         row = rows[at]
         step2 = distance2(axes, places[row], places[max(earlier, 0)])
         if earlier < 0 or step2 > 0:
-            # The neighbours of the query before are at most this far.
-            state[_BOUND] = ((radius + math.sqrt(step2)) * (1 + 1e-9)) ** 2
-            state[_COUNT] = state[_OWN_WEIGHT] = 0
-            if not _search_cloud(axes, pages, places[row], takes_own, search):
+            # The neighbours of the query before are at most a step further, and mostly less.
+            sure = radius + math.sqrt(step2)
+            for bound in (min(radius * (1 + 0.8 / math.sqrt(most)), sure), sure):
+                state[_BOUND], state[_COUNT], state[_OWN_WEIGHT] = (bound * (1 + 1e-9)) ** 2, 0, 0
+                is_found = _search_cloud(axes, pages, places[row], takes_own, search)
+                if not is_found or state[_COUNT] == most or bound == sure:
+                    break
+            if not is_found:
                 is_done[at], earlier, radius = False, -1, math.inf
                 continue
         count = int(state[_COUNT])

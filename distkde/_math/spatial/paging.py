@@ -66,7 +66,7 @@ class Pager:
     def __post_init__(self) -> None:
         self._pages = np.zeros((len(self.overview.records) + 1, IS_WANTED + 1), np.int64)
         self._held: dict[int, tuple[int, Tree]] = {}
-        self._show(OVERVIEW, self.overview)
+        self._show(OVERVIEW, self.overview, False)
 
     def whole(self, block: int) -> Tree:
         if not self._pages[block, IS_WHOLE]:
@@ -127,13 +127,12 @@ class Pager:
         arrays: Any = self.source.get(self.levels[level][block])
         tree = Tree._make(map(np.ascontiguousarray, arrays))
         self._held[block] = level, tree
-        self._show(block, tree)
-        self._pages[block, [IS_LOADED, IS_WHOLE]] = True, level == len(self.levels) - 1
+        self._show(block, tree, level == len(self.levels) - 1)
         return tree.nbytes
 
-    def _show(self, block: int, tree: Tree) -> None:
-        entries = [(each.ctypes.data, *each.shape) for each in tree]
-        self._pages[block, :IS_LOADED] = np.ravel(entries)
+    def _show(self, block: int, tree: Tree, is_whole: bool) -> None:
+        entries = [value for each in tree for value in (each.ctypes.data, *each.shape)]
+        self._pages[block, :IS_WANTED] = [*entries, True, is_whole]
 
     def _drop_all(self) -> None:
         self._pages[:OVERVIEW] = 0

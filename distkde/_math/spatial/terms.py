@@ -37,6 +37,13 @@ class Search(NamedTuple):
     scan: Scan
 
 
+class Span(NamedTuple):
+    """How far a kernel's terms are gathered, in bandwidths."""
+
+    reach: float
+    coarse: float  # from here on, cells grow in proportion to their distance
+
+
 class Terms(NamedTuple):
     """A value for each term. Lengths are in bandwidths, and weights in typical weights."""
 
@@ -150,22 +157,23 @@ def _padded(axes: Axes, x: Floats, terms: Terms, count: int) -> int:
 
 @inline
 def gather_terms(
-    axes: Axes, search: Search, x: Floats, h: float, reach: float, leaves_out: bool, terms: Terms
+    axes: Axes, search: Search, x: Floats, h: float, span: Span, leaves_out: bool, terms: Terms
 ) -> int:
-    """Gather the terms within `reach` bandwidths, and return their count in whole SIMD vectors.
+    """Gather the terms within the span, and return their count in whole SIMD vectors.
 
     If the fit `leaves_out` the site at the query, that site is merged into no cell but a brick.
     """
     if len(axes) > MOST_UNROLLED and search.scans:
-        return _from_scan(axes, search, x, h, reach, terms)
-    return _from_tree(axes, search, x, h, reach, leaves_out, terms)
+        return _from_scan(axes, search, x, h, span.reach, terms)
+    return _from_tree(axes, search, x, h, span, leaves_out, terms)
 
 
 @helper
 def _from_tree(
-    axes: Axes, search: Search, x: Floats, h: float, reach: float, leaves_out: bool, terms: Terms
+    axes: Axes, search: Search, x: Floats, h: float, span: Span, leaves_out: bool, terms: Terms
 ) -> int:
-    pages, reach2, size2 = search.pages, (reach * h) ** 2, (search.cell_size * h) ** 2
+    pages, reach, growth = search.pages, span.reach, (search.cell_size / span.coarse) ** 2
+    reach2, size2 = (reach * h) ** 2, (search.cell_size * h) ** 2
     overview = tree = page(pages, OVERVIEW)
     block, node, resume, count = signed(OVERVIEW), signed(0), signed(0), signed(0)
     units, is_complete = _units(search, h), True
@@ -180,7 +188,7 @@ def _from_tree(
         elif count + 3 * DOUBLES > len(terms.cell):
             return FULL
         elif is_small_brick(axes, tree, node, (BRICK_SIZE * h) ** 2) or _is_cell(
-            axes, search, tree, node, size2, leaves_out and gap2 == 0
+            axes, search, tree, node, max(size2, growth * gap2), leaves_out and gap2 == 0
         ):
             _set_cell(axes, cell, x, units, terms, count)
             count += 1

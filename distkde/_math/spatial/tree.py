@@ -203,10 +203,11 @@ def _grow(
 
 def tile_labels(tree: Tree, size: int = 32, diameter: float = np.inf) -> Ints:
     """Label the records so that each run of equal labels is a few points close together."""
-    links, sides = tree.links, np.subtract(*np.split(tree.boxes, 2, axis=1))
-    is_wide = np.einsum("ij,ij->i", sides, sides) > diameter**2
-    is_full = links[:, STOP] - links[:, START] > size
-    opened = np.flatnonzero((is_wide | is_full) & ~are_leaves(links))
+    links = tree.links
+    is_large = links[:, STOP] - links[:, START] > size
+    if diameter < np.inf:
+        is_large |= np.linalg.norm(np.subtract(*np.split(tree.boxes, 2, axis=1)), axis=1) > diameter
+    opened = np.flatnonzero(is_large & ~are_leaves(links))
     # A new run starts where the first child of an opened node stops.
     return np.cumsum(np.bincount(links[opened + 1, STOP], minlength=len(tree.records)))
 

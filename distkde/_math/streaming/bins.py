@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Floats, Ints, axes_of, in_both, jit, signed, unsigned
+from distkde._math.jit import Axes, Floats, Ints, axes_of, in_both, inline, jit, signed, unsigned
+from distkde._math.jit.pointers import address_of, prefetch
 from distkde._math.paper.gather import CROWDED_SHRINKAGE
 from distkde._math.paper.kernel import Kernel
 
@@ -21,6 +22,7 @@ SEEN, ROWS, SQUARED_WEIGHT, WEIGHT, OFFSETS = range(5)
 SEEN_BITS = 52
 _ALIGNMENT = 1024
 _RUN = 2**15
+_AHEAD = 16  # Points come in any order, so their bins are fetched so many points early.
 _SCRAMBLER = 0x1E3779B97F4A7C15
 
 
@@ -107,6 +109,12 @@ def merge(tables: Iterable[Floats], grid: Grid, most: int) -> Floats:
     return whole[: directory.count]
 
 
+@inline
+def _slot(key: int, mask: int) -> int:
+    """Return the first slot to try. Four bins in a row share a line of the cache."""
+    return (((key >> 2) * _SCRAMBLER >> 36 << 2) + (key & 3)) & mask
+
+
 @jit
 def _find(
     axes: Axes, points: Floats, grid: Grid, slots: Ints, count: int, most: int, rows: Ints
@@ -114,15 +122,17 @@ def _find(
     """Find the points' rows, and return the new count of bins, or -1 if that would pass `most`."""
     mask = len(slots) - 1
     for index in range(len(points)):
+        rows[index] = 0
+        for axis in range(len(axes)):
+            number = np.floor(points[index, axis] * grid.per_side) - grid.first[axis]
+            rows[index] = rows[index] << AXIS_BITS | signed(number if number > 0 else 0.0)
+    for index in range(len(points)):
+        prefetch(address_of(slots, _slot(rows[min(index + _AHEAD, len(rows) - 1)], mask)))
         if math.isnan(points[index, 0]):
             rows[index] = -1
             continue
-        key = signed(0)
-        for axis in range(len(axes)):
-            number = np.floor(points[index, axis] * grid.per_side) - grid.first[axis]
-            key = key << AXIS_BITS | signed(number)
-        # Four bins in a row share a line of the cache. No key is 0, since the grid has a margin.
-        slot = unsigned((((key >> 2) * _SCRAMBLER >> 36 << 2) + (key & 3)) & mask)
+        key = rows[index]  # No key is 0, since the grid has a margin.
+        slot = unsigned(_slot(key, mask))
         while slots[slot, 0] != key and slots[slot, 0] != 0:
             slot = unsigned((signed(slot) + 5) & mask)
         if slots[slot, 0] == 0:
@@ -139,6 +149,9 @@ def _add(axes: Axes, points: Floats, rows: Ints, grid: Grid, offset: Floats, tab
     d = len(axes)
     low, high = box_column(d), box_column(d) + d
     for index in range(len(points)):
+        ahead = address_of(table, rows[min(index + _AHEAD, len(rows) - 1)])
+        for line in range(0, table.strides[0] + 56, 64):
+            prefetch(ahead + line)
         if rows[index] < 0:
             continue
         own, weight = table[unsigned(rows[index])], points[index, d]

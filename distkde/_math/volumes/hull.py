@@ -41,10 +41,12 @@ def surrounds(flat: Floats, count: int, dim: int, corners: Floats, corner_count:
     """Return whether each corner has a neighbour in every orthant, and so lies in the hull."""
     for corner in range(corner_count):
         seen, x, y, z = 0, corners[corner, 0], corners[corner, 1], corners[corner, 2]
-        for index in range(count):
+        index = count
+        while seen != (1 << (1 << dim)) - 1:
+            if not index:
+                return False
+            index -= 1  # The farthest come first, since they lie all around the corner.
             seen |= 1 << (flat[index, 0] > x) + 2 * (flat[index, 1] > y) + 4 * (flat[index, 2] > z)
-        if seen != (1 << (1 << dim)) - 1:
-            return False
     return True
 
 

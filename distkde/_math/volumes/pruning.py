@@ -36,16 +36,21 @@ def inner_bricks(tree: Tree) -> Ints:
     return marks[marks > 0] - 1
 
 
+def shares_of_rooms(block: Tree) -> tuple[Floats, Floats]:
+    """Return each row's part of the room of its leaf, and its part of its site's weight."""
+    division, leaves = bricks.divide(block), np.flatnonzero(are_leaves(block.links))
+    sizes = block.links[leaves, STOP] - block.links[leaves, START]
+    volumes = np.repeat(division.volumes[leaves] / division.sites[leaves], sizes)
+    return volumes * division.shares, division.shares
+
+
 def filled(block: Tree, inner: Ints, others: Floats, merges_copies: bool) -> Tree:
-    """Return a block's cells with its inner bricks' points, which share the room of their leaf.
+    """Return a block's cells with its inner bricks' points.
 
     `others` are the records outside those.
     """
-    division, links = bricks.divide(block), block.links
-    leaves = are_leaves(links)
-    sizes = links[leaves, STOP] - links[leaves, START]
-    volumes = np.repeat(division.volumes[leaves] / division.sites[leaves], sizes) * division.shares
-    records = cells.with_volumes(block.records, volumes, division.shares, np.zeros(len(volumes)))
+    links = block.links
+    records = cells.with_volumes(block.records, *shares_of_rooms(block), 0.0)
     records[~rows_in(block, inner)] = others
     links = np.column_stack([links, np.zeros(len(links), np.int64)])
     links[inner, BRICK] = inner + 1

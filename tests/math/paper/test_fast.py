@@ -108,7 +108,7 @@ def test_leave_one_out():
 
 def test_the_summary_does_not_grow_with_the_cloud():
     sizes = [
-        summarise(build_tree(as_records(datasets.disk(n).points)), 0.3).nbytes
+        summarise(build_tree(as_records(datasets.disk(n).points)), 0.165).nbytes
         for n in (100_000, 800_000)
     ]
     assert sizes[1] <= sizes[0] < 100_000 * 4 * 8 / 10  # a tenth of the smaller cloud's records
