@@ -22,7 +22,7 @@ import distkde
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import chain_shapes
 
-FIRST_SEED = 100
+FIRST_SEED = 500
 Figures = tuple[float, float]  # distkde's, and the peer's
 
 

@@ -24,7 +24,7 @@ import distkde
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from edge_shapes import WITH_EDGE, WITHOUT_EDGE, angle_of, error_of
 
-FIRST_SEED = 100
+FIRST_SEED = 500
 BOTH = ["boundary_distance", "boundary_direction"]
 
 

@@ -32,7 +32,7 @@ from hard_shapes import HARD
 from high_shapes import CURVED, FLAT
 from usual_shapes import PLANAR_MIXTURES, USUAL
 
-FIRST_SEED = 100  # no constant of the estimator was set on these
+FIRST_SEED = 500  # no constant of the estimator was set on these
 QUERIES = 2000
 NORMAL, SQUARE = USUAL["normal, 2-D"], USUAL["square"]
 OWN = ("99th percentile", "Mass", "Fresh at 0", "Estimated / true", "Within 2 stderr")

@@ -51,6 +51,22 @@ def survey(path: str, folder: Path) -> list[str]:
     return [Path(path).name, f"{ours:.1f} s", f"{peer:.1f} s", f"{ours / peer:.1f}× its time"]
 
 
+def events(folder: Path) -> list[str]:
+    """Return the time for clustered events of two years, many of them at repeated addresses."""
+    rng, count, places = np.random.default_rng(0), 150_000, 30_000
+    centres = rng.normal(0, 4000, (12, 2))[rng.integers(12, size=places)]
+    centres += rng.normal(size=(places, 2)) * rng.choice([300, 900, 2500], (places, 1))
+    shares = rng.lognormal(0, 1.3, places)
+    which = rng.choice(places, count, p=shares / shares.sum())
+    points = (
+        centres[which] + rng.normal(size=(count, 2)) * rng.choice([0, 15, 60], places)[which, None]
+    )
+    rows = np.c_[points / [78_000, 111_000] + [-87.7, 41.8], rng.integers(2020, 2022, count)]
+    np.savetxt(folder / "events.csv", rows, "%.6f,%.6f,%d", header="lon,lat,year", comments="")
+    report, seconds, *_ = make_map(folder / "events.csv", folder, "--by year")
+    return [f"{count:,}", " by ".join(map(str, report["shape"])), f"{seconds:.0f} s"]
+
+
 def huge(folder: Path) -> list[str]:
     write_cloud(cloud := folder / "disk.npy", 10**6)
     flags = "--spacing 0.0001 --workers 2 --memory-limit 1GB"
@@ -86,8 +102,8 @@ def footprints() -> Iterator[list[str]]:
 def contours() -> Iterator[list[str]]:
     misses = []
     for shape in USUAL.values():
-        model = distkde.fit(shape(seed=100)[0])
-        fresh = np.concatenate([model.at(shape(seed=seed)[0]).density for seed in (101, 102)])
+        model = distkde.fit(shape(seed=500)[0])
+        fresh = np.concatenate([model.at(shape(seed=seed)[0]).density for seed in (501, 502)])
         misses.append(100 * ((fresh[:, None] >= model.levels(SHARES)).mean(axis=0) - SHARES))
     for share, own in zip(SHARES, np.abs(misses).T, strict=True):
         yield [f"{share:.0%}", f"{own.mean():.1f}", f"{own.max():.1f}"]
@@ -101,5 +117,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         rows = (survey(path, Path(scratch)) for path in sys.argv[1:])
         print_table(("Survey", "distkde map", "Counting", "Ratio"), rows)
+        print_table(("Events", "Cells", "Time with --by"), [events(Path(scratch))])
         header = ("Cells", "Time", "Worker peak", "Client peak", "File", "Sum of the cells")
         print_table(header, [huge(Path(scratch))])

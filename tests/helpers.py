@@ -32,6 +32,8 @@ UNTUNED = {
     "order": 1,
     "mixture": 0,
 }
+# All but the way to the edge, which a change can alter from any distance.
+LOCAL_VARIABLES = ["density", "density_cut", "stderr", "inside", "log_density", "local_bandwidth"]
 
 
 def assert_same(result, expected, rtol=1e-9, rows=slice(None), bandwidth=None):

@@ -76,7 +76,7 @@ def _refitted(result: xr.Dataset) -> Density | None:
     names = {each.name for each in fields(Settings)} - {"leave_one_out", "strategy"}
     names |= {"lonlat", "scale", "period", "bounds"}
     if "narrowed_share" in result.attrs or result.attrs.get("mixture"):  # numbers do not say all
-        names -= {"neighbours", "adaptivity"}
+        names -= {"neighbours", "adaptivity", "bandwidth"}
     settings = {name: value for name, value in result.attrs.items() if name in names}
     settings |= {"drop_invalid": True, "chain": result.attrs.get("chain", False)}
     if (geometry := result.encoding.get("geometry")) and geometry.dim:  # It was chosen, not given.

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -92,7 +92,7 @@ class Estimator(ABC):
 
     @property
     def attributes(self) -> dict[str, Any]:
-        return {}
+        return asdict(self)
 
     @property
     def heap_places(self) -> list[list[float]]:

@@ -75,7 +75,10 @@ def test_clusters_get_a_log_scale_and_contours_that_enclose_their_shares(rng):
 
     ax = plot.density(fit(draw(4000), variables="density"), contours=[0.68, 0.4]).axes[0]
     assert isinstance(ax.images[0].norm, LogNorm)
-    assert [each.get_text() for each in ax.get_legend().texts] == ["40%", "68%"]
+    assert [each.get_text() for each in ax.get_legend().texts] == [
+        "40% of the mass",
+        "68% of the mass",
+    ]
     fresh, paths = draw(4000), ax.collections[0].get_paths()
     assert paths[1].contains_points(fresh).mean() == pytest.approx(0.4, abs=0.02)
 

@@ -10,7 +10,16 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Crash, assert_near, contents, crash_after, open_plain, report, tile
+from helpers import (
+    LOCAL_VARIABLES,
+    Crash,
+    assert_near,
+    contents,
+    crash_after,
+    open_plain,
+    report,
+    tile,
+)
 from numpy.testing import assert_allclose
 
 from distkde import InputError, append, estimate, export, fit, plot, tune
@@ -41,6 +50,7 @@ def test_a_cluster_chooses_and_gives_the_same(strategy, cluster):
 def test_an_append_redoes_only_what_is_near(support, has_query, store):
     query = STRIP * [1.3, 1.1] if has_query else None
     settings = SETTINGS | {"support": support, "bandwidth": 0.05, "estimator": "likelihood"}
+    settings["variables"] = LOCAL_VARIABLES if has_query else None
     estimate(STRIP, query, store=store, **settings)
     updated = append(store, tile(4)).compute()
     assert 0 < updated.encoding["blocks_computed"] <= 0.6 * updated.encoding["blocks_total"]

@@ -6,7 +6,16 @@ import pickle
 import numpy as np
 import pytest
 import shapely
-from helpers import UNTUNED, Crash, assert_near, assert_same, crash_after, open_plain, rms
+from helpers import (
+    LOCAL_VARIABLES,
+    UNTUNED,
+    Crash,
+    assert_near,
+    assert_same,
+    crash_after,
+    open_plain,
+    rms,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import InputError, append, estimate, fit
@@ -111,6 +120,7 @@ def test_the_likelihood_estimator_keeps_its_settings_and_its_far_cells(put, stor
     for at in range(16):
         put(at)
     asked = {"neighbours": 40, "block_size": 250, "store": store, "overwrite": True}
+    asked["variables"] = [*LOCAL_VARIABLES, "volume"]
     estimate(put.folder, **asked)
     (put.folder / "00.npy").unlink() if is_removed else put(0, 600)
     result = estimate(put.folder, **asked)

@@ -186,7 +186,8 @@ def without_support(trials: Trials) -> Candidate:
             ranked, key=trials.miss
         )
     best = Candidate(trials.model(rule), trials.cells, 0)
-    if trials.known.dim <= 3 and trials.mass(best).value > 1 and trials.miss(best) > 1:
+    most = 1 if may_change else 1 + thresholds.SLIGHT  # Given numbers leave only the curvature.
+    if trials.known.dim <= 3 and trials.mass(best).value > most and trials.miss(best) > 1:
         radii = trials.mean_radii([rule.neighbours / part for part in (1, 2, 4)], leave_out=True)
         rules = (
             Rule(EVERYWHERE, n := rule.neighbours / part, rule.adaptivity, radii[n], curvature)

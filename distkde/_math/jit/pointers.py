@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
-from distkde._math.jit import Floats, inline
+from distkde._math.jit import Floats, Ints, inline
 from distkde._math.jit.simd import intrinsic
 
 
@@ -56,5 +56,5 @@ def prefetch(_typing: Any, address: Any) -> Any:
 
 
 @inline
-def address_of(matrix: Floats, row: int) -> int:
+def address_of(matrix: Floats | Ints, row: int) -> int:
     return np.int64(matrix.ctypes.data) + row * matrix.strides[0]  # type: ignore[return-value]

@@ -37,6 +37,10 @@ class Boundary(Estimator):
         return self.model.typical_bandwidth
 
     @property
+    def attributes(self) -> dict[str, Any]:
+        return {}
+
+    @property
     def base(self) -> Estimator:
         return self.model.base or self.model
 
@@ -44,6 +48,13 @@ class Boundary(Estimator):
     def cells_identity(self) -> tuple[Any, ...]:
         own = self.model
         return self.base.cells_identity, own.dim, own.bounds, own.heaps, *own.edge_rules
+
+    def continues(self, earlier: Estimator) -> bool:
+        """Return whether its cells can be had by an update, which they can if heaps are new."""
+        is_alike = (
+            isinstance(earlier, Boundary) and self.model.edge_rules == earlier.model.edge_rules
+        )
+        return is_alike and self.base.continues(earlier.base or earlier)
 
     @property
     def reads_index(self) -> bool:

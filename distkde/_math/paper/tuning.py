@@ -42,7 +42,9 @@ def estimates(
     # With many axes, cells and the tangent projection cost more than tuning gains from them.
     has_few = points.ambient_dim <= FEW_AXES
     method = "fast" if is_fast and has_few else "exact"
-    kernel = replace(kernel, tol=1e-4, tangent=kernel.tangent and has_few, method=method)
+    kernel = replace(
+        kernel, tol=1e-4, tangent=kernel.tangent and has_few, method=method, fineness=1
+    )
     kernels = [replace(kernel, bandwidth=h) for h, _ in asked]
     queries = [each for _, each in asked]
 
