@@ -58,7 +58,10 @@ def accuracy(seeds: range) -> Iterator[tuple[str, ...]]:
 def false_edges(seeds: range) -> Iterator[tuple[str, str]]:
     for name, draw in WITHOUT_EDGE.items():
         results = (distkde.estimate(draw(seed=seed), variables=BOTH) for seed in seeds)
-        yield name, f"{np.mean([np.isfinite(each.boundary_distance) for each in results]):.0%}"
+        yield (
+            name,
+            f"{np.mean([np.isfinite(each.boundary_distance).mean() for each in results]):.0%}",
+        )
 
 
 def added_time(count: int, folder: Path) -> Iterator[tuple[str, ...]]:
