@@ -2,6 +2,7 @@
 
 import json
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,7 +15,7 @@ from distkde._api.density import Density, fit_spec
 from distkde._cli import reports, shared
 from distkde._cli.cluster import connected
 from distkde._cli.map_outputs import PERCENTILES, Outputs, Preview, write_picture
-from distkde._errors import InputError
+from distkde._errors import DistKDEWarning, InputError
 from distkde._io.georeference import Georeference
 from distkde._io.ground import Ground
 from distkde._io.shapes import area_of
@@ -22,7 +23,7 @@ from distkde._io.units import metres_in
 from distkde._io.writers.drafts import Drafts
 from distkde._io.writers.polygons import write_polygons
 from distkde._io.writers.rasters import WRITERS, Bands
-from distkde._job import start
+from distkde._job import advice, start
 from distkde._job.maps import layout, outlines
 from distkde._job.maps.bands import Content
 from distkde._job.maps.groups import count_groups, rasters_of_groups, usual_share
@@ -30,10 +31,11 @@ from distkde._job.maps.raster import Raster, swept
 from distkde._job.maps.survey import Survey
 from distkde._job.spec import JobSpec, new_spec
 from distkde._log import warn
-from distkde._math.estimators import estimators_for
+from distkde._math.estimators import ESTIMATORS, estimators_for
 from distkde._math.geometry import EARTH_RADIUS_KM
 from distkde._math.spatial.lattice import refuse_too_many
 from distkde._runtime.executor import Executor
+from distkde._runtime.progress import Progress
 from distkde._settings import AUTO, ReadOptions, Settings
 from distkde._store.attributes import label_attributes
 from distkde._store.manifest import representative
@@ -57,9 +59,7 @@ def make_map(flags: Namespace) -> None:
         content = Content(flags.by, groups, flags.counts)
         room = outputs.room(len(content.units("")))
         spec.raster = None if spacing is None else (spacing, *room)
-        model = fit_spec(spec, None, progress)
-        model._plane("a map")
-        model = model._steadied(spec, progress, usual_share(groups))
+        model = _fit(spec, progress, usual_share(groups))
         field, survey = model._field(), model._survey(progress)
         spec = replace(spec, settings=model._model.settings) if groups else spec
         lattice = layout.lattice_for(field, lambda: survey, flags.spacing).north_up()
@@ -89,6 +89,19 @@ def _contour_shares(flags: Namespace, outputs: Outputs) -> tuple[float, ...]:
     if flags.counts and outputs.is_picture:
         raise InputError("--counts adds a band, which a picture lacks; write a .tif, .nc or .zarr")
     return tuple(flags.shares or CONTOUR_SHARES * bool(flags.contours))
+
+
+def _fit(spec: JobSpec, progress: Progress, share: float) -> Density:
+    """Return the model to map. Only its own error is warned of, and not that of a first fit."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the estimated error", DistKDEWarning)
+        model = fit_spec(spec, None, progress)
+    model._plane("a map")
+    model = model._steadied(spec, progress, share)
+    advice.warn_of_error(
+        model.attrs.get("estimated_error", 0), ESTIMATORS[model.attrs["estimator"]]
+    )
+    return model
 
 
 def _plane_spec(flags: Namespace) -> JobSpec:

@@ -27,7 +27,11 @@ def warn_of_tuning(spec: JobSpec, points: Index, pilot: Pilot, kind: type[Estima
         return
     warn_of_heaps(points, pilot, kind)
     _warn_of_hidden_columns(spec, pilot)
-    if (error := pilot.errors.get(kind.name, 0)) > thresholds.LARGE_ERROR:
+    warn_of_error(pilot.errors.get(kind.name, 0), kind)
+
+
+def warn_of_error(error: float, kind: type[Estimator]) -> None:
+    if error > thresholds.LARGE_ERROR:
         warn(
             f"the estimated error is {error:.0%}: the points are too few for the detail of their "
             f"density. {kind.remedy}"
