@@ -66,7 +66,7 @@ for group, clouds in GROUPS.items():
     plt.close(figure)
 
 named = {name: getattr(shapes, name) for name in OF_THE_PAPERS_TUNING.split()}
-for name, cloud in (named | FLAT | CLUSTERED).items():
+for name, cloud in (named | FLAT).items():
     figure = plt.figure(figsize=(0.6, 0.6))
     draw(figure.add_axes((0, 0, 1, 1)), *cloud()[:2], 0.6)
     figure.savefig(f"clouds/{re.sub('[^a-z0-9]+', '-', name.lower())}.png", dpi=80)
