@@ -258,7 +258,7 @@ def test_a_seed_repeats_a_sample(triangle):
     assert model.sample().shape == (1, 2)
 
 
-@slow
+@pytest.mark.full
 def test_a_stored_model_gives_the_same_on_a_cluster_until_it_is_updated(store, rng, client):
     points, settings = rng.random((3000, 2)), UNTUNED | {"neighbours": 200, "block_size": 500}
     here, there = fit(points, **settings), fit(points, store=store, strategy="blocked", **settings)

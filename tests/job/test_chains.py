@@ -130,7 +130,7 @@ def test_the_home_range_holds_later_fixes(rng):
     assert 0.88 < (model.at(later[::20]).density >= model.levels(0.95)).mean() < 0.995
 
 
-@slow
+@pytest.mark.full
 def test_a_stored_chain_grows_on_a_cluster(store, client, rng):
     rows = autoregressive((1, 9000, 1), 0.9, rng)[0]
     first = estimate(rows[:6000], store=store, block_size=2500, variables="density")

@@ -80,7 +80,8 @@ def test_a_peak_on_the_seam_is_as_accurate_as_one_away_from_it(estimator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "period", [[1, None], pytest.param(1, marks=slow), pytest.param([1, 1, 1], marks=slow)]
+    "period",
+    [[1, None], pytest.param(1, marks=slow), pytest.param([1, 1, 1], marks=pytest.mark.full)],
 )
 def test_a_period_leaves_no_edge(period, rng):
     d = len(period) if isinstance(period, list) else 2
@@ -139,7 +140,7 @@ def test_new_points_change_the_scale_of_stored_queries_only_with_overwrite(store
     )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_on_a_cluster_with_all_three(cluster, rng):
     points = np.c_[rng.vonmises(0, 1, 1500), rng.exponential(500, 1500)]
     known = {"period": [2 * np.pi, None], "scale": "std", "bounds": [None, (0, None)]}

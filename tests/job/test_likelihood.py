@@ -29,7 +29,7 @@ SETTINGS = {"dim": 2, "neighbours": 30, "adaptivity": 1, "method": "exact", "blo
 STRIP = np.vstack([tile(index) for index in range(4)])
 
 
-@pytest.mark.parametrize("strategy", ["broadcast", "blocked"])
+@pytest.mark.parametrize("strategy", [pytest.param("broadcast", marks=pytest.mark.full), "blocked"])
 @pytest.mark.slow
 def test_a_cluster_chooses_and_gives_the_same(strategy, cluster):
     points, route = tile(0, 2000), {"block_size": 300, "strategy": strategy}

@@ -78,7 +78,7 @@ def test_scikit_learn_takes_the_names(rng):
     assert_allclose(BoundaryKDE().fit(frame).score_samples(frame), fit(frame).at(frame).log_density)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_store_on_a_cluster_keeps_its_map_and_its_points(tmp_path, store, client, cli):
     table = HOUSES.assign(size=HOUSES["size"].round())
     paths = [tmp_path / f"{at}.parquet" for at in range(3)]

@@ -171,7 +171,7 @@ def test_clustered_events_are_a_map(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [10, 11])
+@pytest.mark.parametrize("seed", [10, pytest.param(11, marks=pytest.mark.full)])
 def test_the_dimension_is_right_or_warned_of(seed):
     found = {name: chosen_dimension(name, seed) for name in DIMENSIONS}
     misses = {name: each[1] for name, each in found.items() if each[0] != DIMENSIONS[name][0]}

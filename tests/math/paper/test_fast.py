@@ -128,3 +128,16 @@ def test_too_many_axes_fall_back_on_exact():
         result = estimate(points, bandwidth=0.3, dim=2, method="fast")
     assert result.method == "exact"
     assert_same(result, estimate(points, bandwidth=0.3, dim=2, method="exact"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "dim"), [(60_000, 2), (40_000, 3)])
+def test_beside_the_default_its_larger_cells_keep_the_promise(count, dim, rng):
+    points, names = (
+        rng.random((count, dim)),
+        ["density_standard", "density_corrected", "density_cut"],
+    )
+    beside = estimate(points, variables=names, method="fast", neighbours=100, support="everywhere")
+    exact = estimate(points, points[:1000], bandwidth=beside.bandwidth, dim=dim, method="exact")
+    for name in names:
+        assert rms(beside[name][:1000] / exact[name] - 1) < 0.003, name
