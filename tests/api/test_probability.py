@@ -85,7 +85,7 @@ def test_a_range_runs_across_a_seam(rng):
         assert globe.probability(region).value == pytest.approx(share, abs=0.03)
 
 
-@slow
+@pytest.mark.full
 def test_in_many_dimensions_and_on_a_manifold(rng):
     points = rng.normal(size=(6000, 5)) @ rng.normal(size=(5, 5))
     model = fit(points, scale="covariance", variables="density")

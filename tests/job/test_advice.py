@@ -14,7 +14,7 @@ slow = pytest.mark.slow
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["three bumps", "square", "lognormal"])
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_estimated_error_is_about_the_true_one(name):
     clouds = [USUAL[name](seed=seed) for seed in (20, 21, 22)]
     results = [(estimate(points, variables="density"), density) for points, density, _ in clouds]
@@ -22,8 +22,8 @@ def test_the_estimated_error_is_about_the_true_one(name):
     assert 0.4 < np.median(ratios) < 2
 
 
-@slow
 @pytest.mark.filterwarnings("error")
+@pytest.mark.full
 def test_small_ordinary_data_gets_no_warning():
     for name, shape in USUAL.items():
         if "clusters" not in name:

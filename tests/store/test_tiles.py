@@ -143,7 +143,7 @@ def test_the_settings_are_weighed_again_once_a_quarter_has_come_or_gone(put, sto
     assert was_tuned == [False, True]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_on_even_ground_only_what_changes_noticeably_is_computed(put, store, rng, monkeypatch):
     monkeypatch.setattr(thresholds, "LARGE_CLOUD", 1000)
     for at in range(16):

@@ -51,8 +51,8 @@ def test_the_twenty_usual_clouds_are_right_and_know_how_right():
     assert 0.85 < np.mean(covered) < 0.98
 
 
-@slow
 @pytest.mark.parametrize("shape", HARD)
+@pytest.mark.full
 def test_hard_shapes_are_no_worse_than_by_the_paper(shape):
     errors = {"likelihood": 0, "paper": 0}
     for seed, name in itertools.product((20, 21), errors):

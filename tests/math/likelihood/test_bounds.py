@@ -43,7 +43,7 @@ def test_without_a_support_the_density_does_not_sink_at_a_bound(d, rng):
     assert (model.at(query - 1e-6).density == 0).all()
 
 
-@slow
+@pytest.mark.full
 def test_bounds_halve_the_error_where_no_support_is_found():
     told = {
         "exponential": (0, None),

@@ -104,7 +104,7 @@ def test_a_point_left_out_is_less_likely_by_its_leverage(rng):
     np.testing.assert_allclose(left_out, [each.log_density[0] for each in refitted], atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_mixture_alone_in_a_store_and_on_a_cluster(store, client, rng):
     points, true = two_normals(rng, 3000, 4)
     first = estimate(points[:2000], store=store, block_size=400, variables=OWN)
