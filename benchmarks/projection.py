@@ -37,11 +37,11 @@ from distkde._runtime.in_memory import MemoryStorage
 from distkde._runtime.objects import Objects
 from distkde._runtime.progress import Progress
 from distkde._runtime.shuffle import Shuffle
-from distkde._variables import BY_ESTIMATOR
+from distkde._variables import BY_ESTIMATOR, POINTS
 
 AXES, THREADS, STORAGE_RATE = 2, 400, 10e9
-WIDTH = RowLayout(tuple(BY_ESTIMATOR["paper"]), AXES).width
-SLIM_WIDTH = RowLayout(tuple(BY_ESTIMATOR["likelihood"][:1]), AXES).width
+WIDTH = RowLayout((*BY_ESTIMATOR["paper"], POINTS), AXES).dtype.itemsize
+SLIM_WIDTH = RowLayout((BY_ESTIMATOR["likelihood"][0], POINTS), AXES).dtype.itemsize
 # Of the default, as counted on 20 million points. The index is read less often in a larger cloud.
 TUNING_ROUNDS, INDEX_READS, CELL_BYTES = 23, 12, 10
 INPUT_BYTES, BATCH_BYTES = 8 * AXES, 8 * (AXES + 1)
@@ -76,14 +76,14 @@ def indexed(count: int, width: int = WIDTH) -> Plan:
     batches, chunks = (-(-count // rows) for rows in (batch_rows(AXES), costs.chunk_rows(width)))
     there, back = Shuffle.levels_for(blocks), Shuffle.levels_for(chunks)
     regrouping = [batches] * (there - 1) + [2 * chunks] * (back - 1)
-    shuffled = 8 * (there * (AXES + 2) + back * width)
-    index, result = index_bytes(count, AXES), 8 * (width - 2)
+    shuffled = 8 * there * (AXES + 2) + back * width
+    index, result = index_bytes(count, AXES), width
     # Hash; read, sample and partition; index, cells and estimate; write.
     stages = [count * INPUT_BYTES // HASHED_BY_TASK, *[batches] * 3, *[blocks] * 3, chunks]
     return Plan(
         stages + regrouping,
         count * (2 * INPUT_BYTES + 3 * BATCH_BYTES + 2 * shuffled + result) + 3 * index,
-        index + count * (8 * width + result),
+        index + count * (width + result),
         planning_seconds(count, blocks),
     )
 

@@ -32,8 +32,8 @@ class Variable:
             return values + np.log(factors["density"])
         return values * factors[self.rescales_as] if self.rescales_as else values
 
-    def require_range(self, values: Any, are_points: bool) -> None:
-        """Refuse values beyond float32. Away from the points a density may rightly be too small."""
+    def checked(self, values: Any, are_points: bool) -> Any:
+        """Return the values if they fit its type. Away from the points, they may be too small."""
         if self.dtype == "float32" and self.unit:
             top, limits = np.fmax.reduce(values, initial=0), np.finfo(np.float32)
             if top > limits.max or (are_points and 0 < top < 1e3 * limits.tiny):
@@ -41,6 +41,7 @@ class Variable:
                     f"{self.name} reaches {top:.1e}, which is beyond the range of float32. Leave "
                     "out dtype, or rescale the points."
                 )
+        return values
 
 
 def _density(name: str, kind: str) -> Variable:

@@ -1,10 +1,18 @@
-"""What every public call does around its work."""
+"""What the public calls share: the types of their arguments, and what is done around their work."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeVar, cast
 
 from distkde._files.options import using
+
+Location = str | os.PathLike[str]
+Columns = str | Sequence[str | int] | None
+Lengths = float | Sequence[float | None] | Mapping[str, Any] | None
+Scale = Lengths | Literal["auto", "std", "covariance", "warp"]
+Bounds = Sequence[Any] | Mapping[str, Any] | None
+Returns = Literal["first", "last"] | None
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from distkde._api.calls import public_call
-from distkde._api.estimate import Location
+from distkde._api.calls import Location, public_call
 from distkde._errors import DistKDEWarning, InputError
 from distkde._extras import require
 from distkde._files.locations import open_storage
@@ -18,7 +17,7 @@ from distkde._files.options import current_options, using
 from distkde._files.storage import Storage
 from distkde._io.points import has_no_rows, open_queries
 from distkde._io.study_area import shape_of
-from distkde._job import start
+from distkde._job import handover, start
 from distkde._job.lazy import evaluate_lazily, without_rows
 from distkde._job.maps.distribution import Distribution
 from distkde._job.maps.field import Field
@@ -207,8 +206,8 @@ class Density:
             return without_rows(model)
         queries = open_queries(query, model.snapshot().labels, model.options)
         if queries[0].lazy:
-            return start.with_index(evaluate_lazily(self._for_graphs(), queries[0]), queries)
-        return start.evaluate(
+            return handover.with_index(evaluate_lazily(self._for_graphs(), queries[0]), queries)
+        return handover.evaluate(
             model, JobSpec([], model.options, settings=model.settings, queries=queries), progress
         )
 

@@ -1,13 +1,12 @@
 """The public functions `estimate`, `append` and `read`."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from distkde._api.calls import public_call
+from distkde._api.calls import Bounds, Columns, Lengths, Location, Returns, Scale, public_call
 from distkde._errors import InputError
 from distkde._files.locations import open_storage
 from distkde._io.points import has_no_rows
@@ -15,7 +14,7 @@ from distkde._io.readers.files import is_paths
 from distkde._io.readers.inputs import open_inputs
 from distkde._io.readers.merging import refuse_unknown_crs
 from distkde._io.readers.parts import as_dask_array
-from distkde._job import start
+from distkde._job import handover, start
 from distkde._job.lazy import without_rows
 from distkde._job.spec import appending_spec, new_spec
 from distkde._runtime.progress import default_progress
@@ -23,13 +22,6 @@ from distkde._settings import ReadOptions, Settings
 
 if TYPE_CHECKING:
     import dask.array
-
-Location = str | os.PathLike[str]
-Columns = str | Sequence[str | int] | None
-Lengths = float | Sequence[float | None] | Mapping[str, Any] | None
-Scale = Lengths | Literal["auto", "std", "covariance", "warp"]
-Bounds = Sequence[Any] | Mapping[str, Any] | None
-Returns = Literal["first", "last"] | None
 
 
 @public_call
@@ -177,7 +169,7 @@ def estimate(
         spec = new_spec(points, None, weights, settings, options).for_model()
         return without_rows(start.fit(spec, None, default_progress())[0])
     spec = new_spec(points, query, weights, settings, options, output, overwrite)
-    return start.estimate(spec, output, default_progress())
+    return handover.estimate(spec, output, default_progress())
 
 
 @public_call
@@ -223,7 +215,7 @@ def append(
     """
     storage = open_storage(store)
     spec = appending_spec(storage, points, weights, crs)
-    return start.estimate(spec, storage, default_progress())
+    return handover.estimate(spec, storage, default_progress())
 
 
 @public_call

@@ -5,8 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from distkde._api.calls import public_call
-from distkde._api.estimate import Location
+from distkde._api.calls import Location, public_call
 from distkde._io.writers.export import write
 
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from distkde._api.calls import public_call
-from distkde._api.estimate import Bounds, Columns, Lengths, Returns, Scale
+from distkde._api.calls import Bounds, Columns, Lengths, Returns, Scale, public_call
 from distkde._job import advice, driver
 from distkde._job.spec import JobSpec, new_spec
 from distkde._job.start import open_workspace

@@ -2,6 +2,7 @@
 
 import io
 import json
+import time
 from argparse import Namespace
 from dataclasses import fields
 
@@ -17,12 +18,13 @@ from distkde._files.storage import Storage
 from distkde._io.readers.files import extension
 from distkde._io.writers.drafts import drafted
 from distkde._io.writers.targets import check_target
-from distkde._job import start
+from distkde._job import driver, start
 from distkde._job.spec import JobSpec, appending_spec, new_spec
 from distkde._job.stored.status import store_status
 from distkde._log import log
 from distkde._runtime.scratch import scratch_storage
 from distkde._settings import ReadOptions, Settings
+from distkde._store.attributes import result_attributes
 
 
 def _spec(flags: Namespace, output: Storage | None = None) -> JobSpec:
@@ -33,11 +35,14 @@ def _spec(flags: Namespace, output: Storage | None = None) -> JobSpec:
 
 def _execute(spec: JobSpec, storage: Storage, flags: Namespace) -> None:
     with connected(flags) as progress:
-        result = start.estimate(spec, storage, progress)
-    counts = {
-        name: result.encoding[name] for name in ("blocks_total", "blocks_computed", "seconds")
-    }
-    report = {"store": storage.root, **result.attrs, "rows": result.sizes.get("point", 0), **counts}
+        started = time.perf_counter()
+        with start.open_workspace(spec, storage, progress) as workspace:
+            outcome = workspace.run(driver.estimate)
+    result = outcome.snapshot
+    report = (
+        {"store": storage.root} | result.user_attributes.get("", {}) | result_attributes(result)
+    )
+    report |= {"rows": result.rows * bool(result.variables)} | outcome.counts(started)
     print(json.dumps(report) if flags.json else reports.describe_run(report))
 
 
@@ -129,6 +134,7 @@ def compile(flags: Namespace) -> None:
 
 def demo(flags: Namespace) -> None:
     from distkde import datasets
+    from distkde._job import handover
 
     sample = datasets.hemisphere(flags.points)
     # The best bandwidth on a surface shrinks as the sixth root of the number of points.
@@ -136,9 +142,9 @@ def demo(flags: Namespace) -> None:
     storage = open_storage(flags.output) if flags.output else scratch_storage()
     spec = new_spec(sample.points, None, None, settings, ReadOptions(), storage)
     with connected(flags) as progress:
-        result = start.estimate(spec, storage, progress)
+        result = handover.estimate(spec, storage, progress)
         spec = new_spec(sample.points, None, None, Settings(), ReadOptions())
-        likelihood = start.estimate(spec, None, progress).compute()
+        likelihood = handover.estimate(spec, None, progress).compute()
     print(reports.describe_demo(sample, result.compute(), likelihood))
     print(
         f"\nThe result is in {storage.root}"

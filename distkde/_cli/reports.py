@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from distkde._api.tune import Tuning, describe_likelihood
 from distkde._log import duration
 from distkde._store.attributes import LEFT_OUT
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from distkde.datasets import Sample
 
 _MOST_LISTED = 5
@@ -145,7 +146,7 @@ def describe_tuning(tuning: Tuning) -> str:
     return "\n".join([*lines, "", _table(tuning._summary())])
 
 
-def describe_demo(sample: "Sample", result: xr.Dataset, likelihood: xr.Dataset) -> str:
+def describe_demo(sample: "Sample", result: "xr.Dataset", likelihood: "xr.Dataset") -> str:
     bandwidth = result.attrs["bandwidth"]
     regions = (sample.boundary_distance < bandwidth / 2, sample.boundary_distance > 2 * bandwidth)
     lines = [

@@ -39,7 +39,7 @@ class Workload:
     points: int
     queries: int
     block_size: int
-    row_width: int
+    row_bytes: int
     keeps_cells: bool = False
 
     @classmethod
@@ -47,12 +47,16 @@ class Workload:
         cls, points: Index, queries: Index, chosen: Parameters, settings: Settings
     ) -> "Workload":
         d, counts = points.blocks.ambient_dim, queries.counts
-        width = RowLayout(tuple(variables_for(settings)), d).width
         keeps_cells = chosen.estimators[-1].keeps_cells and bool(
             chosen.estimators[-1].cells_identity
         )
         return cls(
-            d, points.blocks.totals.count, int(counts.sum()), int(counts.max()), width, keeps_cells
+            d,
+            points.blocks.totals.count,
+            int(counts.sum()),
+            int(counts.max()),
+            _bytes_in_row(settings, d),
+            keeps_cells,
         )
 
     @classmethod
@@ -62,7 +66,7 @@ class Workload:
             sum(each.expected_rows or 0 for each in group) for group in (spec.inputs, spec.queries)
         )
         keeps_cells = estimators_for(spec.settings)[-1].keeps_cells
-        width = RowLayout(tuple(variables_for(spec.settings)), spec.ambient_dim).width
+        width = _bytes_in_row(spec.settings, spec.ambient_dim)
         queries = queries if spec.queries else points
         return cls(spec.ambient_dim, points, queries, 0, width, keeps_cells)
 
@@ -72,20 +76,27 @@ class Workload:
 
     @property
     def result_bytes(self) -> float:
-        return 8 * self.row_width * self.queries
+        return self.row_bytes * self.queries
 
     def worker_bytes(self, resources: Resources, held: float = CACHE_BYTES) -> float:
         block, chunk = (
-            min(rows, self.queries) for rows in (self.block_size, chunk_rows(self.row_width))
+            min(rows, self.queries) for rows in (self.block_size, chunk_rows(self.row_bytes))
         )
-        task = 8.0 * self.row_width * max(5 * block, 2 * chunk)
+        task = self.row_bytes * max(6.0 * block, 3 * chunk)
         task += min(PAGED_BYTES, self.index_bytes) if self.keeps_cells else 0
         return _IDLE_WORKER_BYTES + held + resources.threads_per_worker * task
 
 
-def chunk_rows(row_width: int) -> int:
-    """Return the number of rows in a chunk of results."""
-    return min(2**19, 2**23 // row_width)
+def _bytes_in_row(settings: Settings, d: int) -> int:
+    return RowLayout((*variables_for(settings), POINTS), d).dtype.itemsize
+
+
+def chunk_rows(row_bytes: int) -> int:
+    """Return the number of rows in a chunk of results.
+
+    They take under 32 MB, beyond which the C library gets fresh pages for every array.
+    """
+    return min(2**19, 30_000_000 // row_bytes)
 
 
 def choose_strategy(asked: str, work: Workload, resources: Resources) -> str:
@@ -121,8 +132,7 @@ def row_bytes(variables: Sequence[Variable], d: int) -> int:
 
 
 def _writing_bytes(work: Workload, rows: int) -> float:
-    # Neither the weight nor the row number is stored.
-    return work.result_bytes + 8 * (work.row_width - 2) * rows
+    return work.result_bytes + work.row_bytes * rows
 
 
 def refuse_early(cloud: Sequence[Segment | Unindexed], workspace: Workspace) -> None:

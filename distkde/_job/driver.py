@@ -3,16 +3,17 @@
 Where cells alone will do, the points are streamed instead, and need no index.
 """
 
-import xarray as xr
-
 from distkde._job import costs, evaluate, index, parameters, read, references, streamed
 from distkde._job.model import Index, Model
 from distkde._job.read import Cloud
+from distkde._job.update import Outcome
 from distkde._job.workspace import Workspace
 
 
-def estimate(workspace: Workspace) -> xr.Dataset:
+def estimate(workspace: Workspace) -> Outcome:
     """Return the result of a first run, a rerun, an append or a repair, doing what is left."""
+    if finished := workspace.finished():
+        return finished
     cloud = read_points(workspace)
     if summary := streamed.summarise(cloud, workspace):
         return streamed.evaluate(summary, workspace)
@@ -43,7 +44,7 @@ def index_queries(points: Index, workspace: Workspace) -> Index:
     return index.index(cloud, workspace)
 
 
-def evaluate_at(model: Model, queries: Index, workspace: Workspace) -> xr.Dataset:
+def evaluate_at(model: Model, queries: Index, workspace: Workspace) -> Outcome:
     update = workspace.plan(model, queries, references.changed_boxes(model, workspace))
     costs.check(model, update, workspace)
     workspace.begin(update)

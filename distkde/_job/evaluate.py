@@ -17,10 +17,11 @@ from distkde._job.tune import pilot_for
 from distkde._job.update import Update
 from distkde._job.workspace import Workspace
 from distkde._math.estimator import IS_ISOLATED, REACH, Estimator, Queries, Values, are_needed
-from distkde._math.jit import Floats
+from distkde._math.jit import Table
 from distkde._math.likelihood.boundary import Boundary
-from distkde._math.passes import Pass, SumsInPasses, batches, concatenate, run_passes
+from distkde._math.passes import Pass, SumsInPasses, concatenate, run_passes
 from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.partition import batches
 from distkde._math.spatial.tree import WEIGHT, Tree
 from distkde._math.totals import Totals
 from distkde._runtime.objects import CACHE_BYTES, objects_of
@@ -70,7 +71,7 @@ def evaluate(
     return [each["sent"] for each in outcomes]
 
 
-def _send(send: Callable[[Floats], Any], rows: Floats, values: Values) -> dict[str, Any]:
+def _send(send: Callable[[Table], Any], rows: Table, values: Values) -> dict[str, Any]:
     isolated = int(np.count_nonzero(values.get(IS_ISOLATED, 0)))
     reach = float(np.max(values.get(REACH, 0)))
     return {"isolated": isolated, "reach": reach, "sent": send(rows), "unchanged": not len(rows)}
@@ -111,7 +112,7 @@ class Evaluation:
         load: Task,
         count: int,
         references: Sequence[Blocks],
-        deliver: Callable[[Floats, Values], Any],
+        deliver: Callable[[Table, Values], Any],
     ) -> Task:
         """Return a task that loads at most `count` queries, and gives their rows to `deliver`."""
         pairs = self._needed(references)
@@ -131,14 +132,14 @@ class Evaluation:
         probes: Probes,
         load: Callable[[], Tree],
         references: Sequence[Blocks],
-        deliver: Callable[[Floats, Values], Any],
+        deliver: Callable[[Table, Values], Any],
     ) -> Any:
         """Deliver the block's rows, or no rows if the stored ones agree with the probes."""
         some = probes.among(block := load())
         densities = (pair for pair in self._needed(references) if not isinstance(pair[0], Boundary))
         found = [self._probed(*pair, some) for pair in densities]
         if probes.agree(some.records, found):
-            return deliver(np.empty((0, self.layout.width)), {})
+            return deliver(self.layout.blank(0), {})
         return self._at_once(lambda: block, references, deliver)
 
     def _probed(self, estimator: Estimator, references: Blocks, block: Tree) -> Values:
@@ -151,7 +152,7 @@ class Evaluation:
         stderr = variables["stderr"].rescaled(values["stderr"], factors) / factors["density"]
         return {name: values[name] for name in variables} | {"stderr": stderr}
 
-    def rows(self, block: Tree, references: Sequence[Blocks]) -> Floats:
+    def rows(self, block: Tree, references: Sequence[Blocks]) -> Table:
         """Return the rows of a block of queries, computed in this thread."""
         return self._at_once(lambda: block, references, lambda rows, _: rows)
 
@@ -209,14 +210,14 @@ class Evaluation:
         self,
         load: Callable[..., Tree],
         references: Sequence[Blocks],
-        deliver: Callable[[Floats, Values], Any],
+        deliver: Callable[[Table, Values], Any],
         *needs: Any,
     ) -> Any:
         block = load(*needs)
         pairs = self._needed(references)
         return self._finish(deliver, block, *(self._values(*pair, block) for pair in pairs))
 
-    def _finish(self, deliver: Callable[[Floats, Values], Any], block: Tree, *parts: Values) -> Any:
+    def _finish(self, deliver: Callable[[Table, Values], Any], block: Tree, *parts: Values) -> Any:
         values = {name: array for part in parts for name, array in part.items()}
         if "stderr" in values and isinstance(self.estimators[-1], SumsInPasses):
             values["stderr"] = values["stderr"] * math.sqrt(self.rows_per_draw)  # It counts rows.

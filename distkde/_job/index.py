@@ -48,7 +48,7 @@ def _blocks(read: Unindexed, workspace: Workspace) -> BlockTable:
     objects.write(splits := stages.key("splits"), read.drawn[1])
     route = partial(_blocks_of, objects, splits, segment.geometry)
     width = record_width(segment.sources[0].ambient_dim)
-    shuffle = workspace.shuffle(stages, width, segment.blocks, route)
+    shuffle = workspace.shuffle(stages, (float, (width,)), segment.blocks, route)
 
     runs = consecutive_runs(np.array([batch.valid for batch in read.batches]), task_rows)
 
@@ -83,7 +83,7 @@ def _send(shuffle: Shuffle, run: int, batches: Sequence[Batch]) -> list[int]:
 def _build(
     shuffle: Shuffle, slices: Ints, geometry: Geometry, objects: Objects, key: str
 ) -> list[list[Any]]:
-    given = shuffle.receive_all(slices)
+    given = shuffle.receive(slices)
     return store_block(
         objects, key, build_tree(geometry.placed(given)), given if geometry else None
     )

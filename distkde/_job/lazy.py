@@ -16,10 +16,10 @@ from distkde._io.readers.inputs import Input
 from distkde._job.batches import as_records
 from distkde._job.evaluate import Evaluation
 from distkde._job.model import Model
-from distkde._job.rows import RowLayout, put_in_place
+from distkde._job.rows import NUMBER, RowLayout, put_in_place
 from distkde._math.geometry import Geometry
-from distkde._math.jit import Floats
-from distkde._math.spatial.tree import ROW, Tree, build_tree
+from distkde._math.jit import Floats, Table
+from distkde._math.spatial.tree import Tree, build_tree
 from distkde._math.totals import Totals
 from distkde._runtime.tasks import Task, as_graph
 from distkde._store.dataset import as_dataset
@@ -40,13 +40,13 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
     chunks = array.to_delayed(optimize_graph=False).ravel()
     for chunk, start, length in zip(chunks, starts, lengths, strict=False):
         index = partial(_index, model.points.geometry, partial(clean, start))
-        load, deliver = Task("index-queries", index, [chunk]), partial(_in_order, length)
+        load, deliver = Task("index-queries", index, [chunk]), partial(_in_order, layout, length)
         tasks.append(evaluation.task(load, max(length, 1), model.references, deliver))
     name = f"density-rows-{(token := uuid.uuid4().hex)}"
     layer, keys, _ = as_graph(tasks, token)
-    layer |= {(name, at, 0): task_spec.Alias((name, at, 0), key) for at, key in enumerate(keys)}
+    layer |= {(name, at): task_spec.Alias((name, at), key) for at, key in enumerate(keys)}
     graph = HighLevelGraph.from_collections(name, layer, [array])
-    rows = da.Array(graph, name, (lengths, (layout.width,)), float)
+    rows = da.Array(graph, name, (lengths,), layout.dtype)
     arrays = layout.arrays(rows)
     if model.points.geometry:  # The way back through it is not exact.
         shape: Any = {
@@ -59,7 +59,7 @@ def evaluate_lazily(model: Model, query: Input) -> xr.Dataset:
 
 def without_rows(model: Model) -> xr.Dataset:
     snapshot, layout = _planned(model, Source("the query", "", model.snapshot().ambient_dim))
-    return as_dataset(snapshot, layout.arrays(np.empty((0, layout.width))))
+    return as_dataset(snapshot, layout.arrays(layout.blank(0)))
 
 
 def _planned(model: Model, query: Source) -> tuple[Snapshot, RowLayout]:
@@ -79,8 +79,6 @@ def _places(clean: Callable[..., list[Floats]], chunk: Any, block_info: Any) -> 
     return clean(first_row, chunk)[0][:, :-1]
 
 
-def _in_order(length: int, rows: Floats, _values: Any) -> Floats:
-    ordered = np.full((length, rows.shape[1]), np.nan)
-    if rows[0, ROW] >= 0:
-        put_in_place(ordered, rows)
+def _in_order(layout: RowLayout, length: int, rows: Table, _values: Any) -> Table:
+    put_in_place(ordered := layout.blank(length), rows[rows[NUMBER] >= 0])
     return ordered

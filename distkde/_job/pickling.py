@@ -62,7 +62,7 @@ def _parts(model: Model) -> list[tuple[Blocks, list[str]]]:
     points = model.points.blocks
     pairs = zip(model.parameters.estimators, model.references, strict=True)
     tables = [table_key(each.id) for each in model.points.segments]
-    cells = [(blocks, list(each.keys_of(blocks))) for each, blocks in pairs]
+    cells = [(blocks, list(each.keys_of(blocks))) for each, blocks in pairs if len(blocks)]
     return [(points, [*points.keys, *tables]), *cells]
 
 

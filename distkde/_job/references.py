@@ -22,6 +22,8 @@ from distkde._runtime.executor import Executor
 from distkde._runtime.objects import CACHE_BYTES, objects_of
 from distkde._settings import ReadOptions
 
+_CACHED_SHARE, _MOST_CACHED = 1 / 32, 200e6  # of a worker's memory, and in bytes
+
 
 def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) -> Blocks:
     """Return the blocks or cells that an estimator sums. A store keeps the cells."""
@@ -40,8 +42,10 @@ def of_whole_cloud(estimator: Estimator, points: Index, workspace: Workspace) ->
     cells = workspace.kept_cells(estimator, points, make)
     if estimator.reads_index:
         cells = replace(cells, index=points.bare)
-    # A round of tuning needs the same outlines as the one before.
-    return replace(cells, source=objects_of(cells).with_cache(CACHE_BYTES, workspace.executor.job))
+    # A round of tuning needs the same cells as the one before.
+    executor = workspace.executor
+    budget = np.clip(_CACHED_SHARE * executor.resources.worker_memory, CACHE_BYTES, _MOST_CACHED)
+    return replace(cells, source=objects_of(cells).with_cache(float(budget), executor.job))
 
 
 def _study_area(points: Index, options: ReadOptions) -> StudyArea | None:
@@ -87,7 +91,11 @@ def for_update(model: Model, update: Update, workspace: Workspace) -> list[Block
 
 
 def for_model(model: Model, workspace: Workspace, owner: str) -> list[Blocks]:
-    found = [of_whole_cloud(each, model.points, workspace) for each in model.parameters.estimators]
+    """Return what each estimator sums. The model of a map is asked only for its density."""
+    estimators, points = model.parameters.estimators, model.points
+    unused = (len(estimators) - 1) * (workspace.spec.options.plan_view and workspace.is_scratch)
+    found = [points.blocks.take([])] * unused
+    found += [of_whole_cloud(each, points, workspace) for each in estimators[unused:]]
     return _ready(found, model, workspace.executor, owner)
 
 

@@ -1,21 +1,16 @@
 """Opening the workspace that suits a job, and running the driver in it."""
 
-import time
 import uuid
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 
-import pandas as pd
-import xarray as xr
-
 from distkde._files.storage import Storage
-from distkde._io.readers.inputs import Input
 from distkde._job import costs, driver, references
 from distkde._job.model import Model
-from distkde._job.pickling import is_out_of_sight, out_of_cluster_memory, within_sight
+from distkde._job.pickling import is_out_of_sight, out_of_cluster_memory
 from distkde._job.spec import JobSpec
 from distkde._job.stored.workspace import open_store
 from distkde._job.tune import pilot_for
@@ -26,14 +21,9 @@ from distkde._process import one_blas_thread
 from distkde._runtime.client import current_client
 from distkde._runtime.cluster import ClusterExecutor, open_executor
 from distkde._runtime.executor import Executor
-from distkde._runtime.in_memory import ClusterMemory, MemoryStorage
+from distkde._runtime.in_memory import MemoryStorage
 from distkde._runtime.objects import forget, objects_of
 from distkde._runtime.progress import Progress
-
-# A result without a store of its own is loaded if it is smaller than this.
-_LOADED_BYTES = 2**28
-# So few queries are evaluated sooner than a cluster is asked.
-_FEW_QUERIES = 4096
 
 
 @contextmanager
@@ -55,18 +45,6 @@ def open_workspace(
             yield workspace
 
 
-def estimate(spec: JobSpec, output: Storage | None, progress: Progress) -> xr.Dataset:
-    started = time.perf_counter()
-    with open_workspace(spec, output, progress) as workspace:
-        dataset = workspace.run(_estimate)
-    return _handed_over(dataset, started, workspace)
-
-
-def _estimate(workspace: Workspace) -> xr.Dataset:
-    finished = workspace.finished()
-    return driver.estimate(workspace) if finished is None else finished
-
-
 def fit(
     spec: JobSpec, output: Storage | None, progress: Progress, stay_here: bool = False
 ) -> tuple[Model, str]:
@@ -78,7 +56,7 @@ def fit(
         stay_here |= all(storage.exists(f"{each}/cells.json") for each in stored.cells_folders)
     with open_workspace(spec, output, progress, stay_here) as workspace:
         if output:  # any result that the store has is brought up to date too
-            workspace.run(_estimate)
+            workspace.run(driver.estimate)
         model = out_of_cluster_memory(workspace.run(partial(_fit, owner)))
     model = replace(model, settings=model.settings.with_outputs_of(spec.settings))
     weakref.finalize(model, forget, owner)
@@ -94,52 +72,15 @@ def _fit(owner: str, workspace: Workspace) -> Model:
     return replace(model, id=workspace.names_of(model)[0])
 
 
-def evaluate(model: Model, spec: JobSpec, progress: Progress) -> xr.Dataset:
-    """Return the model's values at the spec's queries."""
-    started, rows = time.perf_counter(), sum(each.expected_rows or 0 for each in spec.queries)
-    stay_here = spec.is_on_client and (rows <= _FEW_QUERIES or _is_here(model.points.blocks))
-    if not stay_here:
-        model = within_sight(model, current_client())
-    with open_workspace(spec, None, progress, stay_here) as workspace:
-        dataset = driver.evaluate_at(
-            model, driver.index_queries(model.points, workspace), workspace
-        )
-    return _handed_over(dataset, started, workspace)
-
-
 @contextmanager
 def executor_for(points: Blocks, progress: Progress) -> Iterator[Executor]:
     """Open an executor for tasks that read a model's blocks, and write nothing."""
-    with open_executor(progress, stay_here=_is_here(points)) as executor:
+    with open_executor(progress, stay_here=is_here(points)) as executor:
         executor.check_access([objects_of(points).storage.root])
         yield executor
 
 
-def _is_here(points: Blocks) -> bool:
+def is_here(points: Blocks) -> bool:
     """Return whether only this process can read those blocks."""
     storage = objects_of(points).storage
     return storage.is_in_process or is_out_of_sight(current_client(), storage)
-
-
-def _handed_over(dataset: xr.Dataset, started: float, workspace: Workspace) -> xr.Dataset:
-    """Return the result with its time. One that lies in scratch is loaded, unless it is large."""
-    is_small = dataset.nbytes < _LOADED_BYTES or isinstance(workspace.storage, ClusterMemory)
-    if workspace.is_scratch and is_small and dataset.encoding.pop("source", None):
-        dataset.load(scheduler="threads")
-    dataset.encoding["seconds"] = time.perf_counter() - started
-    return with_index(dataset, workspace.spec.queries or workspace.spec.inputs)
-
-
-def with_index(dataset: xr.Dataset, inputs: Sequence[Input]) -> xr.Dataset:
-    """Return the result with the index of the frame that all its rows come from, if they do."""
-    index = inputs[0].index if len(inputs) == 1 else None
-    if (
-        index is None
-        or len(index) != dataset.sizes["point"]
-        or index.equals(pd.RangeIndex(len(index)))
-    ):
-        return dataset
-    if isinstance(index, pd.MultiIndex):
-        index = index.rename(["row" if name == "point" else name for name in index.names])
-        return dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, "point"))
-    return dataset.assign_coords(point=index.rename("point"))

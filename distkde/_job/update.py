@@ -1,5 +1,6 @@
 """What is left to do to get a result."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -16,6 +17,22 @@ from distkde._variables import Variable
 
 # Puts the values of one chunk of rows into their arrays.
 Fill = Callable[[dict[Variable, np.ndarray]], None]
+
+
+class Outcome(NamedTuple):
+    """This is what a job has made. It is no Dataset yet, since xarray is slow to import."""
+
+    snapshot: Snapshot
+    blocks_computed: int
+    arrays: dict[str, np.ndarray] | None = None  # unless they are stored
+
+    def counts(self, started: float) -> dict[str, float]:
+        """Return its blocks, and the seconds since that reading of `time.perf_counter`."""
+        return {
+            "blocks_total": self.snapshot.blocks,
+            "blocks_computed": self.blocks_computed,
+            "seconds": time.perf_counter() - started,
+        }
 
 
 class ReusedRange(NamedTuple):
@@ -56,4 +73,6 @@ class Update:
 
     @property
     def layout(self) -> RowLayout:
-        return RowLayout(tuple(self.snapshot.variables), self.snapshot.ambient_dim)
+        return RowLayout(
+            tuple(self.snapshot.variables), self.snapshot.ambient_dim, self.snapshot.rows
+        )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,10 +16,10 @@ from distkde._job.rounds import Rounds
 from distkde._job.rows import put_in_place
 from distkde._job.spec import JobSpec
 from distkde._job.stored import changes, reconcile, segments
-from distkde._job.update import Changed, Fill, Update
+from distkde._job.update import Changed, Fill, Outcome, Update
 from distkde._math.estimator import Estimator
 from distkde._math.geometry import Geometry
-from distkde._math.jit import Floats, Ints
+from distkde._math.jit import Ints, Table
 from distkde._math.spatial.blocks import Blocks, Earlier
 from distkde._math.totals import Totals
 from distkde._runtime.checkpoints import Stages
@@ -30,10 +30,7 @@ from distkde._store.frames import digest, read_document, write_document
 from distkde._store.index import BlockTable, load_segment, save_segment, segment_key, table_key
 from distkde._store.manifest import WORK, Manifest, Parameters, Segment, Snapshot, cells_folder
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-_Outcome = TypeVar("_Outcome")
+_Returned = TypeVar("_Returned")
 _SLIGHT_BYTES = 2**24  # Finding the free memory would slow down a job that needs no more.
 
 
@@ -59,10 +56,10 @@ class Workspace:
         """Return the result that the job updates, if there is one."""
         return self.manifest.result
 
-    def run(self, job: Callable[["Workspace"], _Outcome]) -> _Outcome:
+    def run(self, job: Callable[["Workspace"], _Returned]) -> _Returned:
         return job(self)
 
-    def finished(self) -> "xr.Dataset | None":
+    def finished(self) -> Outcome | None:
         """Return the job's result if it is there already."""
         return None
 
@@ -77,10 +74,10 @@ class Workspace:
         return Stages(self.executor, digest(identity), self.storage)
 
     def shuffle(
-        self, stages: Stages, width: int, destinations: int, route: Callable[[Floats], Ints]
+        self, stages: Stages, row: Any, destinations: int, route: Callable[[Any], Ints]
     ) -> Shuffle:
         levels = Shuffle.levels_for(destinations)
-        return Shuffle(self.storage, stages.key("runs"), width, destinations, route, levels)
+        return Shuffle(self.storage, stages.key("runs"), np.dtype(row), destinations, route, levels)
 
     # Reading and indexing
 
@@ -194,18 +191,19 @@ class Workspace:
     def begin(self, update: Update) -> None:
         """Get ready to write, now that nothing will refuse the job."""
 
-    def sender(self, update: Update) -> Callable[[int, Floats], Any]:
+    def sender(self, update: Update) -> Callable[[int, Table], Any]:
         """Return what a task calls with its number and the rows that it has computed."""
-        self._rows = np.empty((update.snapshot.rows, update.layout.width))
-        if update.stale_rows < len(self._rows):
-            self._rows.fill(np.nan)
+        rows, layout = update.snapshot.rows, update.layout
+        self._rows = (
+            layout.blank(rows) if update.stale_rows < rows else np.empty(rows, layout.dtype)
+        )
         return partial(_put, self._rows)
 
-    def write(self, update: Update, sent: Sequence[Any]) -> "xr.Dataset":
+    def write(self, update: Update, sent: Sequence[Any]) -> Outcome:
         """Return the result, given what the sender returned to each task."""
-        return _dataset(update, update.layout.arrays(self._rows))
+        return Outcome(update.snapshot, len(update.stale), update.layout.arrays(self._rows))
 
-    def write_in_order(self, update: Update, fill: Callable[[int], Fill]) -> "xr.Dataset":
+    def write_in_order(self, update: Update, fill: Callable[[int], Fill]) -> Outcome:
         """Return the result of a job whose blocks of queries are chunks of rows."""
         rows, d = update.snapshot.rows, update.snapshot.ambient_dim
         arrays = {
@@ -217,7 +215,9 @@ class Workspace:
             for chunk, (_, first, last) in enumerate(update.queries.extents.tolist())
         ]
         self.executor.map("estimate", calls)
-        return _dataset(update, {each.name: array for each, array in arrays.items()})
+        return Outcome(
+            update.snapshot, len(update.stale), {each.name: array for each, array in arrays.items()}
+        )
 
 
 def _save_cells(storage: Storage, folder: str, cells: Blocks) -> None:
@@ -238,13 +238,5 @@ def _load_cells(storage: Storage, folder: str, totals: Totals) -> Blocks | None:
     return None
 
 
-def _dataset(update: Update, arrays: dict[str, Any]) -> "xr.Dataset":
-    from distkde._store.dataset import as_dataset  # xarray would cost a worker 80 MB.
-
-    dataset = as_dataset(update.snapshot, arrays)
-    dataset.encoding.update(blocks_total=len(update.stale), blocks_computed=len(update.stale))
-    return dataset
-
-
-def _put(ordered: Floats, _run: int, rows: Floats) -> None:
+def _put(ordered: Table, _run: int, rows: Table) -> None:
     put_in_place(ordered, rows)

@@ -1,10 +1,12 @@
 """The estimators that there are, and which one the settings mean."""
 
+from dataclasses import asdict
+
 from distkde._errors import InputError
 from distkde._math.choosing.estimator import Likelihood
 from distkde._math.estimator import Estimator
 from distkde._math.likelihood.boundary import Boundary
-from distkde._math.paper.estimator import Paper
+from distkde._math.paper.estimator import Paper, PaperBeside
 from distkde._settings import AUTO, Settings
 from distkde._variables import BY_ESTIMATOR, Variable, selected
 
@@ -26,11 +28,11 @@ def estimators_for(settings: Settings) -> list[type[Estimator]]:
     return [ESTIMATORS[each] for each in (*ESTIMATORS[name].builds_on, name)]
 
 
-def with_boundary(estimators: list[Estimator]) -> list[Estimator]:
-    """Return the estimators with that of the boundary, if the last of them finds its edge."""
+def as_a_team(estimators: list[Estimator]) -> list[Estimator]:
+    """Return the stored estimators as they work together, with any of the boundary among them."""
     *others, last = (each for each in estimators if each.name in ESTIMATORS)
     boundary = [Boundary(last)] if isinstance(last, Likelihood) and last.edge else []
-    return [*others, *boundary, last]
+    return [*(PaperBeside(**asdict(each)) for each in others), *boundary, last]
 
 
 def variables_for(settings: Settings) -> list[Variable]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distkde._math.jit import Floats, jit
+from distkde._math.jit import Floats, inline, jit, signed
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -31,8 +31,21 @@ def _hash_words(words: np.ndarray, first: int) -> np.uint64:
 def ranks_of(places: Floats, seed: int = 0) -> Floats:
     """Return for each place a number that is uniform between 0 and 1, and depends on it alone."""
     mixed = np.full(len(places), seed, np.uint64)
-    for values in (places + 0.0).T:  # which makes −0 into 0
-        mixed = (mixed ^ np.ascontiguousarray(values).view(np.uint64)) * _GOLDEN
-        mixed = (mixed ^ (mixed >> np.uint64(32))) * _GOLDEN
-        mixed ^= mixed >> np.uint64(29)
+    for values in places.T:
+        _mix((values + 0.0).view(np.uint64), mixed)  # The sum makes −0 into 0.
     return mixed / 2.0**64
+
+
+@jit
+def _mix(words: np.ndarray, mixed: np.ndarray) -> None:
+    for index in range(len(words)):
+        own = (mixed[index] ^ words[index]) * _GOLDEN
+        own = (own ^ (own >> np.uint64(32))) * _GOLDEN
+        mixed[index] = own ^ (own >> np.uint64(29))
+
+
+@inline
+def scrambled(value: float) -> int:
+    """Return 53 bits that look random, and depend on the value alone."""
+    bits = np.float64(value).view(np.uint64) * _GOLDEN
+    return signed((bits ^ (bits >> np.uint64(32))) * _GOLDEN >> np.uint64(11))

@@ -11,6 +11,7 @@ import numpy as np
 from distkde._math.estimator import Estimator, Queries, Values
 from distkde._math.measuring.pilot import Pilot
 from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.partition import batches
 from distkde._math.spatial.tree import Tree
 
 
@@ -47,10 +48,6 @@ class SumsInPasses(Estimator):
 
     def warn_of_isolation(self, pilot: Pilot) -> None:
         """Warn, with the remedy, if the points themselves have too few neighbours in reach."""
-
-
-def batches(count: int, size: int) -> list[slice]:
-    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def concatenate(parts: list[Values]) -> Values:

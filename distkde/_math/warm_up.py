@@ -15,7 +15,7 @@ import numpy as np
 
 from distkde._math.choosing.estimator import Likelihood
 from distkde._math.estimator import Queries
-from distkde._math.hashing import hash_batch
+from distkde._math.hashing import hash_batch, ranks_of
 from distkde._math.jit import MOST_UNROLLED, UNROLLED_AXES, Floats
 from distkde._math.likelihood.boundary import Boundary
 from distkde._math.likelihood.narrowing import Narrowed, region_type
@@ -104,6 +104,7 @@ def _others(d: int) -> None:
     blocks.near(tree.boxes[0], 0)
     local_dimension(records[:1], [tree], kernel.bandwidth)
     hash_batch(batch := records[:, :ROW].copy(), 0)
+    ranks_of(batch)
     are_surrounded(batch, batch[:1])
     steps_to_hull(batch[None, :9])
     to_shares(batch.copy())

@@ -6,7 +6,7 @@ proportion to the data. Unlike Dask's own shuffle, this one survives the loss of
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from distkde._files.storage import Storage
-from distkde._math.jit import Floats, Ints
+from distkde._math.jit import Ints
 from distkde._math.spatial.partition import consecutive_runs, group_by
 from distkde._runtime.checkpoints import Stages
 from distkde._store.frames import CHECKSUM_BYTES, checked, checksum, damaged
@@ -27,9 +27,9 @@ _ROWS = 2  # A slice is a run, an offset, and this number.
 class Shuffle:
     storage: Storage
     folder: str
-    width: int
+    row: np.dtype
     destinations: int
-    route: Callable[[Floats], Ints]  # It gives the destination of each row.
+    route: Callable[[Any], Ints]  # It gives the destination of each row.
     levels: int
 
     @staticmethod
@@ -41,35 +41,29 @@ class Shuffle:
         guess = math.floor(self.destinations ** (1 / self.levels))
         return next(n for n in (guess, guess + 1, guess + 2) if n**self.levels >= self.destinations)
 
-    def send(self, run: int, rows: Floats, level: int = 0) -> list[int]:
+    def send(self, run: int, rows: np.ndarray, level: int = 0) -> list[int]:
         """Write a run, and return the number of rows in each slice."""
         buckets = self.route(rows)
         if self.levels > 1:
             buckets = buckets // self.fan_out ** (self.levels - 1 - level) % self.fan_out
         slices = group_by(rows, buckets, self.fan_out)
-        parts = [part for each in slices if len(each) for part in (each.ravel(), checksum(each))]
+        filled = (each.ravel().view(np.uint8) for each in slices if len(each))
+        parts = [part for each in filled for part in (each, checksum(each))]
         self.storage.write(f"{self.folder}/{level}-{run}", parts)
         return [len(each) for each in slices]
 
-    def receive(self, slices: Ints, level: int | None = None) -> Iterator[Floats]:
+    def receive(self, slices: Ints, level: int | None = None) -> np.ndarray:
+        """Return the rows of those slices as one array."""
         level = self.levels - 1 if level is None else level
-        ranges = [
-            (f"{self.folder}/{level}-{run}", offset, self._bytes(rows))
-            for run, offset, rows in slices.tolist()
-        ]
+        keys = [f"{self.folder}/{level}-{run}" for run in slices[:, 0].tolist()]
+        ranges = zip(
+            keys, slices[:, 1].tolist(), self._bytes(slices[:, _ROWS]).tolist(), strict=True
+        )
         try:
-            for (key, _, _), data in zip(ranges, self.storage.read_ranges(ranges), strict=True):
-                yield checked(self.storage, key, data).view(np.float64).reshape(-1, self.width)
+            parts = map(partial(checked, self.storage), keys, self.storage.read_ranges([*ranges]))
+            return np.frombuffer(np.concatenate([np.empty(0, np.uint8), *parts]), self.row)
         except FileNotFoundError:
             raise damaged(self.storage, self.folder, "missing a file") from None
-
-    def receive_all(self, slices: Ints, level: int | None = None) -> Floats:
-        """Return the rows of those slices as one array."""
-        rows, filled = np.empty((slices[:, _ROWS].sum(), self.width)), 0
-        for part in self.receive(slices, level):
-            rows[filled : filled + len(part)] = part
-            filled += len(part)
-        return rows
 
     def deliver(self, counts: Sequence[list[int]], stages: Stages, task_rows: int) -> list[Ints]:
         """Return the slices of each destination, given what `send` returned for each run."""
@@ -89,10 +83,10 @@ class Shuffle:
         return buckets[: self.destinations]
 
     def _forward(self, run: int, slices: Ints, level: int) -> list[int]:
-        return self.send(run, self.receive_all(slices, level - 1), level)
+        return self.send(run, self.receive(slices, level - 1), level)
 
     def _bytes(self, rows: Any) -> Any:
-        return rows * self.width * 8 + CHECKSUM_BYTES * (rows > 0)
+        return rows * self.row.itemsize + CHECKSUM_BYTES * (rows > 0)
 
     def _slices(self, counts: Sequence[list[int]], first_run: int) -> list[Ints]:
         """Return for each bucket the run, the offset and the number of rows of its slices."""

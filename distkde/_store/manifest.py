@@ -10,7 +10,7 @@ import numpy as np
 from distkde._errors import InputError
 from distkde._files.storage import Storage
 from distkde._math.estimator import Estimator
-from distkde._math.estimators import ESTIMATORS, with_boundary
+from distkde._math.estimators import ESTIMATORS, as_a_team
 from distkde._math.geometry import Geometry
 from distkde._math.jit import Floats
 from distkde._math.spatial.boxes import enclosing
@@ -115,7 +115,7 @@ class Parameters:
     tuned_weights: list[float] | None = None  # their total and their typical weight then
 
     def __post_init__(self) -> None:
-        self.estimators = with_boundary(self.estimators)
+        self.estimators = as_a_team(self.estimators)
 
     @property
     def attributes(self) -> dict[str, Any]:

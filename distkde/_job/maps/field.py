@@ -9,14 +9,15 @@ import numpy as np
 
 from distkde._job.evaluate import Evaluation
 from distkde._job.model import Model
-from distkde._job.rows import RowLayout
+from distkde._job.rows import NUMBER, RowLayout
 from distkde._math.estimator import Estimator, Values
 from distkde._math.geometry import EARTH_RADIUS_KM, Geometry, to_degrees, to_globe
-from distkde._math.jit import Bools, Floats
+from distkde._math.jit import Bools, Floats, Table
 from distkde._math.likelihood.model import LikelihoodModel
 from distkde._math.likelihood.preparation import stored_area
 from distkde._math.spatial.blocks import Blocks
-from distkde._math.spatial.tree import ROW, WEIGHT, as_records, build_tree
+from distkde._math.spatial.partition import batches
+from distkde._math.spatial.tree import WEIGHT, as_records, build_tree
 from distkde._store.manifest import representative, sources_of
 from distkde._variables import POINTS
 
@@ -145,10 +146,9 @@ class Field:
         theirs = self.geometry.outward(ours, self.evaluation.way_back.lowest)
         return to_degrees(theirs) if self.sphere else theirs
 
-    def rows_at(self, places: Floats) -> Floats:
-        starts = range(0, len(places), _BATCH_ROWS)
-        batches = (as_records(self.inward(places[at : at + _BATCH_ROWS])) for at in starts)
-        return np.vstack([self._rows(self.evaluation, each) for each in batches])
+    def rows_at(self, places: Floats) -> Table:
+        parts = (as_records(self.inward(places[run])) for run in batches(len(places), _BATCH_ROWS))
+        return np.concatenate([self._rows(self.evaluation, each) for each in parts])
 
     def at(self, places: Floats) -> Values:
         return self._named(self.rows_at(places))
@@ -161,11 +161,11 @@ class Field:
         evaluation = replace(self.evaluation, are_points=True, leave_one_out=True)
         return self._named(self._rows(evaluation, records))
 
-    def _rows(self, evaluation: Evaluation, records: Floats) -> Floats:
+    def _rows(self, evaluation: Evaluation, records: Floats) -> Table:
         rows = evaluation.rows(build_tree(records.copy()), self.references)
-        return rows[np.argsort(rows[:, ROW])]
+        return rows.take(np.argsort(rows[NUMBER]))
 
-    def _named(self, rows: Floats) -> Values:
+    def _named(self, rows: Table) -> Values:
         bandwidth = self.evaluation.estimators[-1].typical_bandwidth
         fixed = {"local_bandwidth": np.full(len(rows), bandwidth)}
         return fixed | self.evaluation.layout.arrays(rows)

@@ -11,7 +11,7 @@ import xarray as xr
 from distkde._io.georeference import Georeference
 from distkde._job.maps.field import Field
 from distkde._job.model import Model
-from distkde._math.jit import Floats
+from distkde._math.jit import Table
 from distkde._math.spatial.lattice import Lattice
 from distkde._store.attributes import model_attributes, variable_attributes
 from distkde._store.netcdf import allow_netcdf
@@ -24,11 +24,11 @@ class _Chunks:
     field: Field
     lattice: Lattice
 
-    def __call__(self, block_info: Any) -> Floats:
-        window = tuple(range(*ends) for ends in block_info[None]["array-location"][-2::-1])
+    def __call__(self, block_info: Any) -> Table:
+        window = tuple(range(*ends) for ends in block_info[None]["array-location"][::-1])
         axes = np.meshgrid(*self.lattice.centres(window)[::-1], indexing="ij")
         places = np.column_stack([each.ravel() for each in axes[::-1]])
-        return self.field.rows_at(places).reshape(*axes[0].shape, -1)
+        return self.field.rows_at(places).reshape(axes[0].shape)
 
 
 def lazy_grid(model: Model, lattice: Lattice) -> xr.Dataset:
@@ -37,12 +37,11 @@ def lazy_grid(model: Model, lattice: Lattice) -> xr.Dataset:
     snapshot, variables = model.snapshot(), model.parameters.asked_variables(model.settings, False)
     field = Field.of(model, [each.name for each in variables])
     layout, edge = field.evaluation.layout, _CHUNK_EDGES[field.coordinates]
-    shape = (*lattice.counts[::-1], layout.width)
     rows = da.map_blocks(
         _Chunks(field, lattice),
-        chunks=da.core.normalize_chunks((*[edge] * field.coordinates, -1), shape),
-        meta=np.empty((0,) * len(shape)),
-        dtype=float,
+        chunks=da.core.normalize_chunks(edge, lattice.counts[::-1]),
+        meta=np.empty((0,) * field.coordinates, layout.dtype),
+        dtype=layout.dtype,
         name=f"grid-{uuid.uuid4().hex}",
     )
     columns = layout.arrays(rows)

@@ -78,7 +78,7 @@ def _outlines(
 def _trace(field: Field, lattice: Lattice, window: Window, levels: Sequence[float]) -> list[Any]:
     """Return the polygons of one tile in pixel numbers, so that neighbouring tiles meet exactly."""
     shapely = require("shapely", "a footprint or a contour")
-    tile = tiles.tile_of(field, lattice, window, ["density"], floor=min(levels) / 2)
+    tile = tiles.tile_of(field, lattice, window, ["density"] * any(levels), floor=min(levels) / 2)
     # Each has its upper border, and only the first its lower one.
     kept = tuple(slice(each.start > 0, None) for each in window[::-1])
     x, y = (np.arange(each.start - (each.start == 0), each.stop + 1) for each in window)

@@ -45,7 +45,10 @@ def pixel_width(field: Field, lattice: Lattice) -> float:
 def tile_of(
     field: Field, lattice: Lattice, window: Window, names: Sequence[str], floor: float = 0
 ) -> Tile:
-    """Return the tile of a window. Where the density is below `floor`, its values may be rough."""
+    """Return the tile of a window. Where the density is below `floor`, its values may be rough.
+
+    With no `names` only the support is wanted, whose detail does not follow the bandwidth.
+    """
     padded, totals = _padded(window), field.points.totals
     first, width = np.array([each.start for each in padded]), pixel_width(field, lattice)
     # From a density to the points in a square of a pixel's width.
@@ -54,9 +57,9 @@ def tile_of(
     def evaluate(rows: Ints, columns: Ints) -> Floats:
         found = field.at(lattice.places(np.column_stack([columns, rows]) + first))
         points = found["density"] * per_pixel
-        smooth = _SMOOTH_BANDWIDTHS * found["local_bandwidth"] / width
-        if field.has_edge:
-            smooth = np.minimum(smooth, _SOLID_SPACINGS / np.sqrt(np.maximum(points, 1e-30)))
+        smooth = _SMOOTH_BANDWIDTHS * (found["local_bandwidth"] if names else np.inf) / width
+        solid = _SOLID_SPACINGS / np.sqrt(np.maximum(points * field.has_edge, 1e-30))
+        smooth = np.minimum(smooth, solid)
         return np.array([points, found["inside"], smooth, *(found[name] for name in names)])
 
     weight, squared_weight = _counted(field, lattice, padded)

@@ -62,7 +62,7 @@ def repeated_rows(pairs: Pairs, pieces: Pieces, workspace: Workspace) -> Ints:
     sample = np.vstack(run("sample", [partial(each.sample, step) for each in overlaps]))
     splits = find_splits(sample, cells := -(-len(sample) // _SAMPLED_PER_CELL))
     stages = workspace.stages("repeats", uuid.uuid4().hex)
-    shuffle = workspace.shuffle(stages, width + 1, cells, _cell_of)
+    shuffle = workspace.shuffle(stages, (float, (width + 1,)), cells, _cell_of)
     send = partial(_send, shuffle.send, splits, max(pairs.values()))
     sent = run("partition", [partial(send, *each) for each in enumerate(overlaps)])
     slices = shuffle.deliver(sent, stages, _CELL_VALUES // width)
@@ -96,7 +96,7 @@ def _send(
 
 
 def _in_cell(shuffle: Shuffle, pairs: Pairs, starts: Ints, slices: Ints) -> Ints:
-    records = shuffle.receive_all(slices)[:, 1:]
+    records = shuffle.receive(slices)[:, 1:]
     records = records[records[:, ROW].argsort()]
     ends, is_repeat = np.searchsorted(records[:, ROW], starts), np.zeros(len(records), bool)
     for pair in sorted(pairs, key=lambda each: each[::-1]):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy
 
 from distkde._errors import InputError
 from distkde._io.readers.inputs import Input
@@ -71,8 +72,6 @@ def _rows_in_common(old: Floats, new: Floats, wholes: Sequence[int], tolerance: 
 
 def _has_all(old: Floats, new: Floats, tolerance: float, name: str) -> bool:
     """Return whether the new version holds all the old rows, in another order."""
-    from scipy.stats import binom
-
     old, new = old[~np.isnan(old)], new[~np.isnan(new)]
     order = np.argsort(keys := np.concatenate([old, new]))
     places = np.cumsum(np.diff(keys[order], prepend=-np.inf) > tolerance) - 1
@@ -80,7 +79,7 @@ def _has_all(old: Floats, new: Floats, tolerance: float, name: str) -> bool:
     if not len(old) or (2 * of_old > counts).any():
         return False
     # Separate events would fall to the old version at each place as often as they do overall.
-    if binom.logcdf(counts // 2, counts, len(old) / len(keys)).sum() > np.log(_CHANCE):
+    if scipy.stats.binom.logcdf(counts // 2, counts, len(old) / len(keys)).sum() > np.log(_CHANCE):
         raise InputError(
             f"{name} has changed since it was added, and its points lie at the same few places, so "
             "it may or may not hold the earlier ones. If all its rows are new, give it another "

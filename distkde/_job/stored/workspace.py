@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-import xarray as xr
 
 from distkde._errors import DamagedStoreError, LockLostError
 from distkde._files.storage import Storage
@@ -20,16 +19,15 @@ from distkde._job.spec import JobSpec
 from distkde._job.stored import carry, changes, own_arrays, reconcile, segments, verify, write
 from distkde._job.stored.fingerprints import fingerprint
 from distkde._job.stored.staleness import narrow, new_reaches
-from distkde._job.update import Changed, Fill, Update
+from distkde._job.update import Changed, Fill, Outcome, Update
 from distkde._job.workspace import Workspace
 from distkde._log import log
-from distkde._math.jit import Floats
+from distkde._math.jit import Table
 from distkde._math.totals import Totals
 from distkde._runtime.executor import Executor
 from distkde._runtime.scratch import scratch_storage
 from distkde._runtime.shuffle import Shuffle
 from distkde._store import lifecycle
-from distkde._store.dataset import open_dataset
 from distkde._store.frames import digest
 from distkde._store.index import load_segment, segment_key
 from distkde._store.lock import hold_lock
@@ -43,7 +41,7 @@ from distkde._store.manifest import (
 )
 from distkde._variables import OF_SITES, WEIGHT
 
-_Outcome = TypeVar("_Outcome")
+_Returned = TypeVar("_Returned")
 
 
 class StoreWorkspace(Workspace):
@@ -72,7 +70,7 @@ class StoreWorkspace(Workspace):
         snapshots = [each for each in (self.old, spec.source and spec.source[1]) if each]
         self._recorded_names = dict(ChainMap(*(each.recorded_names for each in snapshots)))
 
-    def run(self, job: Callable[[Workspace], _Outcome]) -> _Outcome:
+    def run(self, job: Callable[[Workspace], _Returned]) -> _Returned:
         """Return the job's outcome. If it meets damage, that is repaired and it runs again."""
         with lifecycle.undone_on_bad_input(self._guarded, self.executor.stop_tasks):
             try:
@@ -85,7 +83,7 @@ class StoreWorkspace(Workspace):
                 self._verify()
                 return job(self)
 
-    def finished(self) -> xr.Dataset | None:
+    def finished(self) -> Outcome | None:
         old, pending = self.old, self.manifest.pending
         if old and reconcile.is_done(self.spec, self.manifest) and not self._verify():
             points, queries = (
@@ -101,7 +99,7 @@ class StoreWorkspace(Workspace):
                 self.manifest.result = lifecycle.commit(self._guarded, old, result, pending)
             if pending:
                 log.info("The store also holds an unfinished update; its own command resumes it")
-            return self._dataset()
+            return Outcome(self.manifest.result or old, 0)
         own_arrays.refuse_more_rows(self.storage, old, self.spec)
         is_resuming = pending and changes.is_same_job(pending, self.spec.as_stored())
         self._record(pending.parameters if pending and is_resuming else None)
@@ -131,12 +129,6 @@ class StoreWorkspace(Workspace):
         """Save the job as the one that is under way."""
         pending = replace(self.spec.as_stored(), parameters=parameters)
         lifecycle.begin(self._guarded, Manifest(self.old, pending))
-
-    def _dataset(self) -> xr.Dataset:
-        assert self.old
-        dataset = open_dataset(self.storage, self.old)
-        dataset.encoding.update(blocks_total=self.old.blocks, blocks_computed=self._computed)
-        return dataset
 
     def carried(self, wanted: Segment, inputs: Sequence[Input]) -> Segment | None:
         old = segments.left_over(self.old, self.spec, self._segments_in_use)
@@ -174,12 +166,12 @@ class StoreWorkspace(Workspace):
         update.stale = np.arange(len(queries.blocks) * bool(new.variables))
         if old and new.variables and changes.is_comparable(old, new, self.spec.overwrite):
             narrow(update, old, model.points, changed, self.storage, self._damage.chunks)
-        new.chunk_rows = min(new.rows, costs.chunk_rows(update.layout.width))
+        new.chunk_rows = min(new.rows, costs.chunk_rows(update.layout.dtype.itemsize))
         if new.is_streamed:
             new.chunk_rows = int(queries.counts[0])
         indexed = [[each.id, each.block_size, each.blocks] for each in new.all_segments]
         leave_one_out = new.settings.leave_one_out
-        rows = [new.names, new.settings.dtype, new.chunk_rows]
+        rows = [str(update.layout.dtype), new.chunk_rows]
         update.stages = self.stages(
             new.model_id, leave_one_out, indexed, update.stale.tolist(), rows
         )
@@ -197,34 +189,34 @@ class StoreWorkspace(Workspace):
 
     def _to_chunks(self, update: Update) -> Shuffle:
         route = partial(write.chunks_of, update.snapshot.chunk_rows)
-        return self.shuffle(update.stages, update.layout.width, update.snapshot.chunks, route)
+        return self.shuffle(update.stages, update.layout.dtype, update.snapshot.chunks, route)
 
-    def sender(self, update: Update) -> Callable[[int, Floats], Any]:
+    def sender(self, update: Update) -> Callable[[int, Table], Any]:
         return self._to_chunks(update).send
 
-    def write(self, update: Update, sent: Sequence[Any]) -> xr.Dataset:
+    def write(self, update: Update, sent: Sequence[Any]) -> Outcome:
         self._computed += len(np.setdiff1d(update.stale[update.stages.latest], update.unchanged))
         if update.snapshot.variables:
             fills = write.from_shuffle(update, self._to_chunks(update), sent)
             write.write_chunks(self.old, update, "write-results", fills, self._guarded)
         return self._commit(update)
 
-    def write_in_order(self, update: Update, fill: Callable[[int], Fill]) -> xr.Dataset:
+    def write_in_order(self, update: Update, fill: Callable[[int], Fill]) -> Outcome:
         fills = {chunk: fill(chunk) for chunk in update.stale.tolist()}
         write.write_chunks(self.old, update, "estimate", fills, self._guarded)
         self._computed += len(fills.keys() & update.stages.latest)
         return self._commit(update)
 
-    def _commit(self, update: Update) -> xr.Dataset:
+    def _commit(self, update: Update) -> Outcome:
         old, pending = self.old, self.manifest.pending
         update.snapshot.reaches = new_reaches(update, old, self.storage)
         self.executor.stop_tasks()  # a task that Dask started twice may still be writing
-        self.manifest = Manifest(lifecycle.commit(self._guarded, old, update.snapshot))
+        self.manifest = Manifest(result := lifecycle.commit(self._guarded, old, update.snapshot))
         if old and pending and changes.lost_inputs(pending, self.spec.as_stored()):
             log.warning(
                 "An unfinished update with other inputs was dropped; run it again to add them"
             )
-        return self._dataset()
+        return Outcome(result, self._computed)
 
 
 @contextmanager

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from distkde._files.storage import Storage
-from distkde._job.rows import CACHED_ROWS, RowLayout, row_numbers
+from distkde._job.rows import CACHED_ROWS, NUMBER
 from distkde._job.stored.changes import cut_at_chunks
 from distkde._job.stored.verify import bad_chunks
 from distkde._job.update import Fill, ReusedRange, Update
-from distkde._math.jit import Floats, Ints
+from distkde._math.jit import Floats, Ints, Table
+from distkde._math.spatial.partition import batches
 from distkde._math.totals import Totals
 from distkde._runtime.shuffle import Shuffle
 from distkde._runtime.tasks import Task
@@ -22,17 +23,17 @@ from distkde._store.results import Results, chunk_checksums
 from distkde._variables import POINTS, WEIGHT, Variable
 
 
-def chunks_of(chunk_rows: int, rows: Floats) -> Ints:
-    return row_numbers(rows) // chunk_rows
+def chunks_of(chunk_rows: int, rows: Table) -> Ints:
+    return rows[NUMBER].astype(np.int64) // chunk_rows
 
 
 def from_shuffle(update: Update, shuffle: Shuffle, sent: Sequence[list[int]]) -> dict[int, Fill]:
     """Return, for each chunk that has fresh rows, the function that puts them in place."""
     if sum(map(sum, sent)) != update.stale_rows:
         raise RuntimeError("rows were lost between the index and the results")
-    size, layout = update.snapshot.chunk_rows, update.layout
+    size = update.snapshot.chunk_rows
     return {
-        chunk: partial(_receive, shuffle, slices, layout, chunk * size)
+        chunk: partial(_receive, shuffle, slices, chunk * size)
         for chunk, slices in enumerate(shuffle.deliver(sent, update.stages, size // 2 + 1))
         if len(slices)
     }
@@ -41,20 +42,19 @@ def from_shuffle(update: Update, shuffle: Shuffle, sent: Sequence[list[int]]) ->
 def _receive(
     shuffle: Shuffle,
     slices: Ints,
-    layout: RowLayout,
     first_row: int,
     values: dict[Variable, np.ndarray],
 ) -> None:
-    rows = shuffle.receive_all(slices)
+    rows = shuffle.receive(slices)
     order = np.full(len(values[POINTS]), -1)
-    order[row_numbers(rows) - first_row] = np.arange(len(rows))
+    order[rows[NUMBER] - np.int64(first_row)] = np.arange(len(rows))
     # Whole rows are fetched, a few at a time, so that their columns are read from the cache.
-    for start in range(0, len(order), CACHED_ROWS):
-        own = order[run := slice(start, start + CACHED_ROWS)]
+    for run in batches(len(order), CACHED_ROWS):
+        own = order[run]
         places: Any = slice(None) if own.min() >= 0 else np.flatnonzero(own >= 0)
         fetched = rows.take(own[places], axis=0)
         for each, array in values.items():
-            array[run][places] = layout.column(fetched, each)
+            array[run][places] = fetched[each.name]
 
 
 def write_chunks(

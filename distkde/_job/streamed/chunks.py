@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from distkde._job.batches import Batch
 from distkde._job.model import Index, Model
 from distkde._job.streamed.strays import Strays
 from distkde._job.streamed.summary import Summary
-from distkde._job.update import Changed, Fill
+from distkde._job.update import Changed, Fill, Outcome
 from distkde._job.workspace import Workspace
 from distkde._math.jit import Floats
 from distkde._math.spatial.blocks import Blocks, Keys
@@ -20,13 +20,10 @@ from distkde._math.spatial.boxes import enclosing
 from distkde._math.streaming import field
 from distkde._variables import POINTS, WEIGHT, Variable
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 _FEWEST_CHUNKS, _FEWEST_ROWS = 6, 2**15
 
 
-def evaluate(summary: Summary, workspace: Workspace) -> "xr.Dataset":
+def evaluate(summary: Summary, workspace: Workspace) -> Outcome:
     spec, cells = workspace.spec, summary.cells
     rows = sum(each.rows for each in summary.segments)
     # A power of two seldom changes with an append, so chunks far from it can be kept as they are.
@@ -101,8 +98,7 @@ class _Reader:
         for rows, found in field.read_off(self.paper, fitted, self.cells, batch, self.wanted):
             for each, array in values.items():
                 own = each.rescaled(found[each.name], factors)
-                each.require_range(own, are_points=True)
-                array[rows] = own
+                array[rows] = each.checked(own, are_points=True)
 
 
 def _blank(values: dict[Variable, np.ndarray], rows: Any) -> None:

@@ -15,7 +15,7 @@ from distkde._math.streaming.bins import Grid
 from distkde._math.streaming.leaves import Leaves
 from distkde._runtime.objects import Objects
 
-LEAVES_PER_TASK = 4096
+LEAVES_PER_TASK = 2**14
 
 
 @dataclass(frozen=True)

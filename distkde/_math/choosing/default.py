@@ -30,7 +30,8 @@ def choose(settings: Settings, pilot: Pilot, uses_floor: bool = True) -> Candida
         if mixture and settings.is_smoothing_open and mixing.passes_check(pilot, mixture):
             return mixture
         trials = Trials.of(settings, pilot, known)
-        local = tuning.without_support(trials)
+        is_bent = known.corrects_by_edge and settings.is_smoothing_open
+        local = tuning.on_bent_manifold(trials) if is_bent else tuning.without_support(trials)
         return mixing.by_contest(trials, mixture, local) if mixture else local
 
     trials = Trials.of(settings, pilot, known, uses_floor)
@@ -38,7 +39,7 @@ def choose(settings: Settings, pilot: Pilot, uses_floor: bool = True) -> Candida
     if settings.support != "everywhere":
         candidates.append(tuning.with_support(trials))
     if settings.support != "found" and settings.order == AUTO:
-        candidates.append(tuning.without_support(trials))
+        candidates.append(tuning.without_support(trials, *candidates))
     best = _least_error_among_likely(trials, mixing.with_blends(trials, candidates))
     if best.model.neighbours < 4 * trials.fewest_neighbours:  # It may want fewer still.
         return choose(settings, pilot, uses_floor=False)
@@ -59,6 +60,7 @@ def _orders_of_fixed(settings: Settings, pilot: Pilot, known: LikelihoodModel) -
 
 def _least_error_among_likely(trials: Trials, candidates: list[Candidate]) -> Candidate:
     """Return the candidate with the least error, of those that no other clearly outscores."""
+    candidates = [each for each in candidates if not each.is_far_behind(candidates)]
     if len(candidates) == 1:
         return candidates[0]
     ranked = sorted(candidates, key=lambda each: (each.error, -trials.score(each)))
@@ -72,10 +74,9 @@ def _least_error_among_likely(trials: Trials, candidates: list[Candidate]) -> Ca
 def _is_likelier(trials: Trials, rival: Candidate, other: Candidate) -> bool:
     """Return whether `rival` makes held-out points clearly likelier, after dividing by the masses.
 
-    Its lead counts for nothing if its mass is unknown. Nor does it count if it has many times the
-    error: then it only follows the lines along which a scanner or rounding has put the points.
+    Its lead counts for nothing if its mass is unknown.
     """
-    if not trials.knows_mass(rival) or thresholds.FEW * rival.error > other.error:
+    if not trials.knows_mass(rival):
         return False
     leads = trials.held_out(rival)["log_density"] - trials.held_out(other)["log_density"]
     noises = (

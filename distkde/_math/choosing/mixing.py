@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from distkde._errors import InputError
 from distkde._math import thresholds
@@ -81,7 +81,9 @@ def by_contest(trials: Trials, alone: Candidate, local: Candidate) -> Candidate:
         value, slopes = contest.loss(logs + numbers[0] * apart + numbers[1])
         return value, [slopes @ apart, slopes.sum()]
 
-    share, constant = minimize(loss, [0.5, 0], jac=True, bounds=[(0, 1), (None, None)]).x.tolist()
+    share, constant = scipy.optimize.minimize(
+        loss, [0.5, 0], jac=True, bounds=[(0, 1), (None, None)]
+    ).x.tolist()
     if share < thresholds.FEW and not mixture.fade:
         return local
     if share > 1 - thresholds.FEW:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy.spatial import cKDTree
 from scipy.special import bdtr, ndtri, polygamma
 
@@ -106,9 +107,7 @@ def _with_regularity(pilot: Pilot, known: LikelihoodModel) -> LikelihoodModel:
         return known
     log_volumes = np.log(sites["volume"]) - known.dim * np.log(sites["radius"])
     if pilot.scaling.rows_at_a_site > 1 and np.ptp(sites["weight"]) and np.ptp(log_volumes):
-        from scipy import stats  # This takes half a second.
-
-        correlation = stats.spearmanr(log_volumes, sites["weight"]).statistic
+        correlation = scipy.stats.spearmanr(log_volumes, sites["weight"]).statistic
         if correlation * math.sqrt(min(len(sites), PLACES)) > thresholds.SURE_Z:
             # Each row adds precision, but a site is the finest detail.
             return replace(known, merges_copies=False, typical_weight=pilot.scaling.draw_weight)

@@ -34,6 +34,14 @@ class Candidate(NamedTuple):
     cells: Blocks  # on which it is tried
     error: float  # the mean relative error at fresh points, as estimated
 
+    def is_far_behind(self, rivals: Sequence["Candidate"]) -> bool:
+        """Return whether it has many times the error of a rival.
+
+        If it is likelier all the same, it only follows the lines along which a scanner or rounding
+        has put the points.
+        """
+        return any(thresholds.FEW * self.error > each.error for each in rivals)
+
 
 @dataclass(frozen=True)
 class Trials:
@@ -56,7 +64,9 @@ class Trials:
         cells, fewest = pilot.prepare(known), 0.0
         totals = preparation.totals_of(cells)
         if known.merges_copies:
-            dispersion = known.dispersion * _unevenness(pilot)
+            dispersion = known.dispersion * _unevenness(
+                _weights_at(pilot, cells, pilot.places(PLACES))
+            )
             known = replace(known, typical_weight=totals.typical_weight, dispersion=dispersion)
         if not pilot.bounds:  # With those, the user has said how far the support may reach.
             known = replace(known, largest_volume=largest_volume(pilot, known, cells, pilot.blocks))
@@ -152,7 +162,7 @@ class Trials:
     def _weights_at(self, places: Floats) -> Floats:
         """Return the weights of the sites there. Finding them reads every block, so it is kept."""
         if (key := places.tobytes()) not in self._measured:
-            self._measured[key] = self.pilot.measure_around("tune-sites", places, _site_weights)
+            self._measured[key] = _weights_at(self.pilot, self.cells, places)
         return self._measured[key]
 
 
@@ -180,15 +190,23 @@ def _as_tried(candidate: Candidate) -> LikelihoodModel:
     return replace(model, narrows=model.narrows and model.support == "found")
 
 
-def _unevenness(pilot: Pilot) -> float:
+def _unevenness(weights: Floats) -> float:
     """Return Σw³ Σw / (Σw²)² for the weights of the sites, which is 1 if they are equal.
 
     A region that happens to miss the heavy sites seems both too light and too sure of that. So the
     check takes its variance as this much larger.
     """
-    weights = pilot.measure_around("tune-sites", pilot.places(PLACES), _site_weights)
     weights = weights / (weights.max() or 1)
     return float(np.mean(weights**2) / weights.mean() ** 2) if np.ptp(weights) else 1.0
+
+
+def _weights_at(pilot: Pilot, cells: Blocks, places: Floats) -> Floats:
+    """Return the weight of the site at each place. Plain points need no search for that."""
+    totals, sampled = preparation.totals_of(cells), {each.tobytes() for each in pilot.sites}
+    are_alike = totals.squared_weight == totals.weight == totals.count == pilot.blocks.totals.count
+    if are_alike and all(each.tobytes() in sampled for each in places):
+        return np.ones(len(places))
+    return pilot.measure_around("tune-sites", places, _site_weights)
 
 
 def _site_weights(cloud: Cloud, places: Floats) -> Floats:

@@ -173,29 +173,36 @@ def with_bandwidth(trials: Trials, order: int) -> Candidate:
     return Candidate(trials.model(rule), trials.cells, float(error))
 
 
-def without_support(trials: Trials) -> Candidate:
+def on_bent_manifold(trials: Trials) -> Candidate:
+    """Return the rule with the least error, of those up to the likeliest that have the right mass.
+
+    Likelihood hardly sees a bias of a tenth, which a wide kernel has on a bent manifold.
+    """
+    ranked = sorted(_with_errors(trials, _likeliest(trials), 6), key=lambda each: each.error)
+    return next((each for each in ranked if trials.miss(each) == 1), None) or min(
+        ranked, key=trials.miss
+    )
+
+
+def without_support(trials: Trials, *rivals: Candidate) -> Candidate:
     """Return the likeliest rule, or if that has too much mass, the likeliest that has not.
 
     This fit gives too much where it cannot follow the detail in its kernel.
     """
     rule, may_change = _likeliest(trials), trials.settings.is_smoothing_open
-    if may_change and trials.known.corrects_by_edge:
-        # Likelihood hardly sees a bias of a tenth, which a wide kernel has on a bent manifold.
-        ranked = sorted(_with_errors(trials, rule, 6), key=lambda each: each.error)
-        return next((each for each in ranked if trials.miss(each) == 1), None) or min(
-            ranked, key=trials.miss
-        )
-    best = Candidate(trials.model(rule), trials.cells, 0)
+    best = Candidate(trials.model(rule), trials.cells, _with_errors(trials, rule, 2)[-1].error)
     most = 1 if may_change else 1 + thresholds.SLIGHT  # Given numbers leave only the curvature.
-    if trials.known.dim <= 3 and trials.mass(best).value > most and trials.miss(best) > 1:
-        radii = trials.mean_radii([rule.neighbours / part for part in (1, 2, 4)], leave_out=True)
-        rules = (
-            Rule(EVERYWHERE, n := rule.neighbours / part, rule.adaptivity, radii[n], curvature)
-            for part, curvature in _GENTLER
-            if may_change or part == 1
-        )
-        gentler = [best._replace(model=trials.model(each)) for each in rules]
-        best = min([best, *gentler], key=lambda each: (trials.miss(each), -trials.score(each)))
+    is_weighed = trials.known.dim <= 3 and not best.is_far_behind(rivals)
+    if not (is_weighed and trials.mass(best).value > most and trials.miss(best) > 1):
+        return best
+    radii = trials.mean_radii([rule.neighbours / part for part in (1, 2, 4)], leave_out=True)
+    rules = (
+        Rule(EVERYWHERE, n := rule.neighbours / part, rule.adaptivity, radii[n], curvature)
+        for part, curvature in _GENTLER
+        if may_change or part == 1
+    )
+    gentler = [best._replace(model=trials.model(each)) for each in rules]
+    best = min([best, *gentler], key=lambda each: (trials.miss(each), -trials.score(each)))
     return best._replace(error=_with_errors(trials, best.model.rule, 2)[-1].error)
 
 

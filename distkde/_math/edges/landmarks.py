@@ -1,14 +1,14 @@
 """A sample of a curved cloud, over which distances to the edge are carried along the manifold."""
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+import scipy
 from scipy.spatial import cKDTree
 
 from distkde._math.edges.neighbourhoods import Neighbourhoods, lengths_of, unit
 from distkde._math.jit import Floats, Ints, Table
 from distkde._math.volumes.support import ball_volume
 
+_ROUGHNESS = 1  # A landmark serves if the search can see none that is twice as near.
 _IN_A_BALL = 5  # neighbours: balls of so many cover nearly all, and meet none but neighbours'
 
 
@@ -39,7 +39,8 @@ def measured(places: Floats, rows: Ints, near: Neighbourhoods, chords: Floats) -
     # A last node stands for the edge.
     steps = np.r_[lengths.ravel(), chords[starts]] + 1e-300
     ends = np.r_[rows.ravel(), starts], np.r_[np.arange(count + 1) * neighbours, len(steps)]
-    paths = dijkstra(csr_array((steps, *ends), (count + 1,) * 2), False, count)[:-1]
+    graph = scipy.sparse.csr_array((steps, *ends), (count + 1,) * 2)
+    paths = scipy.sparse.csgraph.dijkstra(graph, False, count)[:-1]
     terms = np.dstack(
         [np.ones(rows.shape), near.offsets / (found["reach"] + 1e-300)[:, None, None]]
     )
@@ -66,7 +67,7 @@ def _dummies(places: Floats, rows: Ints, near: Neighbourhoods) -> tuple[Floats, 
 def follow(landmarks: Table, places: Floats, distances: Floats, directions: Floats) -> None:
     """Replace the chords that are too long to follow the manifold by the landmarks' paths."""
     if len(rows := np.flatnonzero(distances > landmarks["reach"].min(initial=np.inf))):
-        nearest = landmarks[cKDTree(landmarks["place"]).query(places[rows])[1]]
+        nearest = landmarks[cKDTree(landmarks["place"]).query(places[rows], eps=_ROUGHNESS)[1]]
         is_far = distances[rows] > nearest["reach"]
         rows, nearest = rows[is_far], nearest[is_far]
         gained = np.einsum("nd,nd->n", places[rows] - nearest["place"], nearest["direction"])

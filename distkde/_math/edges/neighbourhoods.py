@@ -1,12 +1,12 @@
 """The neighbours of some sites, laid out in the tangent space of each."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from distkde._math.jit import Floats, Ints
+from distkde._math.spatial.partition import batches
 from distkde._math.spatial.tangent import all_leading_axes
 
 _BATCH_VALUES = 2**20
@@ -39,10 +39,9 @@ class Neighbourhoods(NamedTuple):
         return lengths_of(self.offsets)
 
 
-def batches(count: int, neighbours: int, d: int) -> Iterator[slice]:
-    """Yield runs of sites that are few enough for their neighbourhoods to take little memory."""
-    size = _BATCH_VALUES // (max(neighbours, d) * d) + 1
-    return (slice(start, start + size) for start in range(0, count, size))
+def runs_of_sites(count: int, neighbours: int, d: int) -> list[slice]:
+    """Return runs of sites that are few enough for their neighbourhoods to take little memory."""
+    return batches(count, _BATCH_VALUES // (max(neighbours, d) * d) + 1)
 
 
 def within_sample(sites: Floats, count: int, dim: int) -> tuple[Ints, Neighbourhoods]:
@@ -51,7 +50,7 @@ def within_sample(sites: Floats, count: int, dim: int) -> tuple[Ints, Neighbourh
     # Along the principal axes, a tree is not slowed by coordinates that the sites hardly span.
     turned = centred @ np.linalg.eigh(centred.T @ centred).eigenvectors
     rows = cKDTree(turned, 32).query(turned, range(2, min(count + 1, len(sites)) + 1))[1]
-    runs = batches(len(rows), rows.shape[1], sites.shape[1])
+    runs = runs_of_sites(len(rows), rows.shape[1], sites.shape[1])
     parts = (Neighbourhoods.of(sites[run], sites[rows[run]], dim) for run in runs)
     return rows, Neighbourhoods._make(map(np.concatenate, zip(*parts, strict=True)))
 

@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 from scipy.special import betainc
 
 from distkde._math import thresholds
-from distkde._math.edges.neighbourhoods import Neighbourhoods, batches, lengths_of, unit
+from distkde._math.edges.neighbourhoods import Neighbourhoods, lengths_of, runs_of_sites, unit
 from distkde._math.jit import Bools, Floats, Ints, Table
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.volumes.support import ball_volume
@@ -39,7 +39,7 @@ def site_type(dim: int, d: int) -> np.dtype:
 def sites_of(cloud: Cloud, places: Floats, count: int, dim: int) -> Table:
     """Return the sites at those places, which are known to be on the edge."""
     found = [np.empty(0, site_type(dim, places.shape[1]))]
-    for run in batches(len(places), count, places.shape[1]):
+    for run in runs_of_sites(len(places), count, places.shape[1]):
         around = _around(cloud, own := places[run], count)
         near = Neighbourhoods.of(own, around, dim)
         innermost = around[np.arange(len(own)), _heights(near).argmin(axis=1)]
@@ -93,7 +93,7 @@ def discs_of(sites: Table, around: Table, neighbours: int) -> tuple[Floats, Bool
     dim, d = sites["axes"].shape[1:]
     tree, count = cKDTree(around["place"]), min(_FITTED_SITES[min(dim, 4) - 1], len(around))
     found = np.empty((len(sites), 2 * d + 4))
-    for run in batches(len(sites), count, d):
+    for run in runs_of_sites(len(sites), count, d):
         distances, rows = tree.query(sites["place"][run], range(1, count + 1))
         found[run] = _fitted(sites[run], around, rows, distances, neighbours)
     found = found[found[:, -2] < thresholds.FOLD]

@@ -5,7 +5,7 @@ import math
 from distkde._math import thresholds
 from distkde._math.fitting import in_area
 from distkde._math.fitting.scratch import Limits, Scratch, project, set_kernel, set_scatter
-from distkde._math.jit import Floats, helper, inline
+from distkde._math.jit import Axes, Floats, helper, inline
 from distkde._math.jit.algebra import dot, factorise, gram, inner, multiply, solve
 from distkde._math.jit.pointers import floats_at
 from distkde._math.jit.simd import DOUBLES, clip, load, sqrt, store, total, zeros
@@ -24,6 +24,7 @@ def reach(dim: int) -> float:
 
 @helper
 def fit(
+    coordinates: Axes,
     terms: Terms,
     count: int,
     x: Floats,
@@ -46,16 +47,18 @@ def fit(
     most `curvature`, and less with few points. Near a bound, an outline or an edge at that `depth`,
     it is divided by the same fit to a density of 1 that ends there.
     """
-    d, kernel, weighted = len(x), scratch.kernel, scratch.weighted
+    d, kernel, weighted = len(coordinates), scratch.kernel, scratch.weighted
     bounds, outline = limits.bounds, limits.outline
     set_kernel(terms.distance2, reach(dim), count, kernel)
     if d <= MOST_CELL_AXES:
-        _average_over_cells(terms, count, h, kernel, scratch.shift)
+        _average_over_cells(d, terms, count, h, kernel, scratch.shift)
     multiply(kernel, terms.weight, count, weighted)
     mass = dot(kernel, terms.weight, count)
     if not mass > 0:
         return -math.inf, 1.0, math.inf, 0.0
-    thickness, across = _set_tangent_space(terms, count, x, h, dim, mass, limits.on_globe, scratch)
+    thickness, across = _set_tangent_space(
+        d, terms, count, x, h, dim, mass, limits.on_globe, scratch
+    )
     if limits.falls_off:
         _unbend(terms, count, dim, mass, scratch)
         multiply(kernel, terms.weight, count, weighted)
@@ -65,7 +68,7 @@ def fit(
     trust = curvature / (1 + thresholds.PRIOR_POINTS * dim * per_point)
 
     mean, slope, covariance = scratch.tangent_mean, scratch.slope, scratch.factor
-    _set_tangent_moments(terms, count, h, dim, mass, scratch)
+    _set_tangent_moments(d, terms, count, h, dim, mass, scratch)
     for row in range(dim):
         slope[row] = mean[row] * (trust > 0)
         for column in range(row + 1):
@@ -94,6 +97,7 @@ def fit(
 
 @inline
 def _set_tangent_space(
+    d: int,
     terms: Terms,
     count: int,
     x: Floats,
@@ -107,11 +111,11 @@ def _set_tangent_space(
 
     Returns the terms' mean square offset from it, and the query's squared offset.
     """
-    d, scatter, axes = len(terms.offsets), scratch.scatter, scratch.axes
+    scatter, axes = scratch.scatter, scratch.axes
     thickness = across = 0.0
     if dim < d:
         set_scatter(terms.offsets, count, mass, scratch)
-        _add_scatter_within_cells(terms, count, scratch.weighted, mass * h * h, scatter)
+        _add_scatter_within_cells(d, terms, count, scratch.weighted, mass * h * h, scatter)
     if on_globe:  # Its tangent plane is known, which a few neighbours or a line would not show.
         for axis in range(d):
             for other in range(d):
@@ -174,16 +178,16 @@ def _noise_across(terms: Terms, count: int, across: Floats, mass: float, scratch
 
 @inline
 def _set_tangent_moments(
-    terms: Terms, count: int, h: float, dim: int, mass: float, scratch: Scratch
+    d: int, terms: Terms, count: int, h: float, dim: int, mass: float, scratch: Scratch
 ) -> None:
     """Set the features' mean, and their covariance in the lower triangle of `scratch.factor`."""
-    d, mean, covariance = len(terms.offsets), scratch.tangent_mean, scratch.factor
+    mean, covariance = scratch.tangent_mean, scratch.factor
     along, within = scratch.features[1:], scratch.scatter
     gram(along, dim, scratch.weighted, count, scratch.product, covariance)
     for axis in range(d):
         for other in range(d):
             within[axis, other] = 0
-    has_cells = _add_scatter_within_cells(terms, count, scratch.weighted, mass * h * h, within)
+    has_cells = _add_scatter_within_cells(d, terms, count, scratch.weighted, mass * h * h, within)
     for row in range(dim):
         mean[row] = dot(scratch.weighted, along[row], count) / mass
         for column in range(row + 1):
@@ -260,12 +264,14 @@ def _variance(
 
 
 @inline
-def _average_over_cells(terms: Terms, count: int, h: float, kernel: Floats, shift: Floats) -> None:
+def _average_over_cells(
+    d: int, terms: Terms, count: int, h: float, kernel: Floats, shift: Floats
+) -> None:
     """Average the kernel over each cell, to second order in its covariance C at the offset u.
 
     Its mean kernel is k (1 + 2 uᵀCu − tr C), and its centroid under that kernel is u − 2Cu.
     """
-    d, offsets = len(terms.offsets), terms.offsets
+    offsets = terms.offsets
     for index in range(count):
         if not terms.cell[index]:
             continue
@@ -284,12 +290,12 @@ def _average_over_cells(terms: Terms, count: int, h: float, kernel: Floats, shif
         kernel[index] *= max(1 + gain, 0.0)
 
 
-@helper
+@inline
 def _add_scatter_within_cells(
-    terms: Terms, count: int, weights: Floats, unit: float, scatter: Floats
+    d: int, terms: Terms, count: int, weights: Floats, unit: float, scatter: Floats
 ) -> bool:
     """Add the covariances within cells to `scatter`, and return whether there were any cells."""
-    d, has_cells = len(scatter), False
+    has_cells = False
     for index in range(count if d <= MOST_CELL_AXES else 0):
         if terms.cell[index]:
             has_cells = True

@@ -51,6 +51,7 @@ class Fitter:
     faint2: float  # likewise
     limits: Limits
     depths: Callable[[Floats], Floats] | None = None  # of places behind an edge
+    gives_distances: bool = False  # also where the fit has no need of them
 
     def at(self, places: Floats, smoothing: Smoothing, left_out: Floats | None = None) -> Table:
         """Return a `FIT` for each place, without the weight that is `left_out` there."""
@@ -84,7 +85,15 @@ class Fitter:
             while True:
                 scan, terms, scratch = arrays
                 search = Search(pages, self.dim, *weights, size, fewest, scans, self.faint2, scan)
-                known = axes_of(d), search, self.limits, places, rules, left_out
+                known = (
+                    axes_of(d),
+                    search,
+                    self.limits,
+                    places,
+                    rules,
+                    left_out,
+                    self.gives_distances,
+                )
                 start += _fit_all(*known, rows[start:], terms, scratch, out, is_done[start:])
                 if start == len(rows):
                     return is_done
@@ -110,6 +119,7 @@ def _fit_all(
     places: Floats,
     rules: Table,
     left_out: Floats,
+    gives_distances: bool,
     rows: Ints,
     terms: Terms,
     scratch: Scratch,
@@ -117,15 +127,17 @@ def _fit_all(
     is_done: Bools,
 ) -> int:
     """Fit at those rows, and return how many of them it came through before `terms` was full."""
-    guess = 0.0
+    per_neighbour, per_distance = 0.0, 1 / smoothing.neighbour_distance(1.0, search.dim)
     for at in range(len(rows)):
         x, own, given, fit = places[rows[at]], left_out[rows[at]], rules[rows[at]], out[rows[at]]
         rule = _as_rule(given)
         if search.scans:
             turn_to(search.scan, places, rows, at)
-        radius = _find_radius(axes, search, x, rule.neighbours, own, guess)
+        radius, growth = rule.mean_radius * per_distance, rule.neighbours ** (1 / search.dim)
+        if rule.adaptivity or rule.order < 0 or gives_distances:
+            radius = _find_radius(axes, search, x, rule.neighbours, own, per_neighbour * growth)
         status = MISSING if radius == MISSING else 0
-        fit["distance"], fit["reach"] = smoothing.neighbour_distance(radius, search.dim), radius
+        fit["distance"], fit["reach"] = radius / per_distance, radius
         if status != MISSING and rule.order != RADIUS_ONLY:
             h = _bandwidth(axes, search, x, rule, given, own, fit)
             status = MISSING
@@ -137,7 +149,10 @@ def _fit_all(
             return at
         if status == MISSING and search.scans:  # the next rows would search long, and miss it too
             break
-        is_done[at], guess = status != MISSING, max(radius, 0.0)
+        is_done[at], per_neighbour = (
+            status != MISSING,
+            radius / growth if radius > 0 else per_neighbour,
+        )
     return len(rows)
 
 
@@ -248,13 +263,13 @@ def _fit(
             leave_out(terms, count, own / search.typical_weight)
         if is_everywhere:
             log_density, variance, fit["thickness"], fit["excess"] = everywhere.fit(
-                terms, count, x, h, dim, rule.curvature, depth, limits, scratch
+                axes, terms, count, x, h, dim, rule.curvature, depth, limits, scratch
             )
             break
         log_density, variance, misfit, fit["overshoot"] = on_support.fit(
-            terms, count, x, h, dim, rule.order, limits.background_cap, scratch
+            axes, terms, count, x, h, dim, rule.order, limits.background_cap, scratch
         )
-        narrowing = (1 + (misfit / thresholds.SURE_Z**2) ** 2) ** 0.25
+        narrowing = (1 + (misfit / thresholds.SURE_Z**2) ** 2) ** 0.25 - limits.spared_narrowing
         if not may_narrow or narrowing < 1.001:
             break
         h, may_widen, may_narrow = h / min(narrowing, thresholds.MOST_NARROWING), True, False

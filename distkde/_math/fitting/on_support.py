@@ -4,7 +4,7 @@ import math
 
 from distkde._math import thresholds
 from distkde._math.fitting.scratch import Scratch, project, set_kernel, set_scatter
-from distkde._math.jit import Floats, helper, inline
+from distkde._math.jit import Axes, Floats, helper, inline
 from distkde._math.jit.algebra import combine, dot, factorise, gram, inner, multiply, solve
 from distkde._math.jit.pointers import floats_at
 from distkde._math.jit.simd import DOUBLES, LOG2_E, clip, exp2_to_1e12, load, store, zeros
@@ -23,6 +23,7 @@ _START_BIAS = 0.15
 
 @helper
 def fit(
+    coordinates: Axes,
     terms: Terms,
     count: int,
     x: Floats,
@@ -92,7 +93,7 @@ def fit(
     variance = dot(scratch.product, terms.squared_weight, count)
     misfit = _misfit(terms, axes, count, scratch) if order == 0 else 0.0
     own = _own_log_density(terms, count, scratch.foreground)
-    correction = _correct_cells(terms, count, x, h, axes, order, size, scratch)
+    correction = _correct_cells(coordinates, terms, count, x, h, axes, order, size, scratch)
     log_density = scratch.theta[0] + min(max(correction, -0.3), 0.3)
     return log_density, variance, misfit, max(log_density - own, 0.0)
 
@@ -202,6 +203,7 @@ def _slope_z2(terms: Terms, axes: int, kernel: Floats, count: int, scratch: Scra
 
 @inline
 def _correct_cells(
+    coordinates: Axes,
     terms: Terms,
     count: int,
     x: Floats,
@@ -217,7 +219,7 @@ def _correct_cells(
     gradient g and Hessian H, a volume with the covariance C expects 1 + (gᵀCg + tr HC) / 2 times
     the weight at its own centroid, and that weight lies Cg from there.
     """
-    d, offsets, any_cell = len(x), terms.offsets, 0
+    d, offsets, any_cell = len(coordinates), terms.offsets, 0
     for index in range(count):
         any_cell |= terms.cell[index]
     if not any_cell or d > MOST_CELL_AXES:
@@ -235,11 +237,11 @@ def _correct_cells(
             offsets[axis, index] = (moments[axis] - x[axis]) * per_h
         for axis in range(d):
             gradient[axis] = scratch.slope[axis]
-            for other in range(d * (order > 1)):
+            for other in range(d):
                 gradient[axis] += curvature[axis, other] * offsets[other, index]
         for axis in range(d):
             shift[axis] = 0
-            for other in range(d * (order > 0)):  # A constant has no gradient.
+            for other in range(d):
                 covariance = moments[covariance_entry(d, axis, other)] * per_h * per_h
                 shift[axis] += covariance * gradient[other]
                 gain += curvature[axis, other] * covariance / 2

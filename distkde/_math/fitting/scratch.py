@@ -23,6 +23,7 @@ class Limits(NamedTuple):
     background_cap: float
     falls_off: bool  # with the distance from the manifold
     on_globe: bool
+    spared_narrowing: float  # It is taken off the factor by which a constant fit narrows.
 
 
 class Scratch(NamedTuple):

@@ -66,7 +66,8 @@ class Check:
         rate = thresholds.REGIONS_OVER_A_POINT * weights / self.fitter.typical_weight
         largest = rate / np.maximum(ranks_of(points["place"]), 1e-100)
         rows = np.flatnonzero(largest >= thresholds.SMALLEST_REGION)
-        rows = rows[np.sort(np.unique(largest[rows], return_index=True)[1])]  # a site's first row
+        if (points["share"][rows] < 1).any():  # Only a site's first row is a centre.
+            rows = rows[np.sort(np.unique(largest[rows], return_index=True)[1])]
         smallest = np.zeros(len(rows))
         return Centres(points["place"][rows], weights[rows], largest[rows], smallest), rows
 

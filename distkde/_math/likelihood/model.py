@@ -40,6 +40,8 @@ _SECONDS_PER_POINT, _SECONDS_PER_POINT_OF_BRICKS = 5e-6, 1e-6
 _TERMS_PER_NEIGHBOUR = 5
 _MOST_TERMS = {"fast": 300, "exact": 20_000}  # on a surface
 _FAST_SLACK = 1 / 32  # see `chords`
+# Chance alone narrows most constant fits by up to this share, which is not worth a second fit.
+_SPARED_NARROWING = 0.02
 _FAINT = 0.06  # of the kernel's usual value: below it, the fast method takes a sample of the points
 
 
@@ -271,7 +273,9 @@ class LikelihoodModel(Estimator):
     def check(self, references: Blocks) -> Check:
         # A misfit is far larger than what the finer cells for many neighbours gain.
         fitter = self.fitter(references, is_rough=self.checked_points >= thresholds.LARGE_CLOUD)
-        return Check(fitter, self.rule, self.checked_points, self.dispersion)
+        return Check(
+            replace(fitter, gives_distances=True), self.rule, self.checked_points, self.dispersion
+        )
 
     def surface(self, references: Blocks, is_rough: bool = False) -> Surface:
         by: Smoothing = self.rule
@@ -304,7 +308,8 @@ class LikelihoodModel(Estimator):
         bounds, cap = bounds_as_array(self.bounds, d), self.volumes.background_cap
         cloud = preparation.open_cloud(references, self._recipe)
         on_globe = self.dim == 2 and (self.on_globe or (bool(self.area) and d == 3))
-        limits = Limits(bounds, cloud.outline, least, cap, self.falls_off, on_globe)
+        spared = _SPARED_NARROWING * (self.method == "fast")
+        limits = Limits(bounds, cloud.outline, least, cap, self.falls_off, on_globe, spared)
         cell_size, fewest_in_cell = 1 / 16, 64.0
         if self.method == "fast" and d <= MOST_CELL_AXES:
             cell_size, fewest_in_cell = 0.6, 2.5

@@ -204,7 +204,9 @@ class _Job:
         cloud.area = _area_at(self.objects, f"{self.folder}/") if self.recipe.has_area else None
         tree, merges_copies = cloud.whole(block), self.recipe.merges_copies
         inner, radius = self._inner_bricks(block, tree, cloud)
-        records, of_sites = self._records(cloud, tree.records[~pruning.rows_in(tree, inner)])
+        records, of_sites = self._records(
+            cloud, tree.records.compress(~pruning.rows_in(tree, inner), 0)
+        )
         radius, changed = max(radius, of_sites), tree.boxes[:1]
         if len(inner):
             stored = pruning.pruned(pruning.filled(tree, inner, records, merges_copies))
@@ -231,8 +233,8 @@ class _Job:
             blocks.within(box, _neighbourhood(box)), blocks.within(np.r_[low, high], 0)
         )
         around = np.vstack([self.objects.read(self.bricks_key(at))[0] for at in near.tolist()])
-        boxes = around[:, bricks.BOX :]
-        around = around[((boxes[:, :d] <= high) & (boxes[:, d:] >= low)).all(axis=1)]
+        starts, ends = np.split(around.T[bricks.BOX :].copy(), 2)
+        around = around.compress(((starts <= high[:, None]) & (ends >= low[:, None])).all(0), 0)
         radius = float(np.linalg.norm(margins[:, d:] - margins[:, :d], axis=1).max())
         is_inner = bricks.are_inner(even, around)
         if cloud.area:
@@ -252,7 +254,7 @@ class _Job:
             radius = float(sites["radius"].max(initial=0))
         else:  # weights stand in for volumes, so that the moments of both are the same
             shares[rows] = weights[rows] / cloud.nearest_others(places[rows], 1).own_weight
-            volumes = weights
+            volumes[:] = weights
         return cells.with_volumes(records, volumes, shares, on_edge), radius
 
     def copy(self, block: int, earlier: str, radius: float) -> list[Any]:

@@ -85,7 +85,7 @@ class Surface:
             found["falloff"][rows] = self.support.log_falloff(
                 self._log_intensity(fits[rows]), beyond
             )
-            found["beyond"][rows] = beyond / (spacing + 1e-300)
+            found["beyond"][rows] = beyond / np.maximum(spacing, 1e-100)
             found["log_density"] += found["falloff"]
         return found
 

@@ -1,7 +1,7 @@
 """Whether rows depend on those before them, and how many of them are worth one draw."""
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from distkde._math import thresholds
 from distkde._math.jit import Floats, Ints
@@ -59,8 +59,8 @@ def stride_for(rows_per_draw: float, rows: int) -> int:
 
 def _correlations(ranks: Floats) -> Floats:
     """Return each column's autocorrelation, at an even number of lags from 0 on."""
-    spectrum = abs(fft.rfft(ranks, 2 * fft.next_fast_len(len(ranks)), axis=0)) ** 2
-    return fft.irfft(spectrum, axis=0)[: len(ranks) // 2 * 2] / len(ranks)
+    spectrum = abs(scipy.fft.rfft(ranks, 2 * scipy.fft.next_fast_len(len(ranks)), axis=0)) ** 2
+    return scipy.fft.irfft(spectrum, axis=0)[: len(ranks) // 2 * 2] / len(ranks)
 
 
 def _standardised_ranks(values: Floats, chains: Ints) -> Floats:

@@ -1,6 +1,7 @@
 """Histograms of the distances from a few pilots to a whole cloud."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -27,19 +28,20 @@ def bin_radii(unit: float) -> Floats:
     return unit * 2.0 ** ((np.arange(BINS) + 0.2) / BINS_PER_OCTAVE + _SMALLEST_OCTAVE)
 
 
-def measure_distances(pilots: Floats, tree: Tree, unit: float) -> Floats:
+def measure_distances(pilots: Floats, unit: float, trees: Iterable[Tree]) -> Floats:
     """Return each pilot's weight by bin of distance, then TIED_WEIGHT, TIED_ROWS and NEAREST."""
     found = np.zeros((len(pilots), NEAREST + 1))
     found[:, NEAREST] = np.inf
-    weight_before = np.concatenate([[0], np.cumsum(tree.records[:, WEIGHT])])
     places = np.ascontiguousarray(pilots[:, :WEIGHT])
-    _measure(axes_of(tree.ambient_dim), places, tree, weight_before, unit, found)
+    for tree in trees:
+        weight_before = np.concatenate([[0], np.cumsum(tree.records[:, WEIGHT])])
+        _measure(axes_of(tree.ambient_dim), places, tree, weight_before, unit, found)
     return found
 
 
-def merge_distances(*parts: Floats) -> Floats:
-    merged = np.sum(parts, axis=0)
-    merged[:, NEAREST] = np.min([part[:, NEAREST] for part in parts], axis=0)
+def merge_distances(one: Floats, other: Floats) -> Floats:
+    merged = one + other
+    merged[:, NEAREST] = np.minimum(one[:, NEAREST], other[:, NEAREST])
     return merged
 
 

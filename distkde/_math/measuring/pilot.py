@@ -7,7 +7,7 @@ density, which a thinned cloud would not show.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from operator import add
 from typing import Any
 
@@ -212,7 +212,7 @@ class Pilot:
         records, distances = self.records, None
         steps = np.linalg.norm(np.diff(records[:, :WEIGHT], axis=0), axis=1)
         if unit := float(np.median(steps[steps > 0])) if steps.any() else self.extent:
-            measure = partial(_distances, records, unit)
+            measure = partial(measure_distances, records, unit)
             distances = self.over_blocks("tune-dimension", measure, merge_distances)
         if distances is None or not np.isfinite(distances[:, NEAREST]).any():
             raise IdenticalPointsError(
@@ -289,7 +289,3 @@ def _around(count: int, describe: Callable[..., Floats], cloud: Cloud, places: F
 
 def _on_cloud(points: Blocks, overview: Tree, measure: Callable[..., Any], places: Floats) -> Any:
     return measure(Cloud.of_points(points, overview), places)
-
-
-def _distances(records: Floats, unit: float, blocks: Blocks) -> Floats:
-    return reduce(merge_distances, (measure_distances(records, tree, unit) for tree in blocks))

@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize
+import scipy
 
 from distkde._math import thresholds
 from distkde._math.jit import Floats
@@ -118,7 +118,7 @@ def _fade(mixture: Mixture, contest: Contest, steps: Floats) -> Fade:
         return contest.loss(logs + falloff)[0]
 
     limits = [(-_STEEPEST, _STEEPEST), (1, 4), (0, 1)]
-    log_rate, *shape = minimize(loss, [0.0, 1.5, 0.2], bounds=limits).x
+    log_rate, *shape = scipy.optimize.minimize(loss, [0.0, 1.5, 0.2], bounds=limits).x
 
     def excess(log_rate: float) -> float:
         """Return the points that it predicts beyond the hull, less those that are there."""
@@ -127,5 +127,5 @@ def _fade(mixture: Mixture, contest: Contest, steps: Floats) -> Fade:
 
     # The loss hardly feels a few places with far too much mass, so the count sets the rate.
     is_bracketed = excess(-_STEEPEST) > 0 > excess(_STEEPEST)
-    log_rate = brentq(excess, -_STEEPEST, _STEEPEST) if is_bracketed else log_rate
+    log_rate = scipy.optimize.brentq(excess, -_STEEPEST, _STEEPEST) if is_bracketed else log_rate
     return fade(np.r_[log_rate, shape])

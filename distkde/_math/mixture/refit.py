@@ -6,7 +6,7 @@ Points are compared with the prediction only where the support is sure, so nothi
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import expit
 
 from distkde._math import thresholds
@@ -71,5 +71,7 @@ def refitted(
 
     tolerance = _SETTLED * start.size / max(abs(before), 1)
     options = {"maxiter": _MOST_STEPS, "ftol": tolerance}
-    found = minimize(penalised, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(
+        penalised, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options
+    )
     return coefficients(found.x), float(found.fun), before

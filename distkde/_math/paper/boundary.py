@@ -73,7 +73,8 @@ def finish(boundary: Boundary, cut_sums: Floats, kernel: Kernel) -> Floats:
     results = np.zeros((len(cut_sums), DIRECTION + boundary.offset.shape[1]))
     results[:, DISTANCE] = boundary.cuts.distance * kernel.bandwidth
     results[:, DIRECTION:] = boundary.cuts.direction
-    _extrapolate(boundary.cuts, cut_sums, kernel.dim, kernel.ratio, kernel.radius, results)
+    known = kernel.dim, kernel.ratio, kernel.radius, kernel.extrapolates
+    _extrapolate(boundary.cuts, cut_sums, *known, results)
     return results
 
 
@@ -157,7 +158,13 @@ def _share(t: float) -> float:
 
 @jit
 def _extrapolate(
-    cuts: Cuts, cut_sums: Floats, dim: int, ratio: float, radius: float, results: Floats
+    cuts: Cuts,
+    cut_sums: Floats,
+    dim: int,
+    ratio: float,
+    radius: float,
+    uses_wide: bool,
+    results: Floats,
 ) -> None:
     weight, distance, widening = cuts.weight, cuts.distance, ratio**dim
     # The products of the narrow and the wide kernel are Gaussians of these sharpnesses.
@@ -175,7 +182,7 @@ def _extrapolate(
             a, b = _share(t), _share(t / ratio)
             narrow = max(cut_sums[index, NARROW], 0.0) / a
             wide = cut_sums[index, WIDE] / (b * widening)
-            rho = math.exp(-t * t * (1 - ratio**-2)) * b / (a * ratio)
+            rho = uses_wide * math.exp(-t * t * (1 - ratio**-2)) * b / (a * ratio)
             out[CORRECTED] = _corrected(weight[index], t, radius)
             out[CUT] = narrow
             out[DENSITY] = max((narrow - rho * wide) / (1 - rho), narrow / 4)

@@ -20,11 +20,12 @@ from distkde._math.jit.simd import (
     zeros,
 )
 from distkde._math.paper.gather import COLUMN, Frame, moment_columns
-from distkde._math.paper.kernel import Scales
+from distkde._math.paper.kernel import CELL_DIAMETER, Scales
 from distkde._math.spatial.moments import covariance_entry
 from distkde._math.spatial.tree import Tree
 
 # A cell that the cut crosses is summed point by point if its noise is above this share of S0.
+# Cells that are larger than usual are less precise anyway, and are allowed more.
 _TOLERATED_NOISE = 7e-4
 _DECAY = -math.log2(math.e)
 
@@ -150,7 +151,8 @@ def cell_cut_sums(
     Those are marked for `list_opened`: they matter, are crossed by the cut, and have their points.
     """
     d, radius2, blunt = len(axes), scales.reach2, 1 / scales.ratio**2
-    kept, tolerated2 = moment_columns(d), (_TOLERATED_NOISE * uncut) ** 2
+    tolerated = _TOLERATED_NOISE * max(scales.cell / CELL_DIAMETER, 1.0) ** 3
+    kept, tolerated2 = moment_columns(d), (tolerated * uncut) ** 2
     wide_influence = blunt / (2 + 4 * limit**2)
     narrow_sum = wide_sum = opened_sum = zeros(buffer)
     for at in range(0, count, SINGLES):

@@ -139,3 +139,10 @@ class Paper(Kernel, SumsInPasses):
                 "the result is noise; "
                 + (remedy if better > self.bandwidth else "there are too few points")
             )
+
+
+@dataclass(frozen=True)
+class PaperBeside(Paper):
+    """Beside another estimator, which gives `density`, the paper's needs no wide kernel."""
+
+    extrapolates = False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from distkde._math.jit import Axes, Floats, Ints, Singles, helper, in_both, inline, signed, unsigned
 from distkde._math.jit.simd import lanes
-from distkde._math.paper.kernel import Scales
+from distkde._math.paper.kernel import FAINT, Scales
 from distkde._math.spatial.tree import NEXT, ROW, START, STOP, Tree, diameter2, gap2, record_width
 
 # Small enough for the first-level cache, and no multiple of the page size.
@@ -17,8 +17,6 @@ CROWDED_SHRINKAGE = 0.5
 # Cells keep up to this many distinct points. With more, a smooth cut is accurate enough.
 MOST_KEPT = 96
 
-# In bandwidths. From here on the kernel is so faint that cells may grow with their distance.
-_FAINT = 2.5
 _SPAN = 64
 # With many axes, fewer points are gathered, so that they stay in the second-level cache.
 _CACHED_VALUES = 2**14
@@ -70,8 +68,8 @@ def next_tile(
 def cell_limit2(distance2: float, is_leaf: bool, scales: Scales) -> float:
     """Return the squared diameter up to which a node at that distance is summed as a cell."""
     bandwidths2, widening2 = distance2 / scales.bandwidth**2, min(scales.ratio, 2.0) ** 2
-    if bandwidths2 >= _FAINT**2:
-        return scales.cell**2 * widening2 * bandwidths2 / _FAINT**2
+    if bandwidths2 >= scales.faint**2:
+        return scales.cell**2 * widening2 * bandwidths2 / FAINT**2
     return scales.cell**2 * (1.0 if is_leaf or bandwidths2 > 0.75**2 else CROWDED_SHRINKAGE**2)
 
 
@@ -82,7 +80,7 @@ def is_cell(axes: Axes, tree: Tree, node: int, distance2: float, scales: Scales)
     if len(tree.moments) == 0 or (is_leaf and 0 < size < _FEWEST_IN_CELL):
         return False
     # Only a leaf can be opened where the cut crosses it.
-    if not is_leaf and 0 < size <= MOST_KEPT and distance2 < (_FAINT * scales.bandwidth) ** 2:
+    if not is_leaf and 0 < size <= MOST_KEPT and distance2 < (scales.faint * scales.bandwidth) ** 2:
         return False
     return diameter2(axes, tree.boxes, node) <= cell_limit2(distance2, is_leaf, scales)
 

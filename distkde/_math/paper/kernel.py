@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from scipy.special import gammainccinv
 
@@ -15,6 +15,8 @@ _LARGEST_SQUARED_RADIUS = 700.0
 _LARGEST_IN_SINGLES = 70.0
 # In bandwidths.
 CELL_DIAMETER = 0.55
+# From so many bandwidths on, the wide kernel is so faint that cells may grow with their distance.
+FAINT, _FAINT_IF_NARROW = 2.5, 1.5
 _MOST_MOMENTS = 2**21  # in one batch of queries
 
 
@@ -28,6 +30,7 @@ class Scales(NamedTuple):
     wide_reach2: float
     ratio: float
     cell: float  # the diameter of one close by
+    faint: float = FAINT  # in bandwidths
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,9 @@ class Kernel:
     tol: float = 1e-6
     method: str = "exact"
     fineness: float = 1.0  # Its cells are so many times smaller than usual.
+
+    # If not, `density` is `density_cut`, and the wide kernel is summed no further than the narrow.
+    extrapolates: ClassVar[bool] = True
 
     @property
     def is_fast(self) -> bool:
@@ -76,9 +82,10 @@ class Kernel:
         decay = -math.log2(math.e) / bandwidth**2
         reach2, widening = min(self.radius**2, most) * bandwidth**2, self.ratio**2
         cell = self.cell_diameter / self.bandwidth * bandwidth
-        return Scales(
-            bandwidth, decay, decay / widening, reach2, reach2 * widening, self.ratio, cell
+        wide2, faint = (
+            (reach2 * widening, FAINT) if self.extrapolates else (reach2, _FAINT_IF_NARROW)
         )
+        return Scales(bandwidth, decay, decay / widening, reach2, wide2, self.ratio, cell, faint)
 
     def check_volume(self) -> None:
         if abs(self.dim * math.log10(math.sqrt(math.pi) * self.bandwidth)) > 250:

@@ -10,7 +10,8 @@ from distkde._math.paper.boundary import INSIDE, Boundary, Results, finish, solv
 from distkde._math.paper.kernel import Kernel
 from distkde._math.paper.point_sums import NARROW, SUPPORTED, WIDE
 from distkde._math.paper.sums import Cuts, add_cut_sums, add_moments
-from distkde._math.passes import Pass, batches, run_here
+from distkde._math.passes import Pass, run_here
+from distkde._math.spatial.partition import batches
 from distkde._math.spatial.tree import WEIGHT, Tree, ambient_dim_of
 
 _OF_SECOND_PASS = ("density", "density_cut", "density_corrected", "stderr", "inside")

@@ -27,7 +27,14 @@ def evaluate(kernel: Kernel, block: Tree, queries: Queries, references: Blocks) 
     if not kernel.is_fast or queries.leave_one_out:
         return Results(summed(kernel, queries, references))
     columns = np.empty((len(queries), DIRECTION + block.ambient_dim))
-    owners, found = smooth.find(kernel, block, distinct_counts(block), references, smooth.ROUNDS)
+    owners, found = smooth.find(
+        kernel,
+        block,
+        distinct_counts(block),
+        references,
+        smooth.ROUNDS,
+        are_points=queries.are_points,
+    )
     smooth.read_off(kernel, block.records, owners, found, columns)
     if len(left := np.flatnonzero(owners < 0)):
         columns[left] = summed(kernel, queries.take(left), references)

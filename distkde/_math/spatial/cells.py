@@ -13,6 +13,7 @@ from distkde._math.spatial.tree import (
     STOP,
     WEIGHT,
     Tree,
+    ambient_dim_of,
     are_leaves,
     distance2,
     is_leaf,
@@ -41,15 +42,23 @@ def points_of(tree: Tree) -> Table:
     return tree.records.view(columns)[:, 0]
 
 
-def with_volumes(
-    records: Floats, volumes: Floats, shares: Floats, on_edge: Floats | float
-) -> Floats:
+def with_volumes(records: Floats, volumes: Floats, shares: Floats, on_edge: Floats) -> Floats:
     own = np.empty((len(records), records.shape[1] + WEIGHT + COLUMNS))
     with np.errstate(divide="ignore", invalid="ignore"):  # points without weight are never summed
         log_ratio = np.log(records[:, WEIGHT] / volumes)
-    for at, column in enumerate([*records.T[: WEIGHT + 1], volumes, shares, log_ratio, on_edge]):
-        own[:, at] = column
+    _interleave(
+        axes_of(ambient_dim_of(records)), records, (volumes, shares, log_ratio, on_edge), own
+    )
     return own
+
+
+@jit
+def _interleave(axes: Axes, records: Floats, columns: tuple[Floats, ...], out: Floats) -> None:
+    for row in range(len(records)):
+        for at in range(len(axes) + POINT_VOLUME):
+            out[row, at] = records[row, at]
+        for at in range(len(columns)):
+            out[row, len(axes) + POINT_VOLUME + at] = columns[at][row]
 
 
 def measured(records: Floats, boxes: Floats, links: Ints, merges_copies: bool) -> Tree:

@@ -5,7 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, helper, inline, jit, signed
+from distkde._math.jit import (
+    Axes,
+    Bools,
+    Floats,
+    Ints,
+    axes_of,
+    helper,
+    inline,
+    jit,
+    signed,
+    unsigned,
+)
 from distkde._math.jit.pointers import address_of, floats_at
 from distkde._math.spatial.paging import IS_WANTED, IS_WHOLE, OVERVIEW, Pager, block_at, page
 from distkde._math.spatial.tree import (
@@ -77,9 +88,8 @@ def _order(d: int, first: int, second: int) -> int:
 def _offer(d: int, square: float, address: int, search: _Search) -> None:
     count = int(search.state[_COUNT])
     search.squares[count], search.addresses[count] = square, address
-    search.state[_COUNT] = count + 1
-    if count + 1 == len(search.squares):
-        _rank(signed(d), search)
+    is_full = count + 1 == len(search.squares)
+    search.state[_COUNT] = _rank(signed(d), count + 1, search) if is_full else count + 1
 
 
 @inline
@@ -112,10 +122,10 @@ def _bucket(excess: float, scale: float, count: int) -> int:
 
 
 @helper
-def _rank(d: int, search: _Search) -> None:
-    """Keep the nearest candidates, in order, and each place once: an insertion sort."""
+def _rank(d: int, offered: int, search: _Search) -> int:
+    """Keep the nearest candidates, in order and each place once, and return their number."""
     squares, addresses, state = search.squares, search.addresses, search.state
-    most, offered, count = len(squares) // _CANDIDATES_PER_NEIGHBOUR, int(state[_COUNT]), 0
+    most, count = len(squares) // _CANDIDATES_PER_NEIGHBOUR, 0
     _sort_roughly(offered, search)
     for index in range(offered):
         square, address = search.bucketed_squares[index], search.bucketed_addresses[index]
@@ -132,9 +142,9 @@ def _rank(d: int, search: _Search) -> None:
             squares[moved], addresses[moved] = squares[moved - 1], addresses[moved - 1]
         squares[at], addresses[at] = square, address
         count = min(count + 1, most)
-    state[_COUNT] = count
     if count == most:
         state[_BOUND] = squares[most - 1]
+    return count
 
 
 @helper
@@ -155,16 +165,33 @@ def _search_block(axes: Axes, tree: Tree, x: Floats, takes_own: bool, search: _S
             stack[depth] = left if to_left <= to_right else right
             depth += 1
             continue
-        for index in range(links[node, START], links[node, STOP]):
-            square = distance2(axes, records[index], x)
-            if square > state[_BOUND] or not records[index, d] > 0:
-                continue
-            if square == 0 and not takes_own:
-                state[_OWN_WEIGHT] += records[index, d]
-                continue
-            _offer(d, square, address_of(records, index), search)
-            if not is_leaf(links, node) and (gap2 > 0 or takes_own):
-                break  # the others are the same point
+        start, stop = links[node, START], links[node, STOP]
+        while not is_leaf(links, node) and start + 1 < stop and not records[start, d] > 0:
+            start += 1
+        if not is_leaf(links, node) and (gap2 > 0 or takes_own):
+            stop = start + 1  # the others are the same point
+        _offer_points(axes, records, start, stop, x, takes_own, search)
+
+
+@inline
+def _offer_points(
+    axes: Axes, records: Floats, start: int, stop: int, x: Floats, takes_own: bool, search: _Search
+) -> None:
+    """Offer those that can count. Any other is overwritten, which costs less than a branch."""
+    d, state, squares = len(axes), search.state, search.squares
+    count, bound, own = signed(state[_COUNT]), state[_BOUND], 0.0
+    for index in range(unsigned(start), unsigned(stop)):
+        square, weight = distance2(axes, records[index], x), records[index, d]
+        is_own = (square == 0) & (not takes_own)
+        squares[unsigned(count)] = square
+        search.addresses[unsigned(count)] = address_of(records, signed(index))
+        count, own = (
+            count + ((square <= bound) & (weight > 0) & (not is_own)),
+            own + is_own * weight,
+        )
+        if count == len(squares):
+            count, bound = _rank(signed(d), count, search), state[_BOUND]
+    state[_COUNT], state[_OWN_WEIGHT] = count, state[_OWN_WEIGHT] + own
 
 
 @inline
@@ -203,7 +230,7 @@ def _search_cloud(axes: Axes, pages: Ints, x: Floats, takes_own: bool, search: _
         else:
             missing, missing_gap2 = block_at(overview, node), gap2
         node, is_first = 0 if is_first else after, False
-    _rank(signed(d), search)
+    state[_COUNT] = _rank(signed(d), int(state[_COUNT]), search)
     if missing < 0 or missing_gap2 > state[_BOUND] * (_ALMOST if takes_own else 1.0):
         return True
     pages[missing, IS_WANTED] = _ALL_LEVELS

@@ -24,7 +24,7 @@ OVERVIEW = -1  # the last row
 # What a task keeps of the blocks at one time.
 PAGED_BYTES = 80e6
 # So many queries are tried first, to find the blocks that the rest will need.
-_SCOUTS = 128
+_SCOUTS = 32
 
 
 @inline
@@ -66,6 +66,7 @@ class Pager:
     def __post_init__(self) -> None:
         self._pages = np.zeros((len(self.overview.records) + 1, IS_WANTED + 1), np.int64)
         self._held: dict[int, tuple[int, Tree]] = {}
+        self._bytes = 0
         self._show(OVERVIEW, self.overview, False)
 
     def whole(self, block: int) -> Tree:
@@ -115,25 +116,24 @@ class Pager:
         wanted = np.flatnonzero(self._pages[:OVERVIEW, IS_WANTED])
         levels = self._pages[wanted, IS_WANTED]
         self._pages[wanted, IS_WANTED] = 0
-        held = sum(tree.nbytes for _, tree in self._held.values())
         for block, steps in zip(wanted.tolist(), levels.tolist(), strict=True):
-            if held > PAGED_BYTES and not may_exceed:
+            if self._bytes > PAGED_BYTES and not may_exceed:
                 return False
             level = self._held[block][0] if block in self._held else -1
-            held += self._load(block, min(level + steps, len(self.levels) - 1))
+            self._load(block, min(level + steps, len(self.levels) - 1))
         return True
 
-    def _load(self, block: int, level: int) -> int:
+    def _load(self, block: int, level: int) -> None:
         arrays: Any = self.source.get(self.levels[level][block])
         tree = Tree._make(map(np.ascontiguousarray, arrays))
+        self._bytes += tree.nbytes - (self._held[block][1].nbytes if block in self._held else 0)
         self._held[block] = level, tree
         self._show(block, tree, level == len(self.levels) - 1)
-        return tree.nbytes
 
     def _show(self, block: int, tree: Tree, is_whole: bool) -> None:
         entries = [value for each in tree for value in (each.ctypes.data, *each.shape)]
         self._pages[block, :IS_WANTED] = [*entries, True, is_whole]
 
     def _drop_all(self) -> None:
-        self._pages[:OVERVIEW] = 0
+        self._pages[:OVERVIEW] = self._bytes = 0
         self._held.clear()

@@ -94,6 +94,10 @@ def group_by(records: Floats, groups: Ints, count: int) -> list[Floats]:
     return np.split(records.take(order, axis=0), stops[:-1])
 
 
+def batches(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def consecutive_runs(sizes: Ints, budget: float) -> list[range]:
     """Return runs of consecutive items, each within the budget unless it is a single item."""
     runs, start, held = [], 0, 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distkde._math.hashing import scrambled
 from distkde._math.jit import Floats, Ints, helper, inline, signed, unsigned
 from distkde._math.jit.pointers import address_of
 from distkde._math.jit.simd import DOUBLES, Vector, clip, if_at_most, load, store, total, zeros
@@ -28,7 +29,6 @@ _COUNT, _LANE = range(2)
 # The later queries may need a wider radius than the one that starts a walk.
 _MARGIN = 1.15
 _FAR = 1e300
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Scan(NamedTuple):
@@ -158,7 +158,8 @@ def _offer(
     for lane in range(DOUBLES):
         members[_SQUARES + lane, count] = lanes[_LATEST, lane]
     members[WEIGHT, count], members[SITES, count], scan.addresses[count] = weight, sites, address
-    members[ENDURANCE, count] = math.log(heaviness(weight, sites, typical_weight) / _rank(mixed))
+    rank = (scrambled(mixed) + 1) / 2.0**53
+    members[ENDURANCE, count] = math.log(heaviness(weight, sites, typical_weight) / rank)
     scan.state[_COUNT] += 1
 
 
@@ -166,10 +167,3 @@ def _offer(
 def heaviness(weight: float, sites: float, typical_weight: float) -> float:
     """Return the weight of a member's site in typical weights, and at least 1."""
     return max(weight / (sites * typical_weight), 1.0)
-
-
-@inline
-def _rank(value: float) -> float:
-    bits = np.float64(value).view(np.uint64) * _GOLDEN
-    bits = (bits ^ (bits >> np.uint64(32))) * _GOLDEN
-    return (signed(bits >> np.uint64(11)) + 1) / 2.0**53

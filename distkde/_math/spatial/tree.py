@@ -41,7 +41,7 @@ class Tree(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self)
+        return self.records.nbytes + self.boxes.nbytes + self.links.nbytes + self.moments.nbytes
 
 
 @in_both

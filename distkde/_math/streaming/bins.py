@@ -4,7 +4,7 @@ A table has a row for each bin. Tables of any parts of a cloud merge into that o
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from distkde._math.jit import Axes, Floats, Ints, axes_of, in_both, inline, jit,
 from distkde._math.jit.pointers import address_of, prefetch
 from distkde._math.paper.gather import CROWDED_SHRINKAGE
 from distkde._math.paper.kernel import Kernel
+from distkde._math.spatial.partition import batches
 
 MOST_AXES = 3
 AXIS_BITS = 21
@@ -21,7 +22,7 @@ AXIS_BITS = 21
 SEEN, ROWS, SQUARED_WEIGHT, WEIGHT, OFFSETS = range(5)
 SEEN_BITS = 52
 _ALIGNMENT = 1024
-_RUN = 2**15
+RUN = 2**15  # The arrays of so many rows stay in the processor's cache.
 _AHEAD = 16  # Points come in any order, so their bins are fetched so many points early.
 _SCRAMBLER = 0x1E3779B97F4A7C15
 
@@ -81,22 +82,17 @@ def rows_of(points: Floats, grid: Grid, slots: Ints) -> Ints:
     return rows
 
 
-def runs_of(count: int) -> Iterator[slice]:
-    """Return runs of rows that are so short that their arrays stay in the processor's cache."""
-    return (slice(start, min(start + _RUN, count)) for start in range(0, count, _RUN))
-
-
 def corners_of(table: Floats, d: int) -> Floats:
     """Return a place in each bin."""
     return np.ascontiguousarray(table[:, box_column(d) : box_column(d) + d])
 
 
-def tabulate(batches: Iterable[Floats], grid: Grid, most: int) -> Floats:
+def tabulate(parts: Iterable[Floats], grid: Grid, most: int) -> Floats:
     """Return the table of some batches, each of which has coordinates and a weight in a row."""
     d, directory = len(grid.first), Directory(grid, most)
     table = np.zeros((most, box_column(d) + 2 * d))
-    for batch in batches:
-        for points in map(batch.__getitem__, runs_of(len(batch))):
+    for batch in parts:
+        for points in map(batch.__getitem__, batches(len(batch), RUN)):
             _add(axes_of(d), points, directory.add(points), grid, np.empty(d), table)
     return table[: directory.count]
 

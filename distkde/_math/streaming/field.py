@@ -13,6 +13,7 @@ from distkde._math.paper.boundary import DIRECTION, STANDARD, Results, by_name
 from distkde._math.paper.estimator import Paper
 from distkde._math.paper.smooth import Round
 from distkde._math.spatial.blocks import Blocks
+from distkde._math.spatial.partition import batches
 from distkde._math.spatial.patches import Patches
 from distkde._math.spatial.tree import ROW, Tree, build_tree
 from distkde._math.streaming import bins
@@ -75,7 +76,7 @@ def read_off(
     terms = (d + 1) * (d + 2) // 2
     shape = len(field.boxes), field.coefficients.shape[1] // terms, terms
     found, left = Patches(field.boxes, field.coefficients.reshape(shape)), []
-    for run in bins.runs_of(len(batch)):
+    for run in batches(len(batch), bins.RUN):
         owners = bins.rows_of(batch[run], grid, field.slots)
         columns = np.zeros((len(owners), DIRECTION + d))
         smooth.read_off(paper, batch[run], owners, found, columns, wanted)

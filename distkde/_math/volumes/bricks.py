@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from distkde._math import thresholds
+from distkde._math.hashing import scrambled
 from distkde._math.jit import Axes, Bools, Floats, Ints, axes_of, helper, inline, jit
 from distkde._math.measuring.counts import deviance
 from distkde._math.spatial.boxes import BoxTree
@@ -131,12 +132,14 @@ def _divide(axes: Axes, block: Tree, found: Division) -> None:
 @inline
 def _share(axes: Axes, records: Floats, start: int, stop: int, shares: Floats) -> float:
     """Set each record's share of its site, and return the number of sites in the leaf."""
-    d, sites = len(axes), 0.0
+    d, sites, seen = len(axes), 0.0, 0
     for index in range(start, stop):
-        shares[index] = records[index, d]
-        for other in range(start, index):
-            is_near = records[other, 0] == records[index, 0]  # This is quicker to test.
-            if is_near and distance2(axes, records[index], records[other]) == 0:
+        # Each place sets two bits of `seen`, by its hash. So few need a search for their copies.
+        mixed = scrambled(records[index, 0] + 0.0)
+        bits = 1 << (mixed >> 47) | 1 << (mixed >> 41 & 63)
+        shares[index], is_new, seen = records[index, d], bits & ~seen != 0, seen | bits
+        for other in range(index if is_new else start, index):
+            if distance2(axes, records[index], records[other]) == 0:
                 shares[index] += records[other, d]
                 shares[other] += records[index, d]
     for index in range(start, stop):

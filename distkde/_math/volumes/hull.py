@@ -129,12 +129,11 @@ def _gap_behind_line(flat: Floats, count: int, face: Floats) -> float:
     for index in range(count):
         depth = face[LIMIT] - face[0] * flat[index, 0]
         depth -= face[1] * flat[index, 1] + face[2] * flat[index, 2]
-        if depth < thresholds.SLIGHT:
-            on_line += 1
-        else:
-            gap = min(gap, depth)
-    is_line = on_line > thresholds.FEW * count
-    return gap if is_line and 4 * thresholds.SLIGHT < gap < 1 else 0.0
+        is_on = depth < thresholds.SLIGHT
+        on_line, gap = on_line + is_on, min(gap, 1.0 if is_on else depth)
+        if gap <= 4 * thresholds.SLIGHT:
+            return 0.0
+    return gap if on_line > thresholds.FEW * count and gap < 1 else 0.0
 
 
 @helper

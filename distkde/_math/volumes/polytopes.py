@@ -1,7 +1,7 @@
 """Convex polygons and polyhedra, clipped exactly and in place.
 
 Corners and planes have three coordinates, whatever the dimension, and one more column. The corners
-of a polyhedron have three links each, to their neighbours, and a fourth for renumbering them.
+of a polyhedron have three links each, to their neighbours, and a last column for scratch.
 """
 
 import math
@@ -12,6 +12,7 @@ from distkde._math.jit import Floats, Ints, helper, inline
 from distkde._math.jit.algebra import inner
 
 HEIGHT = LIMIT = 3  # of a corner above the plane at hand; of a plane along its normal
+_GONE = 3  # This column of the links lists the corners that the plane cuts off.
 _CUBE = np.array([[x, y, z] for z in (-1.0, 1.0) for x, y in ((-1, -1), (1, -1), (1, 1), (-1, 1))])
 _CUBE_LINKS = np.array(
     [[1, 4, 3], [2, 5, 0], [3, 6, 1], [0, 7, 2], [7, 0, 5], [4, 1, 6], [5, 2, 7], [6, 3, 4]]
@@ -46,41 +47,45 @@ def _clip_polygon(corners: Floats, count: int) -> int:
     return end - count
 
 
-@helper
+@inline
+def _side(links: Ints, v: int, u: int) -> int:
+    """Return which of the links of v leads to u."""
+    return (links[v, 1] == u) + 2 * (links[v, 2] == u)
+
+
+@inline
 def _turn(links: Ints, u: int, v: int) -> int:
     """Return the corner that follows u and v around a face."""
-    return links[v, 1 if links[v, 0] == u else 2 if links[v, 1] == u else 0]
+    return links[v, (links[v, 0] == u) + 2 * (links[v, 1] == u)]
 
 
 @helper
 def _clip_polyhedron(corners: Floats, links: Ints, count: int) -> int:
     """Clip a polyhedron likewise. This goes by links and signs alone, so ties cannot break it."""
-    end, kept = count, 0
-    for u in range(count):
-        if corners[u, HEIGHT] > 0:
-            continue
-        for side in range(3):
-            v = links[u, side]
-            if corners[v, HEIGHT] > 0:
-                t = corners[u, HEIGHT] / (corners[u, HEIGHT] - corners[v, HEIGHT])
-                for a in range(3):
-                    corners[end, a] = corners[u, a] + t * (corners[v, a] - corners[u, a])
-                corners[end, HEIGHT], links[end, 0], links[u, side] = 0.0, u, end
-                end += 1
+    end, gone = count, 0
+    for v in range(count):
+        links[gone, _GONE], gone = v, gone + (corners[v, HEIGHT] > 0)
+    for edge in range(3 * gone):
+        # A new corner is made on every edge, but only counts if the plane crosses that.
+        v = links[edge // 3, _GONE]
+        u = links[v, edge % 3]
+        t = corners[u, HEIGHT] / (corners[u, HEIGHT] - corners[v, HEIGHT])
+        for a in range(3):
+            corners[end, a] = corners[u, a] + t * (corners[v, a] - corners[u, a])
+        links[end, 0], links[end, 1], end = u, v, end + (corners[u, HEIGHT] <= 0)
+    for new in range(count, end):
+        links[links[new, 0], _side(links, links[new, 0], links[new, 1])] = new
     for new in range(count, end):  # link the new corners around the new face
         u, v = new, links[new, 0]
         while v < count:
             u, v = v, _turn(links, u, v)
         links[new, 2], links[v, 1] = v, new
-    for v in range(end):  # drop the corners that were cut off
-        links[v, 3] = kept
-        for a in range(3):
-            corners[kept, a], links[kept, a] = corners[v, a], links[v, a]
-        kept += corners[v, HEIGHT] <= 0
-    for v in range(kept):
-        for a in range(3):
-            links[v, a] = links[links[v, a], 3]
-    return kept
+    for at in range(gone - 1, -1, -1):  # the last corners take the places of those that are gone
+        v, end = links[at, _GONE], end - 1
+        for a in range(3 * (v < end)):
+            u = links[v, a] = links[end, a]
+            corners[v, a], links[u, _side(links, u, end)] = corners[end, a], v
+    return end
 
 
 @helper

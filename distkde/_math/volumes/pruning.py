@@ -49,21 +49,22 @@ def filled(block: Tree, inner: Ints, others: Floats, merges_copies: bool) -> Tre
 
     `others` are the records outside those.
     """
-    links = block.links
-    records = cells.with_volumes(block.records, *shares_of_rooms(block), 0.0)
-    records[~rows_in(block, inner)] = others
-    links = np.column_stack([links, np.zeros(len(links), np.int64)])
+    records = cells.with_volumes(
+        block.records, *shares_of_rooms(block), np.zeros(len(block.records))
+    )
+    records[np.flatnonzero(~rows_in(block, inner))] = others
+    links = np.column_stack([block.links, np.zeros(len(block.links), np.int64)])
     links[inner, BRICK] = inner + 1
     return cells.measured(records, block.boxes, links, merges_copies)
 
 
 def pruned(whole: Tree) -> Tree:
     links, inner = whole.links, inner_bricks(whole)
-    is_kept = ~_spanned(len(links), inner + 1, links[inner, NEXT])
-    own, rows = links[is_kept], np.flatnonzero(~rows_in(whole, inner))
-    own[:, NEXT] = np.r_[0, np.cumsum(is_kept)][own[:, NEXT]]
+    kept = np.flatnonzero(~_spanned(len(links), inner + 1, links[inner, NEXT]))
+    own, rows = links.take(kept, 0), np.flatnonzero(~rows_in(whole, inner))
+    own[:, NEXT] = np.searchsorted(kept, own[:, NEXT])
     own[:, :NEXT] = np.searchsorted(rows, own[:, :NEXT])
-    return Tree(whole.records[rows], whole.boxes[is_kept], own, whole.moments[is_kept])
+    return Tree(whole.records[rows], whole.boxes.take(kept, 0), own, whole.moments.take(kept, 0))
 
 
 @dataclass(frozen=True)

@@ -132,16 +132,14 @@ def _flatten(place: Floats, offsets: Floats, count: int, shapes: Shapes) -> floa
     """Make neighbours into offsets, and project them on the tangent space. Returns the radius."""
     flat, axes, scatter, sums = shapes.flat, shapes.axes, shapes.scatter, shapes.vector
     dim, d = axes.shape
-    for index in range(count):
-        for axis in range(d):
+    for axis in range(d):
+        for index in range(count):
             offsets[index, axis] -= place[axis]
     radius = norm(offsets[count - 1])
     per_radius = 1 / radius
     if dim < d:
         for axis in range(d):
-            sums[axis] = 0
-            for index in range(count):
-                sums[axis] += offsets[index, axis]
+            sums[axis] = offsets[:count, axis].sum()
             for other in range(axis + 1):
                 product = -sums[axis] * sums[other] / (count + 1)
                 for index in range(count):
@@ -149,10 +147,12 @@ def _flatten(place: Floats, offsets: Floats, count: int, shapes: Shapes) -> floa
                 scatter[axis, other] = scatter[other, axis] = product * per_radius * per_radius
     leading_axes(scatter, dim, axes, sums)
     for row in range(dim):
-        for index in range(count):
-            along = inner(offsets[index], axes[row], d) if dim < d else offsets[index, row]
-            flat[index, row] = along * per_radius
-        flat[count, row] = 0
+        for index in range(count + 1):
+            flat[index, row] = 0
+        for axis in range(d):  # The long loop is innermost, where it runs much faster.
+            factor = axes[row, axis] * per_radius
+            for index in range(count * (factor != 0)):
+                flat[index, row] += offsets[index, axis] * factor
     return radius
 
 
