@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import importlib
 import logging
 import os
 import signal
@@ -10,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from distkde._cli import workers
 from distkde._cli.arguments import build_parser
@@ -20,6 +18,8 @@ from distkde._files.options import using
 from distkde._log import log
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
+# Imports make a million objects and no garbage, which Python would search every 700.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.workers = arguments.workers or 2
     # Collecting the libraries' objects at exit takes a second, and frees nothing that matters.
     atexit.register(gc.freeze)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     workers.keep_freed_memory()
     resumes = arguments.command in ("run", "append")
     advice = " Finished work is kept: run the same command again to resume." if resumes else ""
@@ -35,7 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if getattr(arguments, "workers", None) and workers.METHOD == "forkserver":
             workers.start_fork_server()  # Its imports run while ours do.
         with _as_a_command(), using(getattr(arguments, "storage_options", None)):
-            return getattr(_commands(), arguments.command)(arguments) or DONE
+            from distkde._cli import commands
+
+            return getattr(commands, arguments.command)(arguments) or DONE
     except InputError as error:
         return _fail(f"error: {error}", BAD_INPUT)
     except KeyboardInterrupt:
@@ -44,15 +47,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("DISTKDE_TRACEBACK"):
             raise
         return _fail(f"failed: {_explain(error)}{advice}", FAILED)
-
-
-def _commands() -> Any:
-    """Import the commands. That makes many objects and no garbage, so the collector pauses."""
-    gc.disable()
-    try:
-        return importlib.import_module("distkde._cli.commands")
-    finally:
-        gc.enable()
 
 
 def _fail(message: str, status: int) -> int:

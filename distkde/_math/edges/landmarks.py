@@ -67,9 +67,10 @@ def _dummies(places: Floats, rows: Ints, near: Neighbourhoods) -> tuple[Floats, 
 def follow(landmarks: Table, places: Floats, distances: Floats, directions: Floats) -> None:
     """Replace the chords that are too long to follow the manifold by the landmarks' paths."""
     if len(rows := np.flatnonzero(distances > landmarks["reach"].min(initial=np.inf))):
-        nearest = landmarks[cKDTree(landmarks["place"]).query(places[rows], eps=_ROUGHNESS)[1]]
-        is_far = distances[rows] > nearest["reach"]
-        rows, nearest = rows[is_far], nearest[is_far]
+        tree = cKDTree(landmarks["place"], balanced_tree=False)
+        found = tree.query(places.take(rows, 0), eps=_ROUGHNESS)[1]
+        is_far = distances[rows] > landmarks["reach"][found]
+        rows, nearest = rows[is_far], landmarks.take(found[is_far])
         gained = np.einsum("nd,nd->n", places[rows] - nearest["place"], nearest["direction"])
         distances[rows] = np.maximum(nearest["distance"] - gained, distances[rows])
         directions[rows] = nearest["direction"]

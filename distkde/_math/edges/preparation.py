@@ -26,7 +26,7 @@ from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.tree import WEIGHT, Tree
 
 EDGE = "edge"
-_LANDMARKS, _SITES_PER_LANDMARK = (2**13, 2**16), 32  # the fewest and the most
+_LANDMARKS, _SITES_PER_LANDMARK = (2**13, 2**16), 64  # the fewest and the most
 _LANDMARK_NEIGHBOURS = (24, 40, 64)  # by dimension
 _TESTED_SITES = 2**14  # above three dimensions
 _BLOCKS_PER_DRAW = 4

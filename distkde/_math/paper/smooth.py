@@ -12,11 +12,9 @@ import numpy as np
 
 from distkde._math.estimator import Queries
 from distkde._math.jit import Floats, Ints
-from distkde._math.paper import boundary
+from distkde._math.paper import boundary, passes
 from distkde._math.paper.boundary import CUT, DENSITY, DIRECTION, INSIDE, STANDARD, STDERR
 from distkde._math.paper.kernel import Kernel
-from distkde._math.paper.passes import PASSES
-from distkde._math.passes import run_here
 from distkde._math.spatial import patches
 from distkde._math.spatial.blocks import Blocks
 from distkde._math.spatial.patches import Patches
@@ -91,9 +89,14 @@ def find(
         if not len(nodes):
             continue
         probes = _probes(block.boxes[nodes], stencil, kernel.bandwidth, are_points)
-        at_probes, (offset, cuts) = run_here(PASSES, kernel, probes, references)
+        moments = passes.kernel_sums(kernel, probes, references)
+        offset, cuts = edge = passes.find_boundary(kernel, probes, moments)
         least_weight = this.least_neighbours * references.totals.typical_weight
         is_clear = (cuts.distance >= this.least_distance) & (cuts.weight >= least_weight)
+        # The second pass skips the probes of a patch that has failed, as it does those deep inside.
+        cuts.distance.reshape(len(nodes), -1)[~is_clear.reshape(len(nodes), -1).all(1)] = np.inf
+        cut_sums = passes.cut_sums(kernel, probes, edge, references)
+        at_probes = passes.extrapolate(kernel, probes, edge, cut_sums).columns
         is_clear &= at_probes[:, INSIDE] > 0
         at_probes[:, DIRECTION:] = offset
         fields = at_probes[:, columns].reshape(len(nodes), -1, len(columns))
