@@ -142,9 +142,9 @@ def demo(flags: Namespace) -> None:
     storage = open_storage(flags.output) if flags.output else scratch_storage()
     spec = new_spec(sample.points, None, None, settings, ReadOptions(), storage)
     with connected(flags) as progress:
+        default = new_spec(sample.points, None, None, Settings(), ReadOptions())
+        likelihood = handover.estimate(default, None, progress).compute()
         result = handover.estimate(spec, storage, progress)
-        spec = new_spec(sample.points, None, None, Settings(), ReadOptions())
-        likelihood = handover.estimate(spec, None, progress).compute()
     print(reports.describe_demo(sample, result.compute(), likelihood))
     print(
         f"\nThe result is in {storage.root}"

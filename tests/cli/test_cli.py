@@ -89,8 +89,11 @@ def test_an_unreachable_scheduler(cli, cloud, store):
     assert status == 2 and "cannot connect to the scheduler" in err and not store.exists()
 
 
-def test_help_imports_nothing_heavy():
-    code = "import sys, distkde._cli.main; print(*{'numpy', 'dask', 'numba'} & set(sys.modules))"
+@pytest.mark.parametrize(
+    ("module", "heavy"), [("main", {"numpy", "dask", "numba"}), ("commands", {"xarray", "pandas"})]
+)
+def test_a_command_imports_only_what_it_needs(module, heavy):
+    code = f"import sys, distkde._cli.{module}; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 
@@ -106,3 +109,4 @@ def test_the_demo_on_a_local_cluster(tmp_path):
     }
     assert errors["density_standard"] < -35 and abs(errors["density"]) < 8
     assert "Dashboard: http://127.0.0.1:" in done.stderr and "Traceback" not in done.stderr
+    assert done.stderr.endswith("Finding the edge\nEstimating\nWriting\n")

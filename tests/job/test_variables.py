@@ -10,9 +10,11 @@ from helpers import UNTUNED, contents, open_plain, report, tile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distkde import InputError, append, estimate, export, fit
+from distkde._job.rows import NUMBER, RowLayout
 from distkde._math.choosing.estimator import Likelihood
 from distkde._math.paper import passes
 from distkde._math.paper.estimator import Paper
+from distkde._variables import BY_ESTIMATOR
 
 PAPER = {"bandwidth": 0.15, "dim": 2}
 POINTS = tile(0)
@@ -42,6 +44,24 @@ def test_each_variable_alone_is_as_among_all(settings):
 def test_what_no_variable_needs_is_not_computed(settings, owner, unneeded, monkeypatch):
     monkeypatch.setattr(owner, unneeded, lambda *_: pytest.fail("it was computed"))
     assert len(estimate(POINTS, **settings)) == settings["variables"].count(",") + 2
+
+
+@pytest.mark.parametrize(("method", "rms"), [("exact", 1e-5), ("fast", 2e-3)])
+@pytest.mark.usefixtures("unaudited")
+def test_beside_the_default_the_papers_variables_are_as_alone(method, rms):
+    names, points = ["density_standard", "density_corrected", "density_cut"], tile(0, 8000)
+    alone = estimate(points, method="exact", **PAPER)
+    settings = UNTUNED | PAPER | {"estimator": "likelihood", "method": method}
+    beside = estimate(points, variables=names, **settings)
+    for name in names:
+        assert np.sqrt(np.square(beside[name] / alone[name] - 1).mean()) < rms
+
+
+@pytest.mark.parametrize("count", [1, 127, 128, 2**15, 2**31, 2**40])
+def test_the_smallest_row_still_holds_every_number(count):
+    rows = RowLayout((BY_ESTIMATOR["paper"][0],), 2, count).blank(2)
+    rows[NUMBER] = np.array([-1, count - 1])
+    assert rows[NUMBER].tolist() == [-1, count - 1]
 
 
 def test_float32_leaves_the_input_and_the_flags_as_they_are(store):
