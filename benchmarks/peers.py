@@ -7,7 +7,6 @@ Each pair takes turns, so that both see the same load on the machine, and each k
 
 import json
 import math
-import resource
 import shutil
 import subprocess
 import sys
@@ -18,6 +17,7 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import psutil
 from common import best_time, print_machine, print_table, write_cloud
 from KDEpy import FFTKDE
 from scipy.interpolate import RegularGridInterpolator
@@ -94,9 +94,11 @@ def processes(folder: Path) -> Iterator[tuple[str, ...]]:
         return measured
 
     def cpu_seconds(flags: str) -> float:
-        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        """Return the whole machine's, since workers are not waited for by the command."""
+        before = psutil.cpu_times()
         run(flags)
-        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+        after = psutil.cpu_times()
+        return after.user + after.system - before.user - before.system
 
     write_cloud(cloud, 20_000_000)
     given = "--bandwidth 0.02 --dim 2"
