@@ -39,7 +39,8 @@ def measured(places: Floats, rows: Ints, near: Neighbourhoods, chords: Floats) -
     # A last node stands for the edge.
     steps = np.r_[lengths.ravel(), chords[starts]] + 1e-300
     ends = np.r_[rows.ravel(), starts], np.r_[np.arange(count + 1) * neighbours, len(steps)]
-    graph = scipy.sparse.csr_array((steps, *ends), (count + 1,) * 2)
+    # SciPy's older searches take no wider numbers.
+    graph = scipy.sparse.csr_array((steps, *map(np.int32, ends)), (count + 1,) * 2)
     paths = scipy.sparse.csgraph.dijkstra(graph, False, count)[:-1]
     terms = np.dstack(
         [np.ones(rows.shape), near.offsets / (found["reach"] + 1e-300)[:, None, None]]
