@@ -64,6 +64,8 @@ LEAST_VARIANCE = 1e-12
 MOST_UNLIKE = 1e14
 # Columns with no names are taken for a table if mapping them gains so much log likelihood.
 TABLE_GAIN = 0.25
+# Images vary in fewer ways than this for each pixel. Ratings, each with its own noise, in more.
+WAYS_PER_PIXEL = 1 / 5
 # Whitening gains far less unless the spreads along two directions differ by this factor.
 ELONGATED = 3
 # Fewer levels than this do not show whether a smooth law was rounded to them.

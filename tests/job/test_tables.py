@@ -11,6 +11,8 @@ from scipy import stats
 from yardstick import log_error
 
 from distkde import BoundaryKDE, DistKDEWarning, InputError, append, estimate, fit, plot, tune
+from distkde._math.choosing.tables import Columns
+from distkde._math.geometry import Geometry
 
 NARROW = stats.multivariate_normal([5, -300], [[1, 99.9], [99.9, 1e4]])
 SIZES = stats.lognorm(0.5, scale=50)
@@ -156,6 +158,19 @@ def test_exact_zeros_along_the_axes_are_no_curve(rng):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
+def test_pixels_keep_their_distances_and_ratings_are_a_table(rng):
+    def is_table(rows):
+        records = np.c_[rows, np.ones(len(rows)), np.arange(len(rows))]
+        plain = Geometry([1.0] * (d := rows.shape[1]), [None] * d)
+        known = plain, [[None, None]] * d, [], False, True
+        return Columns(records, len(rows), *known).geometry() != plain
+
+    centres, widths = rng.uniform(0, 40, (800, 1)), rng.uniform(2, 6, (800, 1))
+    assert not is_table(np.round(16 * np.exp(-np.square((np.arange(40) - centres) / widths))))
+    opinions = rng.normal(size=(800, 1)) + rng.normal(size=(800, 30))
+    assert is_table(np.round(opinions).clip(-2, 2))
+
+
 def test_clusters_are_no_surface(rng):
     centres = rng.normal(size=(8, 10)) * [6, 5, 4, 3, 2, 1.5, 1, 1, 1, 1]
     turns = stats.ortho_group.rvs(10, 8, rng) * np.geomspace(2, 0.3, 10)

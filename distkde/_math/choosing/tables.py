@@ -80,6 +80,8 @@ class Columns:
         if count <= d or (not has_levels and is_ordinary.all() and _is_round(sites)):
             return self.plain
         flatness = Flatness(sites, self._steps, total=self.total)
+        if self.may_be_manifold and self._are_pixels(flatness):
+            return self.plain
         if (dim := flatness.least_dimension(d)) < d and self.may_be_manifold:
             if d == 3 and flatness.is_flat(2) and is_survey(sites):
                 return self.plain
@@ -92,6 +94,15 @@ class Columns:
         # Only the whole cloud can show a manifold that is finer than the sample.
         best = best if self.total == len(self.records) else replace(best, dim=0)
         return best if gain > thresholds.TABLE_GAIN else self.plain
+
+    def _are_pixels(self, flatness: Flatness) -> bool:
+        """Return whether the columns are many levels of one range, which vary in only a few ways.
+
+        Their distances mean something, and keeping every level apart would leave no row near any.
+        """
+        ranges, count = np.ptp(flatness.sites, axis=0), len(self._levels)
+        is_alike = count > thresholds.MOST_HULL_DIM and np.median(ranges) > ranges.max() / 2
+        return bool(is_alike and flatness.finest_dimension < thresholds.WAYS_PER_PIXEL * count)
 
     def _likeliest_map(self, sites: Floats) -> tuple[Geometry, float]:
         """Return the simplest map of about the best score, and its gain over no map.
