@@ -156,8 +156,6 @@ def test_exact_zeros_along_the_axes_are_no_curve(rng):
     assert np.median(found / expected) == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
 def test_pixels_keep_their_distances_and_ratings_are_a_table(rng):
     def is_table(rows):
         records = np.c_[rows, np.ones(len(rows)), np.arange(len(rows))]
@@ -171,6 +169,8 @@ def test_pixels_keep_their_distances_and_ratings_are_a_table(rng):
     assert is_table(np.round(opinions).clip(-2, 2))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::distkde.DistKDEWarning")
 def test_clusters_are_no_surface(rng):
     centres = rng.normal(size=(8, 10)) * [6, 5, 4, 3, 2, 1.5, 1, 1, 1, 1]
     turns = stats.ortho_group.rvs(10, 8, rng) * np.geomspace(2, 0.3, 10)
