@@ -10,6 +10,7 @@ from distkde._math.geometry import unrolled
 from distkde._math.jit import Floats, Table
 from distkde._math.spatial.cloud import Cloud
 from distkde._math.spatial.lookup import uncut_volumes
+from distkde._math.spatial.partition import batches
 from distkde._math.volumes.hull import Known
 from distkde._math.volumes.sites import SITE, Probes, measure_sites
 from distkde._settings import bounds_as_array
@@ -73,7 +74,7 @@ class Support(NamedTuple):
         most = max(_MOST_GROWTH[self.dim - 1] * usual_neighbours(self.dim), count)
         while len(rows) and count < 2 * most:
             size = max(_BATCH_VALUES // (count * sites.shape[1]), 1)
-            for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
+            for batch in (rows[run] for run in batches(len(rows), size)):
                 around, weights = cloud.nearest_others(sites[batch], count + (left_out is not None))
                 if left_out is not None:
                     around = _without(around, left_out[batch])
